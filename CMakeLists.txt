@@ -1,0 +1,30 @@
+cmake_minimum_required(VERSION 3.18...3.31)
+project(qls_xp LANGUAGES NONE)
+
+set(QLS_FLAGS "" CACHE STRING "More compiler and linker flags, such as -fsanitize=address")
+
+# Without a compiler or Python's headers the package still installs, on its NumPy path.
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+  find_package(Python COMPONENTS Interpreter Development.Module)
+endif()
+if(NOT Python_Development.Module_FOUND)
+  message(WARNING "No C++ compiler or no Python headers: building without the selection kernel")
+  return()
+endif()
+
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+nanobind_add_module(_kernel NOMINSIZE backends/qls_backends/cpp/module.cpp)
+target_compile_features(_kernel PRIVATE cxx_std_20)
+target_link_libraries(_kernel PRIVATE Threads::Threads)
+if(NOT MSVC)
+  # No fused multiply-add: every instruction set must put a value in the same cell.
+  target_compile_options(_kernel PRIVATE -ffp-contract=off -fno-trapping-math)
+endif()
+separate_arguments(QLS_FLAG_LIST NATIVE_COMMAND "${QLS_FLAGS}")
+target_compile_options(_kernel PRIVATE ${QLS_FLAG_LIST})
+target_link_options(_kernel PRIVATE ${QLS_FLAG_LIST})
+install(TARGETS _kernel LIBRARY DESTINATION qls_backends)

@@ -1,0 +1,1 @@
+"""Exact order statistics by narrowing. docs/architecture.md describes the algorithm."""

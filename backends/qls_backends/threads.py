@@ -1,0 +1,55 @@
+"""How many threads the CPU paths use."""
+
+import contextvars
+import operator
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MAX_THREADS = 1024
+_chosen: int | None = None
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set how many CPU threads qls-xp uses. Results do not depend on it.
+
+    ``None`` restores the default: the ``QLS_NUM_THREADS`` environment variable if it is set,
+    and otherwise every core that this process may run on.
+    """
+    global _chosen
+    _chosen = None if count is None else _checked(operator.index(count), "count")
+
+
+def get_num_threads() -> int:
+    """Return how many CPU threads qls-xp uses."""
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get("QLS_NUM_THREADS", "").strip():
+        return _checked(int(text) if text.isdecimal() else text, "QLS_NUM_THREADS")
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _checked(count: int | str, name: str) -> int:
+    if isinstance(count, str) or not 1 <= count <= MAX_THREADS:
+        raise ValueError(f"{name} must be a whole number from 1 to {MAX_THREADS}, got {count!r}")
+    return count
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Like ``map``. The pool lives for one call, so that ``fork`` cannot break it."""
+    threads = min(get_num_threads(), len(items))
+    if threads <= 1:
+        return [function(item) for item in items]
+    # NumPy's error state and the progress callback are context variables.
+    context = contextvars.copy_context()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(lambda item: context.copy().run(function, item), items))
+    finally:
+        pool.shutdown(cancel_futures=True)
