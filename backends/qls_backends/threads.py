@@ -3,8 +3,10 @@
 import contextvars
 import operator
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -12,6 +14,7 @@ Result = TypeVar("Result")
 
 MAX_THREADS = 1024
 _chosen: int | None = None
+_confined = contextvars.ContextVar("confined", default=False)
 
 
 def set_num_threads(count: int | None) -> None:
@@ -26,6 +29,8 @@ def set_num_threads(count: int | None) -> None:
 
 def get_num_threads() -> int:
     """Return how many CPU threads qls-xp uses."""
+    if _confined.get():
+        return 1
     if _chosen is not None:
         return _chosen
     if text := os.environ.get("QLS_NUM_THREADS", "").strip():
@@ -35,14 +40,29 @@ def get_num_threads() -> int:
     return os.cpu_count() or 1
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For work that is already one of many parallel tasks."""
+    token = _confined.set(True)
+    try:
+        yield
+    finally:
+        _confined.reset(token)
+
+
 def _checked(count: int | str, name: str) -> int:
     if isinstance(count, str) or not 1 <= count <= MAX_THREADS:
         raise ValueError(f"{name} must be a whole number from 1 to {MAX_THREADS}, got {count!r}")
     return count
 
 
-def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Like ``map``. The pool lives for one call, so that ``fork`` cannot break it."""
+def map_in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], stop: threading.Event | None = None
+) -> list[Result]:
+    """Like ``map``. The pool lives for one call, so that ``fork`` cannot break it.
+
+    An error or Ctrl-C sets ``stop``, which a long call should watch.
+    """
     threads = min(get_num_threads(), len(items))
     if threads <= 1:
         return [function(item) for item in items]
@@ -50,6 +70,11 @@ def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) ->
     context = contextvars.copy_context()
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(lambda item: context.copy().run(function, item), items))
+        futures = [pool.submit(context.copy().run, function, item) for item in items]
+        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+            future.result()
+        return [future.result() for future in futures]
     finally:
+        if stop:
+            stop.set()
         pool.shutdown(cancel_futures=True)

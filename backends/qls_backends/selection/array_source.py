@@ -7,12 +7,7 @@ from numpy.typing import NDArray
 
 from ..threads import get_num_threads
 from .cpu import TILE, sweep_lanes
-from .plan import Plan, Tally, sample_positions, shuffled
-
-
-def memory_budget(length: int, itemsize: int, lanes: int = 1) -> int:
-    """Values to collect from a lane, such that all scratch stays within 5% + 64 MB."""
-    return length // 30 + (44 << 20) // (itemsize * lanes)
+from .plan import Plan, Tally, memory_budget, sample_positions, shuffled
 
 
 class ArraySource:
@@ -22,7 +17,6 @@ class ArraySource:
         self._lanes = lanes
         self._length = lanes[0].size
         self.units = -(-self._length // TILE)
-        self._starts = shuffled(self.units) * TILE
         # The counters of all the lanes share the cache.
         self.max_cells = 16384 if len(lanes) == 1 else 4096
 
@@ -35,6 +29,7 @@ class ArraySource:
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
         lanes = [self._lanes[lane] for lane in plans]
-        starts = np.sort(self._starts[units.start : units.stop])
+        tiles = np.arange(self.units) if len(units) == self.units else shuffled(self.units)
+        starts = np.sort(tiles[units.start : units.stop]) * TILE
         tallies = sweep_lanes(lanes, list(plans.values()), starts, get_num_threads())
         return dict(zip(plans, tallies, strict=True))

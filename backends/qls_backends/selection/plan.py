@@ -1,5 +1,6 @@
 """What the driver asks of one pass, what it gets back, and who answers."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
@@ -78,6 +79,12 @@ class Source(Protocol):
         """Carry out each lane's plan on some of the units."""
 
 
+def memory_budget(length: int, itemsize: int, lanes: int = 1) -> int:
+    """Values to collect from a lane, such that all scratch stays within 5% + 64 MB."""
+    return length // 30 + (44 << 20) // (itemsize * lanes)
+
+
+@functools.lru_cache(maxsize=4)
 def shuffled(count: int) -> NDArray[np.int64]:
     """Return an order for units. It is fixed because it affects only speed."""
     return np.random.default_rng(0).permutation(count)

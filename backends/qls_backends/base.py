@@ -1,0 +1,177 @@
+"""The portable back end. A library with something better overrides that part."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .bound import Bound
+from .query import Array, Axis, Query, Selection, not_real, rank_table, sample_axes, samples_last, stack_rows
+from .selection import driver
+from .selection.plan import Source
+from .selection.portable import PortableSource
+
+State = tuple[Array, ...]
+
+# Replicates are made in blocks of about this many numbers.
+REPLICATE_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array library and a device."""
+
+    xp: Any
+    device: Any = None
+
+    # Arrays
+
+    @cached_property
+    def work_dtype(self) -> Any:
+        """The type for algebra on quantiles: the widest float that the device has."""
+        floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+        return floats.get("float64", self.xp.float32)
+
+    def result_dtype(self, dtype: Any) -> Any:
+        xp = self.xp
+        if xp.isdtype(dtype, ("integral", "bool")):
+            return xp.__array_namespace_info__().default_dtypes(device=self.device)["real floating"]
+        if not xp.isdtype(dtype, "real floating"):
+            raise not_real(dtype)
+        return xp.float64 if xp.finfo(dtype).bits > 32 else xp.float32
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """Bring host values, or this library's own, to the device."""
+        if isinstance(values, np.ndarray | np.generic):
+            values = np.array(values)  # Some libraries refuse read-only memory.
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def work(self, values: Any) -> Array:
+        return self.asarray(values, self.work_dtype)
+
+    def output(self, array: Array, dtype: Any) -> Array:
+        """Make an array into part of a result."""
+        return self.xp.astype(array, dtype, copy=False)
+
+    def to_host(self, array: Array) -> NDArray:
+        try:
+            return np.from_dlpack(array, device="cpu")
+        except (BufferError, TypeError, ValueError, RuntimeError):
+            return np.asarray(array)
+
+    def is_traced(self, array: Array) -> bool:
+        """Whether a compiler holds the array, so that it has no values yet."""
+        return False
+
+    # Functions
+
+    def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
+        """Apply an elementwise NumPy function to arrays that are as small as the levels."""
+        return self.work(function(*(self.to_host(self.work(array)) for array in arrays)))
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        """Apply the function of that name in ``scipy.special``."""
+        from scipy import special
+
+        return self.on_host(getattr(special, name), *arrays)
+
+    def call(self, function: Bound, *arguments: Any) -> Any:
+        """Call a pure function of arrays, compiled if the library can."""
+        with np.errstate(all="ignore"):  # Failure travels as NaN.
+            return function(*arguments)
+
+    def iterate(self, step: Callable[[State], State], state: State, limit: int) -> State:
+        """Apply ``step`` to each row of the state until ``state[0]`` is true for it."""
+        xp = self.xp
+        state = tuple(xp.asarray(part, copy=True) for part in state)
+        for _ in range(limit):
+            active = ~state[0]
+            if not xp.any(active):
+                break
+            for part, new in zip(state, step(tuple(part[active] for part in state)), strict=True):
+                part[active] = new
+        return state
+
+    # Random draws
+
+    @property
+    def simulator(self) -> "Backend":
+        """The back end that makes replicates when ``rng`` does not name one."""
+        from .numpy_backend import NUMPY
+
+        return NUMPY
+
+    def replicate(
+        self, statistic: Bound, operands: Any, gaps: tuple[int, ...], count: int, rng: Any, width: int
+    ) -> Array:
+        """Return ``statistic(excess, operands)`` for ``count`` replicates, on the first axis.
+
+        A row of ``excess`` is Gamma(gaps) - gaps: centred, so that float32 can hold it.
+        One replicate works on about ``width`` numbers.
+        """
+        raise NotImplementedError("only a simulator makes replicates")
+
+    # Selection
+
+    def select(self, x: Array, axis: Axis, query: Query) -> Selection:
+        dtype = self.result_dtype(x.dtype)
+        rows = samples_last(self.xp, x, sample_axes(axis, x.shape))
+        if query.absolute or not self.xp.isdtype(x.dtype, "real floating"):
+            rows = self.xp.astype(rows, dtype, copy=False)
+        if query.absolute:
+            rows = self.xp.abs(rows)
+        if self.prefers_sort(rows.shape, query.strategy):
+            values, nans = self._sort_rows(rows, query)
+            return Selection(self.xp.astype(values, dtype), rows.shape[-1], nans)
+        lanes = (rows[(*index, ...)] for index in np.ndindex(*rows.shape[:-1]))
+        found = select_lanes((self.source([lane]) for lane in lanes), rows.shape[:-1], query)
+        return found._replace(values=self.asarray(found.values, dtype))
+
+    def prefers_sort(self, shape: tuple[int, ...], strategy: str) -> bool:
+        return strategy != "select" or not math.prod(shape)
+
+    def source(self, lanes: Sequence[Array]) -> Source:
+        """Return the driver's view of some one-dimensional arrays of one length."""
+        return PortableSource(self, lanes)
+
+    def whole(self, x: Array) -> Source:
+        """Return the driver's view of all of ``x`` as one sample."""
+        return self.source([self.xp.reshape(x, (-1,))])
+
+    def _sort_rows(self, rows: Array, query: Query) -> tuple[Array, NDArray[np.int64]]:
+        xp = self.xp
+        missing = xp.isnan(rows)
+        nans = self.to_host(xp.count_nonzero(missing, axis=-1)).astype(np.int64)
+        if nans.any():  # The standard does not say where NaN sorts.
+            rows = xp.where(missing, math.inf, rows)
+        ranks = self.asarray(rank_table(query.ranks_for, rows.shape[-1] - nans))
+        return xp.take_along_axis(xp.sort(rows, axis=-1), ranks, axis=-1), nans
+
+
+def select_lanes(sources: Iterator[Source], batch: tuple[int, ...], query: Query) -> Selection:
+    """Run the driver on each source, whose lanes together fill the batch in C order."""
+    found = [lane for source in sources for lane in driver.select(source, query.ranks_for)]
+    nans = np.reshape([lane.nans for lane in found], batch)
+    total = np.reshape([lane.valid for lane in found], batch) + nans
+    values = stack_rows([lane.values[None] for lane in found]).reshape(*batch, -1)
+    return Selection(values, int(total.flat[0]) if np.ptp(total) == 0 else total, nans)
+
+
+def block_sizes(count: int, width: int, block: int = REPLICATE_BLOCK) -> list[int]:
+    size = max(1, block // max(1, width))
+    return [min(size, count - start) for start in range(0, count, size)]
+
+
+def seed_from(rng: Any) -> int:
+    """Draw a seed from anything that ``np.random.default_rng`` takes."""
+    try:
+        return int(np.random.default_rng(rng).integers(1 << 63))
+    except (TypeError, ValueError):
+        raise TypeError(
+            "rng must be None, a non-negative integer, a NumPy or CuPy Generator or a JAX key, "
+            f"got {rng!r}"
+        ) from None

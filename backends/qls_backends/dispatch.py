@@ -1,0 +1,71 @@
+"""Finds the back end of an array, importing a library's module only when it is met."""
+
+import functools
+import sys
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .base import Backend
+from .coerce import to_numpy
+from .numpy_backend import NUMPY
+from .query import Array
+from .stream import STREAM, Stream
+
+
+def backend_of(array: Any) -> Backend:
+    """Return the back end that holds ``array``. Anything unknown is NumPy's to convert."""
+    if isinstance(array, np.ndarray | np.generic | float | int):
+        return NUMPY
+    if compat.is_jax_array(array):
+        from .jax_backend import JAX
+
+        return JAX
+    if compat.is_cupy_array(array):
+        from .cupy_backend import cupy_backend
+
+        return cupy_backend(array.device.id)
+    if compat.is_torch_array(array):
+        from .torch_backend import torch_backend
+
+        return torch_backend(array.device)
+    if hasattr(array, "__array_namespace__"):
+        return _portable(compat.array_namespace(array), compat.device(array))
+    return NUMPY
+
+
+def open_sample(x: Any) -> tuple[Backend, Any]:
+    """Return the back end that can select from ``x``, and ``x`` in the form that it takes."""
+    if type(x) is not np.ndarray:
+        if isinstance(x, Stream):
+            return STREAM, x
+        if hasattr(x, "__dask_graph__"):
+            from .dask_backend import DASK, to_dask_array
+
+            return DASK, to_dask_array(x)
+    backend = backend_of(x)
+    return backend, to_numpy(x) if backend is NUMPY else x
+
+
+def simulator_for(rng: Any, backend: Backend) -> Backend:
+    """Return the back end that makes replicates: that of ``rng`` if it has a device."""
+    if compat.is_jax_array(rng):
+        return backend_of(rng)
+    cupy = sys.modules.get("cupy")
+    if cupy and isinstance(rng, cupy.random.Generator):
+        from .cupy_backend import cupy_backend
+
+        return cupy_backend(backend.device.id if backend.xp is cupy else cupy.cuda.Device().id)
+    return backend.simulator
+
+
+def moved(array: Any, target: Backend, dtype: Any = None) -> Array:
+    """Return a small array in the target's library, as ``dtype`` or else its working type."""
+    origin = backend_of(array)
+    if origin.xp is not target.xp:
+        array = origin.to_host(array)
+    return target.asarray(array, target.work_dtype if dtype is None else dtype)
+
+
+_portable = functools.cache(Backend)

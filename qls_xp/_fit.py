@@ -1,0 +1,169 @@
+"""Fitting a sample, or quantiles that came from elsewhere."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from qls_backends.base import Backend
+from qls_backends.bound import bind
+from qls_backends.dispatch import backend_of, moved, open_sample
+from qls_backends.query import Array, Axis, Query
+
+from ._design import shapes_at
+from ._fit_result import Fit
+from ._levels import as_levels, largest_k, ranks, ranks_repeat
+from ._model import Model, make_model
+from ._quantiles import Observed, observe
+from ._solve import Estimate, Known, solve
+from ._status import INFINITE, OK, report
+
+
+def fit(
+    x: Any,
+    family: Any = "normal",
+    *,
+    levels: Any = None,
+    method: str = "gqls",
+    loc: Any = None,
+    scale: Any = None,
+    shapes: Mapping[str, float] | None = None,
+    axis: Axis = 0,
+    nan_policy: str = "propagate",
+) -> Fit:
+    """Fit a distribution by regressing the sample's quantiles on the model's.
+
+    With ``Y = loc + scale Q(p) + e`` and ``cov(e) = scale^2 S / n``, gQLS minimises
+    ``e' S^-1 e`` and oQLS minimises ``e' e``.
+
+    Parameters
+    ----------
+    x : array, array-like, Dask collection or the result of `scan`
+    family : a name, an object from `families` or a continuous SciPy distribution
+    levels : `levels` or a sequence of floats; by default 25 from 0.05 to 0.95
+    method : {"gqls", "oqls"}
+    loc, scale : float or array, optional
+        Fixes that parameter. An array gives a value for each sample of a batch.
+    shapes : dict, optional
+        Fixes the shape parameters that it names.
+    axis : int, tuple of ints or None
+        The axis along which each sample lies. None takes the whole array.
+    nan_policy : {"propagate", "omit", "raise"}
+
+    Returns
+    -------
+    Fit
+        In the library of ``x`` and on its device. A sample that cannot be fitted gives NaN
+        and a `QLSWarning`.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(10, 2, 100_000)
+    >>> x[:100] = 1e9
+    >>> result = qls.fit(x)
+    >>> print(f"{result.loc:.1f} {result.scale:.1f}")
+    10.0 2.0
+    """
+    model = make_model(family, levels, method, loc, scale, shapes)
+    seen = observe(x, query_for(model, bind(ranks, model.levels)), axis, nan_policy)
+    return fit_observed(model, seen, loc, scale)[0]
+
+
+def fit_quantiles(
+    y: Any,
+    family: Any = "normal",
+    *,
+    levels: Any,
+    n: Any,
+    method: str = "gqls",
+    loc: Any = None,
+    scale: Any = None,
+    shapes: Mapping[str, float] | None = None,
+) -> Fit:
+    """Fit from sample quantiles that a database or a report gave.
+
+    ``y`` has the quantiles at ``levels`` on its last axis, and ``n`` is the size of the sample,
+    or of each. The other arguments are those of `fit`.
+
+    >>> result = qls.fit_quantiles([8, 10, 12], "cauchy", levels=[0.25, 0.5, 0.75], n=500)
+    >>> print(f"{result.loc:.3f} {result.scale:.3f}")
+    10.000 2.000
+    """
+    model = make_model(family, as_levels(levels), method, loc, scale, shapes)
+    ops, y = open_sample(y)
+    if getattr(y, "shape", ())[-1:] != (len(model.levels),):
+        raise ValueError(
+            f"y must have the {len(model.levels)} levels on its last axis, "
+            f"got shape {getattr(y, 'shape', None)}"
+        )
+    xp, dtype = ops.xp, ops.result_dtype(y.dtype)
+    y = xp.astype(np.ma.filled(y.astype(dtype), math.nan) if isinstance(y, np.ma.MaskedArray) else y, dtype)
+    if _concretely(ops, y[..., 1:] < y[..., :-1]):
+        raise ValueError("y must not decrease along its last axis: give the quantiles in the levels' order")
+    status = xp.where(xp.all(xp.isfinite(y), axis=-1), ops.asarray(OK), ops.asarray(INFINITE))
+    return fit_observed(model, Observed(ops, y, _sizes(n, y.shape[:-1]), status), loc, scale)[0]
+
+
+def query_for(model: Model, ranks_for: Any) -> Query:
+    return Query(ranks_for, absolute=model.family._data == "abs")
+
+
+def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> tuple[Fit, Estimate]:
+    """Fit the first k order statistics. The estimate is the fit before rounding to its dtype."""
+    ops, y, n, status = seen
+    if y.shape[-1] > len(model.levels):
+        y = ops.xp.asarray(y[..., : len(model.levels)], copy=True)
+    known = Known(_known(ops, "loc", loc, status.shape), _known(ops, "scale", scale, status.shape))
+    estimate, (loc, scale, *shapes) = ops.call(bind(_solved, ops, model), y, known, status)
+    report(ops, estimate.status, _size_notes(model, n))
+    n = n if isinstance(n, int) else moved(n, ops, status.dtype)
+    return Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate
+
+
+def _solved(ops: Backend, model: Model, y: Array, known: Known, status: Array) -> tuple[Estimate, list[Array]]:
+    estimate = solve(ops, model, y, known, status)
+    values = (estimate.loc, estimate.scale, *shapes_at(ops, model.family, estimate.coordinates))
+    return estimate, [ops.output(value[..., 0], y.dtype) for value in values]
+
+
+def _known(ops: Backend, name: str, value: Any, batch: tuple[int, ...]) -> Array:
+    if value is None:
+        return 0.0
+    try:
+        if isinstance(value, str):
+            raise TypeError
+        array = ops.xp.broadcast_to(moved(value, ops), batch)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, got {value!r}"
+        ) from None
+    floor = 0 if name == "scale" else -math.inf
+    if _concretely(ops, ~((array > floor) & (array < math.inf))):
+        raise ValueError(f"{name} must be finite{' and positive' * (name == 'scale')}, got {value!r}")
+    return array[..., None]
+
+
+def _concretely(ops: Backend, condition: Array) -> bool:
+    found = ops.xp.any(condition)
+    return not ops.is_traced(found) and bool(found)
+
+
+def _sizes(n: Any, batch: tuple[int, ...]) -> Any:
+    if backend_of(n).is_traced(n):
+        return n
+    sizes = backend_of(n).to_host(n)
+    whole = sizes.dtype.kind in "fiu" and np.all((sizes >= 1) & (sizes < 2**63) & (np.floor(sizes) == sizes))
+    if not whole or sizes.shape not in ((), tuple(batch)):
+        raise ValueError(f"n must be a positive whole number, or one for each sample, got {n!r}")
+    return sizes.astype(np.int64) if sizes.ndim else int(sizes)
+
+
+def _size_notes(model: Model, n: Any) -> Iterator[str]:
+    sizes = [n] if isinstance(n, int) else [] if backend_of(n).is_traced(n) else np.unique(n).tolist()
+    for size in sizes:
+        if size > 1 and ranks_repeat(model.levels, size):
+            a, b, k = model.levels[0], model.levels[-1], largest_k(model.levels, size)
+            cure = f"use qls.levels(a={a:g}, b={b:g}, k={k})" if k > 1 else "widen the levels"
+            yield f"n = {size} is so small that some of the {len(model.levels)} levels share a rank; {cure}"
+            return

@@ -1,0 +1,10 @@
+"""A confidence interval."""
+
+from typing import NamedTuple
+
+from qls_backends.query import Array
+
+
+class ConfidenceInterval(NamedTuple):
+    low: Array
+    high: Array

@@ -1,0 +1,92 @@
+"""Families made of NumPy functions: a user's own, and SciPy's. They run on the host."""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from qls_backends.base import Backend
+from qls_backends.query import Array
+
+from ._family import Family, Fixed
+from ._shape import Shape
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True, repr=False)
+class Foreign(Family):
+    label: str
+    ppf: Function
+    pdf: Function | None
+    cdf: Function | None
+    shapes: tuple[Shape, ...] = ()
+    freeze: Function | None = None  # From the shapes, loc and scale to a SciPy distribution.
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def _shapes(self) -> tuple[Shape, ...]:
+        return self.shapes
+
+    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+        return ops.on_host(self.ppf, u, *shapes)
+
+    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+        return ops.on_host(self.pdf, z, *shapes) if self.pdf else super()._density(ops, u, z, *shapes)
+
+    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+        return ops.on_host(self.cdf, z, *shapes) if self.cdf else super()._cdf(ops, z, *shapes)
+
+    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+        return self.freeze(*shapes, loc=loc, scale=scale) if self.freeze else None
+
+
+def from_scipy(distribution: Any) -> Family | None:
+    """Return the family of a continuous SciPy distribution, and None for anything else."""
+    stats = sys.modules.get("scipy.stats")
+    if stats is None:
+        return None
+    if isinstance(distribution, stats.rv_continuous):
+        return _unfrozen(stats, distribution)
+    if isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
+        return _frozen(stats, distribution)
+    kinds = {kind.__name__ for kind in type(distribution).__mro__}
+    if kinds & {"ContinuousDistribution", "Mixture"}:  # The classes of SciPy 1.15 and later.
+        return Foreign(str(distribution), distribution.icdf, distribution.pdf, distribution.cdf)
+    return None
+
+
+def _unfrozen(stats: Any, distribution: Any) -> Foreign:
+    shared = getattr(stats, distribution.name, None)
+    if type(shared) is type(distribution):  # Freezing copies it; equal families must compare equal.
+        distribution = shared
+    names = (distribution.shapes or "").replace(",", " ").split()
+    domains = dict.fromkeys(names, (-math.inf, math.inf))
+    if names and hasattr(distribution, "_shape_info"):  # SciPy has no public way to ask.
+        domains = {info.name: _rounded(info.domain) for info in distribution._shape_info()}
+    shapes = tuple(Shape.on(name, *domain) for name, domain in domains.items())
+    functions = distribution.ppf, distribution.pdf, distribution.cdf
+    return Foreign(distribution.name, *functions, shapes, distribution.freeze)
+
+
+def _rounded(domain: Any) -> tuple[float, float]:
+    """SciPy gives an open end as the next float inward."""
+    return round(float(domain[0]), 12), round(float(domain[1]), 12)
+
+
+def _frozen(stats: Any, distribution: Any) -> Family:
+    """Keep the shapes. The frozen loc and scale give way to the fitted ones."""
+    family = _unfrozen(stats, distribution.dist)
+    if not family.shapes:
+        return family
+    names = [shape.name for shape in family.shapes]
+    given = dict(zip(names, distribution.args, strict=False)) | distribution.kwds
+    try:
+        values = tuple(float(given[name]) for name in names)
+    except TypeError:
+        raise TypeError(f"family must have one number for each shape, got {given}") from None
+    return Fixed(family, values, f"{family.name}({', '.join(f'{value:g}' for value in values)})")

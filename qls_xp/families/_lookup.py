@@ -1,0 +1,47 @@
+"""From what a user passes as ``family`` to a `Family`."""
+
+import difflib
+from typing import Any
+
+from ._family import Family
+from ._foreign import from_scipy
+from ._location_scale import Cauchy, Exponential, Gumbel, GumbelMin, Laplace, Levy, Logistic, Normal
+from ._shaped import GEV, GH, Gamma, GenPareto, T
+from ._variants import Folded, Log
+
+NAMED = {
+    family.name: family
+    for family in (
+        *(Normal(), Logistic(), Laplace(), Cauchy(), Gumbel(), Exponential(), Levy()),
+        Log(Normal(), "lognormal"),
+        Log(Logistic(), "loglogistic"),
+        Log(Laplace(), "loglaplace"),
+        Log(Cauchy(), "logcauchy"),
+        Log(Exponential(), "pareto"),
+        Log(GumbelMin(), "weibull"),
+        Log(Gumbel(), "frechet"),
+        Folded(Normal(), "halfnormal"),
+        Folded(Cauchy(), "halfcauchy"),
+        *(T(), Gamma(), GEV(), GenPareto(), GH()),
+    )
+}
+# Names from elsewhere that are too far from ours for a spelling check to find.
+OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "genextreme": "gev", "gpd": "genpareto"}
+
+
+def as_family(family: Any) -> Family:
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, str):
+        if found := NAMED.get(family.lower()):
+            return found
+        near = difflib.get_close_matches(family.lower(), [*NAMED, *OTHER_NAMES], n=1, cutoff=0.5)
+        hint = f"did you mean {OTHER_NAMES.get(near[0], near[0])!r}? " if near else ""
+        raise ValueError(f"unknown family {family!r}: {hint}The names are {', '.join(NAMED)}")
+    if found := from_scipy(family):
+        return found
+    cure = "; for a quantile function use qls.families.custom" if callable(family) else ""
+    raise TypeError(
+        "family must be a name, an object from qls.families or a continuous SciPy "
+        f"distribution, got {family!r}{cure}"
+    )
