@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,18 @@ from ._levels import as_levels, largest_k, ranks, ranks_repeat
 from ._model import Model, make_model
 from ._quantiles import Observed, observe
 from ._solve import Estimate, Known, solve
-from ._status import INFINITE, OK, report
+from ._status import INFINITE, OK, causes, concretely, report
+
+
+class Fitted(NamedTuple):
+    fit: Fit
+    estimate: Estimate  # The fit before rounding to its dtype.
+    known: Known
+    notes: list[str]  # What the user is to be warned of.
+
+    def reported(self) -> Fit:
+        report(self.notes)
+        return self.fit
 
 
 def fit(
@@ -67,7 +78,7 @@ def fit(
     """
     model = make_model(family, levels, method, loc, scale, shapes)
     seen = observe(x, query_for(model, bind(ranks, model.levels)), axis, nan_policy)
-    return fit_observed(model, seen, loc, scale)[0]
+    return fit_observed(model, seen, loc, scale).reported()
 
 
 def fit_quantiles(
@@ -99,26 +110,26 @@ def fit_quantiles(
         )
     xp, dtype = ops.xp, ops.result_dtype(y.dtype)
     y = xp.astype(np.ma.filled(y.astype(dtype), math.nan) if isinstance(y, np.ma.MaskedArray) else y, dtype)
-    if _concretely(ops, y[..., 1:] < y[..., :-1]):
+    if concretely(ops, y[..., 1:] < y[..., :-1]):
         raise ValueError("y must not decrease along its last axis: give the quantiles in the levels' order")
     status = xp.where(xp.all(xp.isfinite(y), axis=-1), ops.asarray(OK), ops.asarray(INFINITE))
-    return fit_observed(model, Observed(ops, y, _sizes(n, y.shape[:-1]), status), loc, scale)[0]
+    return fit_observed(model, Observed(ops, y, _sizes(n, y.shape[:-1]), status), loc, scale).reported()
 
 
 def query_for(model: Model, ranks_for: Any) -> Query:
     return Query(ranks_for, absolute=model.family._data == "abs")
 
 
-def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> tuple[Fit, Estimate]:
-    """Fit the first k order statistics. The estimate is the fit before rounding to its dtype."""
+def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> Fitted:
+    """Fit the first k order statistics."""
     ops, y, n, status = seen
     if y.shape[-1] > len(model.levels):
         y = ops.xp.asarray(y[..., : len(model.levels)], copy=True)
     known = Known(_known(ops, "loc", loc, status.shape), _known(ops, "scale", scale, status.shape))
     estimate, (loc, scale, *shapes) = ops.call(bind(_solved, ops, model), y, known, status)
-    report(ops, estimate.status, _size_notes(model, n))
+    notes = [*causes(ops, estimate.status), *_size_notes(model, n)]
     n = n if isinstance(n, int) else moved(n, ops, status.dtype)
-    return Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate
+    return Fitted(Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate, known, notes)
 
 
 def _solved(ops: Backend, model: Model, y: Array, known: Known, status: Array) -> tuple[Estimate, list[Array]]:
@@ -139,14 +150,9 @@ def _known(ops: Backend, name: str, value: Any, batch: tuple[int, ...]) -> Array
             f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, got {value!r}"
         ) from None
     floor = 0 if name == "scale" else -math.inf
-    if _concretely(ops, ~((array > floor) & (array < math.inf))):
+    if concretely(ops, ~((array > floor) & (array < math.inf))):
         raise ValueError(f"{name} must be finite{' and positive' * (name == 'scale')}, got {value!r}")
     return array[..., None]
-
-
-def _concretely(ops: Backend, condition: Array) -> bool:
-    found = ops.xp.any(condition)
-    return not ops.is_traced(found) and bool(found)
 
 
 def _sizes(n: Any, batch: tuple[int, ...]) -> Any:

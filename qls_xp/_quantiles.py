@@ -12,7 +12,7 @@ from qls_backends.query import Array, Axis, Query
 
 from ._checks import one_of
 from ._levels import as_levels, ranks
-from ._status import EMPTY, HAS_NAN, OK, report
+from ._status import EMPTY, HAS_NAN, OK, causes, report
 
 
 class Observed(NamedTuple):
@@ -75,5 +75,5 @@ def quantiles(
     """
     one_of("strategy", strategy, ("auto", "sort", "select"))
     seen = observe(x, Query(bind(ranks, as_levels(levels)), strategy), axis, nan_policy)
-    report(seen.ops, seen.status)
+    report(causes(seen.ops, seen.status))
     return seen.values

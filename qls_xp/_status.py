@@ -31,12 +31,23 @@ def flag(ops: Backend, status: Array, failed: Array, cause: int) -> Array:
     return ops.xp.where(failed & (status <= AT_BOUNDARY), cause, status)
 
 
-def report(ops: Backend, status: Array, notes: Iterable[str] = ()) -> None:
+def causes(ops: Backend, status: Array) -> list[str]:
+    """Return a sentence for each kind of failure, and none while tracing."""
+    if ops.is_traced(status) or not np.count_nonzero(codes := ops.to_host(status)):
+        return []
+    return [
+        (f"in {count} of {codes.size} samples, " if codes.ndim else "") + CAUSES[code]
+        for code, count in zip(*np.unique(codes[codes != OK], return_counts=True), strict=True)
+    ]
+
+
+def report(messages: Iterable[str]) -> None:
     """Give one warning that names every cause."""
-    messages = []
-    if not ops.is_traced(status) and (codes := ops.to_host(status)).any():
-        for code, count in zip(*np.unique(codes[codes != OK], return_counts=True), strict=True):
-            where = f"in {count} of {codes.size} samples, " if codes.ndim else ""
-            messages.append(where + CAUSES[code])
-    if messages := [*messages, *notes]:
-        warn(". Also, ".join(messages))
+    if distinct := dict.fromkeys(messages):
+        warn(". Also, ".join(distinct))
+
+
+def concretely(ops: Backend, condition: Array) -> bool:
+    """Whether the condition is known to hold somewhere. While tracing, nothing is known."""
+    found = ops.xp.any(condition)
+    return not ops.is_traced(found) and bool(found)

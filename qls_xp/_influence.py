@@ -1,0 +1,38 @@
+"""The influence function of a family's estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qls_backends.bound import bind
+from qls_backends.dispatch import open_sample
+from qls_backends.query import Array
+
+from . import _inference as inference
+from ._design import coordinates_at
+from ._model import model_at
+from ._solve import Estimate
+
+
+def influence(
+    x: Any,
+    family: Any = "normal",
+    *,
+    levels: Any = None,
+    method: str = "gqls",
+    known: Any = None,
+    shapes: Mapping[str, float] | None = None,
+) -> Array:
+    """Return the influence function at loc 0 and scale 1, with the parameters on a last axis.
+
+    ``IF(x) = A v`` with ``v_i = (p_i - [x <= z_i]) / f_i``: a bounded step function. ``known``
+    names the parameters that are not estimated, and ``shapes`` gives the true shapes.
+
+    >>> qls.influence([3.0, 1e9], "normal").round(2)
+    array([[2.06, 2.19],
+           [2.06, 2.19]])
+    """
+    model, values = model_at(family, levels, method, known, shapes)
+    ops, x = open_sample(x)
+    standard = Estimate(ops.work([0.0]), ops.work([1.0]), coordinates_at(ops, model.family, values), None)
+    dtype = ops.result_dtype(x.dtype)
+    return ops.output(ops.call(bind(inference.influence, ops, model), standard, ops.work(x)), dtype)
