@@ -2,6 +2,7 @@
 
 from qls_backends.errors import QLSWarning
 from qls_backends.progress import progress
+from qls_backends.readers.scan import scan
 from qls_backends.threads import get_num_threads, set_num_threads
 
 from . import families
@@ -40,6 +41,7 @@ __all__ = [
     "null_distribution",
     "progress",
     "quantiles",
+    "scan",
     "screen_outliers",
     "set_num_threads",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Array, Axis
 
 from ._bootstrap_result import Bootstrap, summarise
@@ -23,6 +24,7 @@ from ._status import OK, concretely, report
 from ._windows import window_ranks, windows
 
 
+@on_its_device
 def bootstrap(
     x: Any,
     family: Any = "normal",

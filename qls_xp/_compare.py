@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Array, Axis
 from qls_backends.records import Record
 
@@ -78,6 +79,7 @@ class Comparison(Record):
         return table(lines)
 
 
+@on_its_device
 def compare(
     x: Any,
     families: Sequence[Any] | None = None,

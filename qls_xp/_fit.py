@@ -9,6 +9,7 @@ import numpy as np
 from qls_backends.base import Backend
 from qls_backends.bound import bind
 from qls_backends.dispatch import backend_of, moved, open_sample
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Array, Axis, Query
 
 from ._design import shapes_at
@@ -31,6 +32,7 @@ class Fitted(NamedTuple):
         return self.fit
 
 
+@on_its_device
 def fit(
     x: Any,
     family: Any = "normal",
@@ -81,6 +83,7 @@ def fit(
     return fit_observed(model, seen, loc, scale).reported()
 
 
+@on_its_device
 def fit_quantiles(
     y: Any,
     family: Any = "normal",
@@ -124,7 +127,7 @@ def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> Fitted:
     """Fit the first k order statistics."""
     ops, y, n, status = seen
     if y.shape[-1] > len(model.levels):
-        y = ops.xp.asarray(y[..., : len(model.levels)], copy=True)
+        y = ops.xp.astype(y[..., : len(model.levels)], y.dtype, copy=True)
     known = Known(_known(ops, "loc", loc, status.shape), _known(ops, "scale", scale, status.shape))
     estimate, (loc, scale, *shapes) = ops.call(bind(_solved, ops, model), y, known, status)
     notes = [*causes(ops, estimate.status), *_size_notes(model, n)]

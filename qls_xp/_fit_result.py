@@ -58,19 +58,21 @@ class Fit(Record):
         """The shape parameters by name, fixed ones too."""
         ops, free = backend_of(self.loc), iter(self._shapes)
         return {
-            name: next(free) if fixed is None else ops.output(ops.xp.full_like(self.loc, fixed), self.loc.dtype)
+            name: next(free) if fixed is None else ops.output(ops.work(np.full(self.loc.shape, fixed)), self.loc.dtype)
             for name, fixed in self._model.shapes
         }
 
     @property
     def converged(self) -> Array:
         """False where the fit failed and the estimates are NaN."""
-        return self._status <= AT_BOUNDARY
+        with backend_of(self.loc).scope():
+            return self._status <= AT_BOUNDARY
 
     @property
     def at_boundary(self) -> Array:
         """True where a shape ended on the boundary of its range."""
-        return self._status == AT_BOUNDARY
+        with backend_of(self.loc).scope():
+            return self._status == AT_BOUNDARY
 
     @property
     def breakdown(self) -> float:
@@ -150,7 +152,7 @@ class Fit(Record):
         home = backend_of(self.loc)
         ops = backend_of(arguments[0]) if home is NUMPY else home
         dtype = ops.xp.float32 if self.loc.dtype == home.xp.float32 else ops.work_dtype
-        with np.errstate(all="ignore"):
+        with ops.scope(), np.errstate(all="ignore"):
             operands = (moved(argument, ops) for argument in arguments)
             value = ops.call(bind(formula, ops, self._model), self._estimate(ops), *operands)
             return ops.output(value, dtype)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qls_backends.base import Backend
 from qls_backends.bound import bind
 from qls_backends.dispatch import moved
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Array, Axis
 from qls_backends.records import STATIC, Record
 
@@ -54,6 +55,7 @@ class GoodnessOfFit(Record):
         )
 
 
+@on_its_device
 def goodness_of_fit(
     x: Any,
     family: Any = "normal",

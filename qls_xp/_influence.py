@@ -5,6 +5,7 @@ from typing import Any
 
 from qls_backends.bound import bind
 from qls_backends.dispatch import open_sample
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Array
 
 from . import _inference as inference
@@ -13,6 +14,7 @@ from ._model import model_at
 from ._solve import Estimate
 
 
+@on_its_device
 def influence(
     x: Any,
     family: Any = "normal",

@@ -8,6 +8,7 @@ import numpy as np
 from qls_backends.base import Backend
 from qls_backends.bound import bind
 from qls_backends.dispatch import backend_of, open_sample
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Array, Axis, Query
 
 from ._checks import one_of
@@ -48,6 +49,7 @@ def observe(x: Any, query: Query, axis: Axis, nan_policy: str) -> Observed:
     return Observed(ops, ops.xp.where(status[..., None] == OK, values, math.nan), n, status)
 
 
+@on_its_device
 def quantiles(
     x: Any, levels: Any, *, axis: Axis = 0, nan_policy: str = "propagate", strategy: str = "auto"
 ) -> Array:

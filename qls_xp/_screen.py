@@ -6,6 +6,7 @@ from typing import Any
 
 from qls_backends.bound import bind
 from qls_backends.dispatch import open_sample
+from qls_backends.dispatch import on_its_device
 from qls_backends.query import Query
 from qls_backends.records import STATIC, Record
 from qls_backends.selection.outside import count_outside
@@ -29,6 +30,7 @@ class OutlierScreen(Record):
     levels: Levels = field(metadata=STATIC)
 
 
+@on_its_device
 def screen_outliers(x: Any) -> OutlierScreen:
     """Count the values beyond Tukey's fences, 1.5 interquartile ranges outside the quartiles.
 

@@ -51,6 +51,8 @@ def solve_checked(
     """The same for quantiles on the model's scale, whose faults are already in ``status``."""
     xp = ops.xp
     middle = len(model.levels) // 2
+    if model.family._shapes:
+        y = ops.without_gradient(y)
     # Centred, so that a large location does not eat the precision.
     center = y[..., middle : middle + 1] if model.free_loc else known.loc
     y = y - center

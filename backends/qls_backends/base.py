@@ -1,17 +1,19 @@
 """The portable back end. A library with something better overrides that part."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .bound import Bound
-from .query import Array, Axis, Query, Selection, not_real, rank_table, sample_axes, samples_last, stack_rows
+from .query import Array, Axis, Query, Selection, not_real, one_size, rank_table, sample_axes, samples_last, stack_rows
 from .selection import driver
+from .selection.grid import MAX_CELLS
 from .selection.plan import Source
 from .selection.portable import PortableSource
 
@@ -27,14 +29,14 @@ class Backend:
 
     xp: Any
     device: Any = None
+    max_cells: ClassVar[int] = MAX_CELLS
 
     # Arrays
 
-    @cached_property
+    @property
     def work_dtype(self) -> Any:
         """The type for algebra on quantiles: the widest float that the device has."""
-        floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
-        return floats.get("float64", self.xp.float32)
+        return _widest_float(self)
 
     def result_dtype(self, dtype: Any) -> Any:
         xp = self.xp
@@ -67,6 +69,14 @@ class Backend:
         """Whether a compiler holds the array, so that it has no values yet."""
         return False
 
+    def without_gradient(self, array: Array) -> Array:
+        """Cut the array from any recorded graph, so that no gradient comes out half right."""
+        return array
+
+    def scope(self) -> AbstractContextManager:
+        """Return a context in which new work runs on this device."""
+        return nullcontext()
+
     # Functions
 
     def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
@@ -87,7 +97,7 @@ class Backend:
     def iterate(self, step: Callable[[State], State], state: State, limit: int) -> State:
         """Apply ``step`` to each row of the state until ``state[0]`` is true for it."""
         xp = self.xp
-        state = tuple(xp.asarray(part, copy=True) for part in state)
+        state = tuple(xp.astype(part, part.dtype, copy=True) for part in state)
         for _ in range(limit):
             active = ~state[0]
             if not xp.any(active):
@@ -120,27 +130,21 @@ class Backend:
     def select(self, x: Array, axis: Axis, query: Query) -> Selection:
         dtype = self.result_dtype(x.dtype)
         rows = samples_last(self.xp, x, sample_axes(axis, x.shape))
-        if query.absolute or not self.xp.isdtype(x.dtype, "real floating"):
+        if self.prefers_sort(rows, query.strategy):
             rows = self.xp.astype(rows, dtype, copy=False)
-        if query.absolute:
-            rows = self.xp.abs(rows)
-        if self.prefers_sort(rows.shape, query.strategy):
-            values, nans = self._sort_rows(rows, query)
-            return Selection(self.xp.astype(values, dtype), rows.shape[-1], nans)
-        lanes = (rows[(*index, ...)] for index in np.ndindex(*rows.shape[:-1]))
-        found = select_lanes((self.source([lane]) for lane in lanes), rows.shape[:-1], query)
+            values, nans = self._sort_rows(self.xp.abs(rows) if query.absolute else rows, query)
+            return Selection(values, rows.shape[-1], nans)
+        batch = tuple(rows.shape[:-1])
+        sources = (self.whole(rows[(*index, ...)], query.absolute) for index in np.ndindex(batch))
+        found = select_lanes(sources, batch, query)
         return found._replace(values=self.asarray(found.values, dtype))
 
-    def prefers_sort(self, shape: tuple[int, ...], strategy: str) -> bool:
-        return strategy != "select" or not math.prod(shape)
+    def prefers_sort(self, rows: Array, strategy: str) -> bool:
+        return strategy != "select" or 0 in rows.shape
 
-    def source(self, lanes: Sequence[Array]) -> Source:
-        """Return the driver's view of some one-dimensional arrays of one length."""
-        return PortableSource(self, lanes)
-
-    def whole(self, x: Array) -> Source:
+    def whole(self, x: Array, absolute: bool = False) -> Source:
         """Return the driver's view of all of ``x`` as one sample."""
-        return self.source([self.xp.reshape(x, (-1,))])
+        return PortableSource(self, self.xp.reshape(x, (-1,)), absolute)
 
     def _sort_rows(self, rows: Array, query: Query) -> tuple[Array, NDArray[np.int64]]:
         xp = self.xp
@@ -152,13 +156,19 @@ class Backend:
         return xp.take_along_axis(xp.sort(rows, axis=-1), ranks, axis=-1), nans
 
 
+@functools.cache
+def _widest_float(backend: Backend) -> Any:
+    info = backend.xp.__array_namespace_info__()
+    return info.dtypes(device=backend.device, kind="real floating").get("float64", backend.xp.float32)
+
+
 def select_lanes(sources: Iterator[Source], batch: tuple[int, ...], query: Query) -> Selection:
     """Run the driver on each source, whose lanes together fill the batch in C order."""
     found = [lane for source in sources for lane in driver.select(source, query.ranks_for)]
     nans = np.reshape([lane.nans for lane in found], batch)
     total = np.reshape([lane.valid for lane in found], batch) + nans
     values = stack_rows([lane.values[None] for lane in found]).reshape(*batch, -1)
-    return Selection(values, int(total.flat[0]) if np.ptp(total) == 0 else total, nans)
+    return Selection(values, one_size(total), nans)
 
 
 def block_sizes(count: int, width: int, block: int = REPLICATE_BLOCK) -> list[int]:

@@ -2,7 +2,8 @@
 
 import functools
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import array_api_compat as compat
 import numpy as np
@@ -13,17 +14,19 @@ from .numpy_backend import NUMPY
 from .query import Array
 from .stream import STREAM, Stream
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 
 def backend_of(array: Any) -> Backend:
     """Return the back end that holds ``array``. Anything unknown is NumPy's to convert."""
     if isinstance(array, np.ndarray | np.generic | float | int):
         return NUMPY
     if compat.is_jax_array(array):
-        from .jax_backend import JAX
+        from .jax_backend.backend import jax_backend
 
-        return JAX
+        return jax_backend(array)
     if compat.is_cupy_array(array):
-        from .cupy_backend import cupy_backend
+        from .cupy_backend.backend import cupy_backend
 
         return cupy_backend(array.device.id)
     if compat.is_torch_array(array):
@@ -48,15 +51,30 @@ def open_sample(x: Any) -> tuple[Backend, Any]:
     return backend, to_numpy(x) if backend is NUMPY else x
 
 
+def on_its_device(function: Function) -> Function:
+    """Run ``function`` with its first argument's device current, as CuPy needs."""
+    first = function.__code__.co_varnames[0]
+
+    @functools.wraps(function)
+    def scoped(*arguments: Any, **options: Any) -> Any:
+        x = arguments[0] if arguments else options.get(first)
+        if type(x) is np.ndarray:
+            return function(*arguments, **options)
+        with backend_of(x).scope():
+            return function(*arguments, **options)
+
+    return cast(Function, scoped)
+
+
 def simulator_for(rng: Any, backend: Backend) -> Backend:
     """Return the back end that makes replicates: that of ``rng`` if it has a device."""
     if compat.is_jax_array(rng):
         return backend_of(rng)
     cupy = sys.modules.get("cupy")
     if cupy and isinstance(rng, cupy.random.Generator):
-        from .cupy_backend import cupy_backend
+        from .cupy_backend.backend import cupy_backend
 
-        return cupy_backend(backend.device.id if backend.xp is cupy else cupy.cuda.Device().id)
+        return cupy_backend(cupy.cuda.Device().id)
     return backend.simulator
 
 

@@ -1,6 +1,6 @@
 """NumPy: the C++ kernel for long samples, and threaded sorts for short ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ MAX_LANES = 16
 
 
 class NumpyBackend(Backend):
+    work_dtype = np.float64
+
     def result_dtype(self, dtype: np.dtype) -> Any:
         return np.float32 if dtype.kind in "fV" and dtype.itemsize <= 4 else np.float64
 
@@ -57,18 +59,15 @@ class NumpyBackend(Backend):
     def select_unconverted(self, x: NDArray, axis: Axis, query: Query) -> Selection:
         """Like ``select``, but integers stay integers."""
         axes = sample_axes(axis, x.shape)
-        if len(axes) == x.ndim and not self.prefers_sort((x.size,), query.strategy):
+        if len(axes) == x.ndim and not _sorts(x.size, query.strategy):
             return select_lanes(iter([self.whole(x, query.absolute)]), (), query)
         rows = samples_last(np, x, axes)
-        if self.prefers_sort(rows.shape, query.strategy):
+        if self.prefers_sort(rows, query.strategy):
             return _sort_rows(rows, query)
         return select_lanes(self._sources(rows, query.absolute), rows.shape[:-1], query)
 
-    def prefers_sort(self, shape: tuple[int, ...], strategy: str) -> bool:
-        return 0 in shape or strategy == "sort" or (strategy == "auto" and shape[-1] < SELECT_FROM)
-
-    def source(self, lanes: Sequence[NDArray]) -> Source:
-        return ArraySource(lanes)
+    def prefers_sort(self, rows: NDArray, strategy: str) -> bool:
+        return not rows.size or _sorts(rows.shape[-1], strategy)
 
     def whole(self, x: NDArray, absolute: bool = False) -> Source:
         x = x.transpose(np.argsort(np.abs(x.strides))[::-1])  # Any order will do: take memory's.
@@ -88,6 +87,10 @@ class NumpyBackend(Backend):
 
 
 NUMPY = NumpyBackend(np)
+
+
+def _sorts(length: int, strategy: str) -> bool:
+    return strategy == "sort" or (strategy == "auto" and length < SELECT_FROM)
 
 
 def _kernel_reads(x: NDArray) -> bool:

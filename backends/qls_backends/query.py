@@ -68,6 +68,11 @@ def not_real(dtype: object) -> TypeError:
     return TypeError(f"x must hold real numbers, got {dtype} values; convert them to floats first")
 
 
+def one_size(total: NDArray[np.int64]) -> int | NDArray[np.int64]:
+    """Return the samples' sizes as one integer if they are all the same."""
+    return int(total.flat[0]) if np.ptp(total) == 0 else total
+
+
 def rank_table(ranks_for: RanksFor, valid: NDArray[np.int64]) -> NDArray[np.int64]:
     """Return the ranks for each count of valid values, on a new last axis."""
     distinct, index = np.unique(valid, return_inverse=True)

@@ -46,8 +46,8 @@ class StreamBackend(Backend):
             raise empty_sample()
         return found._replace(values=found.values.astype(NUMPY.result_dtype(found.values.dtype)))
 
-    def whole(self, x: Stream) -> Source:
-        return PartsSource(x._parts((slice(None),) * len(x._shape)))
+    def whole(self, x: Stream, absolute: bool = False) -> Source:
+        return PartsSource(x._parts((slice(None),) * len(x._shape)), absolute)
 
 
 STREAM = StreamBackend(np)

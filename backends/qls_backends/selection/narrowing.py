@@ -11,7 +11,7 @@ from .first_pass import cells_of_ranks, heavy_ties
 from .keys import Keys, from_keys, key_limits, to_keys
 from .plan import Plan, Tally
 
-EDGES_PER_PASS = 8192
+EDGES_PER_PASS = 7680
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import data_changed
 from ..progress import Meter
 from ..threads import get_num_threads, map_in_threads
 from .cpu import sweep_array
@@ -26,7 +27,7 @@ class Parts:
 
     readers: Sequence[Reader]
     length: int | None = None  # If known, perhaps with masked entries.
-    repeatable: bool = True
+    repeatable: bool = True  # False only for a single part.
 
 
 def prepared(chunk: NDArray, absolute: bool = False) -> NDArray:
@@ -63,8 +64,9 @@ class PartsSource:
         self._parts, self._absolute = parts, absolute
         self.units = len(parts.readers)
         self.repeatable = parts.repeatable
-        self._dtype = np.dtype(np.float64)
-        self._passes = 0
+        self._dtype: np.dtype | None = None  # That of the sample, once there is one.
+        self._passes = self._fingerprint = self._length = 0
+        self._fingerprints: set[int] = set()
         self._meter = Meter("", None)
 
     def sample(self) -> tuple[list[NDArray], int]:
@@ -79,6 +81,7 @@ class PartsSource:
         with Meter("sampling", None) as self._meter:
             sample = pooled(s for s in map_in_threads(lambda p: pooled(samples(p)), chosen) if s.size)
         self._dtype = sample.dtype
+        self._check_fingerprint()
         self._length = self._parts.length or sum(lengths) * self.units // len(chosen)
         return [sample], self._length
 
@@ -103,15 +106,28 @@ class PartsSource:
 
         with self._meter:
             shares = map_in_threads(lambda _: merge(tallies(), plan), range(teams), stop)
+        self._check_fingerprint()
         return {0: merge(shares, plan)}
 
     def _chunks(self, part: int) -> Iterator[NDArray]:
         for chunk in self._parts.readers[part]():
             self._meter.advance(chunk.size)
             if chunk.size:
-                yield prepared(chunk, self._absolute)
+                values = prepared(chunk, self._absolute)
+                if not self.repeatable:
+                    self._fingerprint += int(values.view(f"u{values.itemsize}").sum()) + values.size
+                yield values
+
+    def _check_fingerprint(self) -> None:
+        """A source that may not repeat is one part, so every reading of it is whole."""
+        self._fingerprints.add(self._fingerprint % 2**64)
+        self._fingerprint = 0
+        if len(self._fingerprints) > 1:
+            raise data_changed()
 
     def _conformed(self, chunk: NDArray) -> NDArray:
+        if self._dtype is None:
+            return chunk
         if not np.can_cast(chunk.dtype, self._dtype):
             raise ValueError(f"the chunks of x differ in type: {self._dtype} and {chunk.dtype}")
         return chunk.astype(self._dtype, copy=False)

@@ -1,16 +1,17 @@
 """A sweep in the Array API: the path without a kernel, and the kernels' oracle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .grid import MAX_CELLS
 from .keys import to_keys
-from .plan import Plan, Tally, memory_budget, merge, overflows, sample_positions
+from .plan import Plan, Tally, merge, overflows, sample_positions
 
 CHUNK = 1 << 20
+# On a device, another pass costs less than sending many values to the host.
+DEVICE_BUDGET = 1 << 15
 
 
 def sweep_chunk(chunk: Any, plan: Plan, xp: Any = np, to_host: Any = np.asarray) -> Tally:
@@ -31,29 +32,30 @@ def sweep_chunk(chunk: Any, plan: Plan, xp: Any = np, to_host: Any = np.asarray)
 
 
 class PortableSource:
-    """Lanes of any Array API library, swept on their own device."""
+    """A one-dimensional array of any Array API library, swept on its own device."""
 
     units = 1
     repeatable = True
-    max_cells = MAX_CELLS
 
-    def __init__(self, backend: Any, lanes: Sequence[Any]) -> None:
-        self.backend, self.lanes = backend, lanes
-        self.dtype = backend.result_dtype(lanes[0].dtype)
-        self.length: int = lanes[0].shape[0]
+    def __init__(self, backend: Any, x: Any, absolute: bool) -> None:
+        self.backend, self.x, self.absolute = backend, x, absolute
+        self.max_cells: int = backend.max_cells
+        self.dtype = backend.result_dtype(x.dtype)
+        self.length: int = x.shape[0]
 
     def sample(self) -> tuple[list[NDArray], int]:
-        xp, positions = self.backend.xp, self.backend.asarray(sample_positions(self.length))
-        picked = (xp.astype(xp.take(lane, positions), self.dtype) for lane in self.lanes)
-        return [self.backend.to_host(values) for values in picked], self.length
+        picked = self.backend.xp.take(self.x, self.backend.asarray(sample_positions(self.length)))
+        return [self.backend.to_host(self._converted(picked))], self.length
 
     def budget(self, length: int) -> int:
-        return memory_budget(length, 8, len(self.lanes))
+        return DEVICE_BUDGET
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
-        return {lane: self.sweep_lane(self.lanes[lane], plan) for lane, plan in plans.items()}
+        backend, plan = self.backend, plans[0]
+        chunks = (self.x[at : min(at + CHUNK, self.length)] for at in range(0, self.length, CHUNK))
+        tallies = (sweep_chunk(self._converted(c), plan, backend.xp, backend.to_host) for c in chunks)
+        return {0: merge(tallies, plan)}
 
-    def sweep_lane(self, lane: Any, plan: Plan) -> Tally:
-        xp, to_host = self.backend.xp, self.backend.to_host
-        chunks = (lane[at : min(at + CHUNK, self.length)] for at in range(0, self.length, CHUNK))
-        return merge((sweep_chunk(xp.astype(c, self.dtype), plan, xp, to_host) for c in chunks), plan)
+    def _converted(self, values: Any) -> Any:
+        values = self.backend.xp.astype(values, self.dtype, copy=False)
+        return self.backend.xp.abs(values) if self.absolute else values

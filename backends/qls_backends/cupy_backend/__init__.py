@@ -1,0 +1,1 @@
+"""CuPy: the driver sweeps with a CUDA kernel."""

@@ -1,0 +1,1 @@
+"""JAX: compiled, differentiable, and on any device or mesh."""

@@ -1,0 +1,1 @@
+"""Files, stores and chunk sources as streams."""
