@@ -1,5 +1,8 @@
 """Robust fitting and validation of distributions by quantile least squares."""
 
+import importlib as _importlib
+import typing as _typing
+
 from qls_backends.errors import QLSWarning
 from qls_backends.progress import progress
 from qls_backends.readers.scan import scan
@@ -45,3 +48,9 @@ __all__ = [
     "screen_outliers",
     "set_num_threads",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "plot":  # It needs Matplotlib, so it loads on first use.
+        return _importlib.import_module("qls_xp.plot")
+    raise AttributeError(f"module 'qls_xp' has no attribute {name!r}")

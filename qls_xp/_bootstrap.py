@@ -64,7 +64,10 @@ def bootstrap(
     19 to 19
     """
     one_of("kind", kind, ("nonparametric", "parametric"))
-    model, count = make_model(family, levels, method, loc, scale, shapes), resample_count(n_resamples)
+    model, count = (
+        make_model(family, levels, method, loc, scale, shapes),
+        resample_count(n_resamples),
+    )
     level = probability("confidence_level", confidence_level)
     if not model.parameters:
         raise ValueError("every parameter is fixed, so there is nothing to bootstrap; free one")
@@ -78,19 +81,27 @@ def bootstrap(
     dtype = ops.xp.float32 if fit.loc.dtype == seen.ops.xp.float32 else ops.work_dtype
     low, high, error, partly_failed = ops.call(bind(summarise, ops, level, dtype), found)
     if concretely(ops, partly_failed):
-        notes.append("some replicates could not be fitted; they are NaN, and the summaries leave them out")
+        notes.append(
+            "some replicates could not be fitted; they are NaN, and the summaries leave them out"
+        )
     report(notes)
     return Bootstrap(ConfidenceInterval(low, high), error, ops.output(found, dtype), fit, level)
 
 
-def _drawn(model: Model, ops: Backend, n: int, deviations: list[Array], operands: list[Array]) -> Array:
+def _drawn(
+    model: Model, ops: Backend, n: int, deviations: list[Array], operands: list[Array]
+) -> Array:
     loc, scale, *coordinates = operands
     errors = quantile_deviations(ops, model.family, model.levels, coordinates, deviations[0])
     shift, stretch, found = refit(ops, model, coordinates, errors)
-    return free_values(ops, model, Estimate(loc + scale * shift, scale + scale * stretch, found, None))
+    return free_values(
+        ops, model, Estimate(loc + scale * shift, scale + scale * stretch, found, None)
+    )
 
 
-def _resampled(model: Model, ops: Backend, n: int, deviations: list[Array], operands: list[Array]) -> Array:
+def _resampled(
+    model: Model, ops: Backend, n: int, deviations: list[Array], operands: list[Array]
+) -> Array:
     """A resample's quantiles are the data's order statistics of rank ``ceil(n U)``."""
     xp = ops.xp
     loc, scale, *coordinates, ordered = operands

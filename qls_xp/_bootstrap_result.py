@@ -41,16 +41,22 @@ class Bootstrap(Record):
         replicates, fit = self.bootstrap_distribution, self.fit
         ops = backend_of(replicates)
         formula = bind(_ppf_interval, ops, fit._model, self.confidence_level, replicates.dtype)
-        return ConfidenceInterval(*ops.call(formula, *(moved(a, ops) for a in (replicates, fit.loc, fit.scale, p))))
+        return ConfidenceInterval(
+            *ops.call(formula, *(moved(a, ops) for a in (replicates, fit.loc, fit.scale, p)))
+        )
 
     def __repr__(self) -> str:
         if getattr(self.standard_error, "shape", ())[-1:] != (len(self.fit.parameters),):
-            return f"bootstrap of a {self.fit!r}"  # A pytree transformation has replaced the arrays.
+            return (
+                f"bootstrap of a {self.fit!r}"  # A pytree transformation has replaced the arrays.
+            )
         estimates = {"loc": self.fit.loc, "scale": self.fit.scale, **self.fit.shapes}
         rows = [("", "estimate", "std. error", "low", "high")]
         for index, name in enumerate(self.fit.parameters):
             ends = (show(end[..., index]) for end in self.confidence_interval)
-            rows.append((name, show(estimates[name]), show(self.standard_error[..., index], 3), *ends))
+            rows.append(
+                (name, show(estimates[name]), show(self.standard_error[..., index], 3), *ends)
+            )
         return (
             f"{self.fit.family} bootstrap, {self.bootstrap_distribution.shape[-1]:,} replicates, "
             f"{100 * self.confidence_level:g}% intervals\n{table(rows)}"
@@ -85,7 +91,14 @@ def summarise(ops: Backend, level: float, dtype: Any, replicates: Array) -> tupl
 
 
 def _ppf_interval(
-    ops: Backend, model: Model, level: float, dtype: Any, replicates: Array, loc: Array, scale: Array, p: Array
+    ops: Backend,
+    model: Model,
+    level: float,
+    dtype: Any,
+    replicates: Array,
+    loc: Array,
+    scale: Array,
+    p: Array,
 ) -> tuple[Array, ...]:
     drawn = {name: replicates[..., index, :] for index, name in enumerate(model.parameters)}
     loc, scale = drawn.pop("loc", loc[..., None]), drawn.pop("scale", scale[..., None])

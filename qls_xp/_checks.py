@@ -15,7 +15,9 @@ def whole_number(name: str, value: Any, limit: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not 1 <= float(value) <= limit or value % 1:
-        raise ValueError(f"{name} must be a whole number from 1 to the limit of {limit:,}, got {value}")
+        raise ValueError(
+            f"{name} must be a whole number from 1 to the limit of {limit:,}, got {value}"
+        )
     return int(value)  # type: ignore[call-overload]
 
 

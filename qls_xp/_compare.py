@@ -70,12 +70,35 @@ class Comparison(Record):
 
     def __repr__(self) -> str:
         any_shapes = any(row.fit.shapes for row in self)
-        lines = [["family", "loc", "scale", *["shapes"] * any_shapes, "W", "p", "W_out", "p_out", "misfit"]]
+        lines = [
+            [
+                "family",
+                "loc",
+                "scale",
+                *["shapes"] * any_shapes,
+                "W",
+                "p",
+                "W_out",
+                "p_out",
+                "misfit",
+            ]
+        ]
         for row in self:
             fit, tests = row.fit, (row.in_sample, row.out_of_sample)
             shapes = " ".join(f"{name}={show(value, 4)}" for name, value in fit.shapes.items())
-            figures = [text for test in tests for text in (show(test.statistic, 4), show(test.pvalue, 3))]
-            lines.append([row.family, show(fit.loc), show(fit.scale), *[shapes] * any_shapes, *figures, show(row.misfit, 3)])
+            figures = [
+                text for test in tests for text in (show(test.statistic, 4), show(test.pvalue, 3))
+            ]
+            lines.append(
+                [
+                    row.family,
+                    show(fit.loc),
+                    show(fit.scale),
+                    *[shapes] * any_shapes,
+                    *figures,
+                    show(row.misfit, 3),
+                ]
+            )
         return table(lines)
 
 
@@ -104,25 +127,34 @@ def compare(
     """
     if families is None:
         families = DEFAULT_FAMILIES
-    listed = [families] if isinstance(families, str) or not hasattr(families, "__iter__") else families
+    listed = (
+        [families] if isinstance(families, str) or not hasattr(families, "__iter__") else families
+    )
     models = tuple(make_model(family, levels) for family in listed)
     if not models:
         raise ValueError("families is empty; name some, or leave it out for the default five")
     count = resample_count(n_resamples)
     for model in models:
-        tested = {"in": levels_to_test(model, "in", None), "out": levels_to_test(model, "out", out_levels)}
+        tested = {
+            "in": levels_to_test(model, "in", None),
+            "out": levels_to_test(model, "out", out_levels),
+        }
 
     selections: dict[bool, Observed] = {}  # Folded families need a second one, of |x|.
     fits = []
     for model in models:
         folded = model.family._data == "abs"
         if folded not in selections:
-            selections[folded] = _one_sample(observe_for_test(x, model, tested["out"], axis, nan_policy))
+            selections[folded] = _one_sample(
+                observe_for_test(x, model, tested["out"], axis, nan_policy)
+            )
         seen = selections[folded]
         fits.append((fit_observed(model, seen, None, None), seen))
 
     coordinates = [t for fitted, _ in fits for t in fitted.estimate.coordinates]
-    ops, nulls = simulate_null(seen.ops, models, tuple(tested.values()), seen.n, coordinates, count, rng)
+    ops, nulls = simulate_null(
+        seen.ops, models, tuple(tested.values()), seen.n, coordinates, count, rng
+    )
     rows = []
     families_by_note: dict[str, list[str]] = {}
     for index, (fitted, seen) in enumerate(fits):
@@ -140,7 +172,9 @@ def compare(
 
 def _one_sample(seen: Observed) -> Observed:
     if seen.ops.is_traced(seen.values):
-        raise TypeError("compare cannot rank while x is traced; use goodness_of_fit for each family")
+        raise TypeError(
+            "compare cannot rank while x is traced; use goodness_of_fit for each family"
+        )
     if seen.status.ndim:
         raise ValueError(
             f"compare takes one sample, but x is a batch of shape {tuple(seen.status.shape)}; "

@@ -75,9 +75,16 @@ def shape_columns(ops: Backend, family: Family, p: Array, coordinates: Coordinat
     step = float(xp.finfo(p.dtype).eps) ** (1 / 4) / 4
     for index, (shape, t) in enumerate(zip(family._shapes, coordinates, strict=True)):
         # One-sided at a bound, beyond which the family may not exist.
-        low, high = (xp.where(xp.abs(t - bound) < step, t, t + offset) for bound, offset in zip(shape.bounds, (-step, step), strict=True))
+        low, high = (
+            xp.where(xp.abs(t - bound) < step, t, t + offset)
+            for bound, offset in zip(shape.bounds, (-step, step), strict=True)
+        )
         below, above = (
-            family._quantile(ops, p, *shapes_at(ops, family, [*coordinates[:index], end, *coordinates[index + 1 :]]))
+            family._quantile(
+                ops,
+                p,
+                *shapes_at(ops, family, [*coordinates[:index], end, *coordinates[index + 1 :]]),
+            )
             for end in (low, high)
         )
         columns.append((above - below) / (high - low))
@@ -89,7 +96,9 @@ def design_at(ops: Backend, model: Model, coordinates: Coordinates) -> Design:
         design = _constant_design(model)
         if ops is NUMPY:
             return design
-        return Design(Curve(*map(ops.work, design.curve)), *([*map(ops.work, part)] for part in design[1:]))
+        return Design(
+            Curve(*map(ops.work, design.curve)), *([*map(ops.work, part)] for part in design[1:])
+        )
     curve = curve_at(ops, model.family, model.levels, coordinates)
     bends = shape_columns(ops, model.family, curve.p, coordinates)
     return regression(ops, model.method, curve, linear_columns(ops, model, curve) + bends)
@@ -100,7 +109,9 @@ def regression(ops: Backend, method: str, curve: Curve, columns: list[Array]) ->
         return Design(curve, columns, pseudo_inverse(ops.xp, columns))
     rows = pseudo_inverse(ops.xp, [whiten(ops, curve, column) for column in columns])
     scaled = [row / curve.root_gaps for row in rows]  # Then the transpose of `whiten`.
-    return Design(curve, columns, [curve.density * (row[..., :-1] - row[..., 1:]) for row in scaled])
+    return Design(
+        curve, columns, [curve.density * (row[..., :-1] - row[..., 1:]) for row in scaled]
+    )
 
 
 def influence_steps(ops: Backend, design: Design) -> Array:
@@ -137,5 +148,7 @@ def _constant_curve(family: Family, levels: Levels) -> Curve:
 def _constant_design(model: Model) -> Design:
     curve = _constant_curve(model.family, model.levels)
     if model.free_scale and np.abs(curve.z).max() < 1e-15:
-        raise ValueError(f"levels {model.levels} say nothing of the scale; move them from the median")
+        raise ValueError(
+            f"levels {model.levels} say nothing of the scale; move them from the median"
+        )
     return regression(NUMPY, model.method, curve, linear_columns(NUMPY, model, curve))

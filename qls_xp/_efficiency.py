@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 from qls_backends.numpy_backend import NUMPY
 
 from ._checks import one_of, probability
-from ._design import coordinates_at, curve_on, design_at, linear_columns, shape_columns, unit_covariance, whiten
+from ._design import (
+    coordinates_at,
+    curve_on,
+    design_at,
+    linear_columns,
+    shape_columns,
+    unit_covariance,
+    whiten,
+)
 from ._levels import Levels, levels
 from ._model import Model, model_at
 
@@ -83,14 +91,20 @@ def choose_levels(
 
 def _efficiency(model: Model, shapes: tuple[float, ...], target: str) -> float:
     information = _information(replace(model, levels=levels(), method="gqls"), shapes)
-    irregular = [name for name, row in zip(model.parameters, np.diag(information), strict=True) if math.isnan(row)]
+    irregular = [
+        name
+        for name, row in zip(model.parameters, np.diag(information), strict=True)
+        if math.isnan(row)
+    ]
     if irregular:
         raise ValueError(
             f"{model.family.name} has no regular Fisher information for {irregular[0]}, so no "
             f'efficiency is defined while it is estimated; pass known="{irregular[0]}"'
         )
     with np.errstate(all="ignore"):
-        ours = unit_covariance(NUMPY, design_at(NUMPY, model, coordinates_at(NUMPY, model.family, shapes)))
+        ours = unit_covariance(
+            NUMPY, design_at(NUMPY, model, coordinates_at(NUMPY, model.family, shapes))
+        )
     best = np.linalg.inv(information)
     if target == "both":
         return float(abs(np.linalg.det(best) / np.linalg.det(ours)) ** (1 / len(best)))
@@ -118,6 +132,8 @@ def _quadrature(model: Model, shapes: tuple[float, ...], tail: float) -> NDArray
     coordinates = coordinates_at(NUMPY, model.family, shapes)
     with np.errstate(all="ignore"):
         curve = curve_on(NUMPY, model.family, p, coordinates)
-        columns = linear_columns(NUMPY, model, curve) + shape_columns(NUMPY, model.family, p, coordinates)
+        columns = linear_columns(NUMPY, model, curve) + shape_columns(
+            NUMPY, model.family, p, coordinates
+        )
         whitened = np.array([whiten(NUMPY, curve, column) for column in columns])
     return whitened @ whitened.T

@@ -8,8 +8,7 @@ import numpy as np
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
-from qls_backends.dispatch import backend_of, moved, open_sample
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import backend_of, moved, on_its_device, open_sample
 from qls_backends.query import Array, Axis, Query
 
 from ._design import shapes_at
@@ -112,11 +111,17 @@ def fit_quantiles(
             f"got shape {getattr(y, 'shape', None)}"
         )
     xp, dtype = ops.xp, ops.result_dtype(y.dtype)
-    y = xp.astype(np.ma.filled(y.astype(dtype), math.nan) if isinstance(y, np.ma.MaskedArray) else y, dtype)
+    y = xp.astype(
+        np.ma.filled(y.astype(dtype), math.nan) if isinstance(y, np.ma.MaskedArray) else y, dtype
+    )
     if concretely(ops, y[..., 1:] < y[..., :-1]):
-        raise ValueError("y must not decrease along its last axis: give the quantiles in the levels' order")
+        raise ValueError(
+            "y must not decrease along its last axis: give the quantiles in the levels' order"
+        )
     status = xp.where(xp.all(xp.isfinite(y), axis=-1), ops.asarray(OK), ops.asarray(INFINITE))
-    return fit_observed(model, Observed(ops, y, _sizes(n, y.shape[:-1]), status), loc, scale).reported()
+    return fit_observed(
+        model, Observed(ops, y, _sizes(n, y.shape[:-1]), status), loc, scale
+    ).reported()
 
 
 def query_for(model: Model, ranks_for: Any) -> Query:
@@ -132,10 +137,14 @@ def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> Fitted:
     estimate, (loc, scale, *shapes) = ops.call(bind(_solved, ops, model), y, known, status)
     notes = [*causes(ops, estimate.status), *_size_notes(model, n)]
     n = n if isinstance(n, int) else moved(n, ops, status.dtype)
-    return Fitted(Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate, known, notes)
+    return Fitted(
+        Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate, known, notes
+    )
 
 
-def _solved(ops: Backend, model: Model, y: Array, known: Known, status: Array) -> tuple[Estimate, list[Array]]:
+def _solved(
+    ops: Backend, model: Model, y: Array, known: Known, status: Array
+) -> tuple[Estimate, list[Array]]:
     estimate = solve(ops, model, y, known, status)
     values = (estimate.loc, estimate.scale, *shapes_at(ops, model.family, estimate.coordinates))
     return estimate, [ops.output(value[..., 0], y.dtype) for value in values]
@@ -154,7 +163,9 @@ def _known(ops: Backend, name: str, value: Any, batch: tuple[int, ...]) -> Array
         ) from None
     floor = 0 if name == "scale" else -math.inf
     if concretely(ops, ~((array > floor) & (array < math.inf))):
-        raise ValueError(f"{name} must be finite{' and positive' * (name == 'scale')}, got {value!r}")
+        raise ValueError(
+            f"{name} must be finite{' and positive' * (name == 'scale')}, got {value!r}"
+        )
     return array[..., None]
 
 
@@ -162,14 +173,18 @@ def _sizes(n: Any, batch: tuple[int, ...]) -> Any:
     if backend_of(n).is_traced(n):
         return n
     sizes = backend_of(n).to_host(n)
-    whole = sizes.dtype.kind in "fiu" and np.all((sizes >= 1) & (sizes < 2**63) & (np.floor(sizes) == sizes))
+    whole = sizes.dtype.kind in "fiu" and np.all(
+        (sizes >= 1) & (sizes < 2**63) & (np.floor(sizes) == sizes)
+    )
     if not whole or sizes.shape not in ((), tuple(batch)):
         raise ValueError(f"n must be a positive whole number, or one for each sample, got {n!r}")
     return sizes.astype(np.int64) if sizes.ndim else int(sizes)
 
 
 def _size_notes(model: Model, n: Any) -> Iterator[str]:
-    sizes = [n] if isinstance(n, int) else [] if backend_of(n).is_traced(n) else np.unique(n).tolist()
+    sizes = (
+        [n] if isinstance(n, int) else [] if backend_of(n).is_traced(n) else np.unique(n).tolist()
+    )
     for size in sizes:
         if size > 1 and ranks_repeat(model.levels, size):
             a, b, k = model.levels[0], model.levels[-1], largest_k(model.levels, size)

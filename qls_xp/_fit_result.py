@@ -58,7 +58,9 @@ class Fit(Record):
         """The shape parameters by name, fixed ones too."""
         ops, free = backend_of(self.loc), iter(self._shapes)
         return {
-            name: next(free) if fixed is None else ops.output(ops.work(np.full(self.loc.shape, fixed)), self.loc.dtype)
+            name: next(free)
+            if fixed is None
+            else ops.output(ops.work(np.full(self.loc.shape, fixed)), self.loc.dtype)
             for name, fixed in self._model.shapes
         }
 
@@ -105,7 +107,9 @@ class Fit(Record):
 
     def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return normal-theory intervals for the free parameters."""
-        deviations = -NUMPY.special("ndtri", (1 - probability("confidence_level", confidence_level)) / 2)
+        deviations = -NUMPY.special(
+            "ndtri", (1 - probability("confidence_level", confidence_level)) / 2
+        )
         ends = self._derive(inference.interval, self.n, deviations)
         return ConfidenceInterval(ends[0, ...], ends[1, ...])
 
@@ -138,7 +142,13 @@ class Fit(Record):
         rows = [("", "estimate", "std. error")]
         for name, value in {"loc": self.loc, "scale": self.scale, **self.shapes}.items():
             free = name in self.parameters
-            rows.append((name, show(value), show(errors[..., self.parameters.index(name)], 3) if free else "fixed"))
+            rows.append(
+                (
+                    name,
+                    show(value),
+                    show(errors[..., self.parameters.index(name)], 3) if free else "fixed",
+                )
+            )
         span = f"{len(self.levels)} levels from {self.levels[0]:g} to {self.levels[-1]:g}"
         return f"{title}, {span}\n{table(rows)}"
 

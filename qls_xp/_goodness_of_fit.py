@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
-from qls_backends.dispatch import moved
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import moved, on_its_device
 from qls_backends.query import Array, Axis
 from qls_backends.records import STATIC, Record
 
@@ -38,6 +37,7 @@ class GoodnessOfFit(Record):
     ``misfit`` is ``sqrt(max(W - df, 0) / n)``. Unlike W it settles as n grows: it is about
     the relative error of the probability that the model puts between neighbouring levels.
     ``null_distribution`` has the replicates last, and is None for the chi-square null.
+    ``quantiles`` are the sample's at the ``levels`` that were tested.
     """
 
     statistic: Array
@@ -45,6 +45,8 @@ class GoodnessOfFit(Record):
     misfit: Array
     null_distribution: Array
     fit: Fit
+    quantiles: Array
+    levels: Levels = field(metadata=STATIC)
     test: str = field(metadata=STATIC)
 
     def __repr__(self) -> str:
@@ -131,14 +133,19 @@ def judge(
     y, n = beside if test == "out" else fit.quantiles, seen.ops.work(seen.n)
     w = seen.ops.call(bind(_observed, seen.ops, model, tested), y, fitted.estimate, n)
     if concretely(seen.ops, w == math.inf):
-        notes.append(f"a validation quantile is impossible for {fit.family}, so the statistic is infinite")
+        notes.append(
+            f"a validation quantile is impossible for {fit.family}, so the statistic is infinite"
+        )
     dtype = ops.xp.float32 if y.dtype == seen.ops.xp.float32 else ops.work_dtype
     freedom = max(0, len(tested) - len(model.parameters))
     found = ops.call(bind(_verdict, ops, freedom, dtype), moved(w, ops), moved(n, ops), null)
-    return GoodnessOfFit(*found, None if null is None else ops.output(null, dtype), fit, test), notes
+    replicates = None if null is None else ops.output(null, dtype)
+    return GoodnessOfFit(*found, replicates, fit, y, tested, test), notes
 
 
-def _observed(ops: Backend, model: Model, tested: Levels, y: Array, estimate: Estimate, n: Array) -> Array:
+def _observed(
+    ops: Backend, model: Model, tested: Levels, y: Array, estimate: Estimate, n: Array
+) -> Array:
     xp = ops.xp
     curve = curve_at(ops, model.family, tested, estimate.coordinates)
     z = (to_model_scale(ops, model.family, ops.work(y)) - estimate.loc) / estimate.scale

@@ -39,8 +39,12 @@ def interval(ops: Backend, model: Model, estimate: Estimate, n: Array, deviation
     margins = xp.stack([-deviations, deviations])[(slice(None),) + (None,) * estimate.loc.ndim]
     margins = margins * _unit_error(ops, model, estimate, n)
     linear = model.free_loc + model.free_scale
-    ends = [free_values(ops, model, estimate)[..., :linear] + estimate.scale * margins[..., :linear]]
-    for index, (shape, t) in enumerate(zip(model.family._shapes, estimate.coordinates, strict=True), linear):
+    ends = [
+        free_values(ops, model, estimate)[..., :linear] + estimate.scale * margins[..., :linear]
+    ]
+    for index, (shape, t) in enumerate(
+        zip(model.family._shapes, estimate.coordinates, strict=True), linear
+    ):
         moved = xp.clip(t + margins[..., index : index + 1], *shape.bounds)
         ends.append(xp.sort(shape.value(xp, moved), axis=0))
     return xp.concat(ends, axis=-1)
@@ -66,7 +70,9 @@ def standardized_residuals(
         x_c = xp.sum(x[..., None] * unit_covariance(ops, design)[..., None, :, :], axis=-2)
         variance = total + xp.vecdot(x, x_c - 2 * s_a)
     # A level that the fit must pass through has no residual to speak of.
-    variance = xp.where(variance > 64 * float(xp.finfo(total.dtype).eps) * total, variance, math.nan)
+    variance = xp.where(
+        variance > 64 * float(xp.finfo(total.dtype).eps) * total, variance, math.nan
+    )
     scaled = residuals(ops, model, estimate, quantiles) / estimate.scale
     return scaled * xp.sqrt(n[..., None] / variance)
 
@@ -87,7 +93,9 @@ def influence(ops: Backend, model: Model, estimate: Estimate, x: Array) -> Array
     steps = xp.reshape(steps, (math.prod(batch) * (k + 1), len(model.parameters)))
     steps = xp.concat([steps, xp.full_like(steps[:1, :], math.nan)])
     index = xp.where(xp.isnan(y), steps.shape[0] - 1, index)
-    return xp.reshape(xp.take(steps, xp.reshape(index, (-1,)), axis=0), (*index.shape, steps.shape[1]))
+    return xp.reshape(
+        xp.take(steps, xp.reshape(index, (-1,)), axis=0), (*index.shape, steps.shape[1])
+    )
 
 
 def cdf(ops: Backend, model: Model, estimate: Estimate, x: Array) -> Array:
@@ -110,7 +118,9 @@ def _factors(ops: Backend, model: Model, estimate: Estimate) -> Array:
     return _joined(ops, model, estimate, estimate.scale, estimate.scale, *slopes)
 
 
-def _joined(ops: Backend, model: Model, estimate: Estimate, loc: Array, scale: Array, *shapes: Array) -> Array:
+def _joined(
+    ops: Backend, model: Model, estimate: Estimate, loc: Array, scale: Array, *shapes: Array
+) -> Array:
     free = [loc] * model.free_loc + [scale] * model.free_scale + [*shapes]
     return ops.xp.concat(free, axis=-1) if free else estimate.loc[..., :0]
 

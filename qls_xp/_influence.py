@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from qls_backends.bound import bind
-from qls_backends.dispatch import open_sample
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import on_its_device, open_sample
 from qls_backends.query import Array
 
 from . import _inference as inference
@@ -35,6 +34,8 @@ def influence(
     """
     model, values = model_at(family, levels, method, known, shapes)
     ops, x = open_sample(x)
-    standard = Estimate(ops.work([0.0]), ops.work([1.0]), coordinates_at(ops, model.family, values), None)
+    standard = Estimate(
+        ops.work([0.0]), ops.work([1.0]), coordinates_at(ops, model.family, values), None
+    )
     dtype = ops.result_dtype(x.dtype)
     return ops.output(ops.call(bind(inference.influence, ops, model), standard, ops.work(x)), dtype)

@@ -50,7 +50,9 @@ def levels(a: float = 0.05, b: float = 0.95, k: int = 25) -> Levels:
     k = whole_number("k", k, MAX_LEVELS)
     first, last = _meant(probability("a", a)), _meant(probability("b", b))
     if first > last or (first == last) != (k == 1):
-        raise ValueError(f"levels need a < b and k > 1, or a = b and k = 1; got a={a}, b={b}, k={k}")
+        raise ValueError(
+            f"levels need a < b and k > 1, or a = b and k = 1; got a={a}, b={b}, k={k}"
+        )
     return Levels(first + (last - first) * i / max(1, k - 1) for i in range(k))
 
 
@@ -64,7 +66,9 @@ def as_levels(value: Any, name: str = "levels") -> Levels:
     if array.dtype.kind not in "fiu" or array.ndim > 1:
         raise TypeError(f"{name} must be a sequence of floats or qls.levels(...), got {value!r}")
     if not 0 < array.size <= MAX_LEVELS:
-        raise ValueError(f"{name} must number from 1 to the limit of {MAX_LEVELS:,}, got {array.size:,}")
+        raise ValueError(
+            f"{name} must number from 1 to the limit of {MAX_LEVELS:,}, got {array.size:,}"
+        )
     return _from_floats(tuple(array.ravel().tolist()), array.dtype == np.float32, name)
 
 

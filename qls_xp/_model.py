@@ -45,7 +45,9 @@ def make_model(
         family = Fixed(family, values, family.name)
     folded = family._data == "abs"
     if folded and loc is not None and not (isinstance(loc, int | float) and loc == 0):
-        raise ValueError(f"{family.name} is fitted to |x| with loc 0, got loc={loc!r}; subtract it from x")
+        raise ValueError(
+            f"{family.name} is fitted to |x| with loc 0, got loc={loc!r}; subtract it from x"
+        )
     levels = DEFAULT_LEVELS if levels is None else as_levels(levels)
     model = Model(family, levels, method, loc is None and not folded, scale is None, reported)
     if len(levels) < len(model.parameters):
@@ -72,9 +74,13 @@ def model_at(
     true = {name: value for name, value in values.items() if value is not None}
     if len(true) < len(names):
         example = ", ".join(f'"{name}": ...' for name in names)
-        raise ValueError(f"the result depends on the shapes of {family.name}: pass shapes={{{example}}}")
+        raise ValueError(
+            f"the result depends on the shapes of {family.name}: pass shapes={{{example}}}"
+        )
     loc, scale = 0 if "loc" in known else None, 1 if "scale" in known else None
-    model = make_model(family, levels, method, loc, scale, {s: true[s] for s in names if s in known})
+    model = make_model(
+        family, levels, method, loc, scale, {s: true[s] for s in names if s in known}
+    )
     return model, tuple(true[name] for name in names if name not in known)
 
 

@@ -58,7 +58,9 @@ def levels_to_test(model: Model, test: str, out_levels: Any) -> Levels:
     else:
         tested = DEFAULT_OUT_LEVELS if out_levels is None else as_levels(out_levels, "out_levels")
     if tested == model.levels and len(tested) == len(model.parameters):
-        raise ValueError(f"the fit passes through all {len(tested)} levels, so they cannot test it; add levels")
+        raise ValueError(
+            f"the fit passes through all {len(tested)} levels, so they cannot test it; add levels"
+        )
     return tested
 
 
@@ -124,4 +126,6 @@ def simulated_pvalue(ops: Backend, observed: Array, null: Array) -> Array:
     else:
         as_extreme = xp.count_nonzero(null >= observed[..., None], axis=-1)
     valid = xp.astype(xp.count_nonzero(~failed, axis=-1), null.dtype)
-    return xp.where(xp.isnan(observed), math.nan, (xp.astype(as_extreme, null.dtype) + 1) / (valid + 1))
+    return xp.where(
+        xp.isnan(observed), math.nan, (xp.astype(as_extreme, null.dtype) + 1) / (valid + 1)
+    )

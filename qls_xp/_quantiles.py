@@ -7,8 +7,7 @@ import numpy as np
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
-from qls_backends.dispatch import backend_of, open_sample
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import backend_of, on_its_device, open_sample
 from qls_backends.query import Array, Axis, Query
 
 from ._checks import one_of

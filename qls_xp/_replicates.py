@@ -68,7 +68,9 @@ def simulate(
         groups = [np.flatnonzero(n == size) for size in sizes]
         parts = []
         for size, rows in zip(sizes, groups, strict=True):
-            part = run(max(1, size), [xp.take(array, simulator.asarray(rows), axis=0) for array in flat])
+            part = run(
+                max(1, size), [xp.take(array, simulator.asarray(rows), axis=0) for array in flat]
+            )
             part = part if flat else part[:, None, :]
             parts.append(xp.broadcast_to(part, (count, rows.size, part.shape[-1])))
         order = simulator.asarray(np.argsort(np.concatenate(groups)))
@@ -78,7 +80,12 @@ def simulate(
 
 
 def _block(
-    ops: Backend, statistic: Statistic, level_sets: tuple[Levels, ...], n: int, excess: Array, operands: list[Array]
+    ops: Backend,
+    statistic: Statistic,
+    level_sets: tuple[Levels, ...],
+    n: int,
+    excess: Array,
+    operands: list[Array],
 ) -> Array:
     xp = ops.xp
     distinct, places = _distinct_ranks(level_sets, n)
@@ -127,5 +134,7 @@ def refit(
     if not coordinates:  # The fit is linear, so the error of the fit is the fit of the errors.
         return *solve_linear(ops, model, design_at(ops, model, ()), errors, 0.0), ()
     y = curve_at(ops, model.family, model.levels, coordinates).z + errors
-    loc, scale, found, _ = solve_checked(ops, model, y, Known(0.0, 1.0), ops.asarray(OK), coordinates)
+    loc, scale, found, _ = solve_checked(
+        ops, model, y, Known(0.0, 1.0), ops.asarray(OK), coordinates
+    )
     return loc, scale - 1, found

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from qls_backends.bound import bind
-from qls_backends.dispatch import open_sample
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import on_its_device, open_sample
 from qls_backends.query import Query
 from qls_backends.records import STATIC, Record
 from qls_backends.selection.outside import count_outside

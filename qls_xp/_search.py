@@ -34,7 +34,9 @@ def search_shapes(
     y = xp.reshape(y / spread, (-1, y.shape[-1]))
     tolerance = float(xp.finfo(y.dtype).eps) ** 0.5
     if start:
-        t = xp.concat([xp.reshape(xp.broadcast_to(s, (*batch, 1)), (-1, 1)) for s in start], axis=-1)
+        t = xp.concat(
+            [xp.reshape(xp.broadcast_to(s, (*batch, 1)), (-1, 1)) for s in start], axis=-1
+        )
     else:
         t = _best_start(ops, model, y)
         if model.method == "gqls":
@@ -75,7 +77,9 @@ def _descend(
 
     hopeless = ~xp.all(xp.isfinite(y), axis=-1)
     zeros = xp.zeros_like(t)
-    done, _, t, *_ = ops.iterate(step, (hopeless, y, t, zeros, zeros, xp.ones_like(t[:, :1])), limit)
+    done, _, t, *_ = ops.iterate(
+        step, (hopeless, y, t, zeros, zeros, xp.ones_like(t[:, :1])), limit
+    )
     return t, done & ~hopeless
 
 
@@ -119,15 +123,21 @@ def _best_start(ops: Backend, model: Model, y: Array) -> Array:
 def _start_grid(model: Model) -> tuple[NDArray, NDArray]:
     shapes = model.family._shapes
     count = STARTS_PER_SHAPE.get(len(shapes), 4)
-    grid = np.array(list(itertools.product(*(np.linspace(*shape.starts, count) for shape in shapes))))
+    grid = np.array(
+        list(itertools.product(*(np.linspace(*shape.starts, count) for shape in shapes)))
+    )
     with np.errstate(all="ignore"):
-        z = model.family._quantile(NUMPY, np.array(model.levels), *shapes_at(NUMPY, model.family, _split(grid)))
+        z = model.family._quantile(
+            NUMPY, np.array(model.levels), *shapes_at(NUMPY, model.family, _split(grid))
+        )
         if model.free_loc:
             z = z - z.mean(axis=-1, keepdims=True)
         directions = z / np.linalg.norm(z, axis=-1, keepdims=True)
         sound = np.isfinite(directions).all(axis=-1) & (np.diff(z) >= 0).all(axis=-1)
     if not sound.any():
-        raise ValueError(f"family {model.family.name} has no valid shapes in its range; fix some with shapes=")
+        raise ValueError(
+            f"family {model.family.name} has no valid shapes in its range; fix some with shapes="
+        )
     return grid[sound], directions[sound]
 
 

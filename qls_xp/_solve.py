@@ -31,7 +31,12 @@ class Estimate(NamedTuple):
 
 
 def solve(
-    ops: Backend, model: Model, quantiles: Array, known: Known, status: Array, start: Coordinates = ()
+    ops: Backend,
+    model: Model,
+    quantiles: Array,
+    known: Known,
+    status: Array,
+    start: Coordinates = (),
 ) -> Estimate:
     """Fit quantiles on the data's scale. The estimates are NaN where that fails."""
     xp = ops.xp

@@ -11,7 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .bound import Bound
-from .query import Array, Axis, Query, Selection, not_real, one_size, rank_table, sample_axes, samples_last, stack_rows
+from .query import (
+    Array,
+    Axis,
+    Query,
+    Selection,
+    not_real,
+    one_size,
+    rank_table,
+    sample_axes,
+    samples_last,
+    stack_rows,
+)
 from .selection import driver
 from .selection.grid import MAX_CELLS
 from .selection.plan import Source
@@ -116,7 +127,13 @@ class Backend:
         return NUMPY
 
     def replicate(
-        self, statistic: Bound, operands: Any, gaps: tuple[int, ...], count: int, rng: Any, width: int
+        self,
+        statistic: Bound,
+        operands: Any,
+        gaps: tuple[int, ...],
+        count: int,
+        rng: Any,
+        width: int,
     ) -> Array:
         """Return ``statistic(excess, operands)`` for ``count`` replicates, on the first axis.
 
@@ -159,7 +176,9 @@ class Backend:
 @functools.cache
 def _widest_float(backend: Backend) -> Any:
     info = backend.xp.__array_namespace_info__()
-    return info.dtypes(device=backend.device, kind="real floating").get("float64", backend.xp.float32)
+    return info.dtypes(device=backend.device, kind="real floating").get(
+        "float64", backend.xp.float32
+    )
 
 
 def select_lanes(sources: Iterator[Source], batch: tuple[int, ...], query: Query) -> Selection:

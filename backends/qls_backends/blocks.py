@@ -21,7 +21,10 @@ def block_indices(
         sides[axis] = max(1, min(shape[axis], sides[axis] * grains))
         if sides[axis] < shape[axis]:
             break
-    cuts = [[slice(at, at + side) for at in range(0, n, side)] for n, side in zip(shape, sides, strict=True)]
+    cuts = [
+        [slice(at, at + side) for at in range(0, n, side)]
+        for n, side in zip(shape, sides, strict=True)
+    ]
     return list(itertools.product(*cuts))
 
 

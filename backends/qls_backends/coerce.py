@@ -29,7 +29,9 @@ def to_numpy(x: Any) -> NDArray:
 
 def _converted(x: Any) -> NDArray:
     if isinstance(x, str | os.PathLike):
-        raise TypeError(f"x must hold real numbers, got the text {x!r}; for a file, use qls.scan(path)")
+        raise TypeError(
+            f"x must hold real numbers, got the text {x!r}; for a file, use qls.scan(path)"
+        )
     if isinstance(x, Iterator):
         raise one_shot()
     try:

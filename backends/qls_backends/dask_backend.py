@@ -69,7 +69,9 @@ def _select_batch(x: Any, axes: tuple[int, ...], query: Query) -> Selection:
     if rows.shape[1] < SELECT_FROM:  # Short samples are whole in one task each.
         task = dask.delayed(_select_block)
         blocks = rows.rechunk({0: "auto", 1: -1}).to_delayed().ravel()
-        parts = dask.compute(*(task(block, dask.delayed(query, traverse=False)) for block in blocks))
+        parts = dask.compute(
+            *(task(block, dask.delayed(query, traverse=False)) for block in blocks)
+        )
         values, total, nans = zip(*parts, strict=True)
         total, nans = (np.concatenate(counts).reshape(batch) for counts in (total, nans))
         return Selection(stack_rows(values).reshape(*batch, -1), one_size(total), nans)
@@ -84,5 +86,7 @@ def _select_batch(x: Any, axes: tuple[int, ...], query: Query) -> Selection:
 def _select_block(block: Any, query: Query) -> Selection:
     backend = backend_of(block)
     with one_thread(), backend.scope():
-        values, total, nans = backend.select(to_numpy(block) if backend is NUMPY else block, 1, query)
+        values, total, nans = backend.select(
+            to_numpy(block) if backend is NUMPY else block, 1, query
+        )
     return Selection(backend.to_host(values), np.broadcast_to(total, nans.shape), nans)

@@ -47,7 +47,9 @@ class DaskSource:
         chosen = np.sort(shuffled(self.units)[units.start : units.stop])
         level = leaves = [task(self._blocks[at], self._rows, self._dtype, shared) for at in chosen]
         while len(level) > 1:
-            level = [combine(shared, *level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
+            level = [
+                combine(shared, *level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)
+            ]
         with Meter(f"pass {self._passes}", self.units) as meter:
             meter.advance(units.start)
             return _compute(level[0], leaves, meter)
@@ -79,7 +81,10 @@ def _is_persisted(array: Any) -> bool:
     layers = list(array.dask.layers.values())
     if len(layers) > 1 or not layers[0].is_materialized():
         return False
-    return all(hasattr(v, "shape") or type(v).__name__ in ("Future", "DataNode") for v in layers[0].values())
+    return all(
+        hasattr(v, "shape") or type(v).__name__ in ("Future", "DataNode")
+        for v in layers[0].values()
+    )
 
 
 def _lane_source(block: Any, row: int | None, dtype: np.dtype) -> Source | None:
@@ -92,11 +97,15 @@ def _lane_source(block: Any, row: int | None, dtype: np.dtype) -> Source | None:
     if not lane.size:
         return None
     if np.dtype(NUMPY.result_dtype(lane.dtype)).itemsize > dtype.itemsize:
-        raise ValueError(f"x is declared as {dtype}, but a chunk is {lane.dtype}; correct its dtype")
+        raise ValueError(
+            f"x is declared as {dtype}, but a chunk is {lane.dtype}; correct its dtype"
+        )
     return backend.whole(lane.astype(dtype, copy=False))
 
 
-def _sample_block(block: Any, rows: Sequence[int | None], dtype: np.dtype) -> tuple[list[NDArray], int]:
+def _sample_block(
+    block: Any, rows: Sequence[int | None], dtype: np.dtype
+) -> tuple[list[NDArray], int]:
     with one_thread(), progress(None), backend_of(block).scope():
         sources = (_lane_source(block, row, dtype) for row in rows)
         found = [source.sample() if source else ([np.empty(0, dtype)], 0) for source in sources]
@@ -110,7 +119,9 @@ def _sweep_block(
     with one_thread(), progress(None), backend_of(block).scope():
         for lane, plan in plans.items():
             source = _lane_source(block, rows[lane], dtype)
-            tallies[lane] = source.sweep({0: plan}, range(source.units))[0] if source else merge([], plan)
+            tallies[lane] = (
+                source.sweep({0: plan}, range(source.units))[0] if source else merge([], plan)
+            )
     return tallies
 
 

@@ -40,7 +40,13 @@ class NumpyBackend(Backend):
         return function(*arrays)
 
     def replicate(
-        self, statistic: Bound, operands: Any, gaps: tuple[int, ...], count: int, rng: Any, width: int
+        self,
+        statistic: Bound,
+        operands: Any,
+        gaps: tuple[int, ...],
+        count: int,
+        rng: Any,
+        width: int,
     ) -> Array:
         shapes, sizes, seed = np.array(gaps, np.float64), block_sizes(count, width), seed_from(rng)
 
@@ -82,7 +88,9 @@ class NumpyBackend(Backend):
         lanes = [rows[index] for index in np.ndindex(rows.shape[:-1])]
         interleaved = abs(rows.strides[-1]) > min(map(abs, rows.strides))
         if interleaved and _kernel_reads(rows) and not absolute:
-            return (ArraySource(lanes[at : at + MAX_LANES]) for at in range(0, len(lanes), MAX_LANES))
+            return (
+                ArraySource(lanes[at : at + MAX_LANES]) for at in range(0, len(lanes), MAX_LANES)
+            )
         return (self.whole(lane, absolute) for lane in lanes)
 
 

@@ -20,7 +20,9 @@ class TorchBackend(Backend):
         return super().asarray(values, dtype)
 
     def to_host(self, array: Array) -> NDArray:
-        lacks_numpy_type = array.is_floating_point() and array.itemsize < 4 and array.dtype != torch.half
+        lacks_numpy_type = (
+            array.is_floating_point() and array.itemsize < 4 and array.dtype != torch.half
+        )
         return (array.float() if lacks_numpy_type else array).numpy(force=True)
 
     def special(self, name: str, *arrays: Array) -> Array:
@@ -41,7 +43,9 @@ class TorchBackend(Backend):
         if not x.requires_grad:
             return found
         rows = samples_last(xp, x, sample_axes(axis, x.shape))
-        return found._replace(values=_Selected.apply(rows.abs() if query.absolute else rows, found.values))
+        return found._replace(
+            values=_Selected.apply(rows.abs() if query.absolute else rows, found.values)
+        )
 
     def whole(self, x: Array, absolute: bool = False) -> Source:
         if self.device.type == "cpu":

@@ -48,7 +48,9 @@ class Family:
         eps = float(xp.finfo(u.dtype).eps)
         step = xp.clip(eps ** (1 / 3) * u * (1 - u), min=2 * eps * u)
         low, high = u - step, u + step
-        return (high - low) / (self._quantile(ops, high, *shapes) - self._quantile(ops, low, *shapes))
+        return (high - low) / (
+            self._quantile(ops, high, *shapes) - self._quantile(ops, low, *shapes)
+        )
 
     def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
         """Invert the quantile function, by bisection on the logit."""
@@ -87,7 +89,9 @@ class Fixed(Family):
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
-        return tuple(s for s, value in zip(self.base._shapes, self.values, strict=True) if value is None)
+        return tuple(
+            s for s, value in zip(self.base._shapes, self.values, strict=True) if value is None
+        )
 
     @property
     def _data(self) -> str:

@@ -36,7 +36,9 @@ class Foreign(Family):
         return ops.on_host(self.ppf, u, *shapes)
 
     def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return ops.on_host(self.pdf, z, *shapes) if self.pdf else super()._density(ops, u, z, *shapes)
+        return (
+            ops.on_host(self.pdf, z, *shapes) if self.pdf else super()._density(ops, u, z, *shapes)
+        )
 
     def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
         return ops.on_host(self.cdf, z, *shapes) if self.cdf else super()._cdf(ops, z, *shapes)

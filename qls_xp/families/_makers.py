@@ -31,7 +31,10 @@ def log(family: Any) -> Family:
 def folded(family: Any) -> Family:
     """Return the scale family of ``|x|``, for x in a family that is symmetric about zero."""
     base = as_family(family)
-    probes = [shape.value(np, np.float64(np.average(shape.starts, weights=[1, 2]))) for shape in base._shapes]
+    probes = [
+        shape.value(np, np.float64(np.average(shape.starts, weights=[1, 2])))
+        for shape in base._shapes
+    ]
     z = base._quantile(NUMPY, np.array([0.1, 0.3, 0.7, 0.9]), *probes)
     if not np.allclose(z, -z[::-1]):
         raise ValueError(f"only a symmetric family can be folded, and {base.name} is not one")
@@ -68,7 +71,9 @@ def custom(
         raise TypeError(f"custom takes a name and then a quantile function, got {name!r}, {ppf!r}")
     if taken := {"loc", "scale"} & set(shapes or ()):
         raise ValueError(f"a shape cannot be called {taken.pop()!r}; every family has that already")
-    return Foreign(name, ppf, pdf, cdf, tuple(Shape.on(s, *ends) for s, ends in (shapes or {}).items()))
+    return Foreign(
+        name, ppf, pdf, cdf, tuple(Shape.on(s, *ends) for s, ends in (shapes or {}).items())
+    )
 
 
 def _variant(kind: type[Log | Folded], word: str, base: Family) -> Family:

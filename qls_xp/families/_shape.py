@@ -53,8 +53,12 @@ class Shape:
         try:
             number = float(value)
         except (TypeError, ValueError):
-            raise TypeError(f"shape {self.name!r} must be one plain number, got {value!r}") from None
+            raise TypeError(
+                f"shape {self.name!r} must be one plain number, got {value!r}"
+            ) from None
         low, high = self.domain
         if not (low <= number <= high and np.isfinite(number)):
-            raise ValueError(f"shape {self.name!r} must be finite and in {self.domain}, got {value}")
+            raise ValueError(
+                f"shape {self.name!r} must be finite and in {self.domain}, got {value}"
+            )
         return number

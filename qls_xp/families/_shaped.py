@@ -62,7 +62,10 @@ class GenPareto(_BentFamily):
 class GH(Family):
     """Tukey's g-and-h."""
 
-    _shapes = (Shape("g", REAL, (-5.0, 5.0), (-2.0, 2.0)), Shape("h", POSITIVE, (0.0, 5.0), (0.0, 1.5)))
+    _shapes = (
+        Shape("g", REAL, (-5.0, 5.0), (-2.0, 2.0)),
+        Shape("h", POSITIVE, (0.0, 5.0), (0.0, 1.5)),
+    )
 
     def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
         (g, h), normal = shapes, Normal()._quantile(ops, u)

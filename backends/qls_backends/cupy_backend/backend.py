@@ -52,7 +52,13 @@ class CupyBackend(Backend):
         return self
 
     def replicate(
-        self, statistic: Bound, operands: Any, gaps: tuple[int, ...], count: int, rng: Any, width: int
+        self,
+        statistic: Bound,
+        operands: Any,
+        gaps: tuple[int, ...],
+        count: int,
+        rng: Any,
+        width: int,
     ) -> Array:
         if not isinstance(rng, cupy.random.Generator):
             rng = cupy.random.default_rng(seed_from(rng))
@@ -64,7 +70,11 @@ class CupyBackend(Backend):
         return cupy.concatenate(list(blocks))
 
     def prefers_sort(self, rows: Array, strategy: str) -> bool:
-        if not rows.size or strategy == "sort" or (strategy == "auto" and rows.shape[-1] < SELECT_FROM):
+        if (
+            not rows.size
+            or strategy == "sort"
+            or (strategy == "auto" and rows.shape[-1] < SELECT_FROM)
+        ):
             return True
         return not kernel_works(self, rows.dtype)
 

@@ -20,9 +20,14 @@ STORED_TYPES = {
     "float16": "Half",
     "float32": "float",
     "float64": "double",
-    **{f"int{bits}": f"signed {name}" for bits, name in ((8, "char"), (16, "short"), (32, "int"), (64, "long long"))},
+    **{
+        f"int{bits}": f"signed {name}"
+        for bits, name in ((8, "char"), (16, "short"), (32, "int"), (64, "long long"))
+    },
 }
-STORED_TYPES |= {f"u{name}": f"un{stored}" for name, stored in STORED_TYPES.items() if "int" in name}
+STORED_TYPES |= {
+    f"u{name}": f"un{stored}" for name, stored in STORED_TYPES.items() if "int" in name
+}
 
 
 def kernel_source(dtype: str) -> str:
@@ -43,13 +48,20 @@ class CudaSource(PortableSource):
         plan, x = plans[0], self.x
         cells, capacity = plan.grid.cells, min(plan.capacity, self.length)
         with x.device:
-            pieces, is_open, edges, keep = map(cupy.asarray, (plan.grid.pieces, plan.open, plan.edges, plan.keep))
+            pieces, is_open, edges, keep = map(
+                cupy.asarray, (plan.grid.pieces, plan.open, plan.edges, plan.keep)
+            )
             totals = cupy.zeros(cells + keep.size + 1, np.uint64)
             kept = cupy.empty(capacity, self.dtype)
             resident = BLOCKS_PER_PROCESSOR * x.device.attributes["MultiProcessorCount"]
             blocks = max(min(resident, -(-self.length // THREADS)), (self.length >> 31) + 1)
             arguments = (
-                *(x, np.int64(self.length), np.int64(x.strides[0] // x.itemsize), np.int32(self.absolute)),
+                *(
+                    x,
+                    np.int64(self.length),
+                    np.int64(x.strides[0] // x.itemsize),
+                    np.int32(self.absolute),
+                ),
                 *(pieces, np.int32(len(pieces)), is_open, np.int32(cells)),
                 *(edges, np.int32(edges.size), keep, totals, kept, np.int64(capacity)),
             )

@@ -38,7 +38,11 @@ class JaxBackend(Backend):
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         array = jnp.asarray(values, dtype)
-        return array if self.device is None or self.is_traced(array) else jax.device_put(array, self.device)
+        return (
+            array
+            if self.device is None or self.is_traced(array)
+            else jax.device_put(array, self.device)
+        )
 
     def to_host(self, array: Array) -> NDArray:
         return np.asarray(array)
@@ -52,12 +56,14 @@ class JaxBackend(Backend):
 
         def call(*values: Array) -> NDArray:
             with np.errstate(all="ignore"):
-                return np.asarray(function(*(np.asarray(v, np.float64) for v in values)), result.dtype)
+                return np.asarray(
+                    function(*(np.asarray(v, np.float64) for v in values)), result.dtype
+                )
 
         return jax.pure_callback(call, result, *arrays, vmap_method="broadcast_all")
 
     def special(self, name: str, *arrays: Array) -> Array:
-        return FUNCTIONS[name](*jnp.broadcast_arrays(*arrays))
+        return FUNCTIONS[name](*arrays)
 
     def call(self, function: Bound, *arguments: Any) -> Any:
         return _call(function, *arguments)
@@ -75,7 +81,13 @@ class JaxBackend(Backend):
         return self
 
     def replicate(
-        self, statistic: Bound, operands: Any, gaps: tuple[int, ...], count: int, rng: Any, width: int
+        self,
+        statistic: Bound,
+        operands: Any,
+        gaps: tuple[int, ...],
+        count: int,
+        rng: Any,
+        width: int,
     ) -> Array:
         if not isinstance(rng, jax.Array):
             words = np.array(divmod(seed_from(rng), 1 << 32), np.uint32)
@@ -83,7 +95,9 @@ class JaxBackend(Backend):
         elif not jnp.issubdtype(rng.dtype, jax.dtypes.prng_key):
             rng = jax.random.wrap_key_data(rng)
         if rng.ndim:
-            raise ValueError(f"rng must be one key, got keys of shape {rng.shape}; map over them with vmap")
+            raise ValueError(
+                f"rng must be one key, got keys of shape {rng.shape}; map over them with vmap"
+            )
         block = block_sizes(count, width, REPLICATE_BLOCK)[0]
         shapes = self.work(np.array(gaps, np.float64))
         return map_replicates(Bound(_precisely, (statistic,)), count, block, rng, shapes, operands)
@@ -112,7 +126,11 @@ class JaxBackend(Backend):
         return Selection(values, length, nans)
 
     def whole(self, x: Array, absolute: bool = False) -> Source:
-        return NUMPY.whole(np.asarray(x), absolute) if self._in_host_memory(x) else super().whole(x, absolute)
+        return (
+            NUMPY.whole(np.asarray(x), absolute)
+            if self._in_host_memory(x)
+            else super().whole(x, absolute)
+        )
 
     def _in_host_memory(self, x: Array) -> bool:
         return not self.is_traced(x) and [device.platform for device in x.devices()] == ["cpu"]
@@ -126,7 +144,11 @@ def jax_backend(array: Array) -> JaxBackend:
 
 def _precisely(function: Bound, *arguments: Any) -> Any:
     """By default, GPUs and TPUs take inner products in less than float32."""
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        np.errstate(all="ignore"),
+    ):
         return function(*arguments)
 
 

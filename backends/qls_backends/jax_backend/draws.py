@@ -40,5 +40,7 @@ def gamma_excess(key: Array, shapes: Array) -> Array:
         accepted = log_ratio > -jax.random.exponential(exponential_key, d.shape, d.dtype)
         return key, jnp.where(jnp.isnan(state[1]) & accepted, w, state[1])
 
-    _, w = lax.while_loop(lambda state: jnp.isnan(state[1]).any(), attempt, (key, jnp.full_like(d, jnp.nan)))
+    _, w = lax.while_loop(
+        lambda state: jnp.isnan(state[1]).any(), attempt, (key, jnp.full_like(d, jnp.nan))
+    )
     return d * w * (3 + w * (3 + w)) - 1 / 3

@@ -18,7 +18,7 @@ from .radix import radix_select, sort_select
 
 RADIX_FROM = 1 << 15
 KERNEL_FROM = 64
-MAX_RADIX_RANKS = 2048  # Each has a histogram of its own.
+MAX_RADIX_RANKS = 512  # Each has a histogram of its own.
 
 
 class Job(NamedTuple):
@@ -39,7 +39,9 @@ def order_statistics(job: Job, x: Array, ranks: Array) -> tuple[Array, Array]:
     mesh = jax.typeof(x).sharding.mesh
     if AxisType.Explicit in mesh.axis_types:
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(run, out_sharding=NamedSharding(mesh, PartitionSpec()))(x, ranks)
+            return jax.sharding.auto_axes(run, out_sharding=NamedSharding(mesh, PartitionSpec()))(
+                x, ranks
+            )
     return run(x, ranks)
 
 
@@ -55,7 +57,9 @@ def _select(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
 
 def _on_device(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
     length, strategy = rows.shape[-1], job.query.strategy
-    wanted = strategy == "select" or (strategy == "auto" and (length >= RADIX_FROM or job.devices > 1))
+    wanted = strategy == "select" or (
+        strategy == "auto" and (length >= RADIX_FROM or job.devices > 1)
+    )
     one = partial(sort_select, dtype=job.dtype, absolute=job.query.absolute)
     if wanted and ranks.shape[-1] <= MAX_RADIX_RANKS:
         shards = math.gcd(length, job.devices if job.devices > 1 else jax.device_count())
@@ -94,7 +98,10 @@ def _select_jvp(job: Job, primals: Any, tangents: Any) -> Any:
         ordered = jnp.sort(values)
         slots = jnp.minimum(jnp.searchsorted(ordered, x), values.size - 1)
         tied = ordered[slots] == x
-        total, count = (jnp.zeros_like(values).at[slots].add(jnp.where(tied, v, 0)) for v in (dx, jnp.ones_like(x)))
+        total, count = (
+            jnp.zeros_like(values).at[slots].add(jnp.where(tied, v, 0))
+            for v in (dx, jnp.ones_like(x))
+        )
         return (total / jnp.maximum(count, 1))[jnp.searchsorted(ordered, values)]
 
     moves = jnp.vectorize(one, signature="(n),(n),(k)->(k)")(rows, tangents[0], values)

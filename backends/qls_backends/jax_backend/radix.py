@@ -4,6 +4,8 @@ Integer keys also keep subnormals apart, which XLA's float comparisons do not.
 """
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from jax import lax
 from ..query import Array
 
 MAX_TABLE = 1 << 21
-MIN_CHUNK = 1 << 16
+MIN_CHUNK = 1 << 20  # Large enough to fill a GPU, or for XLA to thread on a CPU.
 CHUNKS = 128
 
 
@@ -44,70 +46,112 @@ def radix_select(
     Each of ``shards`` equal stretches of ``x`` has its own histogram, so that a partitioner
     can count each where it lies and exchange only their sum.
     """
-    order = jnp.argsort(ranks)
-    left, width = ranks[order], 8 * dtype.itemsize
-    prefixes = jnp.zeros(ranks.size, f"uint{width}")
-    table = min(MAX_TABLE, max(x.size // 4, 1))
-    most = min(16, max(4, (table // ranks.size).bit_length() - 1))
+    width = 8 * dtype.itemsize
+    room = min(MAX_TABLE, max(x.size // 4, 1))
+    most = min(16, max(4, (room // ranks.size).bit_length() - 1))
+    answers = jnp.zeros(ranks.size, f"uint{width}")
     known = 0
     while known < width:
         # Before the first digit, all the ranks share one histogram.
-        bits = min(width - known, most if known else min(16, max(most, table.bit_length() - 1)))
-        counts, nans = _count(x.reshape(shards, -1), prefixes, known, bits, dtype, absolute, left.dtype)
-        running = jnp.cumsum(counts, axis=-1, dtype=counts.dtype)
-        slots = _slots(prefixes, prefixes)
-        digits = _first_above(running, slots, left)
-        left = left - (running[slots, digits] - counts[slots, digits])
-        prefixes = prefixes << bits | digits.astype(prefixes.dtype)
+        bits = min(width - known, most if known else max(most, room.bit_length() - 1))
+        table = _perfect_hash(answers) if known else None
+        slots = table.slots_of(answers) if table else jnp.zeros(ranks.size, jnp.int32)
+        count = partial(_count, table, width - known - bits, bits, dtype, absolute, ranks.dtype)
+        if shards == 1:
+            counts, nans = count(x)
+        else:
+            counts, nans = (
+                part.sum(0, ranks.dtype) for part in jax.vmap(count)(x.reshape(shards, -1))
+            )
+        digits, ranks = _find_digits(counts.reshape(-1, 1 << bits), slots, ranks)
+        answers = answers << bits | digits.astype(answers.dtype)
         known += bits
-    return from_keys(prefixes[jnp.argsort(order)], dtype), nans
+    return from_keys(answers, dtype), nans
+
+
+class Table(NamedTuple):
+    """Finds a prefix's slot in one probe, which is several times faster than a search."""
+
+    prefixes: Array
+    multiplier: Array
+    slots: Array
+
+    def place_of(self, heads: Array) -> Array:
+        unused = 8 * heads.dtype.itemsize - (self.slots.size.bit_length() - 1)
+        return (heads * self.multiplier >> unused).astype(jnp.int32)
+
+    def slots_of(self, heads: Array) -> Array:
+        """Return a slot for each head: the right one if the head is among the prefixes."""
+        return _gather(self.slots, self.place_of(heads))
+
+
+def _perfect_hash(prefixes: Array) -> Table:
+    """Try odd multipliers until no two prefixes collide. Most do, with this many places."""
+    step = prefixes.dtype.type(0x9E3779B97F4A7C16 >> 64 - 8 * prefixes.dtype.itemsize & ~1)
+    empty = jnp.zeros(1 << (4 * prefixes.size**2).bit_length(), jnp.int32)
+
+    def filled(multiplier: Array) -> Table:
+        places = Table(prefixes, multiplier, empty).place_of(prefixes)
+        return Table(
+            prefixes, multiplier, empty.at[places].max(jnp.arange(prefixes.size, dtype=jnp.int32))
+        )
+
+    return lax.while_loop(
+        lambda table: (prefixes[table.slots_of(prefixes)] != prefixes).any(),
+        lambda table: filled(table.multiplier + step),
+        filled(jnp.asarray(step + 1)),
+    )
+
+
+def _gather(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _count(
-    shards: Array, prefixes: Array, known: int, bits: int, dtype: jnp.dtype, absolute: bool, counter: jnp.dtype
+    table: Table | None,
+    shift: int,
+    bits: int,
+    dtype: jnp.dtype,
+    absolute: bool,
+    counter: jnp.dtype,
+    x: Array,
 ) -> tuple[Array, Array]:
-    """Histogram the next digit of the keys that start with each prefix."""
-    width, length = 8 * dtype.itemsize, shards.shape[1]
-    steps = math.ceil(length / max(MIN_CHUNK, length // CHUNKS))
-    chunk, bins = math.ceil(length / steps), (prefixes.size if known else 1) << bits
+    """Histogram one digit of the keys under each prefix. The last pass also counts the NaNs."""
+    bins = (table.prefixes.size if table else 1) << bits
+    steps = math.ceil(x.size / max(MIN_CHUNK, x.size // CHUNKS))
+    chunk = math.ceil(x.size / steps)
 
-    def count_shard(shard: Array) -> tuple[Array, Array]:
-        def add_chunk(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            # The last chunk overlaps the one before, in place of padding a copy.
-            start = jnp.minimum(step * chunk, length - chunk)
-            keys, is_nan = to_keys(lax.dynamic_slice(shard, (start,), (chunk,)).astype(dtype), absolute)
-            wanted = jnp.arange(chunk, dtype=counter) >= step * chunk - start
-            nans = state[1] + (is_nan & wanted).sum(dtype=counter) if known + bits == width else state[1]
-            index = (keys >> (width - known - bits) & ((1 << bits) - 1)).astype(jnp.int32)
-            if known:
-                heads = keys >> (width - known)
-                slots = _slots(prefixes, heads)
-                index, wanted = index + (slots << bits), wanted & (prefixes[slots] == heads)
-            return state[0].at[jnp.where(wanted, index, bins)].add(1, mode="drop"), nans
+    def add_chunk(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, nans = state
+        # The last chunk overlaps the one before, in place of padding a copy.
+        start = jnp.minimum(step * chunk, x.size - chunk)
+        keys, is_nan = to_keys(lax.dynamic_slice(x, (start,), (chunk,)).astype(dtype), absolute)
+        wanted = fresh = jnp.arange(chunk, dtype=counter) >= step * chunk - start
+        index = (keys >> shift & (1 << bits) - 1).astype(jnp.int32)
+        if table:
+            heads = keys >> shift + bits
+            slots = table.slots_of(heads)
+            index, wanted = slots << bits | index, fresh & (_gather(table.prefixes, slots) == heads)
+        counts = counts.at[jnp.where(wanted, index, bins)].add(
+            1, mode="drop", wrap_negative_indices=False
+        )
+        return counts, nans if shift else nans + (is_nan & fresh).sum(dtype=counter)
 
-        zero = jnp.zeros((), counter)
-        return lax.fori_loop(zero, zero + steps, add_chunk, (jnp.zeros(bins, counter), zero))
-
-    counts, nans = jax.vmap(count_shard)(shards)
-    return counts.sum(axis=0, dtype=counter).reshape(-1, 1 << bits), nans.sum(dtype=counter)
-
-
-def _slots(prefixes: Array, heads: Array) -> Array:
-    """Return the first of the sorted prefixes that is not below each head, or else the last."""
-    slots, span = jnp.zeros(heads.shape, jnp.int32), prefixes.size
-    while span > 1:  # Unrolled, it fuses; jnp.searchsorted takes many temporary bytes.
-        half = span // 2
-        probe = prefixes.at[slots + (half - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        slots, span = jnp.where(probe < heads, slots + half, slots), span - half
-    return slots
+    zero = jnp.zeros((), counter)
+    return lax.fori_loop(zero, zero + steps, add_chunk, (jnp.zeros(bins, counter), zero))
 
 
-def _first_above(running: Array, rows: Array, ranks: Array) -> Array:
-    """Return the first column at which each row's running count exceeds its rank."""
+def _find_digits(counts: Array, slots: Array, ranks: Array) -> tuple[Array, Array]:
+    """Return the bin of each rank in its slot's histogram, and its rank within that bin."""
+    # First a group of bins and then a bin, since running totals of them all are slow.
+    groups = counts.reshape(counts.shape[0], -1, 1 << counts.shape[1].bit_length() // 2)
+    group, ranks = _find_bin(groups.sum(axis=-1, dtype=counts.dtype)[slots], ranks)
+    within, ranks = _find_bin(groups[slots, group], ranks)
+    return group * groups.shape[-1] + within, ranks
 
-    def halve(step: Array, columns: Array) -> Array:
-        half = jnp.int32(running.shape[1] // 2) >> step
-        return jnp.where(running[rows, columns + half - 1] <= ranks, columns + half, columns)
 
-    steps = jnp.int32(running.shape[1].bit_length() - 1)
-    return lax.fori_loop(jnp.int32(0), steps, halve, jnp.zeros(ranks.shape, jnp.int32))
+def _find_bin(counts: Array, ranks: Array) -> tuple[Array, Array]:
+    passed = jnp.cumsum(counts, axis=-1, dtype=counts.dtype) <= ranks[:, None]
+    return passed.sum(axis=-1, dtype=jnp.int32), ranks - jnp.where(passed, counts, 0).sum(
+        -1, counts.dtype
+    )

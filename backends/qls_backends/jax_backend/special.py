@@ -5,13 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, ndtr, ndtri
+from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr, ndtri
 
 from ..query import Array
 
 
-def _newton(score: Callable[[Array], tuple[Array, Array]], start: Array, target: Array, steps: int) -> Array:
+def _newton(
+    score: Callable[[Array], tuple[Array, Array]], start: Array, target: Array, steps: int
+) -> Array:
     """Solve ``ndtri(F(y)) = target``, which is nearly linear in a well chosen ``y``.
 
     ``score`` returns ``ndtri(F(y))`` and the logarithm of ``F'(y)``.
@@ -25,54 +28,40 @@ def _newton(score: Callable[[Array], tuple[Array, Array]], start: Array, target:
     return lax.fori_loop(0, steps, improve, start)
 
 
-def _t_tail(df: Array, y: Array) -> Array:
-    """Return ``P(T > t)`` at ``y = sqrt(df log(1 + t^2 / df))``."""
-    exponent = -y * y / df
-    central = (y < 1.5) & (exponent > -1)
-    a, b = jnp.where(central, 0.5, df / 2), jnp.where(central, df / 2, 0.5)
-    part = betainc(a, b, jnp.where(central, -jnp.expm1(exponent), jnp.exp(exponent)))
-    return jnp.where(central, 1 - part, part) / 2
+def _t_weight(df: Array, y: Array) -> Array:
+    """In ``y = sqrt(df log(1 + t^2 / df))``, t's density is this times the normal's."""
+    s = jnp.maximum(y * y / df, 1e-20)
+    return jnp.sqrt(s / -jnp.expm1(-s))
 
 
-def _nearly_normal(df: Array) -> Array:
-    """Where a series in 1 / df is more precise than JAX's incomplete beta function."""
-    return df > (2000 if df.dtype == jnp.float64 else 40)
+def _t_area(df: Array, y: Array) -> Array:
+    """Integrate that density from ``y`` on, up to a constant factor.
 
+    JAX's incomplete beta function is ten times slower, and imprecise at large df.
+    """
+    nodes, weights = (jnp.asarray(part, y.dtype) for part in np.polynomial.legendre.leggauss(32))
+    half = (jnp.sqrt(y * y + 72) - y) / 2  # The normal density falls by e^-36 over twice this.
 
-def _fisher_series(df: Array, z: Array) -> Array:
-    """Abramowitz and Stegun, 26.7.5."""
-    s = z * z
-    terms = (
-        (s + 1) / 4,
-        ((5 * s + 16) * s + 3) / 96,
-        (((3 * s + 19) * s + 17) * s - 15) / 384,
-        ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
-    )
-    return z * (1 + (terms[0] + (terms[1] + (terms[2] + terms[3] / df) / df) / df) / df)
+    def add_node(index: Array, total: Array) -> Array:
+        at = y + half * (1 + nodes[index])
+        return total + weights[index] * jnp.exp(-at * at / 2) * _t_weight(df, at)
+
+    return jnp.where(jnp.isinf(y), 0, half * lax.fori_loop(0, 32, add_node, jnp.zeros_like(y * df)))
 
 
 def stdtr(df: Array, t: Array) -> Array:
-    y = jnp.sqrt(df * jnp.log1p(t * t / df))
-    # Hill's normalising transformation (Algorithm 395, 1970), to its first correction.
-    a = df - 0.5
-    w = y * jnp.sqrt(a / df)
-    by_series = ndtr(-w * (1 + (w * w + 3) / (48 * a * a)))
-    tail = jnp.where(_nearly_normal(df), by_series, _t_tail(jnp.where(_nearly_normal(df), 1, df), y))
+    tail = _t_area(df, jnp.sqrt(df * jnp.log1p(t * t / df))) / (2 * _t_area(df, jnp.zeros_like(df)))
     return jnp.where(t < 0, tail, 1 - tail)
 
 
 def stdtrit(df: Array, u: Array) -> Array:
-    z = -ndtri(jnp.minimum(u, 1 - u))
-    v = jnp.where(_nearly_normal(df), 1, df)
-    log_peak = gammaln((v + 1) / 2) - gammaln(v / 2) - jnp.log(jnp.pi) / 2
+    z, whole = -ndtri(jnp.minimum(u, 1 - u)), 2 * _t_area(df, jnp.zeros_like(df))
 
     def score(y: Array) -> tuple[Array, Array]:
-        s = y * y / v
-        return -ndtri(_t_tail(v, y)), log_peak - y * y / 2 + jnp.log(s / -jnp.expm1(-s) / v) / 2
+        return -ndtri(_t_area(df, y) / whole), jnp.log(_t_weight(df, y) / whole) - y * y / 2
 
-    y = _newton(score, z * jnp.sqrt((v + 0.25) / (v + 0.05)), z, 4)
-    t = jnp.where(_nearly_normal(df), _fisher_series(df, z), jnp.sqrt(v * jnp.expm1(y * y / v)))
-    return jnp.where(u < 0.5, -1, 1).astype(t.dtype) * jnp.where(jnp.isinf(z), z, t)
+    y = _newton(score, z + jnp.zeros_like(df), z, 4 if z.dtype == jnp.float64 else 3)
+    return jnp.copysign(jnp.sqrt(df * jnp.expm1(y * y / df)), u - 0.5)
 
 
 def gammaincinv(a: Array, u: Array) -> Array:
@@ -85,7 +74,7 @@ def gammaincinv(a: Array, u: Array) -> Array:
         found = jnp.where(u < 0.5, ndtri(gammainc(a, x)), -ndtri(gammaincc(a, x)))
         return found, a * y - x - gammaln(a)
 
-    x = jnp.exp(_newton(score, jnp.maximum(by_power, by_cube), z, 5))
+    x = jnp.exp(_newton(score, jnp.maximum(by_power, by_cube), z, 4))
     return jnp.where(u == 1, jnp.inf, x)
 
 

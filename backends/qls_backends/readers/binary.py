@@ -24,7 +24,9 @@ def npy_stream(path: Path, column: Any) -> Stream:
         mapped = np.lib.format.open_memmap(path, mode="r")
     if mapped.dtype.names:
         if column not in mapped.dtype.names:
-            raise ValueError(f"column must be one of {path}'s fields {mapped.dtype.names}, got {column!r}")
+            raise ValueError(
+                f"column must be one of {path}'s fields {mapped.dtype.names}, got {column!r}"
+            )
         mapped, column, whole = mapped[column], None, None
     else:
         whole = _file_parts(file, mapped.dtype, mapped.offset, mapped.size)
@@ -43,7 +45,9 @@ def raw_stream(path: Path, dtype: np.dtype) -> Stream:
     file = File.at(path)
     length, spare = divmod(file.size, dtype.itemsize)
     if spare:
-        raise ValueError(f"{path} is truncated or not {dtype}: {spare} bytes are left after the last value")
+        raise ValueError(
+            f"{path} is truncated or not {dtype}: {spare} bytes are left after the last value"
+        )
     return Stream(str(path), (length,), lambda index: _file_parts(file, dtype, 0, length))
 
 
@@ -51,7 +55,9 @@ def _file_parts(file: File, dtype: np.dtype, offset: int, length: int) -> Parts:
     """Plain reads, unlike a map, hold little in memory and cannot crash on truncation."""
     end = offset + length * dtype.itemsize
     starts = range(offset, end, PART_BYTES)
-    return Parts([partial(_read, file, dtype, at, min(at + PART_BYTES, end)) for at in starts], length)
+    return Parts(
+        [partial(_read, file, dtype, at, min(at + PART_BYTES, end)) for at in starts], length
+    )
 
 
 def _read(file: File, dtype: np.dtype, start: int, stop: int) -> Iterator[NDArray]:

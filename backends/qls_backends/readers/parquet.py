@@ -33,7 +33,9 @@ def parquet_stream(paths: Sequence[Path], column: Any) -> Stream:
         groups = range(metadata.num_row_groups if metadata.num_rows else 0)
         readers += [partial(_read, file, metadata, group, column) for group in groups]
         length += metadata.num_rows
-    return Stream(f"column {column!r} of {paths[0]}", (length,), lambda index: Parts(readers, length))
+    return Stream(
+        f"column {column!r} of {paths[0]}", (length,), lambda index: Parts(readers, length)
+    )
 
 
 def is_numeric(kind: Any) -> bool:
@@ -48,16 +50,25 @@ def _field(path: Path, schema: Any, column: Any) -> Any:
         problem = "needs a column=" if column is None else f"has no single column {column!r}"
         raise ValueError(f"{path} {problem}; its numeric columns are {numeric}")
     if column not in numeric:
-        raise TypeError(f"column {column!r} of {path} holds {schema.field(column).type}, not numbers")
+        raise TypeError(
+            f"column {column!r} of {path} holds {schema.field(column).type}, not numbers"
+        )
     return schema.field(column)
 
 
 def _read(file: File, metadata: Any, group: int, column: str) -> Iterator[NDArray]:
     file.check_unchanged()
     options = {"pre_buffer": False, "buffer_size": 1 << 20, "page_checksum_verification": True}
-    with naming(file.path, "Parquet"), pq.ParquetFile(file.path, metadata=metadata, **options) as parquet:
+    with (
+        naming(file.path, "Parquet"),
+        pq.ParquetFile(file.path, metadata=metadata, **options) as parquet,
+    ):
         for batch in parquet.iter_batches(BATCH_ROWS, [group], [column], use_threads=False):
             values = batch.column(column)
             if not pa.types.is_floating(values.type):  # Then nulls become NaN in every batch alike.
                 values = values.cast(pa.float64(), safe=False)
-            yield values.to_numpy(zero_copy_only=False) if values.null_count else np.from_dlpack(values)
+            yield (
+                values.to_numpy(zero_copy_only=False)
+                if values.null_count
+                else np.from_dlpack(values)
+            )

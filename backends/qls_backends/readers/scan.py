@@ -55,7 +55,9 @@ def scan(source: Any, column: str | int | None = None, *, dtype: Any = None) -> 
             "data in memory need no scan"
         )
     if column is not None:
-        raise ValueError(f"column={column!r} does not apply to a source of chunks; have it yield that column")
+        raise ValueError(
+            f"column={column!r} does not apply to a source of chunks; have it yield that column"
+        )
     return chunk_stream(source if callable(source) else lambda: source)
 
 
@@ -69,7 +71,8 @@ def _scan_path(path: Path, column: Any, dtype: Any) -> Stream:
         files = [
             file
             for file in sorted(path.rglob("*"))
-            if file.is_file() and not any(p.startswith((".", "_")) for p in file.relative_to(path).parts)
+            if file.is_file()
+            and not any(p.startswith((".", "_")) for p in file.relative_to(path).parts)
         ]
         if not files:
             raise ValueError(f"the folder {path} holds no Parquet file")
@@ -77,7 +80,11 @@ def _scan_path(path: Path, column: Any, dtype: Any) -> Stream:
     with path.open("rb") as file:
         start = file.read(6)
     is_npy = start == b"\x93NUMPY" or path.suffix == ".npy"
-    if is_npy or path.suffix in (".parquet", ".pq") or (start.startswith(b"PAR1") and dtype is None):
+    if (
+        is_npy
+        or path.suffix in (".parquet", ".pq")
+        or (start.startswith(b"PAR1") and dtype is None)
+    ):
         if dtype is not None:
             raise ValueError(f"{path} states its own type; dtype is only for raw binary files")
         return npy_stream(path, column) if is_npy else _scan_parquet([path], column)

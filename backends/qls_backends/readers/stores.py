@@ -20,7 +20,9 @@ PART = 1 << 21
 
 def store_stream(store: Any, column: Any) -> Stream:
     to_numpy(np.empty(0, store.dtype))
-    return only_column(Stream(type(store).__name__, tuple(store.shape), partial(store_parts, store)), column)
+    return only_column(
+        Stream(type(store).__name__, tuple(store.shape), partial(store_parts, store)), column
+    )
 
 
 def store_parts(store: Any, index: LaneIndex) -> Parts:
@@ -33,15 +35,23 @@ def store_parts(store: Any, index: LaneIndex) -> Parts:
         cuts = dict(zip(axes, block, strict=True))
         return [_on_host(store[tuple(cuts.get(axis, part) for axis, part in enumerate(index))])]
 
-    return Parts([partial(read, block) for block in block_indices(shape, PART, grain)], math.prod(shape))
+    return Parts(
+        [partial(read, block) for block in block_indices(shape, PART, grain)], math.prod(shape)
+    )
 
 
 def only_column(stream: Stream, column: Any) -> Stream:
     if column is None:
         return stream
     shape = stream._shape
-    if len(shape) != 2 or not isinstance(column, int | np.integer) or not 0 <= column < (shape[1] or 0):
-        raise ValueError(f"{stream._name} has shape {shape}, and no column {column!r}; columns count from 0")
+    if (
+        len(shape) != 2
+        or not isinstance(column, int | np.integer)
+        or not 0 <= column < (shape[1] or 0)
+    ):
+        raise ValueError(
+            f"{stream._name} has shape {shape}, and no column {column!r}; columns count from 0"
+        )
     return Stream(stream._name, shape[:1], lambda index: stream._parts((*index, int(column))))
 
 

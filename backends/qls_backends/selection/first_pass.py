@@ -132,7 +132,9 @@ def _brackets(counts: NDArray[np.int64], levels: NDArray, share_read: float) -> 
     seen = max(1, int(counts[:-1].sum()))
     margins = _margins(levels, seen, share_read)
     first, last = cells_of_ranks(counts, np.stack([levels - margins, levels + margins]) * seen)
-    entered = np.bincount(first, minlength=counts.size) - np.bincount(last + 1, minlength=counts.size)
+    entered = np.bincount(first, minlength=counts.size) - np.bincount(
+        last + 1, minlength=counts.size
+    )
     return np.cumsum(entered) > 0
 
 
@@ -168,5 +170,13 @@ def _spanning(sample: NDArray, levels: NDArray) -> NDArray:
 
 def _cell_count(length: int, max_cells: int) -> int:
     """Few cells are quick to set up and stay in cache; many leave less to collect."""
-    cells = 4096 if length < 1 << 25 else 8192 if length < 1 << 29 else 16384 if length < 1 << 31 else MAX_CELLS
+    cells = (
+        4096
+        if length < 1 << 25
+        else 8192
+        if length < 1 << 29
+        else 16384
+        if length < 1 << 31
+        else MAX_CELLS
+    )
     return min(cells, max_cells)

@@ -40,7 +40,10 @@ class Grid:
         for _ in range(8 * dtype.itemsize):  # Bisect for the first key at or past each target.
             middle = low + (high - low) // 2
             reached = self.locate(from_keys(middle, dtype)) >= targets
-            low, high = np.where(reached | (low == high), low, middle + 1), np.where(reached, middle, high)
+            low, high = (
+                np.where(reached | (low == high), low, middle + 1),
+                np.where(reached, middle, high),
+            )
         starts, stops = np.split(low, 2)
         return starts, stops - (self.locate(from_keys(stops, dtype)) > cells)
 

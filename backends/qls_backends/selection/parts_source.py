@@ -79,7 +79,9 @@ class PartsSource:
                 yield chunk[sample_positions(chunk.size)]
 
         with Meter("sampling", None) as self._meter:
-            sample = pooled(s for s in map_in_threads(lambda p: pooled(samples(p)), chosen) if s.size)
+            sample = pooled(
+                s for s in map_in_threads(lambda p: pooled(samples(p)), chosen) if s.size
+            )
         self._dtype = sample.dtype
         self._check_fingerprint()
         self._length = self._parts.length or sum(lengths) * self.units // len(chosen)

@@ -27,7 +27,9 @@ class Plan:
     edges: Keys
     keep: NDArray[np.bool_]  # For each bucket.
     capacity: int  # The most values to collect.
-    exact: bool = True  # If not, a closed cell's count may go to another in its run of closed cells.
+    exact: bool = (
+        True  # If not, a closed cell's count may go to another in its run of closed cells.
+    )
 
     @classmethod
     def count_only(cls, grid: Grid) -> "Plan":

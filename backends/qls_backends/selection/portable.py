@@ -53,7 +53,9 @@ class PortableSource:
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
         backend, plan = self.backend, plans[0]
         chunks = (self.x[at : min(at + CHUNK, self.length)] for at in range(0, self.length, CHUNK))
-        tallies = (sweep_chunk(self._converted(c), plan, backend.xp, backend.to_host) for c in chunks)
+        tallies = (
+            sweep_chunk(self._converted(c), plan, backend.xp, backend.to_host) for c in chunks
+        )
         return {0: merge(tallies, plan)}
 
     def _converted(self, values: Any) -> Any:

@@ -1,0 +1,97 @@
+"""The command ``doctor``."""
+
+import importlib
+import platform
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import qls_xp as qls
+from qls_backends.dispatch import moved
+from qls_backends.numpy_backend import NUMPY
+from qls_backends.selection import cpu
+
+from .._text import table
+from .text import shortened
+
+Devices = Iterator[tuple[str, Callable[[Any], Any]]]
+
+
+def doctor() -> int:
+    print(f"qls-xp {qls.__version__}, Python {platform.python_version()}, {platform.machine()}")
+    if cpu.kernel:
+        print(f"kernel: {cpu.instruction_set()} (this CPU has {', '.join(cpu.instruction_sets())})")
+    else:
+        print("kernel: not built, so large samples take the slow path")
+    print(f"threads: {qls.get_num_threads()}\n")
+    rows = [("back end", "version", "device", "parity")]
+    for name, devices in {
+        "numpy": _numpy,
+        "jax": _jax,
+        "cupy": _cupy,
+        "torch": _torch,
+        "dask": _dask,
+    }.items():
+        version = ""
+        try:
+            module = importlib.import_module(name)
+            version = module.__version__
+            rows += [(name, version, device, _check(place)) for device, place in devices(module)]
+        except ModuleNotFoundError:
+            rows.append((name, version, "", "not installed"))
+        except Exception as error:  # Each library has its own error for a missing driver.
+            rows.append((name, version, "none", shortened(str(error))))
+    print(table(rows, text_columns=4))
+    return any(row[3].startswith("FAILED") for row in rows)
+
+
+def _check(place: Callable[[Any], Any]) -> str:
+    x = np.random.default_rng(0).standard_cauchy(200_000).astype(np.float32)
+    x[::7], x[1::1000] = 0, np.inf
+    expected, levels = np.sort(x)[np.arange(1, 16) * 12_500 - 1], np.arange(1, 16) / 16
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", qls.QLSWarning)
+            for strategy in ("auto", "select"):
+                if not np.array_equal(
+                    moved(qls.quantiles(place(x), levels, strategy=strategy), NUMPY), expected
+                ):
+                    return f"FAILED: {strategy} differs from sorting"
+            fit, reference = (
+                qls.fit(place(x), levels=levels),
+                qls.fit_quantiles(expected, levels=levels, n=x.size),
+            )
+    except Exception as error:
+        return f"FAILED: {error}"
+    return (
+        "ok"
+        if np.isclose(float(fit.scale), reference.scale, rtol=1e-5)
+        else "FAILED: the fit differs"
+    )
+
+
+def _numpy(numpy: Any) -> Devices:
+    yield "cpu", numpy.asarray
+
+
+def _jax(jax: Any) -> Devices:
+    for device in jax.local_devices():
+        yield f"{device.platform}:{device.id}", partial(jax.device_put, device=device)
+
+
+def _cupy(cupy: Any) -> Devices:
+    for index in range(cupy.cuda.runtime.getDeviceCount()):
+        with cupy.cuda.Device(index):
+            yield f"cuda:{index}", cupy.asarray
+
+
+def _torch(torch: Any) -> Devices:
+    for device in ("cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))):
+        yield device, partial(torch.asarray, device=device)
+
+
+def _dask(dask: Any) -> Devices:
+    yield "cpu", partial(importlib.import_module("dask.array").from_array, chunks=30_000)
