@@ -1,0 +1,39 @@
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support import libraries
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20250101)
+
+
+@pytest.fixture(params=libraries.NAMES)
+def lib(request):
+    return libraries.library(request.param)
+
+
+@pytest.fixture
+def jax():
+    return pytest.importorskip("jax")
+
+
+@pytest.fixture(autouse=True)
+def _default_jax_precision():
+    yield
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def data_folder():
+    """Other people's data, which the project does not carry."""
+    folder = Path(os.environ.get("QLS_TEST_DATA", "absent"))
+    if not folder.is_dir():
+        pytest.skip("QLS_TEST_DATA does not name a folder of real data")
+    return folder

@@ -1,0 +1,37 @@
+// Included first, this makes the kernel's AVX2 and AVX-512 code run on any CPU, through SIMDe.
+#pragma once
+
+#define SIMDE_ENABLE_NATIVE_ALIASES
+#define SIMDE_NO_NATIVE
+#include <simde/x86/avx512.h>
+
+#define QLS_X86 1
+#define QLS_AVX2
+#define QLS_AVX512
+#define QLS_CPU_HAS(feature) true
+
+// SIMDe 0.7 lacks these three conversions, and its fourth does not turn NaN into 2^31.
+#ifndef _mm512_cvtpd_ps
+inline __m256 _mm512_cvtpd_ps(__m512d x) { return __builtin_convertvector(x, __m256); }
+#endif
+
+#ifndef _mm512_cvtepi32_epi16
+inline __m256i _mm512_cvtepi32_epi16(__m512i x) {
+  using Wide = int __attribute__((vector_size(64)));
+  using Narrow = short __attribute__((vector_size(32)));
+  return (__m256i) __builtin_convertvector((Wide)x, Narrow);
+}
+#endif
+
+template <class Integers, class Floats>
+Integers truncated(Floats x) {
+  int lanes[sizeof x / 4];
+  for (unsigned i = 0; i < sizeof x / 4; ++i) lanes[i] = x[i] == x[i] ? int(x[i]) : INT32_MIN;
+  Integers result;
+  __builtin_memcpy(&result, lanes, sizeof result);
+  return result;
+}
+#undef _mm256_cvttps_epi32
+#undef _mm512_cvttps_epi32
+#define _mm256_cvttps_epi32 truncated<__m256i>
+#define _mm512_cvttps_epi32 truncated<__m512i>

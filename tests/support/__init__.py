@@ -1,0 +1,1 @@
+"""Oracles, stand-ins and data for the tests."""

@@ -1,0 +1,47 @@
+"""Run in a process of its own, since JAX fixes its devices at start-up."""
+
+import re
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import qls_xp as qls
+
+n = 4_000_012
+host = np.random.default_rng(0).standard_normal(n, np.float32)
+expected = qls.fit(host)
+
+
+def assert_never_gathered(program):
+    text = program.as_text()
+    assert "all-reduce" in text
+    assert not re.search("all-gather|all-to-all|collective-permute|callback", text)
+    assert not re.search(rf"[\[,]{n}[\],]|\[4,{n // 4}\]", text)
+
+
+for kind in (AxisType.Auto, AxisType.Explicit):
+    sharding = NamedSharding(jax.make_mesh((4,), ("data",), (kind,)), PartitionSpec("data"))
+    x = jax.device_put(host, sharding)
+    for fit in (qls.fit(x), jax.jit(qls.fit)(x)):
+        assert np.array_equal(fit.quantiles, expected.quantiles)
+        assert np.allclose(fit.standard_error, expected.standard_error)
+        assert fit.loc.devices() == x.devices()
+    assert_never_gathered(jax.jit(qls.fit).lower(x).compile())
+    assert 0 < qls.goodness_of_fit(x, n_resamples=99, rng=jax.random.key(0)).pvalue <= 1
+    holed = np.where(host > 2, np.nan, host)
+    omitted = qls.fit(jax.device_put(holed, sharding), nan_policy="omit")
+    assert np.array_equal(omitted.quantiles, qls.fit(holed, nan_policy="omit").quantiles)
+    rows = host[:4000].reshape(8, 500)
+    assert np.allclose(
+        jax.jit(jax.vmap(qls.fit))(jax.device_put(rows, sharding)).loc,
+        qls.fit(rows, axis=1).loc,
+        atol=1e-6,
+    )
+    if kind == AxisType.Auto:  # Here tracing does not show the sharding.
+        assert_never_gathered(jax.jit(qls.fit, in_shardings=sharding).lower(host).compile())
+
+elsewhere = jax.device_put(host[:1000], jax.devices()[2])
+test = qls.goodness_of_fit(elsewhere, n_resamples=9, rng=jax.random.key(0))
+for result in (test.pvalue, test.null_distribution, test.fit.loc, test.fit.cov, test.fit.quantiles):
+    assert result.devices() == elsewhere.devices()

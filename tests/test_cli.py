@@ -1,0 +1,149 @@
+"""The commands, and their errors."""
+
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qls_xp as qls
+from qls_xp._cli.main import main
+
+
+@pytest.fixture
+def frame(rng):
+    opened = rng.normal(100, 5, 600).round(4)
+    return pd.DataFrame(
+        {"Site": ["b", "a", "c"] * 200, "Open": opened, "Close": opened + rng.laplace(size=600)}
+    )
+
+
+@pytest.fixture
+def path(frame, tmp_path):
+    frame.to_csv(tmp_path / "prices.csv", index=False)
+    return tmp_path / "prices.csv"
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        assert main([*map(str, arguments)]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_fit_is_the_librarys(run, path, frame):
+    found = json.loads(
+        run("fit", path, "--column", "close", "--family", "gev", "-a", 0.1, "-k", 9, "--json").out
+    )
+    fit = qls.fit(frame.Close, "gev", levels=qls.levels(0.1, k=9))
+    assert (found["family"], found["n"], found["loc"], found["scale"]) == (
+        "gev",
+        600,
+        fit.loc,
+        fit.scale,
+    )
+    assert found["shapes"] == fit.shapes
+    assert (
+        str(qls.fit(frame.Open, levels=[0.2, 0.8]))
+        in run("fit", path, "--column", 2, "--levels", "0.2,0.8").out
+    )
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx", "npy"])
+def test_minus_and_by(run, frame, suffix, tmp_path):
+    path = tmp_path / f"x.{suffix}"
+    if suffix == "npy":
+        np.save(path, frame.to_records(index=False, column_dtypes={"Site": "U1"}))
+    else:
+        getattr(frame, {"xlsx": "to_excel"}.get(suffix, f"to_{suffix}"))(path, index=False)
+    groups = json.loads(run("fit", path, "--minus", "Open", "--by", "site", "--json").out)
+    expected = {site: qls.fit(rows.Close - rows.Open).scale for site, rows in frame.groupby("Site")}
+    assert {group["group"]: group["scale"] for group in groups} == pytest.approx(
+        expected, rel=1e-12
+    )
+    assert (
+        json.loads(run("fit", path, "--column", "Open", "--json").out)["loc"]
+        == qls.fit(frame.Open).loc
+    )
+
+
+def test_compare_is_repeatable_and_plots(run, path, frame, tmp_path):
+    arguments = "compare", path, "--column", "Close", "--minus", "Open", "--seed", 3
+    assert (
+        str(qls.compare(frame.Close - frame.Open, rng=3))
+        in run(*arguments, "--plot", tmp_path / "o.png").out
+    )
+    assert (tmp_path / "o.png").read_bytes().startswith(b"\x89PNG")
+    found = json.loads(run(*arguments, "--family", "normal,laplace", "--json").out)
+    assert [row["family"] for row in found["ranking"]] == ["laplace", "normal"]
+
+
+def test_another_back_end(run, path, frame, jax):
+    found = json.loads(run("fit", path, "--column", "Open", "--backend", "jax", "--json").out)
+    assert found["scale"] == pytest.approx(qls.fit(frame.Open).scale, rel=1e-12)
+
+
+def test_a_failed_fit_is_valid_json(run, tmp_path):
+    (tmp_path / "x.txt").write_text("1\n" * 50 + "NA\n")
+    out, err = run("fit", tmp_path / "x.txt", "--json")
+    found = json.loads(out, parse_constant=pytest.fail)
+    assert (found["loc"], found["n"], found["dropped"]) == (None, 50, 1)
+    assert err.startswith("qls-xp: warning: all selected quantiles are equal")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "pick one with --column: 'Open', 'Close'"),
+        (["--column", "Clsoe"], "did you mean 'Close'"),
+        (["--column", "Site"], "line 2: 'b' in column 'Site' is not a number"),
+        (["--column", "Open", "--family", "nrmal"], "did you mean 'normal'"),
+        (["--column", "Open", "-a", "2"], "between 0 and 1"),
+        (["--column", "Open", "--encoding", "klingon"], "unknown encoding"),
+        (["--column", "Open", "--plot", "absent/o.png"], "No such file"),
+    ],
+)
+def test_an_error_is_one_line(run, path, arguments, message):
+    err = run("fit", path, *arguments, status=1).err
+    assert message in err
+    assert err.count("\n") == 1
+
+
+def test_text_from_the_file_stays_text(run, tmp_path, rng):
+    name = "$\\frac{$ [bold]\x1b[31m"
+    pd.DataFrame({name: rng.random(50), "g": "\x1b]0;x\x07"}).to_csv(
+        tmp_path / "x.csv", index=False
+    )
+    out = run("fit", tmp_path / "x.csv", "--by", "g", "--plot", tmp_path / "o.png", "--seed", 0).out
+    assert "$\\frac{$ [bold]\\x1b[31m" in out
+    assert "\x1b" not in out
+    assert (tmp_path / "o-1.png").exists()
+
+
+def test_standard_input(run, path, monkeypatch):
+    expected = run("fit", path, "--column", "Open").out
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(path.read_bytes())))
+    assert run("fit", "-", "--column", "Open").out == expected
+
+
+def test_demo(run):
+    rows = {
+        line[:7]: line.split() for line in run("demo", "-n", "1e6", "--seed", 0).out.splitlines()
+    }
+    assert float(rows["qls.fit"][2]) == pytest.approx(2, abs=0.1)
+    assert float(rows["mean, s"][4]) > 100
+
+
+def test_doctor():
+    done = subprocess.run(
+        [sys.executable, "-m", "qls_xp", "doctor"], capture_output=True, text=True
+    )
+    rows = {line.split()[0]: line for line in done.stdout.splitlines() if line}
+    assert done.returncode == 0, done.stdout
+    assert all(rows[name].endswith(" ok") for name in ("numpy", "jax", "dask"))
+    assert {"kernel:", "threads:", "cupy", "torch"} <= set(rows)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import qls_xp as qls
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture
+def test(rng):
+    return qls.goodness_of_fit(rng.gumbel(5, 2, 5000), "gumbel", n_resamples=199, rng=0)
+
+
+@pytest.mark.parametrize(
+    "name", ["qq", "pp", "density", "residuals", "influence", "null_distribution"]
+)
+@pytest.mark.parametrize(
+    "family", ["pareto", "halfnormal", "gev", qls.families.custom("$\\oops{$", lambda u: u)]
+)
+def test_each_plot_draws_on_the_axes_given(ax, name, family, rng):
+    test = qls.goodness_of_fit(rng.lognormal(size=300), family, n_resamples=99, rng=0)
+    assert getattr(qls.plot, name)(test, ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    assert ax.has_data()
+
+
+def test_qq_shows_the_quantiles_in_a_band(ax, test):
+    qls.plot.qq(test, ax=ax)
+    assert_allclose(ax.lines[-1].get_xydata().T, [test.fit.ppf(test.levels), test.quantiles])
+    assert (
+        ax.collections[0].get_paths()[0].contains_points(ax.lines[-1].get_xydata()[1:-1]).mean()
+        > 0.9
+    )
+
+
+def test_the_histogram_has_the_area_between_the_levels(ax, test):
+    heights, edges, _ = qls.plot.density(test.fit, ax=ax).patches[0].get_data()
+    assert_allclose(heights @ np.diff(edges), 0.9)
+
+
+def test_efficiency_against_k(ax):
+    curve = qls.plot.efficiency("cauchy", k=[5, 25], ax=ax).lines[0]
+    assert curve.get_ydata()[1] == qls.efficiency("cauchy")
+
+
+def test_a_fit_of_a_billion_needs_no_data(ax):
+    fit = qls.fit_quantiles([1, 2, 3.0001], levels=[0.2, 0.5, 0.8], n=10**9)
+    assert_allclose(
+        qls.plot.residuals(fit, ax=ax).lines[-1].get_ydata(), fit.standardized_residuals
+    )
+
+
+def test_a_batch_is_refused(ax, rng):
+    with pytest.raises(ValueError, match="batch"):
+        qls.plot.qq(qls.fit(rng.random((99, 2))), ax=ax)

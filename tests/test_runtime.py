@@ -1,0 +1,121 @@
+"""Threads, fork, Ctrl-C, and data that change underfoot."""
+
+import _thread
+import contextlib
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import qls_xp as qls
+from qls_backends.selection import cpu, driver
+from qls_backends.selection.array_source import ArraySource
+from support import dense
+
+
+def run_python(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.mark.skipif(not os.environ.get("CI"), reason="elsewhere there may be no compiler")
+def test_the_kernel_was_built():
+    assert "baseline" in cpu.instruction_sets()
+
+
+def test_results_do_not_depend_on_the_thread_count(rng):
+    x, found = rng.standard_normal(500_000), []
+    try:
+        for count in (1, 2, 7):
+            qls.set_num_threads(count)
+            assert qls.get_num_threads() == count
+            found.append(qls.bootstrap(x, rng=1).bootstrap_distribution)
+    finally:
+        qls.set_num_threads(None)
+    assert np.array_equal(found[0], found[1])
+    assert np.array_equal(found[0], found[2])
+
+
+def test_thread_settings_are_checked(monkeypatch):
+    with pytest.raises(ValueError, match="count"):
+        qls.set_num_threads(0)
+    monkeypatch.setenv("QLS_NUM_THREADS", "3")
+    assert qls.get_num_threads() == 3
+    monkeypatch.setenv("QLS_NUM_THREADS", "many")
+    with pytest.raises(ValueError, match="QLS_NUM_THREADS"):
+        qls.get_num_threads()
+
+
+def test_several_python_threads(rng):
+    samples = rng.standard_normal((8, 300_000))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda x: qls.quantiles(x, dense.P), samples))
+    assert np.array_equal(found, dense.quantiles(samples))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+def test_after_fork():
+    code = """
+import multiprocessing, numpy as np, qls_xp as qls
+def work(_): return qls.goodness_of_fit(np.random.default_rng(0).normal(size=10**6), rng=0).pvalue
+before = work(0)
+with multiprocessing.get_context("fork").Pool(2) as pool: print(pool.map(work, [0, 1]) == [before] * 2)
+"""
+    assert run_python(code) == "True"
+
+
+@pytest.mark.skipif(not cpu.kernel, reason="no kernel")
+@pytest.mark.parametrize("dtype", [np.float64, np.int16])
+def test_ctrl_c_ends_a_pass_that_would_take_minutes(dtype):
+    endless = np.broadcast_to(dtype(1), (2**37 if dtype == np.float64 else 2**34,))
+    timer = threading.Timer(1, _thread.interrupt_main)  # It can run only if the GIL is released.
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        qls.quantiles(endless, [0.5])
+    timer.join()
+
+
+def test_data_that_change_between_passes_are_an_error(rng):
+    x = rng.standard_normal(200_000)
+
+    class Changing(ArraySource):
+        def sweep(self, plans, units):
+            tallies = super().sweep(plans, units)
+            x[:] += 1
+            return tallies
+
+    with pytest.raises(ValueError, match="changed between passes"):
+        driver.select(Changing([x]), lambda n: np.array(dense.ranks(dense.P, n)))
+
+
+def test_a_racing_writer_cannot_crash_a_sweep(rng):
+    x, stop = rng.standard_normal(3_000_000), threading.Event()
+
+    def scribble():
+        while not stop.is_set():
+            for value in (0.0, np.nan, 1e300):
+                x[::3] = value
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(scribble)
+        try:
+            for _ in range(10):
+                with contextlib.suppress(ValueError):
+                    assert qls.quantiles(x, [0.2, 0.5], nan_policy="omit").shape == (2,)
+        finally:
+            stop.set()
+
+
+def test_importing_and_fitting_load_no_extra():
+    code = """
+import sys, qls_xp
+qls_xp.fit(range(100))
+print([m for m in ("scipy.stats", "jax", "cupy", "torch", "dask", "pandas", "pyarrow", "matplotlib") if m in sys.modules])
+"""
+    assert run_python(code) == "[]"
