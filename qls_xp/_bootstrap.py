@@ -12,12 +12,11 @@ from qls_backends.query import Array, Axis
 
 from ._bootstrap_result import Bootstrap, summarise
 from ._checks import one_of, probability
-from ._fit import fit_observed, query_for
+from ._fit import fit_observed, observe_for
 from ._inference import free_values
 from ._interval import ConfidenceInterval
 from ._levels import ranks
 from ._model import Model, make_model
-from ._quantiles import observe
 from ._replicates import quantile_deviations, refit, resample_count, simulate
 from ._solve import Estimate, Known, solve
 from ._status import OK, concretely, report
@@ -72,8 +71,8 @@ def bootstrap(
     if not model.parameters:
         raise ValueError("every parameter is fixed, so there is nothing to bootstrap; free one")
     resampling = kind == "nonparametric"
-    query = query_for(model, bind(window_ranks if resampling else ranks, model.levels))
-    seen = observe(x, query, axis, nan_policy)
+    wanted = bind(window_ranks if resampling else ranks, model.levels)
+    seen = observe_for(model, x, wanted, axis, nan_policy)
     fit, estimate, _, notes = fit_observed(model, seen, loc, scale)
     operands = [estimate.loc, estimate.scale, *estimate.coordinates] + [seen.values] * resampling
     replicate = bind(_resampled if resampling else _drawn, model)

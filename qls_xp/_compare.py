@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import moved, on_its_device
+from qls_backends.numpy_backend import NUMPY
 from qls_backends.query import Array, Axis
 from qls_backends.records import Record
 
@@ -184,5 +185,5 @@ def _one_sample(seen: Observed) -> Observed:
 
 
 def _rank(row: ComparisonRow) -> tuple[float, float]:
-    pvalue, statistic = float(row.pvalue), float(row.statistic)
+    pvalue, statistic = (float(moved(value, NUMPY)) for value in (row.pvalue, row.statistic))
     return (math.inf, 0) if math.isnan(statistic) else (-pvalue, statistic)

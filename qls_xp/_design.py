@@ -79,15 +79,9 @@ def shape_columns(ops: Backend, family: Family, p: Array, coordinates: Coordinat
             xp.where(xp.abs(t - bound) < step, t, t + offset)
             for bound, offset in zip(shape.bounds, (-step, step), strict=True)
         )
-        below, above = (
-            family._quantile(
-                ops,
-                p,
-                *shapes_at(ops, family, [*coordinates[:index], end, *coordinates[index + 1 :]]),
-            )
-            for end in (low, high)
-        )
-        columns.append((above - below) / (high - low))
+        both = [*coordinates[:index], xp.stack([low, high]), *coordinates[index + 1 :]]
+        z = family._quantile(ops, p, *shapes_at(ops, family, both))
+        columns.append((z[1, ...] - z[0, ...]) / (high - low))
     return columns
 
 

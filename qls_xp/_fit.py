@@ -9,7 +9,7 @@ import numpy as np
 from qls_backends.base import Backend
 from qls_backends.bound import bind
 from qls_backends.dispatch import backend_of, moved, on_its_device, open_sample
-from qls_backends.query import Array, Axis, Query
+from qls_backends.query import Array, Axis
 
 from ._design import shapes_at
 from ._fit_result import Fit
@@ -78,7 +78,7 @@ def fit(
     10.0 2.0
     """
     model = make_model(family, levels, method, loc, scale, shapes)
-    seen = observe(x, query_for(model, bind(ranks, model.levels)), axis, nan_policy)
+    seen = observe_for(model, x, bind(ranks, model.levels), axis, nan_policy)
     return fit_observed(model, seen, loc, scale).reported()
 
 
@@ -124,8 +124,8 @@ def fit_quantiles(
     ).reported()
 
 
-def query_for(model: Model, ranks_for: Any) -> Query:
-    return Query(ranks_for, absolute=model.family._data == "abs")
+def observe_for(model: Model, x: Any, ranks_for: Any, axis: Axis, nan_policy: str) -> Observed:
+    return observe(x, ranks_for, axis, nan_policy, absolute=model.family._data == "abs")
 
 
 def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> Fitted:

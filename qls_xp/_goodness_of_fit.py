@@ -16,12 +16,12 @@ from qls_backends.records import STATIC, Record
 
 from ._checks import one_of
 from ._design import curve_at
-from ._fit import Fitted, fit_observed, query_for
+from ._fit import Fitted, fit_observed, observe_for
 from ._fit_result import Fit
 from ._levels import Levels, ranks
 from ._model import Model, make_model
 from ._null import levels_to_test, simulate_null, simulated_pvalue, statistic
-from ._quantiles import Observed, observe
+from ._quantiles import Observed
 from ._replicates import resample_count
 from ._solve import Estimate
 from ._status import concretely, report
@@ -114,7 +114,7 @@ def goodness_of_fit(
 
 def observe_for_test(x: Any, model: Model, tested: Levels, axis: Axis, nan_policy: str) -> Observed:
     """One selection: the fit's quantiles, the test's, and a probe for ties beside each of those."""
-    return observe(x, query_for(model, bind(_ranks, model.levels, tested)), axis, nan_policy)
+    return observe_for(model, x, bind(_ranks, model.levels, tested), axis, nan_policy)
 
 
 def _ranks(fitted: Levels, tested: Levels, n: int) -> NDArray[np.int64]:

@@ -69,9 +69,9 @@ def standardized_residuals(
         s_a = -xp.cumulative_sum(masses, axis=-2)[..., :-1, :] / curve.density[..., None]
         x_c = xp.sum(x[..., None] * unit_covariance(ops, design)[..., None, :, :], axis=-2)
         variance = total + xp.vecdot(x, x_c - 2 * s_a)
-    # A level that the fit must pass through has no residual to speak of.
+    # A level that the fit must pass through has a residual of zero.
     variance = xp.where(
-        variance > 64 * float(xp.finfo(total.dtype).eps) * total, variance, math.nan
+        variance > 64 * float(xp.finfo(total.dtype).eps) * total, variance, math.inf
     )
     scaled = residuals(ops, model, estimate, quantiles) / estimate.scale
     return scaled * xp.sqrt(n[..., None] / variance)

@@ -9,6 +9,7 @@ from qls_backends.base import Backend
 from qls_backends.bound import bind
 from qls_backends.dispatch import backend_of, on_its_device, open_sample
 from qls_backends.query import Array, Axis, Query
+from qls_backends.selection.plan import RanksFor
 
 from ._checks import one_of
 from ._levels import as_levels, ranks
@@ -24,10 +25,19 @@ class Observed(NamedTuple):
     status: Array
 
 
-def observe(x: Any, query: Query, axis: Axis, nan_policy: str) -> Observed:
+def observe(
+    x: Any,
+    ranks_for: RanksFor,
+    axis: Axis,
+    nan_policy: str,
+    strategy: str = "auto",
+    absolute: bool = False,
+) -> Observed:
     one_of("nan_policy", nan_policy, ("propagate", "omit", "raise"))
     backend, x = open_sample(x)
-    values, n, nans = backend.select(x, axis, query)
+    values, n, nans = backend.select(
+        x, axis, Query(ranks_for, strategy, absolute, nan_policy == "omit")
+    )
     ops = backend_of(values)
     if ops.is_traced(nans):
         if nan_policy != "propagate":
@@ -36,6 +46,9 @@ def observe(x: Any, query: Query, axis: Axis, nan_policy: str) -> Observed:
                 'use "propagate" here, or drop the NaNs first'
             )
         status = ops.xp.where(nans > 0, HAS_NAN, OK)
+    elif isinstance(n, int) and not np.count_nonzero(nans):
+        sizes = np.full(nans.shape, n) if nans.ndim and nan_policy == "omit" else n
+        return Observed(ops, values, sizes, ops.asarray(nans))  # Zeros, which mean OK.
     else:
         if nan_policy == "raise" and nans.any():
             raise ValueError(f'x holds {nans.sum():,} NaN or null; nan_policy="omit" drops them')
@@ -43,8 +56,6 @@ def observe(x: Any, query: Query, axis: Axis, nan_policy: str) -> Observed:
             n, nans = n - nans, np.zeros_like(nans)
         codes = HAS_NAN * (nans > 0) + EMPTY * (n == 0)
         n, status = n if nans.ndim else int(n), ops.asarray(codes)
-        if not codes.any():
-            return Observed(ops, values, n, status)
     return Observed(ops, ops.xp.where(status[..., None] == OK, values, math.nan), n, status)
 
 
@@ -75,6 +86,6 @@ def quantiles(
     array([ 7., 50.])
     """
     one_of("strategy", strategy, ("auto", "sort", "select"))
-    seen = observe(x, Query(bind(ranks, as_levels(levels)), strategy), axis, nan_policy)
+    seen = observe(x, bind(ranks, as_levels(levels)), axis, nan_policy, strategy)
     report(causes(seen.ops, seen.status))
     return seen.values

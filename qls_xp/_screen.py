@@ -6,7 +6,6 @@ from typing import Any
 
 from qls_backends.bound import bind
 from qls_backends.dispatch import on_its_device, open_sample
-from qls_backends.query import Query
 from qls_backends.records import STATIC, Record
 from qls_backends.selection.outside import count_outside
 
@@ -42,7 +41,7 @@ def screen_outliers(x: Any) -> OutlierScreen:
     (120, levels(a=0.05, b=0.87, k=25))
     """
     backend, x = open_sample(x)
-    ops, quartiles, n, _ = observe(x, Query(bind(ranks, QUARTILES)), None, "omit")
+    ops, quartiles, n, _ = observe(x, bind(ranks, QUARTILES), None, "omit")
     first, third = ops.to_host(quartiles).tolist()
     if not math.isfinite(third - first):
         raise ValueError(f"x has quartiles {first} and {third}, and fences need finite ones")

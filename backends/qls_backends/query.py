@@ -17,6 +17,7 @@ class Query(NamedTuple):
     ranks_for: RanksFor
     strategy: str = "auto"
     absolute: bool = False  # Select from |x|.
+    omit_nan: bool = True  # If not, a sample with a NaN needs no values.
 
 
 class Selection(NamedTuple):

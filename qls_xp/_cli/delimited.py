@@ -28,8 +28,8 @@ def read_delimited(opened: Opener, request: Request) -> tuple[str, list[Group]]:
     def as_text(stream: Any) -> io.TextIOWrapper:
         return io.TextIOWrapper(stream, encoding, "backslashreplace", newline="")
 
-    with opened() as stream:
-        lines = list(itertools.islice(lines_of(as_text(stream)), 2 * HEAD_ROWS))
+    with opened() as stream, as_text(stream) as text:
+        lines = list(itertools.islice(lines_of(text), 2 * HEAD_ROWS))
     delimiter = find_delimiter(lines, request)
     head = list(
         itertools.islice(rows_of(lines, delimiter, whole=len(lines) < 2 * HEAD_ROWS), HEAD_ROWS)
@@ -43,16 +43,16 @@ def read_delimited(opened: Opener, request: Request) -> tuple[str, list[Group]]:
     )
     if len(start) == SMALL_FILE and delimiter != SPACES and not has_blank_rows:
         mark = request.decimal or layout.likely_mark or ("." if point_is_usual else "\x1e")
-        with opened() as stream:
-            text = as_text(stream) if encoding.startswith(("utf-16", "utf-32")) else None
-            watched = _Watched(stream, text)
+        wide = encoding.startswith(("utf-16", "utf-32"))  # The rest agree with ASCII.
+        with opened() as stream, as_text(stream) as text:
+            watched = _Watched(stream, text if wide else None)
             groups = _read_with_arrow(
-                watched, layout, delimiter, mark, encoding if not text else "utf-8"
+                watched, layout, delimiter, mark, "utf-8" if wide else encoding
             )
         if groups:
             return layout.choice.title, groups
-    with opened() as stream:
-        rows = rows_of(lines_of(as_text(stream)), delimiter)
+    with opened() as stream, as_text(stream) as text:
+        rows = rows_of(lines_of(text), delimiter)
         return layout.choice.title, read_rows(rows, layout, request, point_is_usual)
 
 

@@ -51,12 +51,12 @@ def find_layout(head: Sequence[Row], request: Request) -> Layout:
         _usual_kind([row[index] for row in kinds if len(row) == width]) for index in range(width)
     ]
     start = _first_data_row(head, kinds, usual, request)
+    if width == 1:
+        start = _under_lone_name(head[:start], request.column)
     last_is_empty = usual[-1] == "missing"
     headers = _headers(head[:start], width, last_is_empty)
     numeric = [index for index, kind in enumerate(usual) if kind == "number"]
     choice = choose(headers, numeric, request)
-    if width == 1 and request.column is not None:
-        start = _after_name(head[:start], request.column)
     cells = [cells for _, cells in head[start:] if len(cells) == width]
     mark = evident_mark(
         row[index] for row in cells for index in numeric if isinstance(row[index], str)
@@ -186,13 +186,16 @@ def _headers(rows: Sequence[Row], width: int, last_is_empty: bool) -> list[list[
     return headers or [[""] * width]
 
 
-def _after_name(rows: Sequence[Row], name: str) -> int:
+def _under_lone_name(rows: Sequence[Row], name: str | None) -> int:
     """In a lone column, text under the name cannot be told from a bad cell, unless it is a unit."""
-    start = next(
-        (at + 1 for at, (_, cells) in enumerate(rows) if folded(str(cells[0])) == folded(name)),
-        len(rows),
-    )
-    while start < len(rows) and str(rows[start][1][0]).strip().startswith(("(", "[")):
+    texts = [str(cells[0]).strip() for _, cells in rows]
+    named = [at for at, text in enumerate(texts) if name and folded(text) == folded(name)]
+    start = named[0] + 1 if named else len(rows)
+    while not named and start > 1 and rows[start - 1][0] == rows[start - 2][0] + 1:
+        if not re.search(r"^#|\d", texts[start - 1]):
+            break
+        start -= 1
+    while start < len(rows) and texts[start].startswith(("(", "[")):
         start += 1
     return start
 

@@ -37,6 +37,10 @@ class JaxBackend(Backend):
         raise not_real(dtype)
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
+        if isinstance(
+            values, np.ndarray
+        ):  # A copy: JAX remembers an array's type across x64 modes.
+            values = np.array(values, dtype or jax.dtypes.canonicalize_dtype(values.dtype))
         array = jnp.asarray(values, dtype)
         return (
             array
@@ -120,7 +124,7 @@ class JaxBackend(Backend):
         if self.is_traced(nans):
             return Selection(values, length, nans)
         nans = np.asarray(nans, np.int64)
-        if nans.any():
+        if query.omit_nan and nans.any():
             ranks = rank_table(query.ranks_for, length - nans).astype(counter)
             values, _ = order_statistics(job._replace(fixed_ranks=False), x, ranks)
         return Selection(values, length, nans)

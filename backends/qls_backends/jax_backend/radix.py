@@ -49,24 +49,30 @@ def radix_select(
     width = 8 * dtype.itemsize
     room = min(MAX_TABLE, max(x.size // 4, 1))
     most = min(16, max(4, (room // ranks.size).bit_length() - 1))
-    answers = jnp.zeros(ranks.size, f"uint{width}")
-    known = 0
-    while known < width:
-        # Before the first digit, all the ranks share one histogram.
-        bits = min(width - known, most if known else max(most, room.bit_length() - 1))
-        table = _perfect_hash(answers) if known else None
-        slots = table.slots_of(answers) if table else jnp.zeros(ranks.size, jnp.int32)
-        count = partial(_count, table, width - known - bits, bits, dtype, absolute, ranks.dtype)
+    # The first digit can be longer, since all the ranks then share one histogram.
+    first = max(most, room.bit_length() - 1)
+    passes = math.ceil((width - first) / most)
+    bits = math.ceil((width - first) / passes)
+    first = width - passes * bits
+
+    def count(table: Table | None, shift: Array, bits: int) -> tuple[Array, Array]:
+        one = partial(_count, table, shift, bits, dtype, absolute, ranks.dtype)
         if shards == 1:
-            counts, nans = count(x)
-        else:
-            counts, nans = (
-                part.sum(0, ranks.dtype) for part in jax.vmap(count)(x.reshape(shards, -1))
-            )
-        digits, ranks = _find_digits(counts.reshape(-1, 1 << bits), slots, ranks)
-        answers = answers << bits | digits.astype(answers.dtype)
-        known += bits
-    return from_keys(answers, dtype), nans
+            return one(x)
+        counts, nans = jax.vmap(one)(x.reshape(shards, -1))
+        return counts.sum(0, ranks.dtype), nans.sum(0, ranks.dtype)
+
+    def next_digit(state: tuple[Array, Array], shift: Array) -> tuple[tuple[Array, Array], None]:
+        prefixes, left = state
+        table = _perfect_hash(prefixes)
+        digits, left = _find_digits(count(table, shift, bits)[0], table.slots_of(prefixes), left)
+        return (prefixes << bits | digits.astype(prefixes.dtype), left), None
+
+    counts, nans = count(None, width - first, first)
+    digits, left = _find_digits(counts, jnp.zeros(ranks.size, jnp.int32), ranks)
+    shifts = bits * jnp.arange(passes, dtype=f"uint{width}")[::-1]
+    (keys, _), _ = lax.scan(next_digit, (digits.astype(shifts.dtype), left), shifts)
+    return from_keys(keys, dtype), nans
 
 
 class Table(NamedTuple):
@@ -109,14 +115,14 @@ def _gather(values: Array, indices: Array) -> Array:
 
 def _count(
     table: Table | None,
-    shift: int,
+    shift: Array,
     bits: int,
     dtype: jnp.dtype,
     absolute: bool,
     counter: jnp.dtype,
     x: Array,
 ) -> tuple[Array, Array]:
-    """Histogram one digit of the keys under each prefix. The last pass also counts the NaNs."""
+    """Histogram one digit of the keys under each prefix. The first pass also counts the NaNs."""
     bins = (table.prefixes.size if table else 1) << bits
     steps = math.ceil(x.size / max(MIN_CHUNK, x.size // CHUNKS))
     chunk = math.ceil(x.size / steps)
@@ -135,10 +141,11 @@ def _count(
         counts = counts.at[jnp.where(wanted, index, bins)].add(
             1, mode="drop", wrap_negative_indices=False
         )
-        return counts, nans if shift else nans + (is_nan & fresh).sum(dtype=counter)
+        return counts, nans if table else nans + (is_nan & fresh).sum(dtype=counter)
 
     zero = jnp.zeros((), counter)
-    return lax.fori_loop(zero, zero + steps, add_chunk, (jnp.zeros(bins, counter), zero))
+    counts, nans = lax.fori_loop(zero, zero + steps, add_chunk, (jnp.zeros(bins, counter), zero))
+    return counts.reshape(-1, 1 << bits), nans
 
 
 def _find_digits(counts: Array, slots: Array, ranks: Array) -> tuple[Array, Array]:

@@ -39,14 +39,17 @@ def _t_area(df: Array, y: Array) -> Array:
 
     JAX's incomplete beta function is ten times slower, and imprecise at large df.
     """
-    nodes, weights = (jnp.asarray(part, y.dtype) for part in np.polynomial.legendre.leggauss(32))
+    count = 48 if y.dtype == jnp.float64 else 24
+    nodes, weights = (jnp.asarray(part, y.dtype) for part in np.polynomial.legendre.leggauss(count))
     half = (jnp.sqrt(y * y + 72) - y) / 2  # The normal density falls by e^-36 over twice this.
 
     def add_node(index: Array, total: Array) -> Array:
         at = y + half * (1 + nodes[index])
         return total + weights[index] * jnp.exp(-at * at / 2) * _t_weight(df, at)
 
-    return jnp.where(jnp.isinf(y), 0, half * lax.fori_loop(0, 32, add_node, jnp.zeros_like(y * df)))
+    return jnp.where(
+        jnp.isinf(y), 0, half * lax.fori_loop(0, count, add_node, jnp.zeros_like(y * df))
+    )
 
 
 def stdtr(df: Array, t: Array) -> Array:

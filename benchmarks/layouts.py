@@ -1,0 +1,109 @@
+"""Hard inputs, batches, strides, more levels and other instruction sets."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from numpy.typing import NDArray
+
+import qls_xp as qls
+from qls_backends.selection.cpu import instruction_sets
+
+from .harness import (
+    LEVELS,
+    NO_LIMIT,
+    Row,
+    Rows,
+    by_sorting,
+    check,
+    draw,
+    memory_row,
+    normal,
+    power,
+    race,
+)
+
+HARD: dict[str, Callable[[NDArray], NDArray]] = {
+    "sorted": np.sort,
+    "reversed": lambda x: np.sort(x)[::-1].copy(),
+    "10 distinct values": lambda x: draw(lambda rng, n: rng.integers(0, 10, n), x.size),
+    "half zeros": lambda x: x * (np.roll(x, 1) > 0),
+    "two far clusters": lambda x: x + 1e9 * (np.roll(x, 1) > 0),
+    "Lévy": lambda x: x**-2,
+    "1e9 + noise": lambda x: x + 1e9,
+    "periodic, a sine": lambda x: np.sin(np.arange(x.size) * (2 * np.pi / 1024)),
+    "periodic, a sawtooth": lambda x: np.arange(x.size, dtype=float) % 1000,
+}
+
+
+def run(largest: int) -> Rows:
+    yield from _small()
+    n = min(largest, 10**8)
+    x, size = normal(n), power(n)
+
+    def against_normal(case: str, y: NDArray, limit: float, **options: Any) -> Rows:
+        times, answers = race(
+            {"ours": partial(qls.fit, y, **options), "normal": partial(qls.fit, x)}
+        )
+        check(answers["ours"].quantiles, by_sorting(y[y == y], options.get("levels", LEVELS)))
+        yield Row(
+            f"{size}, {case}", times["ours"], "the normal case", times["normal"], at_most=limit
+        )
+        memory.append(memory_row(f"{size}, {case}", partial(qls.fit, y, **options), y.nbytes))
+
+    memory: list[Row] = []
+    for case, make in HARD.items():
+        yield from against_normal(case, make(x), 2.5)
+    yield from against_normal("99 levels", x, 1.6, levels=qls.levels(0.01, 0.99, 99))
+    yield from against_normal(
+        "1% NaN omitted", np.where(np.roll(x, 1) > 2.326, np.nan, x), 1.2, nan_policy="omit"
+    )
+    yield from against_normal("exp(100 z)", np.exp(100 * x), NO_LIMIT)
+    yield max(memory, key=lambda row: row.ours)
+    yield from _instruction_sets(x)
+
+    table = x.reshape(-1, 10)
+    times, answers = race(
+        {"ours": lambda: qls.fit(table), "sort": lambda: np.sort(table, axis=0)[::1000]}
+    )
+    check(answers["ours"].quantiles, by_sorting(table.T))
+    case = f"{power(n // 10)} rows by 10 columns"
+    yield Row(case, times["ours"], "np.sort", times["sort"], at_least=6)
+    yield memory_row(case, lambda: qls.fit(table), x.nbytes)
+    for view in (normal(2 * n)[::2], normal(2 * n).reshape(-1, 2000)[:, :1000]):
+        check(qls.quantiles(view, LEVELS, axis=None), by_sorting(view.ravel()))
+        yield memory_row(
+            f"{size}, strided in {view.ndim}-D", partial(qls.fit, view, axis=None), view.nbytes
+        )
+    if largest >= 10**9:
+        view = normal(2 * 10**9, np.float32)[::2]
+        yield memory_row("10^9 float32, strided", partial(qls.fit, view), view.nbytes)
+
+
+def _small() -> Rows:
+    rows = normal(10**7).reshape(10_000, 1000)
+    times, answers = race({"ours": lambda: qls.fit(rows, axis=1), "sort": lambda: by_sorting(rows)})
+    check(answers["ours"].quantiles, answers["sort"])
+    yield Row("10,000 samples of 1,000", times["ours"], "np.sort", times["sort"], at_least=1.5)
+    x, p = rows[0], np.array(LEVELS)
+    times, answers = race(
+        {"ours": lambda: qls.fit(x), "peer": lambda: np.quantile(x, p)}, repeat=200
+    )
+    check(answers["ours"].quantiles, by_sorting(x))
+    yield Row("one sample of 1,000", times["ours"], "np.quantile", times["peer"], at_most=1.5)
+
+
+def _instruction_sets(x: NDArray) -> Rows:
+    def forced(name: str) -> NDArray:
+        with mock.patch.dict(os.environ, QLS_ISA=name):
+            return qls.fit(x).quantiles
+
+    best, *others = instruction_sets()
+    times, answers = race({name: partial(forced, name) for name in (best, *others)})
+    for name in others:
+        check(answers[name], answers[best])
+        limit = 1.5 if name == "avx2" else NO_LIMIT
+        yield Row(f"{power(x.size)}, {name} forced", times[name], best, times[best], at_most=limit)

@@ -1,0 +1,90 @@
+"""Tests of fit and bootstraps."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+
+import qls_xp as qls
+
+from .harness import Row, Rows, by_sorting, check, extra_mb, normal, power, race
+
+
+def run(largest: int) -> Rows:
+    sample = np.random.default_rng(0).logistic(size=1000)
+    times, answers = race(
+        {
+            "ours": lambda: _uncached(qls.goodness_of_fit, sample, "logistic", rng=0),
+            "scipy": lambda: stats.goodness_of_fit(stats.logistic, sample, rng=0),
+        }
+    )
+    check(answers["ours"].fit.scale, answers["scipy"].fit_result.params.scale, rtol=0.02)
+    yield Row(
+        "`goodness_of_fit`, logistic, 10^3, nothing cached",
+        times["ours"],
+        "SciPy's",
+        times["scipy"],
+        at_least=100,
+    )
+
+    times, answers = race(
+        {
+            str(n): partial(qls.null_distribution, "normal", n, test="in", rng=0)
+            for n in (10**3, 10**9)
+        }
+    )
+    check(answers[str(10**9)].mean(), 23, rtol=0.02)
+    yield Row("the null at 10^9", times[str(10**9)], "at 10^3", times["1000"], at_most=1.5)
+
+    def estimator(resamples: NDArray, axis: int) -> NDArray:
+        """By sorting, the fastest way that NumPy has to the same estimate."""
+        fit = qls.fit_quantiles(by_sorting(resamples), levels=qls.levels(), n=10**5)
+        return np.stack([fit.loc, fit.scale])
+
+    x = normal(10**5)
+    options: dict[str, Any] = {"n_resamples": 999, "rng": 0}
+    times, answers = race(
+        {
+            "ours": lambda: qls.bootstrap(x, **options),
+            "scipy": lambda: stats.bootstrap(
+                (x,), estimator, method="percentile", batch=50, **options
+            ),
+        }
+    )
+    check(answers["ours"].standard_error, answers["scipy"].standard_error, rtol=0.1)
+    yield Row(
+        "`bootstrap`, 10^5, 999 replicates", times["ours"], "SciPy's", times["scipy"], at_least=100
+    )
+    for function in (qls.goodness_of_fit, qls.bootstrap):
+        peak = extra_mb(partial(function, x, n_resamples=10**6))
+        yield Row(
+            f"`{function.__name__}`, 10^6 replicates", peak, "the limit", 500, at_most=1, unit="MB"
+        )
+
+    large = normal(min(largest, 10**8))
+    expected = by_sorting(large)
+    for name, limit in (("goodness_of_fit", 2.5), ("compare", 2.5), ("bootstrap", 5)):
+        times, answers = race(
+            {"ours": partial(getattr(qls, name), large, rng=0), "fit": partial(qls.fit, large)}
+        )
+        check(
+            (answers["ours"][0] if name == "compare" else answers["ours"]).fit.quantiles, expected
+        )
+        yield Row(
+            f"`{name}`, {power(large.size)}",
+            times["ours"],
+            "one `fit`",
+            times["fit"],
+            at_most=limit,
+        )
+
+
+def _uncached(function: Any, *arguments: Any, **options: Any) -> Any:
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith("qls_") else ():
+            if hasattr(value, "cache_clear"):
+                value.cache_clear()
+    return function(*arguments, **options)
