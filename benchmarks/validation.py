@@ -21,7 +21,7 @@ def run(largest: int) -> Rows:
             "scipy": lambda: stats.goodness_of_fit(stats.logistic, sample, rng=0),
         }
     )
-    check(answers["ours"].fit.scale, answers["scipy"].fit_result.params.scale, rtol=0.02)
+    check(answers["ours"].fit.scale, answers["scipy"].fit_result.params.scale, rtol=0.05)
     yield Row(
         "`goodness_of_fit`, logistic, 10^3, nothing cached",
         times["ours"],

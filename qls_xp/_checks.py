@@ -6,7 +6,7 @@ from typing import Any
 
 
 def one_of(name: str, value: Any, choices: Sequence[str | None]) -> None:
-    if not isinstance(value, str | None) or value not in choices:
+    if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 

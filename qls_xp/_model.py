@@ -21,7 +21,7 @@ class Model:
     free_scale: bool
     shapes: tuple[tuple[str, float | None], ...]  # All that a result reports; None if free.
 
-    @functools.cached_property
+    @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the free parameters, in the order of every result."""
         linear = ("loc",) * self.free_loc + ("scale",) * self.free_scale

@@ -71,10 +71,9 @@ def solve_checked(
         design = design_at(ops, model, ())
     shift, scale = solve_linear(ops, model, design, y, known.scale)
     status = flag(ops, status, ~((scale > 0) & xp.isfinite(scale + shift))[..., 0], BAD_SCALE)
-    failed = status[..., None] > AT_BOUNDARY
-    loc, scale, *coordinates = (
-        xp.where(failed, math.nan, value) for value in (center + shift, scale, *coordinates)
-    )
+    loc, scale, *coordinates = values = center + shift, scale, *coordinates
+    if not ops.surely_none(failed := status > AT_BOUNDARY):
+        loc, scale, *coordinates = (xp.where(failed[..., None], math.nan, v) for v in values)
     return Estimate(loc, scale, coordinates, status)
 
 

@@ -28,6 +28,8 @@ CAUSES = {
 
 def flag(ops: Backend, status: Array, failed: Array, cause: int) -> Array:
     """Record ``cause`` where ``failed``, unless an earlier failure explains it."""
+    if ops.surely_none(failed):
+        return status
     return ops.xp.where(failed & (status <= AT_BOUNDARY), cause, status)
 
 

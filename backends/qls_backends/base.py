@@ -80,6 +80,10 @@ class Backend:
         """Whether a compiler holds the array, so that it has no values yet."""
         return False
 
+    def surely_none(self, condition: Array) -> bool:
+        """Whether a condition is false throughout, if that is cheap to know. Else False."""
+        return False
+
     def without_gradient(self, array: Array) -> Array:
         """Cut the array from any recorded graph, so that no gradient comes out half right."""
         return array

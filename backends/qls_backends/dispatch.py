@@ -14,12 +14,13 @@ from .numpy_backend import NUMPY
 from .query import Array
 from .stream import STREAM, Stream
 
+_HOST_TYPES = (np.ndarray, np.generic, float, int)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def backend_of(array: Any) -> Backend:
     """Return the back end that holds ``array``. Anything unknown is NumPy's to convert."""
-    if isinstance(array, np.ndarray | np.generic | float | int):
+    if isinstance(array, _HOST_TYPES):
         return NUMPY
     if compat.is_jax_array(array):
         from .jax_backend.backend import jax_backend

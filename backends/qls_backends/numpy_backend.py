@@ -36,6 +36,9 @@ class NumpyBackend(Backend):
     def to_host(self, array: Array) -> NDArray:
         return np.asarray(array)
 
+    def surely_none(self, condition: Array) -> bool:
+        return condition is np.False_ or not condition.any()
+
     def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
         return function(*arrays)
 
@@ -59,8 +62,8 @@ class NumpyBackend(Backend):
         return np.concatenate(map_in_threads(block, range(len(sizes))))
 
     def select(self, x: NDArray, axis: Axis, query: Query) -> Selection:
-        found = self.select_unconverted(x, axis, query)
-        return found._replace(values=found.values.astype(self.result_dtype(x.dtype), copy=False))
+        values, total, nans = self.select_unconverted(x, axis, query)
+        return Selection(values.astype(self.result_dtype(x.dtype), copy=False), total, nans)
 
     def select_unconverted(self, x: NDArray, axis: Axis, query: Query) -> Selection:
         """Like ``select``, but integers stay integers."""
@@ -136,7 +139,7 @@ def _sort_block(rows: NDArray, query: Query) -> tuple[NDArray, NDArray]:
         np.abs(ordered, out=ordered)
     ordered.sort()
     length = rows.shape[-1]
-    if not np.isnan(ordered[..., -1]).any():
+    if not np.count_nonzero(np.isnan(ordered[..., -1])):
         return ordered.take(query.ranks_for(length), -1), np.zeros(rows.shape[:-1], np.int64)
     nans = np.asarray(np.count_nonzero(np.isnan(ordered), axis=-1))
     return np.take_along_axis(ordered, rank_table(query.ranks_for, length - nans), -1), nans

@@ -35,6 +35,8 @@ class Selection(NamedTuple):
 def sample_axes(axis: Axis, shape: Sequence[Any]) -> tuple[int, ...]:
     """Return the axes along which each sample lies, and refuse an empty sample."""
     ndim = len(shape)
+    if type(axis) is int and -ndim <= axis < ndim and shape[axis] != 0:
+        return (axis % ndim,)
     try:
         given = range(ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
         axes = tuple(map(operator.index, given))
@@ -52,6 +54,8 @@ def sample_axes(axis: Axis, shape: Sequence[Any]) -> tuple[int, ...]:
 
 def samples_last(xp: Any, x: Array, axes: tuple[int, ...]) -> Array:
     """Return ``x`` with each sample on the last axis."""
+    if axes == (x.ndim - 1,):
+        return x
     batch = [axis for axis in range(x.ndim) if axis not in axes]
     if (order := (*batch, *axes)) != tuple(range(x.ndim)):
         x = xp.transpose(x, order) if xp is np else xp.permute_dims(x, order)

@@ -70,19 +70,19 @@ def find_delimiter(lines: list[str], request: Request) -> str:
         return given
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\r\n"))):
         return declared[1]
+    splitting = []
     for delimiter in ("\t", ";", "|", ",", SPACES):
         try:
-            head = [
-                cells
-                for _, cells in itertools.islice(rows_of(lines, delimiter, whole=False), HEAD_ROWS)
-            ]
+            head = list(itertools.islice(rows_of(lines, delimiter, whole=False), HEAD_ROWS))
         except ValueError:
             continue
-        table = [cells for cells in head if not is_blank(cells)]
+        table = [cells for _, cells in head if not is_blank(cells)]
         body = table[len(table) // 2 :]
         if body and usual_width(body) > 1 and not _is_one_column(table, delimiter, request):
-            return delimiter
-    return NO_DELIMITER
+            if 2 * sum(any(map(is_number, cells)) for cells in body) > len(body):
+                return delimiter
+            splitting.append(delimiter)
+    return splitting[0] if splitting else NO_DELIMITER
 
 
 def _is_one_column(table: list[list], delimiter: str, request: Request) -> bool:

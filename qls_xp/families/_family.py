@@ -119,9 +119,10 @@ class Fixed(Family):
 
 def shape_values(family: Family, given: Mapping[str, Any] | None) -> tuple[float | None, ...]:
     """Return the value given for each of the family's shapes, in order."""
-    if not isinstance(given, Mapping | None):
+    if given is None:
+        return (None,) * len(family._shapes)
+    if not isinstance(given, Mapping):
         raise TypeError(f"shapes must be a dict from names to numbers, got {given!r}")
-    given = given or {}
     names = [shape.name for shape in family._shapes]
     for name in given:
         if name not in names:

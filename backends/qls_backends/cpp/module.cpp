@@ -92,12 +92,12 @@ std::vector<std::size_t> sweep(const std::vector<LaneArguments<T>>& arguments,
 }  // namespace
 
 NB_MODULE(_kernel, module) {
-  module.def("sweep_float32", sweep<float>);
-  module.def("sweep_float64", sweep<double>);
-  module.def("sweep_int32", sweep<std::int32_t>);
-  module.def("sweep_int64", sweep<std::int64_t>);
-  module.def("sweep_uint32", sweep<std::uint32_t>);
-  module.def("sweep_uint64", sweep<std::uint64_t>);
+  module.def("sweep_f4", sweep<float>);
+  module.def("sweep_f8", sweep<double>);
+  module.def("sweep_i4", sweep<std::int32_t>);
+  module.def("sweep_i8", sweep<std::int64_t>);
+  module.def("sweep_u4", sweep<std::uint32_t>);
+  module.def("sweep_u8", sweep<std::uint64_t>);
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     for (const qls::NamedIsa& isa : qls::available_isas()) names.push_back(isa.name);

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..errors import warn
 from .plan import Plan, Tally, merge
 from .portable import sweep_chunk
+from .scratch import scratch
 
 TILE = 1 << 15
 
@@ -21,6 +22,7 @@ except ModuleNotFoundError:
     kernel = None
 
 
+@functools.cache
 def instruction_sets() -> list[str]:
     """Return those that the kernel can use on this CPU, best first."""
     return kernel.instruction_sets() if kernel else []
@@ -59,7 +61,7 @@ def sweep_lanes(
         (
             np.zeros(plan.grid.cells, np.int64),
             np.zeros(plan.keep.size, np.int64),
-            np.empty(min(plan.capacity, lane.size), lane.dtype),
+            scratch(min(plan.capacity, lane.size), lane.dtype),
         )
         for lane, plan in zip(lanes, plans, strict=True)
     ]
@@ -67,7 +69,7 @@ def sweep_lanes(
         (lane, plan.grid.pieces, plan.open, plan.edges, plan.keep, plan.exact, *output)
         for lane, plan, output in zip(lanes, plans, outputs, strict=True)
     ]
-    sweep = getattr(kernel, f"sweep_{lanes[0].dtype.name}")
+    sweep = getattr(kernel, f"sweep_{lanes[0].dtype.kind}{lanes[0].itemsize}")
     counts = sweep(arguments, starts, TILE, threads, instruction_set())
     return [
         Tally(cells, buckets, (_trimmed(kept, count),) if count <= kept.size else None)

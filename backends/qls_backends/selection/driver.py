@@ -1,5 +1,6 @@
 """The one driver: it serves threads, files, Dask and GPUs, which supply only sweeps."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Generator
 from typing import NamedTuple
@@ -46,22 +47,30 @@ def _search(
     source: Source, sample: NDArray, length: int, ranks_for: RanksFor
 ) -> Generator[Request, Tally, Selected]:
     sample = np.sort(sample[sample == sample])
-    plan, tally = yield from first_pass(source, sample, length, ranks_for)
+
+    @functools.cache
+    def in_order(count: int) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+        """Return the sorted ranks, and where each one's answer goes."""
+        ranks = ranks_for(max(1, count))
+        places = ranks.argsort(kind="stable")
+        return ranks[places], places
+
+    plan, tally = yield from first_pass(source, sample, length, lambda count: in_order(count)[0])
     valid, nans = int(tally.cells[:-1].sum()), int(tally.cells[-1])
-    ranks = ranks_for(max(1, valid))
+    ranks, pending = in_order(valid)
     answers = np.zeros(ranks.size, sample.dtype)
     if not valid:
         return Selected(answers, valid, nans)
     budget = max(source.budget(valid), 4 * ranks.size)
-    pending = np.arange(ranks.size)
     while True:
-        settled, values, places = read_answers(plan, tally, ranks[pending], sample.dtype)
+        settled, values, places = read_answers(plan, tally, ranks, sample.dtype)
         answers[pending] = values
-        pending = pending[~settled]
+        ranks, pending = ranks[~settled], pending[~settled]
         if not pending.size:
             return Selected(answers, valid, nans)
         before = tally.cells
         plan = next_plan(plan, tally, places, sample, budget, exact=not source.repeatable)
+        del tally  # Its values are not to be held through the next pass.
         tally = yield plan, range(source.units)
         _check_unchanged(before, tally.cells, plan)
 

@@ -1,25 +1,32 @@
 """Order statistics of the few values that were collected."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..threads import map_in_threads
+from .scratch import scratch
 
-SORT_BELOW = 1 << 16
+SORT_BELOW = 1 << 11
+THREADS_FROM = 1 << 20
 MANY_RANKS = 512
 
 
-def order_in_place(values: NDArray, ranks: NDArray[np.int64]) -> NDArray:
-    """Return ``np.sort(values)[ranks]``, ordering only as much as that takes."""
-    if values.size < SORT_BELOW or not ranks.size:
-        values.sort()
+def order_statistics(parts: Sequence[NDArray], ranks: NDArray[np.int64]) -> NDArray:
+    """Return ``np.sort(np.concatenate(parts))[ranks]``. Ranks are sorted; a lone part is reordered."""
+    values = parts[0]
+    if len(parts) > 1 or not values.flags.writeable:
+        values = np.concatenate(parts, out=scratch(sum(map(len, parts)), values.dtype))
+    if values.size < THREADS_FROM or not ranks.size:
+        _order(values, ranks)
     else:
-        map_in_threads(lambda half: _order(*half), _halves(values, np.sort(ranks)))
+        map_in_threads(lambda half: _order(*half), _halves(values, ranks))
     return values[ranks]
 
 
 def _order(values: NDArray, ranks: NDArray[np.int64]) -> None:
-    if ranks.size > MANY_RANKS:
+    if ranks.size > MANY_RANKS or values.size < SORT_BELOW * ranks.size:
         values.sort()
     elif ranks.size:
         for half in _halves(values, ranks):

@@ -32,6 +32,9 @@ class Grid:
                 position = position + xp.astype(step, xp.float32, copy=False)
         return xp.astype(xp.where(xp.isnan(position), self.cells - 1.0, position), xp.int32)
 
+    def cells_of_keys(self, keys: Keys, dtype: np.dtype) -> NDArray[np.int32]:
+        return self.locate(from_keys(keys, dtype)) if keys.size else np.empty(0, np.int32)
+
     def key_ranges(self, cells: NDArray[np.intp], dtype: np.dtype) -> tuple[Keys, Keys]:
         """Return the lowest and the highest key of each cell, which must not be empty."""
         lowest, highest = key_limits(dtype)
@@ -39,13 +42,13 @@ class Grid:
         low, high = np.full(targets.size, lowest), np.full(targets.size, highest)
         for _ in range(8 * dtype.itemsize):  # Bisect for the first key at or past each target.
             middle = low + (high - low) // 2
-            reached = self.locate(from_keys(middle, dtype)) >= targets
+            reached = self.cells_of_keys(middle, dtype) >= targets
             low, high = (
                 np.where(reached | (low == high), low, middle + 1),
                 np.where(reached, middle, high),
             )
         starts, stops = np.split(low, 2)
-        return starts, stops - (self.locate(from_keys(stops, dtype)) > cells)
+        return starts, stops - (self.cells_of_keys(stops, dtype) > cells)
 
 
 def fit_grid(sample: NDArray, cells: int) -> Grid:
@@ -70,6 +73,9 @@ def _split(points: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.fl
     when a piece's width is proportional to its cost, ``sqrt(length * summed density)``.
     """
     count = points.size
+    gaps = np.diff(points[:: max(1, count // 32)])
+    if (points[-1] - points[0]) * (1 / gaps).sum() <= TOLERATED_CROWDING * gaps.size**2:
+        return np.array([[0, count - 1]]), np.ones(1)  # The usual case, from a glance.
     reach = max(1, count // 128)
     unit = points / np.abs(points).max()
     padded = np.concatenate([np.full(reach, unit[0]), unit, np.full(reach, unit[-1])])

@@ -1,11 +1,14 @@
 """Unsigned integers that sort as the values do. cpp/keys.hpp has the same map."""
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
 Keys = NDArray[np.uint64]
 
 
+@functools.cache
 def sweepable_dtype(dtype: np.dtype) -> np.dtype:
     """Return the native 32- or 64-bit type in which values of ``dtype`` are selected."""
     if dtype.kind in "biu":
@@ -28,6 +31,7 @@ def from_keys(keys: Keys, dtype: np.dtype) -> NDArray:
     return (bits ^ sign).view(dtype)
 
 
+@functools.cache
 def key_limits(dtype: np.dtype) -> Keys:
     """Return the lowest and the highest key that is not a NaN's."""
     if dtype.kind == "f":

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import data_changed
-from .finish import order_in_place
-from .first_pass import cells_of_ranks, heavy_ties
+from .finish import order_statistics
+from .first_pass import bins_of_ranks, cells_of_ranks, heavy_ties
 from .keys import Keys, from_keys, key_limits, to_keys
 from .plan import Plan, Tally
 
@@ -30,15 +30,19 @@ def read_answers(
         raise data_changed()
     cells = cells_of_ranks(tally.cells, ranks)
     opened = plan.open[cells]
+    if not opened.any():
+        return opened, np.zeros(ranks.size, dtype), Places(cells, np.full(ranks.size, -1))
     among_opened = ranks - np.cumsum(tally.cells * ~plan.open)[cells]
-    buckets = np.searchsorted(np.cumsum(tally.buckets[:-1]), among_opened, side="right")
+    if not opened.all():  # Keep them sorted; those in closed cells go unused.
+        among_opened = np.maximum.accumulate(np.where(opened, among_opened, 0))
+    buckets = bins_of_ranks(tally.buckets, among_opened)
     low, high = _bucket_ranges(plan.edges, dtype)
     values = from_keys(low, dtype)[buckets]
     settled = opened & (low == high)[buckets]
     if tally.kept:
         collected = opened & plan.keep[buckets]
         among_kept = among_opened - np.cumsum(tally.buckets * ~plan.keep)[buckets]
-        values[collected] = order_in_place(np.concatenate(tally.kept), among_kept[collected])
+        values[collected] = order_statistics(tally.kept, among_kept[collected])
         settled |= collected
     return settled, values, Places(cells[~settled], np.where(opened, buckets, -1)[~settled])
 
@@ -52,7 +56,7 @@ def next_plan(
     is_open[places.cells] = True
     crowd = int(tally.cells[is_open].sum())
     ties = heavy_ties(sample)
-    if crowd <= budget and not is_open[grid.locate(from_keys(ties, dtype))].any():
+    if crowd <= budget and not is_open[grid.cells_of_keys(ties, dtype)].any():
         return Plan(grid, is_open, np.empty(0, np.uint64), np.ones(1, bool), crowd, exact)
 
     cells, buckets = np.divmod(np.unique(places.cells << 32 | places.buckets + 1), 1 << 32)

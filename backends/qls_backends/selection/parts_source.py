@@ -88,7 +88,7 @@ class PartsSource:
         return [sample], self._length
 
     def budget(self, length: int) -> int:
-        return min(memory_budget(length, 8), MAX_CANDIDATES)
+        return min(memory_budget(length, 8) // 2, MAX_CANDIDATES)  # They are concatenated.
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
         if units.start == 0:

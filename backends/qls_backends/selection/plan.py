@@ -92,9 +92,10 @@ def shuffled(count: int) -> NDArray[np.int64]:
     return np.random.default_rng(0).permutation(count)
 
 
+@functools.lru_cache(maxsize=4)
 def sample_positions(length: int) -> NDArray[np.int64]:
     """Return one position in each of many equal strata, so that no period can alias."""
-    count = min(length, max(2048, min(length >> 8, 16384)))
+    count = min(length, max(2048, min(length >> 10, 16384)))
     bounds = np.arange(count + 1) * length // max(count, 1)
     return bounds[:-1] + (_JITTER[:count] * np.diff(bounds)).astype(np.int64)
 
