@@ -48,7 +48,7 @@ def check(source, x, ranks_for=default_ranks):
 
 @pytest.mark.parametrize("kind", HARD)
 def test_any_size_and_any_ranks(isa, kind, rng):
-    for n in (1, 2, 63, 255, 256, 257, 32_769, 100_003):
+    for n in (1, 2, 63, 511, 512, 513, 32_769, 100_003):
         x = HARD[kind](rng, n)
         shares = np.concatenate([[0, 1], rng.random(rng.integers(1, 200))])
         if sorted_valid(x).size:

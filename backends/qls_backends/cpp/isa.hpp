@@ -25,7 +25,7 @@
 namespace qls {
 
 // Values go through each step in blocks that stay in the first-level cache.
-constexpr std::size_t BLOCK = 256;
+constexpr std::size_t BLOCK = 512;
 constexpr std::size_t CACHE_LINE = 64;
 
 enum class Isa { baseline, avx2, avx512 };

@@ -40,7 +40,7 @@ bool sweep(std::deque<Lane<T>>& lanes, const Tiles& tiles, std::size_t threads, 
   for (Lane<T>& lane : lanes) lane.prepare(isa);
 
   // Lanes that interleave in memory take turns on a stretch that stays in the cache.
-  const std::size_t stretch = lanes.size() == 1 ? tiles.length : 4 * BLOCK;
+  const std::size_t stretch = lanes.size() == 1 ? tiles.length : 2 * BLOCK;
   std::atomic<std::size_t> next_tile{0};
   std::atomic<bool> stopped{false};
   const auto work = [&](std::vector<Worker<T>>& workers, bool is_caller) {

@@ -41,7 +41,9 @@ def first_pass(
 ) -> Generator[Request, Tally, Outcome]:
     """``sample`` is sorted and has no NaN. ``length`` is an estimate. Ranks are sorted."""
     levels = _distinct_levels(ranks_for(length), length)
-    grid = fit_grid(_spanning(sample, levels), min(_cell_count(length, levels.size), source.max_cells))
+    grid = fit_grid(
+        _spanning(sample, levels), min(_cell_count(length, levels.size), source.max_cells)
+    )
     counting = Plan.count_only(grid)
     stages = _stages(source.units, length)
     if not (source.repeatable and sample.size and _pays(levels, stages, sample.size, length)):
@@ -159,7 +161,10 @@ def _size(kept: list[NDArray]) -> int:
 
 def _margins(levels: NDArray, seen: Any, share_read: Any) -> NDArray:
     """How far a level among the values seen may be from the same value's level among all."""
-    return np.sqrt(levels * (1 - levels) * (BRACKET_DEVIATIONS**2 * (1 - share_read) / seen)) + 2 / seen
+    return (
+        np.sqrt(levels * (1 - levels) * (BRACKET_DEVIATIONS**2 * (1 - share_read) / seen))
+        + 2 / seen
+    )
 
 
 def _brackets(counts: NDArray[np.int64], levels: NDArray, share_read: float) -> NDArray[np.bool_]:

@@ -17,7 +17,9 @@ def scratch(count: int, dtype: np.dtype) -> NDArray:
     size = count * dtype.itemsize
     if not SMALLEST <= size <= KEPT_BYTES:
         return np.empty(count, dtype)
-    fitting = sorted((b.size, key) for key, b in _spare.copy().items() if size <= b.size <= 2 * size)
+    fitting = sorted(
+        (b.size, key) for key, b in _spare.copy().items() if size <= b.size <= 2 * size
+    )
     block = _spare.pop(fitting[0][1], None) if fitting else None
     if block is None:
         block = np.empty(size + size // 8, np.uint8)
