@@ -166,7 +166,10 @@ def test_three_decimals_in_a_plain_file_are_decimals(read):
 
 
 def test_a_name_picks_its_code_page(read):
-    assert read("Дата;Цена\nа;1,5\nб;2,5\n".encode("cp1251"), "цена").tolist() == [1.5, 2.5]
+    assert read("Дата;Цена\n1.3.24;1,5\n2.3.24;2,5\n".encode("cp1251"), "цена").tolist() == [
+        1.5,
+        2.5,
+    ]
 
 
 @pytest.mark.parametrize(

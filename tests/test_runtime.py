@@ -65,7 +65,8 @@ def test_after_fork():
 import multiprocessing, numpy as np, qls_xp as qls
 def work(_): return qls.goodness_of_fit(np.random.default_rng(0).normal(size=10**6), rng=0).pvalue
 before = work(0)
-with multiprocessing.get_context("fork").Pool(2) as pool: print(pool.map(work, [0, 1]) == [before] * 2)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(pool.map(work, [0, 1]) == [before] * 2)
 """
     assert run_python(code) == "True"
 
@@ -116,6 +117,7 @@ def test_importing_and_fitting_load_no_extra():
     code = """
 import sys, qls_xp
 qls_xp.fit(range(100))
-print([m for m in ("scipy.stats", "jax", "cupy", "torch", "dask", "pandas", "pyarrow", "matplotlib") if m in sys.modules])
+extras = "scipy.stats", "jax", "cupy", "torch", "dask", "pandas", "pyarrow", "matplotlib"
+print([name for name in extras if name in sys.modules])
 """
     assert run_python(code) == "[]"

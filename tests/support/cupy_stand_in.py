@@ -138,7 +138,25 @@ def _on_device(function, genuine=None):
     return call
 
 
-for _name in "add sub mul truediv pow and or matmul lt le gt ge eq ne neg invert abs".split():
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "pow",
+    "and",
+    "or",
+    "matmul",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "neg",
+    "invert",
+    "abs",
+]:
     _function = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", _on_device(_function))
     setattr(ndarray, f"__r{_name}__", _on_device(lambda a, b, f=_function: f(b, a)))
