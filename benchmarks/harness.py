@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
+from qls_backends.selection import scratch
 
 Call = Callable[[], Any]
 
@@ -167,12 +168,18 @@ def resident_mb(field: str = "VmHWM") -> float:
     )
 
 
+def reset_peak() -> None:
+    """Hand back all spare memory, which a later call could otherwise reuse unseen."""
+    gc.collect()
+    scratch._spare.clear()
+    if sys.platform == "linux":
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+
+
 def extra_mb(call: Call) -> float:
     """Return how far a call raises resident memory."""
-    gc.collect()
-    if sys.platform == "linux":
-        ctypes.CDLL(None).malloc_trim(0)  # Or freed memory could be reused unseen.
-        Path("/proc/self/clear_refs").write_text("5")
+    reset_peak()
     before = resident_mb("VmRSS")
     call()
     return resident_mb() - before

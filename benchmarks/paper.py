@@ -19,7 +19,8 @@ def report(title: str, lines: list[Line]) -> bool:
     for (case, printed, ours, _), close in zip(lines, within, strict=True):
         print(f"| {case} | {printed:g} | {ours:.4f} | {'' if close else 'DIFFERS'} |")
     print(
-        f"\n{title}: {within.sum()} of {len(lines)} within tolerance; largest error {errors.max():.4f}, mean {errors.mean():.4f}"
+        f"\n{title}: {within.sum()} of {len(lines)} within tolerance; "
+        f"largest error {errors.max():.4f}, mean {errors.mean():.4f}"
     )
     return bool(within.all())
 
@@ -66,7 +67,8 @@ def main() -> int:
         ]
         agreed.append(report("Table 5.1", lines))
     print(
-        f"\n## Figures 4.1 to 4.3\n\nMedian location and scale. The boxplots are in {options.figure}.\n"
+        f"\n## Figures 4.1 to 4.3\n\nMedian location and scale. "
+        f"The boxplots are in {options.figure}.\n"
     )
     print(run_study(options.study_runs, options.figure))
     return not all(agreed)

@@ -14,7 +14,19 @@ from numpy.typing import NDArray
 
 import qls_xp as qls
 
-from .harness import LEVELS, Row, Rows, by_sorting, check, normal, power, race, ranks, resident_mb
+from .harness import (
+    LEVELS,
+    Row,
+    Rows,
+    by_sorting,
+    check,
+    normal,
+    power,
+    race,
+    ranks,
+    reset_peak,
+    resident_mb,
+)
 
 CHUNK = 4_000_000
 
@@ -117,7 +129,7 @@ def _generated(n: int) -> tuple[float, float, float]:
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")
         with cluster, Client(cluster) as client:
             client.run(_values, 0, 10)  # So that imports are not timed.
-            Path("/proc/self/clear_refs").write_text("5")
+            reset_peak()
             start = time.perf_counter()
             found = qls.fit(x, "logistic").quantiles
             seconds, peak = (

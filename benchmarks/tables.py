@@ -75,7 +75,7 @@ def rate_tolerance(row: Record) -> float:
 
 
 def goog_fit(row: Record, prices: Path) -> dict[str, float]:
-    table = np.genfromtxt(prices, delimiter=",", names=True, usecols=("Open", "Close"))
+    table = np.genfromtxt(prices, delimiter=",", names=True)
     (result,) = qls.compare(
         table["Close"] - table["Open"], [row["family"]], levels=_levels(row), rng=0
     )

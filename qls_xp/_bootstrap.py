@@ -59,8 +59,8 @@ def bootstrap(
     >>> boot = qls.bootstrap(x, "gumbel", rng=0)
     >>> boot.bootstrap_distribution.shape
     (2, 9999)
-    >>> print("{:.0f} to {:.0f}".format(*boot.ppf_interval(0.99)))
-    19 to 19
+    >>> print("{:.1f} to {:.1f}".format(*boot.ppf_interval(0.99)))
+    18.9 to 19.4
     """
     one_of("kind", kind, ("nonparametric", "parametric"))
     model, count = (

@@ -51,7 +51,7 @@ class Bootstrap(Record):
                 f"bootstrap of a {self.fit!r}"  # A pytree transformation has replaced the arrays.
             )
         estimates = {"loc": self.fit.loc, "scale": self.fit.scale, **self.fit.shapes}
-        rows = [("", "estimate", "std. error", "low", "high")]
+        rows: list[tuple[str, ...]] = [("", "estimate", "std. error", "low", "high")]
         for index, name in enumerate(self.fit.parameters):
             ends = (show(end[..., index]) for end in self.confidence_interval)
             rows.append(

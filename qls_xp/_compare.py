@@ -21,6 +21,8 @@ from ._status import report
 from ._text import show, table
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
+# P-values that rest on fewer replicates than this differ only by chance.
+FEW_REPLICATES = 5.5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,8 +119,8 @@ def compare(
 ) -> Comparison:
     """Fit and test several families on one sample, and rank them.
 
-    The order is by the out-of-sample p-value and then, since at large n every p-value may be
-    at its floor, by the statistic. Families that cannot be fitted come last. The default
+    The order is by the out-of-sample p-value, and by the statistic among those at or near
+    their floor, as all may be at large n. Families that cannot be fitted come last. The default
     families are cauchy, gumbel, laplace, logistic and normal; the other parameters are those
     of `goodness_of_fit`.
 
@@ -186,4 +188,7 @@ def _one_sample(seen: Observed) -> Observed:
 
 def _rank(row: ComparisonRow) -> tuple[float, float]:
     pvalue, statistic = (float(moved(value, NUMPY)) for value in (row.pvalue, row.statistic))
-    return (math.inf, 0) if math.isnan(statistic) else (-pvalue, statistic)
+    if math.isnan(statistic):
+        return math.inf, 0
+    near_floor = pvalue * (row.out_of_sample.null_distribution.shape[-1] + 1) < FEW_REPLICATES
+    return 0 if near_floor else -pvalue, statistic

@@ -73,7 +73,7 @@ def choose_levels(
     are as in `efficiency`.
 
     >>> qls.choose_levels("logistic", efficiency=0.9)
-    levels(a=0.1, b=0.9, k=25)
+    levels(a=0.102, b=0.898, k=25)
     """
     wanted, best = probability("efficiency", efficiency), 0.0
     model, values = model_at(family, levels(k=k), "gqls", known, shapes)

@@ -159,7 +159,8 @@ def _known(ops: Backend, name: str, value: Any, batch: tuple[int, ...]) -> Array
         array = ops.xp.broadcast_to(moved(value, ops), batch)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(
-            f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, got {value!r}"
+            f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, "
+            f"got {value!r}"
         ) from None
     floor = 0 if name == "scale" else -math.inf
     if concretely(ops, ~((array > floor) & (array < math.inf))):
@@ -189,5 +190,5 @@ def _size_notes(model: Model, n: Any) -> Iterator[str]:
         if size > 1 and ranks_repeat(model.levels, size):
             a, b, k = model.levels[0], model.levels[-1], largest_k(model.levels, size)
             cure = f"use qls.levels(a={a:g}, b={b:g}, k={k})" if k > 1 else "widen the levels"
-            yield f"n = {size} is so small that some of the {len(model.levels)} levels share a rank; {cure}"
+            yield f"n = {size} is so small that some levels share a rank; {cure}"
             return

@@ -138,9 +138,11 @@ def judge(
         )
     dtype = ops.xp.float32 if y.dtype == seen.ops.xp.float32 else ops.work_dtype
     freedom = max(0, len(tested) - len(model.parameters))
-    found = ops.call(bind(_verdict, ops, freedom, dtype), moved(w, ops), moved(n, ops), null)
+    w, pvalue, misfit = ops.call(
+        bind(_verdict, ops, freedom, dtype), moved(w, ops), moved(n, ops), null
+    )
     replicates = None if null is None else ops.output(null, dtype)
-    return GoodnessOfFit(*found, replicates, fit, y, tested, test), notes
+    return GoodnessOfFit(w, pvalue, misfit, replicates, fit, y, tested, test), notes
 
 
 def _observed(

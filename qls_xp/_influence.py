@@ -29,8 +29,8 @@ def influence(
     names the parameters that are not estimated, and ``shapes`` gives the true shapes.
 
     >>> qls.influence([3.0, 1e9], "normal").round(2)
-    array([[2.06, 2.19],
-           [2.06, 2.19]])
+    array([[2.1 , 2.01],
+           [2.1 , 2.01]])
     """
     model, values = model_at(family, levels, method, known, shapes)
     ops, x = open_sample(x)

@@ -1,7 +1,6 @@
 """What is being fitted: the family, the levels, the method and which parameters are free."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

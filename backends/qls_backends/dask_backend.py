@@ -72,8 +72,8 @@ def _select_batch(x: Any, axes: tuple[int, ...], query: Query) -> Selection:
         parts = dask.compute(
             *(task(block, dask.delayed(query, traverse=False)) for block in blocks)
         )
-        values, total, nans = zip(*parts, strict=True)
-        total, nans = (np.concatenate(counts).reshape(batch) for counts in (total, nans))
+        values, *counts = zip(*parts, strict=True)
+        total, nans = (np.concatenate(each).reshape(batch) for each in counts)
         return Selection(stack_rows(values).reshape(*batch, -1), one_size(total), nans)
     sources = (
         DaskSource(rows, blocks.tolist(), range(start, min(start + MAX_LANES, height)))

@@ -57,7 +57,7 @@ class DaskSource:
 
 def _compute(root: Any, leaves: list[Any], meter: Meter) -> Any:
     scheduler = dask.base.get_scheduler()
-    client = getattr(scheduler, "__self__", None)
+    client: Any = getattr(scheduler, "__self__", None)
     if not hasattr(client, "gather"):
         keys = {leaf.key for leaf in leaves}
         watcher = Callback(posttask=lambda key, *_: meter.advance() if key in keys else None)

@@ -44,6 +44,8 @@ def open_sample(x: Any) -> tuple[Backend, Any]:
     if type(x) is not np.ndarray:
         if isinstance(x, Stream):
             return STREAM, x
+        if type(x).__module__.startswith("xarray"):  # It wraps any of the others.
+            return open_sample(x.data)
         if hasattr(x, "__dask_graph__"):
             from .dask_backend import DASK, to_dask_array
 

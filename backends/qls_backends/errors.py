@@ -23,6 +23,6 @@ def warn(message: str) -> None:
 def data_changed() -> ValueError:
     return ValueError(
         "the data changed between passes: x is read more than once and must hold the same "
-        "values each time. Seed what generates it, start a fresh iterator for each pass, and do not "
-        "write to it meanwhile"
+        "values each time. Seed what generates it, start a fresh iterator for each pass, and "
+        "do not write to it meanwhile"
     )

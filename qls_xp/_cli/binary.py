@@ -24,7 +24,8 @@ def read_workbook(path: Path, request: Request) -> tuple[str, list[Group]]:
         names = workbook.sheet_names
         if request.sheet is not None and request.sheet not in names:
             raise ValueError(
-                f"there is no sheet {quoted(request.sheet)}; the sheets are {', '.join(map(quoted, names))}"
+                f"there is no sheet {quoted(request.sheet)}; "
+                f"the sheets are {', '.join(map(quoted, names))}"
             )
         sheets = map(workbook.get_sheet_by_name, [request.sheet] if request.sheet else names)
         cells = next(

@@ -1,4 +1,4 @@
-"""Delimited text. PyArrow reads large regular files; Python's csv reads the rest, and names faults."""
+"""Delimited text. PyArrow reads large regular files; csv reads the rest, and names faults."""
 
 import io
 import itertools
@@ -116,7 +116,7 @@ def _read_with_arrow(
         return split(columns, None)
     labels = table[str(choice.by)].unify_dictionaries().combine_chunks()
     names = [label.decode(encoding, "backslashreplace") for label in labels.dictionary.to_pylist()]
-    return split(columns, Labels(np.from_dlpack(labels.indices), names))
+    return split(columns, Labels(np.from_dlpack(labels.indices).astype(np.intp), names))
 
 
 def floats_of(column: Any) -> NDArray:

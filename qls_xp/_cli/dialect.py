@@ -109,7 +109,8 @@ def lines_of(text: TextIO) -> Iterator[str]:
     for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
         if len(line) == LONGEST_LINE:
             raise ValueError(
-                f"line {number} is past the limit of {LONGEST_LINE:,} characters; put one record on each line"
+                f"line {number} is past the limit of {LONGEST_LINE:,} characters; "
+                "put one record on each line"
             )
         yield line
 

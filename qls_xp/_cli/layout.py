@@ -131,7 +131,7 @@ def _first_data_row(
     """Any row that may be data is: a bad cell must be an error, never a skipped line."""
 
     def votes(row: list[str]) -> tuple[int, int]:
-        """Count the cells that are like their column's numbers or dates, and those that are text."""
+        """In the columns of numbers or dates, count the cells that are such, and the text."""
         typed = [
             kind
             for kind, expected in zip(row, usual, strict=False)
@@ -161,8 +161,7 @@ def _first_data_row(
         start -= 1
     if start == 0 and (
         votes(kinds[0])[1]
-        or not votes(kinds[0])[0]
-        and "text" in kinds[0]
+        or (not votes(kinds[0])[0] and "text" in kinds[0])
         or _is_default_header(head[0][1])
     ):
         return 1  # Names, some of which may be numbers such as years.

@@ -16,7 +16,10 @@ MARKS = (".", ",")
 MISSING = {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "\\n", "#n/a", "#nv", "<na>"}
 MISSING |= {"na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing"}
 
-_CURRENCY = r"(?:[A-Z]{0,3}\$|[£¤¥\u20a0-\u20c0\uffe1\uffe5円元]|USD|EUR|GBP|CHF|JPY|CAD|AUD|[SDN][EKO]K|kr\.?|zł|Kč)"
+_CURRENCY = (
+    r"(?:[A-Z]{0,3}\$|[£¤¥\u20a0-\u20c0\uffe1\uffe5円元]"
+    r"|USD|EUR|GBP|CHF|JPY|CAD|AUD|[SDN][EKO]K|kr\.?|zł|Kč)"
+)
 _DRESSED = re.compile(
     rf"(?P<open>\()?\s*(?P<sign>[-+])?\s*(?:{_CURRENCY}\s*)?(?P<inner>[-+(])?"
     rf"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)(?:[eEdD](?P<exponent>[-+]?\d+))?"
@@ -25,7 +28,8 @@ _DRESSED = re.compile(
 _DIGITS = {
     mark: re.compile(
         # Groups of three, or Indian groups of two before the last.
-        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other}' ])(?:(?:\d{{3}}(?P=gap))*|(?:\d\d(?P=gap))*)\d{{3}})"
+        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other}' ])"
+        r"(?:(?:\d{3}(?P=gap))*|(?:\d\d(?P=gap))*)\d{3})"
         rf"(?:[{mark}](?P<fraction>\d*))?"
     )
     for mark, other in (MARKS, MARKS[::-1])

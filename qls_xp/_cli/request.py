@@ -65,7 +65,8 @@ def choose(headers: Sequence[Sequence[str]], numeric: Sequence[int], request: Re
             raise ValueError(f"no column holds numbers; the columns are {_listed(names)}")
         if len(candidates) > 1:
             raise ValueError(
-                f"several columns are numeric; pick one with --column: {_listed([names[i] for i in candidates])}"
+                "several columns are numeric; pick one with --column: "
+                f"{_listed([names[i] for i in candidates])}"
             )
         column = candidates[0]
     numbers = (column,) if minus is None else (column, minus)

@@ -9,7 +9,7 @@ from ._location_scale import Cauchy, Exponential, Gumbel, GumbelMin, Laplace, Le
 from ._shaped import GEV, GH, Gamma, GenPareto, T
 from ._variants import Folded, Log
 
-NAMED = {
+NAMED: dict[str, Family] = {
     family.name: family
     for family in (
         *(Normal(), Logistic(), Laplace(), Cauchy(), Gumbel(), Exponential(), Levy()),

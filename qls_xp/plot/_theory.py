@@ -64,7 +64,7 @@ def null_distribution(test: qls.GoodnessOfFit, *, ax: Axes | None = None) -> Axe
     )
     label = f"observed {observed:.4g}, p = {float(test.pvalue):.2g}"
     if observed <= 2 * high:
-        ax.axvline(observed, color=MODEL, label=label)
+        ax.axvline(observed, ymax=0.82, color=MODEL, label=label)
     else:  # On one scale the null would be a sliver.
         ax.plot(1.1 * high, 0.05 * ax.get_ylim()[1], ">", color=MODEL, label=f"{label} (off scale)")
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])

@@ -14,7 +14,7 @@ from ..selection.parts_source import Parts
 from ..stream import Stream
 from .files import File, naming
 
-BATCH_ROWS = 1 << 19
+BATCH_ROWS = 1 << 20
 
 
 def parquet_stream(paths: Sequence[Path], column: Any) -> Stream:

@@ -51,8 +51,8 @@ def scan(source: Any, column: str | int | None = None, *, dtype: Any = None) -> 
         return _scan_parquet([*map(Path, source)], column)
     if hasattr(source, "shape") or not (callable(source) or isinstance(source, Iterable)):
         raise TypeError(
-            f"source must be a path, a chunked array or a source of chunks, got {type(source).__name__}; "
-            "data in memory need no scan"
+            f"source must be a path, a chunked array or a source of chunks, "
+            f"got {type(source).__name__}; data in memory need no scan"
         )
     if column is not None:
         raise ValueError(

@@ -14,7 +14,7 @@ MANY_RANKS = 512
 
 
 def order_statistics(parts: Sequence[NDArray], ranks: NDArray[np.int64]) -> NDArray:
-    """Return ``np.sort(np.concatenate(parts))[ranks]``. Ranks are sorted; a lone part is reordered."""
+    """Return ``np.sort(np.concatenate(parts))[ranks]``. The ranks are sorted."""
     values = parts[0]
     if len(parts) > 1 or not values.flags.writeable:
         values = np.concatenate(parts, out=scratch(sum(map(len, parts)), values.dtype))

@@ -36,7 +36,7 @@ def prepared(chunk: NDArray, absolute: bool = False) -> NDArray:
     dtype = sweepable_dtype(values.dtype)
     if absolute:  # The most negative integer has no absolute value.
         return np.abs(values.astype(dtype if dtype.kind == "f" else np.float64, copy=False))
-    return np.require(values, dtype, "AE")
+    return np.require(values, dtype, ["A", "E"])
 
 
 def spread_out(count: int) -> list[int]:
