@@ -11,6 +11,7 @@ import qls_xp as qls
 
 from .harness import Row, Rows, check, power, race
 
+LOOP_EVERY = 5
 CASES = {"gamma": ("gamma", 2.5), "t": ("t", 4), "gev": ("genextreme", -0.15)}
 
 
@@ -27,14 +28,19 @@ def run(largest: int) -> Rows:
         )
         rows = x.reshape(-1, 1000)
         times, answers = race(
-            {"ours": partial(qls.fit, rows, name, axis=1), "scipy": partial(_loop, law, rows)}
+            {
+                "ours": partial(qls.fit, rows, name, axis=1),
+                "scipy": partial(_loop, law, rows[::LOOP_EVERY]),
+            }
         )
-        check(np.median(answers["ours"].scale), np.median(answers["scipy"]), rtol=0.02)
+        check(
+            np.median(answers["ours"].scale[::LOOP_EVERY]), np.median(answers["scipy"]), rtol=0.02
+        )
         yield Row(
             f"{name}, {len(rows):,} of 1,000",
             times["ours"],
-            "a loop of them",
-            times["scipy"],
+            f"a loop of them, timed on every {LOOP_EVERY}th",
+            LOOP_EVERY * times["scipy"],
             at_least=30,
         )
 

@@ -1,5 +1,6 @@
 """Files and Dask. Each reader of a file has a fresh process, so that its peak memory is its own."""
 
+import functools
 import multiprocessing
 import tempfile
 import time
@@ -98,10 +99,20 @@ def _logistic(order: NDArray, n: int) -> NDArray:
     return np.log((order + 0.5) / (n - 0.5 - order))
 
 
+@functools.cache
+def _steps(n: int) -> tuple[int, NDArray]:
+    step = int(0.6180339887 * n) // 10 * 10 + 7  # Coprime to n, which is a power of ten.
+    return step, (np.arange(CHUNK) * step % n).astype(float)
+
+
 def _values(start: int, n: int) -> NDArray:
-    """A chunk of a permutation of all n logistic scores. n is a power of ten."""
-    step = int(0.6180339887 * n) // 10 * 10 + 7
-    return _logistic((start * step % n + np.arange(min(CHUNK, n - start)) * step) % n, n)
+    """A chunk of a permutation of all n logistic scores."""
+    step, offsets = _steps(n)
+    values = np.empty(min(CHUNK, n - start))
+    for at in range(0, values.size, 50_000):  # In cache.
+        order = offsets[: values.size][at : at + 50_000] + start * step % n
+        values[at : at + 50_000] = _logistic(order - n * (order >= n), n)
+    return values
 
 
 def _file(path: Path, n: int) -> tuple[float, float, float]:
@@ -128,7 +139,7 @@ def _generated(n: int) -> tuple[float, float, float]:
         x = da.map_blocks(partial(_logged, log.name, n), chunks=(sizes,), meta=np.empty(0))
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")
         with cluster, Client(cluster) as client:
-            client.run(_values, 0, 10)  # So that imports are not timed.
+            client.run(partial(_values, 0, 10))  # So that imports are not timed.
             reset_peak()
             start = time.perf_counter()
             found = qls.fit(x, "logistic").quantiles

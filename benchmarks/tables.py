@@ -64,7 +64,7 @@ def rejection_rate(row: Record, runs: int) -> float:
     test, null = TESTS[row["test"]]
     x = _samples(row["data"], runs, int(row["n"]))
     result = qls.goodness_of_fit(
-        x, row["null"], levels=_levels(row), test=test, null=null, axis=1, rng=0
+        x, row["null"], levels=_levels(row), test=test, null=null, axis=1, n_resamples=49_999, rng=0
     )
     return float((result.pvalue <= 0.05).mean())
 

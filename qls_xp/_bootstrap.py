@@ -7,7 +7,7 @@ import numpy as np
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
-from qls_backends.dispatch import on_its_device
+from qls_backends.dispatch import dtype_like, on_its_device
 from qls_backends.query import Array, Axis
 
 from ._bootstrap_result import Bootstrap, summarise
@@ -60,7 +60,7 @@ def bootstrap(
     >>> boot.bootstrap_distribution.shape
     (2, 9999)
     >>> print("{:.1f} to {:.1f}".format(*boot.ppf_interval(0.99)))
-    18.9 to 19.4
+    19.0 to 19.5
     """
     one_of("kind", kind, ("nonparametric", "parametric"))
     model, count = (
@@ -73,11 +73,11 @@ def bootstrap(
     resampling = kind == "nonparametric"
     wanted = bind(window_ranks if resampling else ranks, model.levels)
     seen = observe_for(model, x, wanted, axis, nan_policy)
-    fit, estimate, _, notes = fit_observed(model, seen, loc, scale)
+    fit, estimate, notes = fit_observed(model, seen, loc, scale)
     operands = [estimate.loc, estimate.scale, *estimate.coordinates] + [seen.values] * resampling
     replicate = bind(_resampled if resampling else _drawn, model)
     ops, found = simulate(seen.ops, replicate, (model.levels,), seen.n, operands, count, rng)
-    dtype = ops.xp.float32 if fit.loc.dtype == seen.ops.xp.float32 else ops.work_dtype
+    dtype = dtype_like(fit.loc, ops)
     low, high, error, partly_failed = ops.call(bind(summarise, ops, level, dtype), found)
     if concretely(ops, partly_failed):
         notes.append(

@@ -23,7 +23,6 @@ from ._status import INFINITE, OK, causes, concretely, report
 class Fitted(NamedTuple):
     fit: Fit
     estimate: Estimate  # The fit before rounding to its dtype.
-    known: Known
     notes: list[str]  # What the user is to be warned of.
 
     def reported(self) -> Fit:
@@ -137,9 +136,7 @@ def fit_observed(model: Model, seen: Observed, loc: Any, scale: Any) -> Fitted:
     estimate, (loc, scale, *shapes) = ops.call(bind(_solved, ops, model), y, known, status)
     notes = [*causes(ops, estimate.status), *_size_notes(model, n)]
     n = n if isinstance(n, int) else moved(n, ops, status.dtype)
-    return Fitted(
-        Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate, known, notes
-    )
+    return Fitted(Fit(loc, scale, n, y, tuple(shapes), estimate.status, model), estimate, notes)
 
 
 def _solved(

@@ -7,7 +7,7 @@ import numpy as np
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
-from qls_backends.dispatch import backend_of, moved
+from qls_backends.dispatch import backend_of, dtype_like, moved
 from qls_backends.numpy_backend import NUMPY
 from qls_backends.query import Array
 from qls_backends.records import STATIC, Record
@@ -161,7 +161,7 @@ class Fit(Record):
         """Evaluate in the fit's library; or in the argument's, if only that has a device."""
         home = backend_of(self.loc)
         ops = backend_of(arguments[0]) if home is NUMPY else home
-        dtype = ops.xp.float32 if self.loc.dtype == home.xp.float32 else ops.work_dtype
+        dtype = dtype_like(self.loc, ops)
         with ops.scope(), np.errstate(all="ignore"):
             operands = (moved(argument, ops) for argument in arguments)
             value = ops.call(bind(formula, ops, self._model), self._estimate(ops), *operands)

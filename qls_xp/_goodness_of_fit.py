@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qls_backends.base import Backend
 from qls_backends.bound import bind
-from qls_backends.dispatch import moved, on_its_device
+from qls_backends.dispatch import dtype_like, moved, on_its_device
 from qls_backends.query import Array, Axis
 from qls_backends.records import STATIC, Record
 
@@ -136,7 +136,7 @@ def judge(
         notes.append(
             f"a validation quantile is impossible for {fit.family}, so the statistic is infinite"
         )
-    dtype = ops.xp.float32 if y.dtype == seen.ops.xp.float32 else ops.work_dtype
+    dtype = dtype_like(y, ops)
     freedom = max(0, len(tested) - len(model.parameters))
     w, pvalue, misfit = ops.call(
         bind(_verdict, ops, freedom, dtype), moved(w, ops), moved(n, ops), null

@@ -17,6 +17,7 @@ from qls_backends.base import Backend
 from qls_backends.bound import bind
 from qls_backends.dispatch import moved, simulator_for
 from qls_backends.query import Array
+from qls_backends.replicates import Replicates
 
 from ._checks import whole_number
 from ._design import Coordinates, curve_at, design_at, shapes_at
@@ -57,7 +58,7 @@ def simulate(
         gaps = np.diff(_distinct_ranks(level_sets, size)[0], prepend=0, append=size + 1)
         width = gaps.size * max((math.prod(array.shape[:-1]) for array in arrays), default=1)
         block = bind(_block, simulator, statistic, level_sets, size)
-        return simulator.replicate(block, arrays, tuple(gaps.tolist()), count, rng, width)
+        return simulator.replicate(Replicates(block, arrays, gaps.astype(float), count, width), rng)
 
     arrays = [moved(operand, simulator) for operand in operands]
     sizes = np.unique(n).tolist()

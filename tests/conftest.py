@@ -7,6 +7,9 @@ import pytest
 
 from support import libraries
 
+# These tests compile much and compute little.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 
 @pytest.fixture
 def rng():

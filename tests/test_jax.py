@@ -211,7 +211,8 @@ def test_refusals(jax):
 
 
 def test_on_four_devices():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    four = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
+    flags = {"XLA_FLAGS": four, "JAX_PLATFORMS": "cpu"}
     script = Path(__file__).parent / "support" / "four_devices.py"
     done = subprocess.run(
         [sys.executable, script], env=os.environ | flags, capture_output=True, text=True

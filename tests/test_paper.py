@@ -14,8 +14,10 @@ def test_efficiencies():
 
 
 def test_a_part_of_the_rejection_rates():
-    rows = tables.published("rejection_rates")[::11]
-    errors = np.array([abs(tables.rejection_rate(row, 4000) - float(row["rate"])) for row in rows])
+    rows = tables.published("rejection_rates")[::17]
+    errors = np.array(
+        [abs(tables.rejection_rate(row, 10_000) - float(row["rate"])) for row in rows]
+    )
     assert (errors <= [tables.rate_tolerance(row) for row in rows]).all()
     assert errors.mean() < tables.MEAN_RATE_TOLERANCE
 

@@ -144,7 +144,12 @@ def test_a_fault_names_its_line(read, last, message, n):
 
 @pytest.mark.parametrize("column", ["Close", None])
 @pytest.mark.parametrize(
-    "text", ["Close\n#DIV/0!\n1\n2\n3\n", "Date,Close\n2024-03-01,#DIV/0!\n" + "2024-03-01,1\n" * 3]
+    "text",
+    [
+        "Close\n#DIV/0!\n1\n2\n3\n",
+        "Name,Close\na,#DIV/0!\nb,1\nc,2\nd,3\n",
+        "Date,Close\n2024-03-01,#DIV/0!\n" + "2024-03-01,1\n" * 3,
+    ],
 )
 def test_a_bad_first_cell_is_not_taken_for_a_header(read, text, column):
     with pytest.raises(ValueError, match="line 2: '#DIV/0!'"):
@@ -163,6 +168,12 @@ def test_an_ambiguous_column_names_the_flag(read, mark):
 
 def test_three_decimals_in_a_plain_file_are_decimals(read):
     assert read("Day,Close\nMo,1.234\nTu,2.500\n").tolist() == [1.234, 2.5]
+
+
+@pytest.mark.parametrize("repeats", [1, 50_000])
+def test_points_that_look_like_thousands_are_not_guessed(read, repeats):
+    with pytest.raises(ValueError, match="ambiguous"):
+        read("Close\n" + "987\n1.234\n12.500\n" * repeats)
 
 
 def test_a_name_picks_its_code_page(read):

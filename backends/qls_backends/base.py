@@ -23,15 +23,13 @@ from .query import (
     samples_last,
     stack_rows,
 )
+from .replicates import Replicates
 from .selection import driver
 from .selection.grid import MAX_CELLS
 from .selection.plan import Source
 from .selection.portable import PortableSource
 
 State = tuple[Array, ...]
-
-# Replicates are made in blocks of about this many numbers.
-REPLICATE_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -130,20 +128,8 @@ class Backend:
 
         return NUMPY
 
-    def replicate(
-        self,
-        statistic: Bound,
-        operands: Any,
-        gaps: tuple[int, ...],
-        count: int,
-        rng: Any,
-        width: int,
-    ) -> Array:
-        """Return ``statistic(excess, operands)`` for ``count`` replicates, on the first axis.
-
-        A row of ``excess`` is Gamma(gaps) - gaps: centred, so that float32 can hold it.
-        One replicate works on about ``width`` numbers.
-        """
+    def replicate(self, job: Replicates, rng: Any) -> Array:
+        """Return the job's replicates, on the first axis."""
         raise NotImplementedError("only a simulator makes replicates")
 
     # Selection
@@ -192,19 +178,3 @@ def select_lanes(sources: Iterator[Source], batch: tuple[int, ...], query: Query
     total = np.reshape([lane.valid for lane in found], batch) + nans
     values = stack_rows([lane.values[None] for lane in found]).reshape(*batch, -1)
     return Selection(values, one_size(total), nans)
-
-
-def block_sizes(count: int, width: int, block: int = REPLICATE_BLOCK) -> list[int]:
-    size = max(1, block // max(1, width))
-    return [min(size, count - start) for start in range(0, count, size)]
-
-
-def seed_from(rng: Any) -> int:
-    """Draw a seed from anything that ``np.random.default_rng`` takes."""
-    try:
-        return int(np.random.default_rng(rng).integers(1 << 63))
-    except (TypeError, ValueError):
-        raise TypeError(
-            "rng must be None, a non-negative integer, a NumPy or CuPy Generator or a JAX key, "
-            f"got {rng!r}"
-        ) from None

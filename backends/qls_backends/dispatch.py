@@ -89,4 +89,10 @@ def moved(array: Any, target: Backend, dtype: Any = None) -> Array:
     return target.asarray(array, target.work_dtype if dtype is None else dtype)
 
 
+def dtype_like(result: Array, target: Backend) -> Any:
+    """Return the target's float type for values that derive from ``result``."""
+    single = result.dtype == backend_of(result).xp.float32
+    return target.xp.float32 if single else target.work_dtype
+
+
 _portable = functools.cache(Backend)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .base import Backend, block_sizes, seed_from, select_lanes
+from .base import Backend, select_lanes
 from .blocks import block_indices, parts_of
-from .bound import Bound
 from .query import Array, Axis, Query, Selection, rank_table, sample_axes, samples_last, stack_rows
+from .replicates import Replicates, seed_from
 from .selection.array_source import ArraySource
 from .selection.keys import sweepable_dtype
 from .selection.parts_source import PartsSource
@@ -19,6 +19,7 @@ from .threads import map_in_threads
 SELECT_FROM = 1 << 17
 SORT_BLOCK = 1 << 16
 MAX_LANES = 16
+REPLICATE_BLOCK = 1 << 16
 
 
 class NumpyBackend(Backend):
@@ -42,22 +43,14 @@ class NumpyBackend(Backend):
     def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
         return function(*arrays)
 
-    def replicate(
-        self,
-        statistic: Bound,
-        operands: Any,
-        gaps: tuple[int, ...],
-        count: int,
-        rng: Any,
-        width: int,
-    ) -> Array:
-        shapes, sizes, seed = np.array(gaps, np.float64), block_sizes(count, width), seed_from(rng)
+    def replicate(self, job: Replicates, rng: Any) -> Array:
+        sizes, seed = job.blocks(REPLICATE_BLOCK), seed_from(rng)
 
         def block(index: int) -> NDArray:
             # A generator for each block, so that the thread count cannot matter.
             generator = np.random.default_rng([seed, index])
-            excess = generator.standard_gamma(shapes, (sizes[index], shapes.size)) - shapes
-            return self.call(statistic, excess, operands)
+            excess = generator.standard_gamma(job.gaps, (sizes[index], job.gaps.size)) - job.gaps
+            return self.call(job.statistic, excess, job.operands)
 
         return np.concatenate(map_in_threads(block, range(len(sizes))))
 

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -38,10 +39,16 @@ def read_delimited(opened: Opener, request: Request) -> tuple[str, list[Group]]:
     # Where semicolons separate the cells, a point may well separate thousands.
     point_is_usual = delimiter != ";"
 
-    has_blank_rows = any(
-        len(cells) > 1 and is_blank(cells) for line, cells in head if line > layout.first_line
-    )
-    if len(start) == SMALL_FILE and delimiter != SPACES and not has_blank_rows:
+    def head_is_regular() -> bool:
+        rows = [cells for line, cells in head if line >= layout.first_line]
+        try:
+            with warnings.catch_warnings(action="error"):
+                read_rows(head, layout, request, point_is_usual)
+        except (ValueError, Warning):
+            return False
+        return not any(len(cells) > 1 and is_blank(cells) for cells in rows)
+
+    if len(start) == SMALL_FILE and delimiter != SPACES and head_is_regular():
         mark = request.decimal or layout.likely_mark or ("." if point_is_usual else "\x1e")
         wide = encoding.startswith(("utf-16", "utf-32"))  # The rest agree with ASCII.
         with opened() as stream, as_text(stream) as text:

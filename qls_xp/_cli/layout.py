@@ -139,8 +139,13 @@ def _first_data_row(
         ]
         return sum(kind in ("number", "date") for kind in typed), typed.count("text")
 
+    def is_all_text(index: int) -> bool:
+        return kinds[index] == ["text"] * len(usual)
+
     def is_header(index: int) -> bool:
         like, unlike = votes(kinds[index])
+        if index and len(usual) > 1 and unlike == 1 and all(map(is_all_text, (index - 1, index))):
+            return False  # One cell is all that tells a second header from a bad row.
         return not like and (unlike > 0 or (len(usual) > 1 and len(kinds[index]) == 1))
 
     if request.column is not None and not is_number(request.column):

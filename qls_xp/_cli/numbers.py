@@ -94,6 +94,7 @@ class Column:
         self._values = {mark: array("d") for mark in ([given_mark] if given_mark else MARKS)}
         self._evidence = f" with --decimal '{given_mark}'"
         self._doubtful: tuple[int, str] | None = None
+        self._has_whole_numbers = False
 
     def add(self, line: int, cell: Cell) -> None:
         missing = is_missing(cell)
@@ -109,6 +110,7 @@ class Column:
                 raise ValueError(
                     f"line {line}: {quoted(str(cell))} in column {self._name} is not a number{why}"
                 )
+        self._has_whole_numbers |= isinstance(cell, str) and cell.strip(" -").isdecimal()
         if not self._doubtful and not missing and len(set(readings.values())) > 1:
             self._doubtful = line, str(cell)
 
@@ -117,7 +119,8 @@ class Column:
         mark = next(iter(self._values))
         if len(self._values) > 1 and self._doubtful:
             line, text = self._doubtful
-            if not likely_mark and ("," in text or not point_is_usual):
+            # With three decimals throughout, 987 would have been written 987.000.
+            if not likely_mark and ("," in text or not point_is_usual or self._has_whole_numbers):
                 raise ValueError(
                     f"line {line}: {quoted(text)} in column {self._name} is ambiguous, as its mark "
                     "may separate decimals or thousands; pass --decimal . or --decimal ,"

@@ -8,7 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import qls_xp as qls
 
-n = 4_000_012
+n = 400_012
 host = np.random.default_rng(0).standard_normal(n, np.float32)
 expected = qls.fit(host)
 

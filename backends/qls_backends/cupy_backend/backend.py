@@ -10,10 +10,11 @@ import cupyx.scipy.special as special
 import numpy as np
 from numpy.typing import NDArray
 
-from ..base import Backend, block_sizes, seed_from
+from ..base import Backend
 from ..bound import Bound
 from ..errors import warn
 from ..query import Array
+from ..replicates import Replicates, seed_from
 from ..selection import driver
 from ..selection.plan import Source
 from .source import MAX_CELLS, CudaSource
@@ -51,21 +52,17 @@ class CupyBackend(Backend):
     def simulator(self) -> Backend:
         return self
 
-    def replicate(
-        self,
-        statistic: Bound,
-        operands: Any,
-        gaps: tuple[int, ...],
-        count: int,
-        rng: Any,
-        width: int,
-    ) -> Array:
+    def replicate(self, job: Replicates, rng: Any) -> Array:
         if not isinstance(rng, cupy.random.Generator):
             rng = cupy.random.default_rng(seed_from(rng))
-        shapes = self.work(np.array(gaps))
+        shapes = self.work(job.gaps)
         blocks = (
-            self.call(statistic, rng.standard_gamma(shapes, (size, len(gaps))) - shapes, operands)
-            for size in block_sizes(count, width, REPLICATE_BLOCK)
+            self.call(
+                job.statistic,
+                rng.standard_gamma(shapes, (size, shapes.size)) - shapes,
+                job.operands,
+            )
+            for size in job.blocks(REPLICATE_BLOCK)
         )
         return cupy.concatenate(list(blocks))
 

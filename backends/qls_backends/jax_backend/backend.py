@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from numpy.typing import NDArray
 
-from ..base import Backend, State, block_sizes, seed_from
+from ..base import Backend, State
 from ..bound import Bound
 from ..numpy_backend import NUMPY
 from ..query import Array, Axis, Query, Selection, not_real, rank_table, sample_axes
+from ..replicates import Replicates, seed_from
 from ..selection.plan import Source
 from .draws import map_replicates
 from .order import Job, order_statistics
@@ -84,15 +85,7 @@ class JaxBackend(Backend):
     def simulator(self) -> Backend:
         return self
 
-    def replicate(
-        self,
-        statistic: Bound,
-        operands: Any,
-        gaps: tuple[int, ...],
-        count: int,
-        rng: Any,
-        width: int,
-    ) -> Array:
+    def replicate(self, job: Replicates, rng: Any) -> Array:
         if not isinstance(rng, jax.Array):
             words = np.array(divmod(seed_from(rng), 1 << 32), np.uint32)
             rng = jax.random.wrap_key_data(self.asarray(words), impl="threefry2x32")
@@ -102,9 +95,8 @@ class JaxBackend(Backend):
             raise ValueError(
                 f"rng must be one key, got keys of shape {rng.shape}; map over them with vmap"
             )
-        block = block_sizes(count, width, REPLICATE_BLOCK)[0]
-        shapes = self.work(np.array(gaps, np.float64))
-        return map_replicates(Bound(_precisely, (statistic,)), count, block, rng, shapes, operands)
+        statistic, block = Bound(_precisely, (job.statistic,)), job.blocks(REPLICATE_BLOCK)[0]
+        return map_replicates(statistic, job.count, block, rng, self.work(job.gaps), job.operands)
 
     def select(self, x: Array, axis: Axis, query: Query) -> Selection:
         dtype, axes = self.result_dtype(x.dtype), sample_axes(axis, x.shape)

@@ -5,33 +5,23 @@ every wanted rank, and only the cells in those brackets stay open. If each rank 
 cell that was open throughout, its value has been collected. If not, the pass only counted.
 """
 
-import math
 from collections.abc import Generator
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..threads import get_num_threads
+from .brackets import brackets, distinct_levels, grid_for, pays, stages_of
 from .cpu import sweep_array
-from .grid import MAX_CELLS, fit_grid
-from .keys import Keys, to_keys
+from .histogram import cells_of_ranks, heavy_ties
 from .plan import Plan, RanksFor, Request, Source, Tally, merge
 
-# Shares of the data at which to look at the counts. Each look costs about a million values.
-FEW_STAGES = (1 / 32, 1 / 4)
-MANY_STAGES = (1 / 128, 1 / 32, 1 / 8, 3 / 8)
-MANY_STAGES_FROM = 1 << 25
 # Ordered data show themselves early, so the first stages keep counts that a miss can use.
 EXACT_SHARE = 1 / 24
-BRACKET_DEVIATIONS = 3.5
-# Collecting a larger share of the data costs more than a second pass.
-WORTHWHILE_SHARE = 0.14
 # Loose counts let the kernel sieve, which pays only if it can set many values aside.
-SIEVE_SHARE, SIEVE_LEVELS = 0.6, 32
-TIE_SHARE = 1 / 4000
+SIEVE_SHARE = 0.6
 
 Outcome = tuple[Plan, Tally]
 
@@ -40,13 +30,11 @@ def first_pass(
     source: Source, sample: NDArray, length: int, ranks_for: RanksFor
 ) -> Generator[Request, Tally, Outcome]:
     """``sample`` is sorted and has no NaN. ``length`` is an estimate. Ranks are sorted."""
-    levels = _distinct_levels(ranks_for(length), length)
-    grid = fit_grid(
-        _spanning(sample, levels), min(_cell_count(length, levels.size), source.max_cells)
-    )
+    levels = distinct_levels(ranks_for(length), length)
+    grid = grid_for(sample, levels, length, source.max_cells)
     counting = Plan.count_only(grid)
-    stages = _stages(source.units, length)
-    if not (source.repeatable and sample.size and _pays(levels, stages, sample.size, length)):
+    stages = stages_of(source.units, length)
+    if not (source.repeatable and sample.size and pays(levels, stages, sample.size, length)):
         return counting, (yield counting, range(source.units))
 
     budget = source.budget(length)
@@ -83,7 +71,7 @@ def first_pass(
         # At the end, the ranks' own cells are in memory up to three times over.
         if not is_open[likely].all() or 3 * to_keep(likely) * length * bool(stage.start) > budget:
             break
-        is_open = is_open & _brackets(guide.cells, levels, stage.start / source.units)
+        is_open = is_open & brackets(guide.cells, levels, stage.start / source.units)
         capacity = int(1.3 * to_keep(is_open) * length * len(stage) / source.units) + 4096
         if _size(kept) + capacity > budget:
             kept = list(_recollect(kept, collecting(_size(kept))).kept or ())
@@ -126,29 +114,6 @@ class _Counts(NamedTuple):
         return int(self.cells[:-1].sum())
 
 
-def cells_of_ranks(counts: NDArray[np.int64], ranks: NDArray) -> NDArray[np.intp]:
-    return bins_of_ranks(counts[:-1], ranks)
-
-
-def bins_of_ranks(counts: NDArray[np.int64], ranks: NDArray) -> NDArray[np.intp]:
-    """Return the bin of a histogram that each rank falls in. Very many ranks must be sorted."""
-    running = counts[:-1].cumsum()
-    if ranks.size < 1 << 16 or ranks.ndim > 1:
-        return running.searchsorted(ranks, side="right")
-    in_each = np.diff(ranks.searchsorted(running), prepend=0, append=ranks.size)
-    return np.repeat(np.arange(counts.size), in_each)
-
-
-def heavy_ties(sample: NDArray) -> Keys:
-    """Return the keys of values that the sorted sample repeats too often to collect."""
-    gap = max(2, int(sample.size * TIE_SHARE))
-    repeated = sample[gap:][sample[gap:] == sample[:-gap]]
-    if not repeated.size:
-        return np.empty(0, np.uint64)
-    keys = np.unique(to_keys(repeated))
-    return keys[keys < np.iinfo(np.uint64).max]  # The largest key has no edge above it.
-
-
 def _recollect(kept: list[NDArray], plan: Plan) -> Tally:
     """Sweep what was collected to drop the cells that have closed, freeing it on the way."""
     threads = get_num_threads()
@@ -157,60 +122,3 @@ def _recollect(kept: list[NDArray], plan: Plan) -> Tally:
 
 def _size(kept: list[NDArray]) -> int:
     return sum(values.size for values in kept)
-
-
-def _margins(levels: NDArray, seen: Any, share_read: Any) -> NDArray:
-    """How far a level among the values seen may be from the same value's level among all."""
-    return (
-        np.sqrt(levels * (1 - levels) * (BRACKET_DEVIATIONS**2 * (1 - share_read) / seen))
-        + 2 / seen
-    )
-
-
-def _brackets(counts: NDArray[np.int64], levels: NDArray, share_read: float) -> NDArray[np.bool_]:
-    seen = max(1, int(counts[:-1].sum()))
-    ends = (levels + _margins(levels, seen, share_read) * [[-1], [1]]) * seen
-    inside = np.zeros(counts.size, bool)
-    for first, last in set(zip(*cells_of_ranks(counts, ends).tolist(), strict=True)):
-        inside[first : last + 1] = True
-    return inside
-
-
-def _pays(levels: NDArray, stages: list[range], sample_size: int, length: int) -> bool:
-    read, shares = np.array([(stage.start, len(stage)) for stage in stages]).T / stages[-1].stop
-    seen = np.maximum(read * length, sample_size)
-    widths = 2 * _margins(levels[:, None], seen, read)
-    widths[1:] = np.minimum(widths[1:], (levels[1:] - levels[:-1])[:, None])  # They may overlap.
-    return bool(widths.sum(axis=0) @ shares < WORTHWHILE_SHARE)
-
-
-def _stages(units: int, length: int) -> list[range]:
-    shares = MANY_STAGES if length >= MANY_STAGES_FROM else FEW_STAGES
-    ends = sorted({0, *(math.ceil(share * units) for share in shares), units})
-    return [range(start, stop) for start, stop in pairwise(ends)]
-
-
-def _distinct_levels(ranks: NDArray[np.int64], length: int) -> NDArray[np.float64]:
-    """Return sorted levels; if they are very many, thinned to well under a bracket apart."""
-    if ranks.size <= 1024:
-        return (ranks + 0.5) / length
-    step = max(1, int(length**0.5) // 4)
-    occupied = np.diff(ranks.searchsorted(np.arange(0, length + step, step)))
-    return np.minimum((np.flatnonzero(occupied) + 0.5) * step / length, 1)
-
-
-def _spanning(sample: NDArray, levels: NDArray) -> NDArray:
-    """Return the part of the sample that the grid should cover."""
-    margins = _margins(levels, max(1, sample.size), 0)
-    # Even for one level it is wide, since increments of one crowded cell wait for each other.
-    low, high = min((levels - margins).min(), 0.05), max((levels + margins).max(), 0.95)
-    return sample[max(0, int(low * sample.size)) : int(high * sample.size) + 1]
-
-
-def _cell_count(length: int, levels: int) -> int:
-    """Few cells stay in cache, and many leave less to collect. A sieve's cost ignores them."""
-    if length >= 1 << 31:
-        return MAX_CELLS
-    if length >= 1 << 29 or (length >= MANY_STAGES_FROM and levels < SIEVE_LEVELS):
-        return 16384
-    return 8192 if length >= 1 << 22 else 4096

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..errors import data_changed
 from .finish import order_statistics
-from .first_pass import bins_of_ranks, cells_of_ranks, heavy_ties
+from .histogram import bins_of_ranks, cells_of_ranks, heavy_ties
 from .keys import Keys, from_keys, key_limits, to_keys
 from .plan import Plan, Tally
 
