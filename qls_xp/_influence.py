@@ -34,6 +34,8 @@ def influence(
     """
     model, values = model_at(family, levels, method, known, shapes)
     ops, x = open_sample(x)
+    if not hasattr(x, "dtype"):
+        raise TypeError(f"x must be an array in memory, as the result is as large; got {x!r}")
     standard = Estimate(
         ops.work([0.0]), ops.work([1.0]), coordinates_at(ops, model.family, values), None
     )

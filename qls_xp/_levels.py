@@ -48,7 +48,10 @@ def levels(a: float = 0.05, b: float = 0.95, k: int = 25) -> Levels:
     0.3
     """
     k = whole_number("k", k, MAX_LEVELS)
-    first, last = _meant(probability("a", a)), _meant(probability("b", b))
+    first, last = (
+        _meant(probability(name, end), isinstance(end, np.float32))
+        for name, end in (("a", a), ("b", b))
+    )
     if first > last or (first == last) != (k == 1):
         raise ValueError(
             f"levels need a < b and k > 1, or a = b and k = 1; got a={a}, b={b}, k={k}"

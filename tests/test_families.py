@@ -69,6 +69,12 @@ def test_a_folded_family_fits_the_absolute_value(n, rng):
     assert (fit.loc, fit.parameters) == (0, ("scale",))
 
 
+def test_a_density_that_vanishes_at_a_level(rng):
+    fit = qls.fit(stats.dweibull(2, 3, 2).rvs((2000, 2000), random_state=rng), stats.dweibull(2))
+    assert_allclose([fit.loc.mean(), fit.scale.mean()], [3, 2], rtol=0.005)
+    assert_allclose(fit.standard_error.mean(axis=0), [fit.loc.std(), fit.scale.std()], rtol=0.1)
+
+
 def test_equal_families_compare_equal():
     assert student_t(5) == student_t(5.0) != student_t(6)
     assert qls.fit(range(100), stats.t(5))._model == qls.fit(range(100), stats.t(5))._model
