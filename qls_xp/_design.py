@@ -129,14 +129,14 @@ def _constant_curve(family: Family, levels: Levels) -> Curve:
     """Without free shapes nothing depends on the data, so it is worked out once, in float64."""
     with np.errstate(all="ignore"):
         curve = curve_on(NUMPY, family, np.array(levels), ())
-        sound = np.isfinite(curve.z) & np.isfinite(curve.density) & (curve.density >= 0)
+        sound = np.isfinite(curve.z) & np.isfinite(curve.density) & (curve.density > 0)
     if not sound.all() or (np.diff(curve.z) <= 0).any():
         raise ValueError(
-            f"family {family.name} must have finite, increasing quantiles and a finite density "
-            "at every level; check its definition and shapes, or move the levels"
+            f"family {family.name} must have finite, increasing quantiles and a positive density "
+            "at every level; check its definition and shapes, or move the levels: an even k "
+            "avoids the median"
         )
-    # A level at which the density vanishes carries no weight, and must not be divided by.
-    return curve._replace(density=np.where(curve.density > 0, curve.density, 1e-15))
+    return curve
 
 
 @functools.lru_cache(maxsize=256)

@@ -70,9 +70,11 @@ def test_a_folded_family_fits_the_absolute_value(n, rng):
 
 
 def test_a_density_that_vanishes_at_a_level(rng):
-    fit = qls.fit(stats.dweibull(2, 3, 2).rvs((2000, 2000), random_state=rng), stats.dweibull(2))
-    assert_allclose([fit.loc.mean(), fit.scale.mean()], [3, 2], rtol=0.005)
-    assert_allclose(fit.standard_error.mean(axis=0), [fit.loc.std(), fit.scale.std()], rtol=0.1)
+    x = stats.dweibull(2, 3, 2).rvs(20_000, random_state=rng)
+    with pytest.raises(ValueError, match="even k"):
+        qls.fit(x, stats.dweibull(2))
+    fit = qls.fit(x, stats.dweibull(2), levels=qls.levels(k=24))
+    assert_allclose([fit.loc, fit.scale], [3, 2], rtol=0.02)
 
 
 def test_equal_families_compare_equal():

@@ -95,7 +95,8 @@ def test_the_values_of_the_clean_file(read, form, n):
     ],
 )
 def test_large_regular_files_never_take_the_slow_reader(read, form, monkeypatch):
-    monkeypatch.delattr(delimited, "read_rows")
+    read_rows = delimited.read_rows  # Slicing fails for all but the head, which is a list.
+    monkeypatch.setattr(delimited, "read_rows", lambda rows, *rest: read_rows(rows[:], *rest))
     assert np.array_equal(read(FORMS[form](50_000)), values(50_000))
 
 

@@ -1,6 +1,5 @@
 """Threads, fork, Ctrl-C, and data that change underfoot."""
 
-import _thread
 import contextlib
 import multiprocessing
 import os
@@ -72,14 +71,19 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 
 
 @pytest.mark.skipif(not cpu.kernel, reason="no kernel")
-@pytest.mark.parametrize("dtype", [np.float64, np.int16])
-def test_ctrl_c_ends_a_pass_that_would_take_minutes(dtype):
-    endless = np.broadcast_to(dtype(1), (2**37 if dtype == np.float64 else 2**34,))
-    timer = threading.Timer(1, _thread.interrupt_main)  # It can run only if the GIL is released.
-    timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        qls.quantiles(endless, [0.5])
-    timer.join()
+@pytest.mark.parametrize(("dtype", "n"), [("float64", 2**37), ("int16", 2**34)])
+def test_ctrl_c_ends_a_long_pass(dtype, n):
+    """The timer can run only if the GIL is released."""
+    code = f"""
+import signal, threading, traceback, numpy as np, qls_xp as qls
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Timer(1, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
+try:
+    qls.quantiles(np.broadcast_to(np.{dtype}(1), {n}), [0.5])
+except KeyboardInterrupt:
+    print("sweep" in traceback.format_exc())
+"""
+    assert run_python(code) == "True"
 
 
 def test_data_that_change_between_passes_are_an_error(rng):

@@ -102,9 +102,9 @@ class T(Family):
     _shapes = (Shape("df", POSITIVE, (1e-6, 10.0), (0.01, 3.0), "reciprocal"),)
 
     def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.xp.copysign(
-            ops.special("stdtrit", shapes[0], u), u - 0.5
-        )  # SciPy has +inf at 0.
+        xp = ops.xp  # At 0 and 1, SciPy's versions give NaN or the wrong sign.
+        size = xp.where((u == 0) | (u == 1), math.inf, ops.special("stdtrit", shapes[0], u))
+        return xp.copysign(size, u - 0.5)
 
     def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
         xp, df = ops.xp, shapes[0]

@@ -33,11 +33,9 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     omitted = qls.fit(jax.device_put(holed, sharding), nan_policy="omit")
     assert np.array_equal(omitted.quantiles, qls.fit(holed, nan_policy="omit").quantiles)
     rows = host[:4000].reshape(8, 500)
-    assert np.allclose(
-        jax.jit(jax.vmap(qls.fit))(jax.device_put(rows, sharding)).loc,
-        qls.fit(rows, axis=1).loc,
-        atol=1e-6,
-    )
+    with jax.set_mesh(sharding.mesh):
+        batch = jax.jit(jax.vmap(qls.fit))(jax.device_put(rows, sharding))
+    assert np.allclose(batch.loc, qls.fit(rows, axis=1).loc, atol=1e-6)
     if kind == AxisType.Auto:  # Here tracing does not show the sharding.
         assert_never_gathered(jax.jit(qls.fit, in_shardings=sharding).lower(host).compile())
 
