@@ -10,7 +10,7 @@ from qls_backends.selection import cpu, driver
 from qls_backends.selection.array_source import ArraySource
 from qls_backends.selection.grid import fit_grid
 from qls_backends.selection.keys import from_keys, to_keys
-from qls_backends.selection.plan import Plan, shuffled
+from qls_backends.selection.plan import Plan, sample_positions, shuffled
 from qls_backends.selection.portable import sweep_chunk
 from support import dense
 from support.samples import HARD, sorted_valid
@@ -82,9 +82,10 @@ def test_one_pass_is_enough_for_a_large_unordered_sample(kind, rng):
 @pytest.mark.parametrize("stage", [0.02, 0.3, 0.9])
 def test_a_missed_bracket_costs_passes_but_not_the_answer(stage, rng):
     x = rng.standard_normal(12_000_000)
-    source = Watched([x])
+    source, sampled = Watched([x]), x[sample_positions(x.size)]
     for tile in shuffled(source.units)[int(stage * source.units) :][:12]:
         x[tile * cpu.TILE : (tile + 1) * cpu.TILE] += 3
+    x[sample_positions(x.size)] = sampled  # So that only that stage shows it.
     check(source, x)
     assert 1.5 < source.passes <= 3.001
 
@@ -109,6 +110,12 @@ def test_a_sweep_matches_the_portable_one(isa, kind, cells, rng):
         assert np.array_equal(found.cells.cumsum()[known], expected.cells.cumsum()[known])
         assert np.array_equal(found.buckets, expected.buckets)
         assert np.array_equal(np.sort(np.concatenate(found.kept)), np.sort(expected.kept[0]))
+
+
+@pytest.mark.parametrize("kind", ["normal", "rounded"])
+def test_very_many_ranks_in_any_order(kind, rng):
+    x, ranks = HARD[kind](rng, 400_000), rng.permutation(np.arange(100_000, 200_000))
+    check(Watched([x]), x, lambda n: ranks)
 
 
 def test_a_full_buffer_is_reported_and_not_overrun(isa, rng):

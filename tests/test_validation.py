@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qls_xp as qls
+from qls_backends.numpy_backend import NUMPY
 from qls_backends.selection import driver
+from qls_xp._null import simulated_pvalue
 from support import dense
 
 five = pytest.mark.parametrize("name", dense.FIVE)
@@ -60,6 +62,11 @@ def test_a_true_model_is_rejected_one_time_in_twenty(name, n, runs, rng):
     for test in TESTED:
         rate = (qls.goodness_of_fit(x, name, test=test, axis=1, rng=rng).pvalue <= 0.05).mean()
         assert abs(rate - 0.05) < 3.5 * np.sqrt(0.05 * 0.95 * (1 / runs + 1 / 9999))
+
+
+@pytest.mark.parametrize("observed", [2.0, [2.0]])
+def test_failed_replicates_do_not_count_towards_a_pvalue(observed):
+    assert simulated_pvalue(NUMPY, np.array(observed), np.array([1, np.nan, 2, 3, np.nan])) == 3 / 4
 
 
 def test_samples_of_different_sizes_each_get_their_own_null(rng):
