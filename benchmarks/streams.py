@@ -76,6 +76,7 @@ def _ours(path: Path) -> NDArray:
 def _duckdb(path: Path) -> Any:
     import duckdb
 
+    duckdb.execute("set enable_progress_bar = false")
     return duckdb.execute(
         f"select quantile_disc(x, {list(LEVELS)}) from read_parquet(?)", [str(path)]
     ).fetchone()

@@ -10,10 +10,8 @@ from numpy.typing import NDArray
 from .grid import MAX_CELLS, Grid, fit_grid
 from .histogram import cells_of_ranks
 
-# Shares of the data at which to look at the counts. Each look costs about a million values.
-FEW_STAGES = (1 / 32, 1 / 4)
-MANY_STAGES = (1 / 128, 1 / 32, 1 / 8, 3 / 8)
-MANY_STAGES_FROM = 1 << 25
+# Stages start at about this many values, and each is this many times longer than the last.
+FIRST_STAGE, GROWTH = 400_000, 5
 BRACKET_DEVIATIONS = 3.5
 # Collecting a larger share of the data costs more than a second pass.
 WORTHWHILE_SHARE = 0.14
@@ -48,8 +46,10 @@ def pays(levels: NDArray, stages: list[range], sample_size: int, length: int) ->
 
 
 def stages_of(units: int, length: int) -> list[range]:
-    shares = MANY_STAGES if length >= MANY_STAGES_FROM else FEW_STAGES
-    ends = sorted({0, *(math.ceil(share * units) for share in shares), units})
+    shares = [0.0, min(FIRST_STAGE / length, 1 / 32)]
+    while GROWTH * shares[-1] < 0.6:
+        shares.append(GROWTH * shares[-1])
+    ends = sorted({*(math.ceil(share * units) for share in shares), units})
     return [range(start, stop) for start, stop in pairwise(ends)]
 
 
@@ -75,6 +75,6 @@ def _cell_count(length: int, levels: int) -> int:
     """Few cells stay in cache, and many leave less to collect. A sieve's cost ignores them."""
     if length >= 1 << 31:
         return MAX_CELLS
-    if length >= 1 << 29 or (length >= MANY_STAGES_FROM and levels < SIEVE_LEVELS):
+    if length >= 1 << 29 or (length >= 1 << 25 and levels < SIEVE_LEVELS):
         return 16384
     return 8192 if length >= 1 << 22 else 4096

@@ -18,10 +18,8 @@ from .cpu import sweep_array
 from .histogram import cells_of_ranks, heavy_ties
 from .plan import Plan, RanksFor, Request, Source, Tally, merge
 
-# Ordered data show themselves early, so the first stages keep counts that a miss can use.
-EXACT_SHARE = 1 / 24
 # Loose counts let the kernel sieve, which pays only if it can set many values aside.
-SIEVE_SHARE = 0.6
+SIEVE_SHARE = 0.35
 
 Outcome = tuple[Plan, Tally]
 
@@ -77,9 +75,9 @@ def first_pass(
             kept = list(_recollect(kept, collecting(_size(kept))).kept or ())
         if _size(kept) + capacity > budget:
             break
-        early = not stage.start or stage.stop <= EXACT_SHARE * source.units
         crowded = bool(guide.cells[is_open].sum() > SIEVE_SHARE * guide.valid)
-        plan = collecting(capacity, exact=early or crowded)
+        # Ordered data show themselves at once, so the first stage keeps counts for a miss.
+        plan = collecting(capacity, exact=crowded or not stage.start)
         tally = yield plan, stage
         guide = read = _Counts(*map(np.add, read, counts_of(plan, tally)))
         if plan.exact and salvage[1] == stage.start:
