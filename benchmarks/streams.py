@@ -29,7 +29,7 @@ from .harness import (
     resident_mb,
 )
 
-CHUNK = 4_000_000
+CHUNK, SLICE = 4_000_000, 8000
 
 
 def run(largest: int) -> Rows:
@@ -95,9 +95,10 @@ def _scaling(case: str, measure: Callable[[int], tuple[float, float, float]], n:
     yield Row("its reading, the sample included", passes, "the limit", 3, at_most=1, unit="passes")
 
 
-def _logistic(order: NDArray, n: int) -> NDArray:
-    """Increasing in ``order``, so that the exact quantiles are known without sorting."""
-    return np.log((order + 0.5) / (n - 0.5 - order))
+def _scores(order: NDArray, n: int) -> NDArray:
+    """Quantiles of Student's t with 2 df, so that the answers are known without sorting."""
+    centred = order - (n - 1) / 2
+    return centred / np.sqrt(n * n / 8 - centred * centred / 2)
 
 
 @functools.cache
@@ -107,12 +108,14 @@ def _steps(n: int) -> tuple[int, NDArray]:
 
 
 def _values(start: int, n: int) -> NDArray:
-    """A chunk of a permutation of all n logistic scores."""
+    """A chunk of a permutation of all n scores."""
     step, offsets = _steps(n)
-    values = np.empty(min(CHUNK, n - start))
-    for at in range(0, values.size, 50_000):  # In cache.
-        order = offsets[: values.size][at : at + 50_000] + start * step % n
-        values[at : at + 50_000] = _logistic(order - n * (order >= n), n)
+    values = offsets[: n - start] + start * step % n
+    # Dask's workers unmap larger temporaries, and faulting them in would be all that is timed.
+    for at in range(0, values.size, SLICE):
+        order = values[at : at + SLICE]
+        order -= float(n) * (order >= n)
+        order[:] = _scores(order, n)
     return values
 
 
@@ -123,7 +126,7 @@ def _file(path: Path, n: int) -> tuple[float, float, float]:
     array.flush()
     del array
     seconds, peak, found = _apart(_ours, path)
-    check(found, _logistic(ranks(n), n))
+    check(found, _scores(ranks(n), n))
     read: dict[str, int] = {}
     with qls.progress(lambda task, done, total: read.update({task: done})):
         _ours(path)
@@ -143,12 +146,12 @@ def _generated(n: int) -> tuple[float, float, float]:
             client.run(partial(_values, 0, 10))  # So that imports are not timed.
             reset_peak()
             start = time.perf_counter()
-            found = qls.fit(x, "logistic").quantiles
+            found = qls.fit(x, qls.families.student_t(2)).quantiles
             seconds, peak = (
                 time.perf_counter() - start,
                 max(resident_mb(), *client.run(resident_mb).values()),
             )
-        check(found, _logistic(ranks(n), n))
+        check(found, _scores(ranks(n), n))
         return seconds, peak, len(log.read()) / len(sizes)
 
 
