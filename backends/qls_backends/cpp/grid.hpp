@@ -39,8 +39,8 @@ void locate_baseline(const Real* x, const Grid<Real>& grid, std::uint16_t* cells
 
 #ifdef QLS_X86
 
-// In both variants min and max return their second operand when it is NaN. NaN then
-// converts to 2^31, which an unsigned minimum turns into the NaN cell.
+// In both variants min and max return their second operand when either is NaN, so NaN
+// survives the clamping, and a last minimum turns it into the NaN cell.
 namespace avx2 {
 
 QLS_AVX2 inline __m256 scaled(const float* x, Piece<float> piece) {
@@ -62,18 +62,22 @@ template <class Real, bool SINGLE_PIECE>
 QLS_AVX2 void locate(const Real* x, const Grid<Real>& grid, std::uint16_t* cells,
                      Prefetcher ahead) {
   const Piece<Real> first = grid.pieces[0];
-  const __m256i nan_cell = _mm256_set1_epi32(static_cast<int>(grid.nan_cell));
+  const __m256 nan_cell = _mm256_set1_ps(static_cast<float>(grid.nan_cell));
   for (std::size_t i = 0; i < BLOCK; i += 32) {
     ahead.fetch(half_the_lines<Real>(32));
     __m256 sum[4];
-    for (int v = 0; v < 4; ++v) sum[v] = clamped(x + i + 8 * v, first);
-    if constexpr (!SINGLE_PIECE)
+    if constexpr (SINGLE_PIECE) {  // Packing does the clamping at zero.
+      for (int v = 0; v < 4; ++v)
+        sum[v] = _mm256_min_ps(_mm256_set1_ps(first.width), scaled(x + i + 8 * v, first));
+    } else {
+      for (int v = 0; v < 4; ++v) sum[v] = clamped(x + i + 8 * v, first);
       for (std::size_t p = 1; p < grid.pieces.size(); ++p)
         for (int v = 0; v < 4; ++v) sum[v] += clamped(x + i + 8 * v, grid.pieces[p]);
+    }
     for (int v = 0; v < 4; v += 2) {
       const __m256i packed =
-          _mm256_packus_epi32(_mm256_min_epu32(_mm256_cvttps_epi32(sum[v]), nan_cell),
-                              _mm256_min_epu32(_mm256_cvttps_epi32(sum[v + 1]), nan_cell));
+          _mm256_packus_epi32(_mm256_cvttps_epi32(_mm256_min_ps(sum[v], nan_cell)),
+                              _mm256_cvttps_epi32(_mm256_min_ps(sum[v + 1], nan_cell)));
       _mm256_storeu_si256(reinterpret_cast<__m256i*>(cells + i + 8 * v),
                           _mm256_permute4x64_epi64(packed, 0xd8));
     }

@@ -71,16 +71,15 @@ constexpr short PAIR_WEIGHTS = 1 + (MAX_RUNS << 8);
 
 template <class T>
 QLS_AVX2 inline std::size_t count_and_pass(const T* x, const std::uint16_t* pair_of,
-                                           const std::uint64_t* open_bits, std::uint32_t* pairs,
+                                           const std::uint32_t* open_bits, std::uint32_t* pairs,
                                            T* passed, Prefetcher ahead) {
   T* end = passed;
   for (std::size_t i = 0; i < BLOCK; i += 64) {
-    for (std::size_t at = i / 2; at < i / 2 + 32; at += 16) {
-      ahead.fetch(half_the_lines<T>(32));
-#pragma GCC unroll 16
-      for (std::size_t j = 0; j < 16; ++j) ++pairs[pair_of[at + j]];
-    }
-    end = copy_marked<4>(x + i, open_bits[i / 64], end);
+    ahead.fetch(half_the_lines<T>(64));
+#pragma GCC unroll 32
+    for (std::size_t j = 0; j < 32; ++j) ++pairs[pair_of[i / 2 + j]];
+    const std::uint32_t* marks = open_bits + i / 32;
+    end = copy_marked<3>(x + i, marks[0] | std::uint64_t{marks[1]} << 32, end);
   }
   return static_cast<std::size_t>(end - passed);
 }
@@ -91,7 +90,7 @@ template <class T, std::size_t GROUPS>
 QLS_AVX2 std::size_t sift(const T* x, const std::uint16_t* cells, const Sieve& sieve,
                           std::uint32_t* pairs, T* passed, Prefetcher ahead) {
   alignas(32) std::uint16_t pair_of[BLOCK / 2];
-  std::uint64_t open_bits[BLOCK / 64] = {};
+  std::uint32_t open_bits[BLOCK / 32];
   const __m128i shift = _mm_cvtsi32_si128(sieve.shift);
   const __m256i low = _mm256_set1_epi16(static_cast<short>((1 << sieve.shift) - 1));
   for (std::size_t i = 0; i < BLOCK; i += 32) {
@@ -111,8 +110,7 @@ QLS_AVX2 std::size_t sift(const T* x, const std::uint16_t* cells, const Sieve& s
     run = _mm256_sub_epi8(run, _mm256_cmpgt_epi8(offset, found[Sieve::FIRST_END]));
     run = _mm256_sub_epi8(run, _mm256_cmpgt_epi8(offset, found[Sieve::SECOND_END]));
     run = _mm256_permute4x64_epi64(run, 0xd8);  // Packing interleaved the two halves.
-    const auto odd = static_cast<std::uint32_t>(_mm256_movemask_epi8(_mm256_slli_epi16(run, 7)));
-    open_bits[i / 64] |= std::uint64_t{odd} << i % 64;
+    open_bits[i / 32] = static_cast<std::uint32_t>(_mm256_movemask_epi8(_mm256_slli_epi16(run, 7)));
     _mm256_storeu_si256(reinterpret_cast<__m256i*>(pair_of + i / 2),
                         _mm256_maddubs_epi16(run, _mm256_set1_epi16(PAIR_WEIGHTS)));
   }
@@ -136,7 +134,7 @@ template <class T>
 QLS_AVX512 std::size_t sift(const T* x, const std::uint16_t* cells, const Sieve& sieve,
                             std::uint32_t* pairs, T* passed, Prefetcher ahead) {
   alignas(64) std::uint16_t pair_of[BLOCK / 2];
-  std::uint64_t open_bits[BLOCK / 64];
+  std::uint32_t open_bits[BLOCK / 32];
   const __m128i shift = _mm_cvtsi32_si128(sieve.shift);
   const __m512i low = _mm512_set1_epi16(static_cast<short>((1 << sieve.shift) - 1));
   for (std::size_t i = 0; i < BLOCK; i += 64) {
@@ -148,7 +146,9 @@ QLS_AVX512 std::size_t sift(const T* x, const std::uint16_t* cells, const Sieve&
       const auto past = _mm512_cmpgt_epi8_mask(offset, look_up(sieve.tables[end], group));
       run = _mm512_mask_add_epi8(run, past, run, _mm512_set1_epi8(1));
     }
-    open_bits[i / 64] = _mm512_movepi8_mask(_mm512_slli_epi16(run, 7));
+    const std::uint64_t odd = _mm512_movepi8_mask(_mm512_slli_epi16(run, 7));
+    open_bits[i / 32] = static_cast<std::uint32_t>(odd);
+    open_bits[i / 32 + 1] = static_cast<std::uint32_t>(odd >> 32);
     _mm512_storeu_si512(pair_of + i / 2, _mm512_maddubs_epi16(run, _mm512_set1_epi16(PAIR_WEIGHTS)));
   }
   return count_and_pass(x, pair_of, open_bits, pairs, passed, ahead);
