@@ -104,19 +104,32 @@ QLS_AVX512 inline __m512 clamped(const Real* x, Piece<Real> piece) {
                        _mm512_max_ps(_mm512_setzero_ps(), scaled(x, piece)));
 }
 
+// Packing two vectors interleaves their quarters.
+QLS_AVX512 inline __m512i in_order(__m512i packed) {
+  return _mm512_permutexvar_epi64(_mm512_set_epi64(7, 5, 3, 1, 6, 4, 2, 0), packed);
+}
+
 template <class Real, bool SINGLE_PIECE>
 QLS_AVX512 void locate(const Real* x, const Grid<Real>& grid, std::uint16_t* cells,
                        Prefetcher ahead) {
   const Piece<Real> first = grid.pieces[0];
-  const __m512i nan_cell = _mm512_set1_epi32(static_cast<int>(grid.nan_cell));
-  for (std::size_t i = 0; i < BLOCK; i += 32) {
-    ahead.fetch(half_the_lines<Real>(32));
-    for (std::size_t at = i; at < i + 32; at += 16) {
-      __m512 sum = clamped(x + at, first);
-      if constexpr (!SINGLE_PIECE)
-        for (std::size_t p = 1; p < grid.pieces.size(); ++p) sum += clamped(x + at, grid.pieces[p]);
-      const __m512i cell = _mm512_min_epu32(_mm512_cvttps_epi32(sum), nan_cell);
-      _mm256_storeu_si256(reinterpret_cast<__m256i*>(cells + at), _mm512_cvtepi32_epi16(cell));
+  const __m512 nan_cell = _mm512_set1_ps(static_cast<float>(grid.nan_cell));
+  for (std::size_t i = 0; i < BLOCK; i += 64) {
+    ahead.fetch(half_the_lines<Real>(64));
+    __m512 sum[4];
+    if constexpr (SINGLE_PIECE) {
+      for (int v = 0; v < 4; ++v)
+        sum[v] = _mm512_min_ps(_mm512_set1_ps(first.width), scaled(x + i + 16 * v, first));
+    } else {
+      for (int v = 0; v < 4; ++v) sum[v] = clamped(x + i + 16 * v, first);
+      for (std::size_t p = 1; p < grid.pieces.size(); ++p)
+        for (int v = 0; v < 4; ++v) sum[v] += clamped(x + i + 16 * v, grid.pieces[p]);
+    }
+    for (int v = 0; v < 4; v += 2) {
+      const __m512i packed =
+          _mm512_packus_epi32(_mm512_cvttps_epi32(_mm512_min_ps(sum[v], nan_cell)),
+                              _mm512_cvttps_epi32(_mm512_min_ps(sum[v + 1], nan_cell)));
+      _mm512_storeu_si512(cells + i + 16 * v, in_order(packed));
     }
   }
 }

@@ -10,8 +10,7 @@
 #include <immintrin.h>
 #define QLS_X86 1
 #define QLS_AVX2 __attribute__((target("avx2,bmi,popcnt")))
-#define QLS_AVX512 \
-  __attribute__((target("avx2,bmi,popcnt,avx512f,avx512bw,avx512dq,avx512vbmi")))
+#define QLS_AVX512 __attribute__((target("avx2,bmi,popcnt,avx512f,avx512bw,avx512dq")))
 #define QLS_CPU_HAS(feature) __builtin_cpu_supports(feature)
 #endif
 
@@ -40,8 +39,7 @@ inline std::vector<NamedIsa> available_isas() {
   std::vector<NamedIsa> found;
 #ifdef QLS_X86
   if (QLS_CPU_HAS("avx2") && QLS_CPU_HAS("bmi") && QLS_CPU_HAS("popcnt")) {
-    if (QLS_CPU_HAS("avx512f") && QLS_CPU_HAS("avx512bw") && QLS_CPU_HAS("avx512dq") &&
-        QLS_CPU_HAS("avx512vbmi"))
+    if (QLS_CPU_HAS("avx512f") && QLS_CPU_HAS("avx512bw") && QLS_CPU_HAS("avx512dq"))
       found.push_back({"avx512", Isa::avx512});
     found.push_back({"avx2", Isa::avx2});
   }

@@ -5,8 +5,7 @@
 #include <atomic>
 #include <mutex>
 
-#include "grid.hpp"
-#include "keys.hpp"
+#include "count.hpp"
 #include "sieve.hpp"
 
 namespace qls {
@@ -45,13 +44,16 @@ struct Lane {
   std::vector<std::uint16_t> tie_in_cell;
   // Increments of one address wait for each other, so a tie spreads over several.
   static constexpr std::size_t TIE_COPIES = 8;
+  static constexpr std::size_t FEW_TIES = 12;  // As in selection/first_pass.py.
   // The counters are the cells', one for padding, and then the ties'.
   std::vector<std::uint8_t> counter_is_open;
 
   Locate<Real> locate = nullptr;
-  Count<T> count = nullptr;
+  Copy<T> copy_many = nullptr, copy_few = nullptr;
+  bool any_open = false;
   std::optional<Sieve> sieve;
-  Sift<T> sift = nullptr;
+  Sift sift = nullptr;
+  Unmark<T> unmark = nullptr;  // Set if the ties are few enough to compare with one by one.
 
   std::size_t cells() const { return grid.nan_cell + std::size_t{1}; }
   std::size_t padding_counter() const { return cells(); }
@@ -59,12 +61,15 @@ struct Lane {
 
   void prepare(Isa isa) {
     locate = choose_locate(isa, grid);
-    count = choose_count<T>(isa);
+    copy_many = choose_copy<T, 8>(isa);
+    copy_few = choose_copy<T, 3>(isa);
+    any_open = std::find(open, open + cells(), true) != open + cells();
     find_ties();
     counter_is_open.assign(open, open + cells());
     counter_is_open.resize(tie_counter(ties.size()));
     if (!exact) sieve = build_sieve(open, cells());
     if (sieve) sift = choose_sift<T>(isa, *sieve);
+    if (ties.size() <= FEW_TIES) unmark = choose_unmark<T>(isa);
   }
 
   void append(const T* values, std::size_t size) {

@@ -13,8 +13,7 @@ class Worker {
   explicit Worker(Lane<T>& lane)
       : lane_(lane),
         counters_(lane.counter_is_open.size()),
-        buckets_(lane.edge_count + 1),
-        pairs_(lane.sift ? MAX_RUNS * MAX_RUNS : 0) {}
+        buckets_(lane.edge_count + 1) {}
 
   void read(std::size_t start, std::size_t stop) {
     for (; start < stop; start += BLOCK) {
@@ -49,10 +48,11 @@ class Worker {
       lane_.cell_counts[tie.cell] += count;
       buckets_[tie.bucket] += count;
     }
-    for (std::size_t pair = 0; pair < pairs_.size(); ++pair)
-      if (const std::uint32_t count = std::exchange(pairs_[pair], 0))
-        for (const std::size_t run : {pair % MAX_RUNS, pair / MAX_RUNS})
-          if (run % 2 == 0) lane_.cell_counts[lane_.sieve->run_starts[run]] += count;
+    if (lane_.sift) {
+      const auto totals = std::exchange(closed_runs_, {}).totals();
+      for (std::size_t run = 0; run < lane_.sieve->closed_starts.size(); ++run)
+        lane_.cell_counts[lane_.sieve->closed_starts[run]] += totals[run];
+    }
     for (std::size_t bucket = 0; bucket < buckets_.size(); ++bucket)
       lane_.bucket_counts[bucket] += std::exchange(buckets_[bucket], 0);
     unflushed_ = 0;
@@ -83,7 +83,10 @@ class Worker {
   }
 
   void sift(const T* x, Prefetcher ahead) {
-    passed_count_ += lane_.sift(x, cells_, *lane_.sieve, pairs_.data(), passed_ + passed_count_, ahead);
+    Marks marks = lane_.sift(cells_, *lane_.sieve, closed_runs_, ahead);
+    for (std::size_t tie = 0; lane_.unmark && tie < lane_.ties.size(); ++tie)
+      counters_[lane_.tie_counter(tie)] += lane_.unmark(x, std::bit_cast<T>(lane_.tie_bits[tie]), marks);
+    passed_count_ = static_cast<std::size_t>(lane_.copy_few(x, marks, passed_ + passed_count_) - passed_);
     if (passed_count_ >= BLOCK) tally_passed(BLOCK);
   }
 
@@ -96,9 +99,9 @@ class Worker {
   void tally(const T* x, std::size_t count, Prefetcher ahead) {
     if (!lane_.ties.empty()) divert_ties(x);
     std::fill(cells_ + count, cells_ + BLOCK, static_cast<std::uint16_t>(lane_.padding_counter()));
-    const T* end = lane_.count(x, cells_, lane_.counter_is_open.data(), counters_.data(),
-                               opened_ + opened_count_, ahead);
-    opened_count_ = static_cast<std::size_t>(end - opened_);
+    if (!lane_.any_open) return qls::count<T>(cells_, counters_.data(), ahead);
+    const Marks marks = count_and_mark<T>(cells_, lane_.counter_is_open.data(), counters_.data(), ahead);
+    opened_count_ = static_cast<std::size_t>(lane_.copy_many(x, marks, opened_ + opened_count_) - opened_);
     if (opened_count_ >= BLOCK) sort_into_buckets();
   }
 
@@ -152,7 +155,7 @@ class Worker {
   Lane<T>& lane_;
   std::vector<std::uint32_t> counters_;
   std::vector<std::int64_t> buckets_;
-  std::vector<std::uint32_t> pairs_;
+  BitCounts closed_runs_;
   std::size_t unflushed_ = 0, passed_count_ = 0, opened_count_ = 0;
   alignas(CACHE_LINE) std::uint16_t cells_[BLOCK];
   alignas(CACHE_LINE) T gathered_[BLOCK] = {};

@@ -20,6 +20,7 @@ from .plan import Plan, RanksFor, Request, Source, Tally, merge
 
 # Loose counts let the kernel sieve, which pays only if it can set many values aside.
 SIEVE_SHARE = 0.35
+FEW_TIES = 12  # It sets aside this many ties, too.
 
 Outcome = tuple[Plan, Tally]
 
@@ -75,7 +76,10 @@ def first_pass(
             kept = list(_recollect(kept, collecting(_size(kept))).kept or ())
         if _size(kept) + capacity > budget:
             break
-        crowded = bool(guide.cells[is_open].sum() > SIEVE_SHARE * guide.valid)
+        if is_open[tie_cells].sum() <= FEW_TIES:
+            crowded = to_keep(is_open) > SIEVE_SHARE
+        else:
+            crowded = bool(guide.cells[is_open].sum() > SIEVE_SHARE * guide.valid)
         # Ordered data show themselves at once, so the first stage keeps counts for a miss.
         plan = collecting(capacity, exact=crowded or not stage.start)
         tally = yield plan, stage
