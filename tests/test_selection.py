@@ -112,6 +112,24 @@ def test_a_sweep_matches_the_portable_one(isa, kind, cells, rng):
         assert np.array_equal(np.sort(np.concatenate(found.kept)), np.sort(expected.kept[0]))
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i4", "i8", "u4", "u8"])
+@pytest.mark.parametrize("tie_count", [1, 3, 12, 13])
+def test_the_sieve_counts_ties_and_keeps_their_neighbours(isa, dtype, tie_count, rng):
+    x = rng.integers(0, 100_000, 70_001).astype(dtype)
+    ties = (7000 * np.arange(tie_count)).astype(dtype)
+    x = np.where(rng.random(x.size) < 0.5, rng.choice(ties, x.size), x)
+    if x.dtype.kind == "f":
+        x[::7], x[::11], x[::13] = -0.0, np.finfo(dtype).smallest_subnormal, np.nan
+    grid, keys = fit_grid(sorted_valid(x[:3000]), 4096), to_keys(ties)
+    is_open = np.isin(np.arange(4096), grid.cells_of_keys(keys, x.dtype))
+    edges = np.union1d(keys, keys + 1)
+    plan = Plan(grid, is_open, edges, np.append(True, ~np.isin(edges, keys)), x.size, False)
+    found, expected = cpu.sweep_array(x, plan, 2), sweep_chunk(x, plan)
+    assert found.buckets[~plan.keep].tolist() == [(x == tie).sum() for tie in ties]
+    assert np.array_equal(found.cells.cumsum()[is_open], expected.cells.cumsum()[is_open])
+    assert np.array_equal(np.sort(np.concatenate(found.kept)), np.sort(expected.kept[0]))
+
+
 @pytest.mark.parametrize("kind", ["normal", "rounded"])
 def test_very_many_ranks_in_any_order(kind, rng):
     x, ranks = HARD[kind](rng, 400_000), rng.permutation(np.arange(100_000, 200_000))

@@ -10,19 +10,27 @@
 #define QLS_AVX512
 #define QLS_CPU_HAS(feature) true
 
-// SIMDe 0.7 lacks these three conversions, and its fourth does not turn NaN into 2^31.
+// What SIMDe 0.7 lacks.
+using __mmask16 = simde__mmask16;
+using __mmask64 = simde__mmask64;
+
 #ifndef _mm512_cvtpd_ps
 inline __m256 _mm512_cvtpd_ps(__m512d x) { return __builtin_convertvector(x, __m256); }
 #endif
 
-#ifndef _mm512_cvtepi32_epi16
-inline __m256i _mm512_cvtepi32_epi16(__m512i x) {
+#ifndef _mm512_cvtepu8_epi32
+inline __m512i _mm512_cvtepu8_epi32(__m128i x) {
+  using Narrow = unsigned char __attribute__((vector_size(16)));
   using Wide = int __attribute__((vector_size(64)));
-  using Narrow = short __attribute__((vector_size(32)));
-  return (__m256i) __builtin_convertvector((Wide)x, Narrow);
+  return (__m512i) __builtin_convertvector((Narrow)x, Wide);
 }
 #endif
 
+#ifndef _mm512_kunpackb
+inline __mmask16 _mm512_kunpackb(__mmask16 high, __mmask16 low) { return high << 8 | (low & 255); }
+#endif
+
+// Its own truncation does not turn NaN into 2^31.
 template <class Integers, class Floats>
 Integers truncated(Floats x) {
   int lanes[sizeof x / 4];
