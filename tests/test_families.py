@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qls_xp as qls
+from qls_backends.normal_quantile import normal_quantile
 from qls_xp.families import custom, folded, log, student_t
 from support import dense
 
@@ -95,3 +96,11 @@ def test_equal_families_compare_equal():
 def test_impossible_families_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_normal_quantile_is_scipys_to_rounding(rng):
+    edges = [0, 1, 0.5, 0.075, 0.925, 5e-324, -1, 2, np.inf, np.nan]
+    tails = [10 ** rng.uniform(-323, 0, 2000), 1 - 10 ** rng.uniform(-16, 0, 2000)]
+    u = np.concatenate([edges, rng.random(2000), *tails]).reshape(2, -1).T
+    assert_allclose(normal_quantile(u), stats.norm.ppf(u), rtol=2e-15, strict=True)
+    assert normal_quantile(0.975).shape == ()

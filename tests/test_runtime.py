@@ -117,11 +117,11 @@ def test_a_racing_writer_cannot_crash_a_sweep(rng):
             stop.set()
 
 
-def test_importing_and_fitting_load_no_extra():
+def test_the_default_fit_and_comparison_load_neither_scipy_nor_an_extra():
     code = """
 import sys, qls_xp
-qls_xp.fit(range(100))
-extras = "scipy.stats", "jax", "cupy", "torch", "dask", "pandas", "pyarrow", "matplotlib"
+qls_xp.fit(range(100)), qls_xp.compare(range(100))
+extras = "scipy", "jax", "cupy", "torch", "dask", "pandas", "pyarrow", "matplotlib"
 print([name for name in extras if name in sys.modules])
 """
     assert run_python(code) == "[]"

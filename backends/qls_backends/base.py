@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .bound import Bound
+from .normal_quantile import normal_quantile
 from .query import (
     Array,
     Axis,
@@ -98,6 +99,8 @@ class Backend:
 
     def special(self, name: str, *arrays: Array) -> Array:
         """Apply the function of that name in ``scipy.special``."""
+        if name == "ndtri":
+            return self.on_host(normal_quantile, *arrays)
         from scipy import special
 
         return self.on_host(getattr(special, name), *arrays)
