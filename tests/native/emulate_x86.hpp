@@ -30,16 +30,9 @@ inline __m512i _mm512_cvtepu8_epi32(__m128i x) {
 inline __mmask16 _mm512_kunpackb(__mmask16 high, __mmask16 low) { return high << 8 | (low & 255); }
 #endif
 
-// Its own truncation does not turn NaN into 2^31.
-template <class Integers, class Floats>
-Integers truncated(Floats x) {
-  int lanes[sizeof x / 4];
-  for (unsigned i = 0; i < sizeof x / 4; ++i) lanes[i] = x[i] == x[i] ? int(x[i]) : INT32_MIN;
-  Integers result;
-  __builtin_memcpy(&result, lanes, sizeof result);
-  return result;
+#ifndef _mm512_cvttps_epi32
+inline __m512i _mm512_cvttps_epi32(__m512 x) {
+  using Integers = int __attribute__((vector_size(64)));
+  return (__m512i) __builtin_convertvector(x, Integers);
 }
-#undef _mm256_cvttps_epi32
-#undef _mm512_cvttps_epi32
-#define _mm256_cvttps_epi32 truncated<__m256i>
-#define _mm512_cvttps_epi32 truncated<__m512i>
+#endif
