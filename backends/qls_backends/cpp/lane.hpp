@@ -5,7 +5,9 @@
 #include <atomic>
 #include <mutex>
 
-#include "count.hpp"
+#include "grid.hpp"
+#include "keys.hpp"
+#include "marks.hpp"
 #include "sieve.hpp"
 
 namespace qls {

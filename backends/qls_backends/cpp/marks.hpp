@@ -2,10 +2,11 @@
 #pragma once
 
 #include <array>
-#include <cstring>
+#include <bit>
+#include <cstdint>
+#include <type_traits>
 
 #include "isa.hpp"
-#include "keys.hpp"
 
 namespace qls {
 

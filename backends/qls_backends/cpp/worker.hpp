@@ -3,6 +3,7 @@
 
 #include <utility>
 
+#include "count.hpp"
 #include "lane.hpp"
 
 namespace qls {
