@@ -71,13 +71,14 @@ def first_pass(
         if not is_open[likely].all() or 3 * to_keep(likely) * length * bool(stage.start) > budget:
             break
         is_open = is_open & brackets(guide.cells, levels, stage.start / source.units)
-        capacity = int(1.3 * to_keep(is_open) * length * len(stage) / source.units) + 4096
+        share = to_keep(is_open)
+        capacity = int(1.3 * share * length * len(stage) / source.units) + 4096
         if _size(kept) + capacity > budget:
             kept = list(_recollect(kept, collecting(_size(kept))).kept or ())
         if _size(kept) + capacity > budget:
             break
         if is_open[tie_cells].sum() <= FEW_TIES:
-            crowded = to_keep(is_open) > SIEVE_SHARE
+            crowded = share > SIEVE_SHARE
         else:
             crowded = bool(guide.cells[is_open].sum() > SIEVE_SHARE * guide.valid)
         # Ordered data show themselves at once, so the first stage keeps counts for a miss.
