@@ -17,7 +17,7 @@ endif()
 
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
-nanobind_add_module(_kernel NOMINSIZE backends/qls_backends/cpp/module.cpp)
+nanobind_add_module(_kernel NOMINSIZE backends/qls_backends/kernels/cpp/module.cpp)
 target_compile_features(_kernel PRIVATE cxx_std_20)
 target_link_libraries(_kernel PRIVATE Threads::Threads)
 if(NOT MSVC)

@@ -3,24 +3,24 @@
 import importlib as _importlib
 import typing as _typing
 
-from qls_backends.errors import QLSWarning
-from qls_backends.progress import progress
-from qls_backends.readers.scan import scan
-from qls_backends.threads import get_num_threads, set_num_threads
+from qls_backends.runtime.errors import QLSWarning
+from qls_backends.runtime.progress import progress
+from qls_backends.runtime.threads import get_num_threads, set_num_threads
+from qls_backends.sources.scan import scan
 
-from . import families
-from ._bootstrap import bootstrap
-from ._bootstrap_result import Bootstrap
-from ._compare import Comparison, compare
-from ._efficiency import choose_levels, efficiency
-from ._fit import fit, fit_quantiles
-from ._fit_result import Fit
-from ._goodness_of_fit import GoodnessOfFit, goodness_of_fit
-from ._influence import influence
-from ._levels import levels
-from ._null import null_distribution
-from ._quantiles import quantiles
-from ._screen import screen_outliers
+from . import _released, families  # noqa: F401
+from ._estimate.fit import fit, fit_quantiles
+from ._estimate.result import Fit
+from ._sample.levels import levels
+from ._sample.quantiles import quantiles
+from ._sample.screen import screen_outliers
+from ._theory.efficiency import choose_levels, efficiency
+from ._theory.influence import influence
+from ._validate.bootstrap import bootstrap
+from ._validate.bootstrap_result import Bootstrap
+from ._validate.compare import Comparison, compare
+from ._validate.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from ._validate.null import null_distribution
 
 __version__ = "0.1.0"
 

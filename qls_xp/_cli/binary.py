@@ -48,7 +48,7 @@ def read_parquet(path: Path, request: Request, in_memory: bool) -> tuple[str, li
     import pyarrow as pa
     import pyarrow.dataset as ds
 
-    from qls_backends.readers.parquet import is_numeric
+    from qls_backends.sources.parquet import is_numeric
 
     dataset = ds.dataset(path, format="parquet", partitioning="hive")
     names, types = dataset.schema.names, dataset.schema.types

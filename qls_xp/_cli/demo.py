@@ -8,7 +8,7 @@ import numpy as np
 
 import qls_xp as qls
 
-from .._text import table
+from .._common.text import table
 
 LOC, SCALE, OUTLIER_EVERY = 10.0, 2.0, 100
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends.dispatch import moved
-from qls_backends.numpy_backend import NUMPY
+from qls_backends.arrays.dispatch import moved
+from qls_backends.arrays.numpy_library import NUMPY
 from qls_backends.selection import cpu
 
-from .._text import table
+from .._common.text import table
 from .text import shortened
 
 Devices = Iterator[tuple[str, Callable[[Any], Any]]]

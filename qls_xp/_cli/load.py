@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qls_backends.progress import Meter
+from qls_backends.runtime.progress import Meter
 
 from .binary import read_npy, read_parquet, read_workbook
 from .delimited import read_delimited

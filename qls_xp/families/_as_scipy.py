@@ -6,18 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from qls_backends.numpy_backend import NUMPY
+from qls_backends.arrays.numpy_library import NUMPY
 
 from ._family import Family
 from ._variants import to_data_scale, to_model_scale
 
 
 def as_scipy(family: Family, loc: NDArray, scale: NDArray, shapes: list[NDArray]) -> Any:
-    own = family._to_scipy(stats, loc, scale, *shapes)
+    own = family.scipy_frozen(stats, loc, scale, *shapes)
     if own is not None:
         return own
-    names = ["center", "spread", *(shape.name for shape in family._shapes)]
-    start = -np.inf if family._data == "x" else 0.0
+    names = ["center", "spread", *(shape.name for shape in family.free_shapes)]
+    start = -np.inf if family.fitted_to == "x" else 0.0
     return _Wrapper(family, a=start, name=family.name, shapes=", ".join(names))(loc, scale, *shapes)
 
 
@@ -36,19 +36,19 @@ class _Wrapper(stats.rv_continuous):  # type: ignore[misc]
 
     def _ppf(self, u: NDArray, center: NDArray, spread: NDArray, *shapes: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
-            z = self.family._quantile(NUMPY, u, *shapes)
+            z = self.family.quantile(NUMPY, u, *shapes)
             return to_data_scale(NUMPY, self.family, center + spread * z)
 
     def _cdf(self, x: NDArray, center: NDArray, spread: NDArray, *shapes: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
             z = (to_model_scale(NUMPY, self.family, x) - center) / spread
-            return self.family._cdf(NUMPY, z, *shapes)
+            return self.family.probability(NUMPY, z, *shapes)
 
     def _pdf(self, x: NDArray, center: NDArray, spread: NDArray, *shapes: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
             u = self._cdf(x, center, spread, *shapes)
             z = (to_model_scale(NUMPY, self.family, x) - center) / spread
-            density = self.family._density(NUMPY, u, z, *shapes) / spread
-            if self.family._data == "log":
+            density = self.family.density(NUMPY, u, z, *shapes) / spread
+            if self.family.fitted_to == "log":
                 density = density / x
         return np.where((u > 0) & (u < 1) & np.isfinite(density), density, 0.0)

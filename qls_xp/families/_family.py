@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qls_backends.base import Backend
+from qls_backends.arrays.base import Backend
 from qls_backends.query import Array
 
 from ._shape import Shape
@@ -31,46 +31,44 @@ class Family:
         return f"<family {self.name}>"
 
     @property
-    def _shapes(self) -> tuple[Shape, ...]:
+    def free_shapes(self) -> tuple[Shape, ...]:
         return ()
 
     @property
-    def _data(self) -> str:
+    def fitted_to(self) -> str:
         """What the family is fitted to: "x", "log" of x, or "abs" of x."""
         return "x"
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
         raise NotImplementedError("every family defines its quantile function")
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
         """Return the density at ``z = Q(u)``, which is ``1 / Q'(u)``."""
         xp = ops.xp
         eps = float(xp.finfo(u.dtype).eps)
         step = xp.clip(eps ** (1 / 3) * u * (1 - u), min=2 * eps * u)
         low, high = u - step, u + step
-        return (high - low) / (
-            self._quantile(ops, high, *shapes) - self._quantile(ops, low, *shapes)
-        )
+        return (high - low) / (self.quantile(ops, high, *shapes) - self.quantile(ops, low, *shapes))
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
         """Invert the quantile function, by bisection on the logit."""
         xp = ops.xp
         logit = xp.zeros_like(z)
         for halving in range(1, 56):
-            below = self._quantile(ops, 1 / (1 + xp.exp(-logit)), *shapes) <= z
+            below = self.quantile(ops, 1 / (1 + xp.exp(-logit)), *shapes) <= z
             logit = logit + (2 * xp.astype(below, z.dtype) - 1) * (LOGIT_RANGE / 2**halving)
         u = xp.where(logit < 1 - LOGIT_RANGE, 0.0, 1 / (1 + xp.exp(-logit)))
         return xp.where(xp.isnan(z), math.nan, u)
 
-    def _information(self, *shapes: float) -> Information | None:
+    def information(self, *shapes: float) -> Information | None:
         """Return the Fisher information on loc and scale: NaN if irregular, None if unknown."""
         return None
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         """Return SciPy's own frozen distribution, or None if it has none."""
         return None
 
-    def _exp_to_scipy(self, stats: Any, factor: Any, scale: Any) -> Any:
+    def scipy_exponentiated(self, stats: Any, factor: Any, scale: Any) -> Any:
         """The same for the exponential of the variable; ``factor`` is ``exp(loc)``."""
         return None
 
@@ -88,44 +86,44 @@ class Fixed(Family):
         return self.label
 
     @property
-    def _shapes(self) -> tuple[Shape, ...]:
+    def free_shapes(self) -> tuple[Shape, ...]:
         return tuple(
-            s for s, value in zip(self.base._shapes, self.values, strict=True) if value is None
+            s for s, value in zip(self.base.free_shapes, self.values, strict=True) if value is None
         )
 
     @property
-    def _data(self) -> str:
-        return self.base._data
+    def fitted_to(self) -> str:
+        return self.base.fitted_to
 
     def _all(self, free: tuple[Any, ...], ops: Backend | None = None) -> list[Any]:
         rest = iter(free)
         return [next(rest) if v is None else ops.work(v) if ops else v for v in self.values]
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return self.base._quantile(ops, u, *self._all(shapes, ops))
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+        return self.base.quantile(ops, u, *self._all(shapes, ops))
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return self.base._density(ops, u, z, *self._all(shapes, ops))
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+        return self.base.density(ops, u, z, *self._all(shapes, ops))
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return self.base._cdf(ops, z, *self._all(shapes, ops))
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+        return self.base.probability(ops, z, *self._all(shapes, ops))
 
-    def _information(self, *shapes: float) -> Information | None:
-        return self.base._information(*self._all(shapes))
+    def information(self, *shapes: float) -> Information | None:
+        return self.base.information(*self._all(shapes))
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
-        return self.base._to_scipy(stats, loc, scale, *self._all(shapes))
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+        return self.base.scipy_frozen(stats, loc, scale, *self._all(shapes))
 
 
 def shape_values(family: Family, given: Mapping[str, Any] | None) -> tuple[float | None, ...]:
     """Return the value given for each of the family's shapes, in order."""
     if given is None:
-        return (None,) * len(family._shapes)
+        return (None,) * len(family.free_shapes)
     if not isinstance(given, Mapping):
         raise TypeError(f"shapes must be a dict from names to numbers, got {given!r}")
-    names = [shape.name for shape in family._shapes]
+    names = [shape.name for shape in family.free_shapes]
     for name in given:
         if name not in names:
             has = f"its shapes are {', '.join(names)}" if names else "it has none"
             raise ValueError(f"shapes names {name!r}, which {family.name} lacks: {has}")
-    return tuple(s.checked(given[s.name]) if s.name in given else None for s in family._shapes)
+    return tuple(s.checked(given[s.name]) if s.name in given else None for s in family.free_shapes)

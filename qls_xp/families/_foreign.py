@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qls_backends.base import Backend
+from qls_backends.arrays.base import Backend
 from qls_backends.query import Array
 
 from ._family import Family, Fixed
@@ -29,21 +29,23 @@ class Foreign(Family):
         return self.label
 
     @property
-    def _shapes(self) -> tuple[Shape, ...]:
+    def free_shapes(self) -> tuple[Shape, ...]:
         return self.shapes
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
         return ops.on_host(self.ppf, u, *shapes)
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
         return (
-            ops.on_host(self.pdf, z, *shapes) if self.pdf else super()._density(ops, u, z, *shapes)
+            ops.on_host(self.pdf, z, *shapes) if self.pdf else super().density(ops, u, z, *shapes)
         )
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.on_host(self.cdf, z, *shapes) if self.cdf else super()._cdf(ops, z, *shapes)
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+        return (
+            ops.on_host(self.cdf, z, *shapes) if self.cdf else super().probability(ops, z, *shapes)
+        )
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return self.freeze(*shapes, loc=loc, scale=scale) if self.freeze else None
 
 

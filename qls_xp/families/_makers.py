@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.numpy_backend import NUMPY
+from qls_backends.arrays.numpy_library import NUMPY
 
 from ._family import Family, Fixed
 from ._foreign import Foreign, Function
@@ -17,7 +17,7 @@ from ._variants import Folded, Log
 
 def student_t(df: float) -> Family:
     """Return Student's t with known degrees of freedom. The name ``"t"`` estimates them."""
-    df = T()._shapes[0].checked(df)
+    df = T().free_shapes[0].checked(df)
     if df == 0:
         raise ValueError("df must be positive, got 0")
     return Fixed(T(), (df,), f"student_t({df:g})")
@@ -33,9 +33,9 @@ def folded(family: Any) -> Family:
     base = as_family(family)
     probes = [
         shape.value(np, np.float64(np.average(shape.starts, weights=[1, 2])))
-        for shape in base._shapes
+        for shape in base.free_shapes
     ]
-    z = base._quantile(NUMPY, np.array([0.1, 0.3, 0.7, 0.9]), *probes)
+    z = base.quantile(NUMPY, np.array([0.1, 0.3, 0.7, 0.9]), *probes)
     if not np.allclose(z, -z[::-1]):
         raise ValueError(f"only a symmetric family can be folded, and {base.name} is not one")
     return _variant(Folded, "folded", base)
@@ -77,7 +77,7 @@ def custom(
 
 
 def _variant(kind: type[Log | Folded], word: str, base: Family) -> Family:
-    if base._data != "x":
+    if base.fitted_to != "x":
         raise ValueError(f"{word}({base.name}) is not supported: transform the data yourself")
     named = (known for known in NAMED.values() if isinstance(known, kind) and known.base == base)
     return next(named, kind(base, f"{word}({base.name})"))

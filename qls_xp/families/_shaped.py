@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from qls_backends.base import Backend
+from qls_backends.arrays.base import Backend
 from qls_backends.query import Array
 
 from ._family import Family, Information
@@ -32,94 +32,94 @@ class _BentFamily(Family):
     """A base family whose tail is bent by the tail index ``xi``, positive for heavy tails."""
 
     _base: Family
-    _shapes = (TAIL_INDEX,)
+    free_shapes = (TAIL_INDEX,)
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return _bent(ops, self._base._quantile(ops, u), shapes[0])
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+        return _bent(ops, self._base.quantile(ops, u), shapes[0])
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        straight = self._base._quantile(ops, u)
-        return self._base._density(ops, u, straight) * ops.xp.exp(-shapes[0] * straight)
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+        straight = self._base.quantile(ops, u)
+        return self._base.density(ops, u, straight) * ops.xp.exp(-shapes[0] * straight)
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return self._base._cdf(ops, _straightened(ops, z, shapes[0]))
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+        return self._base.probability(ops, _straightened(ops, z, shapes[0]))
 
 
 class GEV(_BentFamily):
     _base = Gumbel()
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return stats.genextreme(-shapes[0], loc, scale)
 
 
 class GenPareto(_BentFamily):
     _base = Exponential()
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return stats.genpareto(shapes[0], loc, scale)
 
 
 class GH(Family):
     """Tukey's g-and-h."""
 
-    _shapes = (
+    free_shapes = (
         Shape("g", REAL, (-5.0, 5.0), (-2.0, 2.0)),
         Shape("h", POSITIVE, (0.0, 5.0), (0.0, 1.5)),
     )
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        (g, h), normal = shapes, Normal()._quantile(ops, u)
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+        (g, h), normal = shapes, Normal().quantile(ops, u)
         return _bent(ops, normal, g) * ops.xp.exp(ops.xp.where(h == 0, 0.0, h * normal**2 / 2))
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        (g, h), normal = shapes, Normal()._quantile(ops, u)
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+        (g, h), normal = shapes, Normal().quantile(ops, u)
         slope = ops.xp.exp(g * normal + h * normal**2 / 2) + h * normal * z
-        return Normal()._density(ops, u, normal) / slope
+        return Normal().density(ops, u, normal) / slope
 
 
 class Gamma(Family):
-    _shapes = (Shape("a", POSITIVE, (math.log(0.05), math.log(1e4)), (-2.5, 6.0), "log"),)
+    free_shapes = (Shape("a", POSITIVE, (math.log(0.05), math.log(1e4)), (-2.5, 6.0), "log"),)
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
         return ops.special("gammaincinv", shapes[0], u)
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
         xp, a = ops.xp, shapes[0]
         ratio = z / a  # Stirling's form, in which no large terms cancel.
         exponent = a * (xp.log(ratio) - (ratio - 1)) - _stirling_error(ops, a)
         return xp.exp(exponent) * xp.sqrt(a / (2 * math.pi)) / z
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
         return ops.special("gammainc", shapes[0], ops.xp.clip(z, min=0.0))
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return stats.gamma(shapes[0], loc, scale)
 
 
 class T(Family):
     """Student's t. In 1 / df, the normal limit is an ordinary end of the range."""
 
-    _shapes = (Shape("df", POSITIVE, (1e-6, 10.0), (0.01, 3.0), "reciprocal"),)
+    free_shapes = (Shape("df", POSITIVE, (1e-6, 10.0), (0.01, 3.0), "reciprocal"),)
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
         xp = ops.xp  # At 0 and 1, SciPy's versions give NaN or the wrong sign.
         size = xp.where((u == 0) | (u == 1), math.inf, ops.special("stdtrit", shapes[0], u))
         return xp.copysign(size, u - 0.5)
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
         xp, df = ops.xp, shapes[0]
         errors = _stirling_error(ops, (df + 1) / 2) - _stirling_error(ops, df / 2)
         peak = df / 2 * xp.log1p(1 / df) - 0.5 + errors
         return xp.exp(peak - (df + 1) / 2 * xp.log1p(z * z / df)) / math.sqrt(2 * math.pi)
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
         return ops.special("stdtr", shapes[0], z)
 
-    def _information(self, *shapes: float) -> Information:
+    def information(self, *shapes: float) -> Information:
         df = shapes[0]
         return ((df + 1) / (df + 3), 0), (0, 2 * df / (df + 3))
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return stats.t(shapes[0], loc, scale)
 
 

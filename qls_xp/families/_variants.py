@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.base import Backend
+from qls_backends.arrays.base import Backend
 from qls_backends.query import Array
 
 from ._family import Family, Information
@@ -23,53 +23,53 @@ class _Variant(Family):
         return self.label
 
     @property
-    def _shapes(self) -> tuple[Shape, ...]:
-        return self.base._shapes
+    def free_shapes(self) -> tuple[Shape, ...]:
+        return self.base.free_shapes
 
-    def _information(self, *shapes: float) -> Information | None:
+    def information(self, *shapes: float) -> Information | None:
         # Folding a symmetric family loses nothing about its scale, which is all that it fits.
-        return self.base._information(*shapes)
+        return self.base.information(*shapes)
 
 
 class Log(_Variant):
-    _data = "log"
+    fitted_to = "log"
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return self.base._quantile(ops, u, *shapes)
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+        return self.base.quantile(ops, u, *shapes)
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return self.base._density(ops, u, z, *shapes)
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+        return self.base.density(ops, u, z, *shapes)
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return self.base._cdf(ops, z, *shapes)
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+        return self.base.probability(ops, z, *shapes)
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
-        return self.base._exp_to_scipy(stats, np.exp(loc), scale)
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+        return self.base.scipy_exponentiated(stats, np.exp(loc), scale)
 
 
 class Folded(_Variant):
-    _data = "abs"
+    fitted_to = "abs"
 
-    def _quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.xp.abs(self.base._quantile(ops, (1 - u) / 2, *shapes))
+    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
+        return ops.xp.abs(self.base.quantile(ops, (1 - u) / 2, *shapes))
 
-    def _density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return 2 * self.base._density(ops, (1 - u) / 2, -z, *shapes)
+    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+        return 2 * self.base.density(ops, (1 - u) / 2, -z, *shapes)
 
-    def _cdf(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return 1 - 2 * self.base._cdf(ops, -ops.xp.clip(z, min=0.0), *shapes)
+    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+        return 1 - 2 * self.base.probability(ops, -ops.xp.clip(z, min=0.0), *shapes)
 
-    def _to_scipy(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         half = {Normal(): stats.halfnorm, Cauchy(): stats.halfcauchy}.get(self.base)
         return half(loc, scale) if half else None
 
 
 def to_model_scale(ops: Backend, family: Family, x: Array) -> Array:
     """Return what the family is fitted to. The log of a non-positive value is ``-inf``."""
-    if family._data == "log":
+    if family.fitted_to == "log":
         return ops.xp.log(ops.xp.clip(x, min=0.0))
-    return ops.xp.abs(x) if family._data == "abs" else x
+    return ops.xp.abs(x) if family.fitted_to == "abs" else x
 
 
 def to_data_scale(ops: Backend, family: Family, y: Array) -> Array:
-    return ops.xp.exp(y) if family._data == "log" else y
+    return ops.xp.exp(y) if family.fitted_to == "log" else y

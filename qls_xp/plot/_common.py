@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends.dispatch import moved
-from qls_backends.numpy_backend import NUMPY
+from qls_backends.arrays.dispatch import moved
+from qls_backends.arrays.numpy_library import NUMPY
 
 from .. import Fit, GoodnessOfFit
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from .. import Fit, GoodnessOfFit
-from .._checks import probability
+from .._common.checks import probability
 from ._common import BAND, DATA, MODEL, Axes, axes, host, labelled, one_fit, points
 
 

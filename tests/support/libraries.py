@@ -9,7 +9,7 @@ import array_api_compat as compat
 import numpy as np
 import pytest
 
-from qls_backends.dispatch import backend_of
+from qls_backends.arrays.dispatch import backend_of
 
 NAMES = ("numpy", "strict", "jax", "jax32", "jit", "jit32", "cupy", "torch", "torch_grad")
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..threads import get_num_threads
+from ..runtime.threads import get_num_threads
 from .cpu import TILE, sweep_lanes
 from .plan import Plan, Tally, memory_budget, sample_positions, shuffled
 

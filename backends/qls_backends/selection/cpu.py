@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import warn
+from ..runtime.errors import warn
 from .plan import Plan, Tally, merge
 from .portable import sweep_chunk
 from .scratch import scratch

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import data_changed
+from ..runtime.errors import data_changed
 from .first_pass import first_pass
 from .narrowing import next_plan, read_answers
 from .plan import Plan, RanksFor, Request, Source, Tally

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..threads import map_in_threads
+from ..runtime.threads import map_in_threads
 from .scratch import scratch
 
 SORT_BELOW = 1 << 11

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..threads import get_num_threads
+from ..runtime.threads import get_num_threads
 from .brackets import brackets, distinct_levels, grid_for, pays, stages_of
 from .cpu import sweep_array
 from .histogram import cells_of_ranks, heavy_ties

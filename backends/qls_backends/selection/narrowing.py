@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import data_changed
+from ..runtime.errors import data_changed
 from .finish import order_statistics
 from .histogram import bins_of_ranks, cells_of_ranks, heavy_ties
 from .keys import Keys, from_keys, key_limits, to_keys

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import data_changed
-from ..progress import Meter
-from ..threads import get_num_threads, map_in_threads
+from ..runtime.errors import data_changed
+from ..runtime.progress import Meter
+from ..runtime.threads import get_num_threads, map_in_threads
 from .cpu import sweep_array
 from .grid import MAX_CELLS
 from .keys import sweepable_dtype

@@ -1,0 +1,1 @@
+"""Array libraries: each one's namespace, special functions, draws and loops."""

@@ -1,0 +1,40 @@
+"""What the statistics ask of a random generator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..query import Array
+from ..runtime.bound import Bound
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """``count`` values of ``statistic(excess, operands)``, which takes a block of rows at once.
+
+    A row of ``excess`` is Gamma(gaps) - gaps: centred, so that float32 can hold it.
+    """
+
+    statistic: Bound
+    operands: list[Array]
+    gaps: NDArray[np.float64]
+    count: int
+    width: int  # About how many numbers one replicate works on.
+
+    def blocks(self, numbers: int) -> list[int]:
+        """Return the sizes of blocks that each work on about so many numbers."""
+        size = max(1, numbers // max(1, self.width))
+        return [min(size, self.count - start) for start in range(0, self.count, size)]
+
+
+def seed_from(rng: Any) -> int:
+    """Draw a seed from anything that ``np.random.default_rng`` takes."""
+    try:
+        return int(np.random.default_rng(rng).integers(1 << 63))
+    except (TypeError, ValueError):
+        raise TypeError(
+            "rng must be None, a non-negative integer, a NumPy or CuPy Generator or a JAX key, "
+            f"got {rng!r}"
+        ) from None

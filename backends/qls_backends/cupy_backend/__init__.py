@@ -1,1 +1,0 @@
-"""CuPy: the driver sweeps with a CUDA kernel."""

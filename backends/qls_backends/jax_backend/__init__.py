@@ -1,1 +1,0 @@
-"""JAX: compiled, differentiable, and on any device or mesh."""

@@ -1,0 +1,1 @@
+"""The loops over the data: in C++, CUDA, JAX and NumPy."""

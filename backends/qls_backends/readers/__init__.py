@@ -1,1 +1,0 @@
-"""Files, stores and chunk sources as streams."""

@@ -1,0 +1,1 @@
+"""Warnings, progress, threads and records: what every other folder may use."""

@@ -1,0 +1,1 @@
+"""Samples wherever they lie: memory, a device, Dask, files and stores."""

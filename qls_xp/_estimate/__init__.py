@@ -1,0 +1,1 @@
+"""From quantiles to a fit and its uncertainty."""

@@ -1,0 +1,87 @@
+"""What is being fitted: the family, the levels, the method and which parameters are free."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._common.checks import one_of
+from .._sample.levels import DEFAULT_LEVELS, Levels, as_levels
+from ..families._family import Family, Fixed, shape_values
+from ..families._lookup import as_family
+
+
+@dataclass(frozen=True)
+class Model:
+    family: Family  # Its shapes are the free ones.
+    levels: Levels
+    method: str
+    free_loc: bool
+    free_scale: bool
+    shapes: tuple[tuple[str, float | None], ...]  # All that a result reports; None if free.
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the free parameters, in the order of every result."""
+        linear = ("loc",) * self.free_loc + ("scale",) * self.free_scale
+        return linear + tuple(shape.name for shape in self.family.free_shapes)
+
+
+def make_model(
+    family: Any,
+    levels: Any,
+    method: str = "gqls",
+    loc: Any = None,
+    scale: Any = None,
+    shapes: Mapping[str, float] | None = None,
+) -> Model:
+    """``loc`` and ``scale`` matter here only for whether they are given."""
+    one_of("method", method, ("gqls", "oqls"))
+    family = as_family(family)
+    values = shape_values(family, shapes)
+    reported = tuple(zip((shape.name for shape in family.free_shapes), values, strict=True))
+    if shapes:
+        family = Fixed(family, values, family.name)
+    folded = family.fitted_to == "abs"
+    if folded and loc is not None and not (isinstance(loc, int | float) and loc == 0):
+        raise ValueError(
+            f"{family.name} is fitted to |x| with loc 0, got loc={loc!r}; subtract it from x"
+        )
+    levels = DEFAULT_LEVELS if levels is None else as_levels(levels)
+    model = Model(family, levels, method, loc is None and not folded, scale is None, reported)
+    if len(levels) < len(model.parameters):
+        raise ValueError(
+            f"levels must number at least the free parameters ({', '.join(model.parameters)}), "
+            f"got {len(levels)}; add levels or fix a parameter"
+        )
+    return model
+
+
+def model_at(
+    family: Any, levels: Any, method: str, known: Any, shapes: Mapping[str, float] | None
+) -> tuple[Model, tuple[float, ...]]:
+    """For the functions without data: return a model and the true values of its free shapes.
+
+    ``known`` names the parameters that the fit would not estimate.
+    """
+    family = as_family(family)
+    names = [shape.name for shape in family.free_shapes]
+    known = known if isinstance(known, list | tuple) else () if known is None else (known,)
+    for name in known:
+        one_of("known", name, ("loc", "scale", *names))
+    values = dict(zip(names, shape_values(family, shapes), strict=True))
+    true = {name: value for name, value in values.items() if value is not None}
+    if len(true) < len(names):
+        example = ", ".join(f'"{name}": ...' for name in names)
+        raise ValueError(
+            f"the result depends on the shapes of {family.name}: pass shapes={{{example}}}"
+        )
+    loc, scale = 0 if "loc" in known else None, 1 if "scale" in known else None
+    model = make_model(
+        family, levels, method, loc, scale, {s: true[s] for s in names if s in known}
+    )
+    return model, tuple(true[name] for name in names if name not in known)
+
+
+def with_method(model: Model, method: str) -> Model:
+    return dataclasses.replace(model, method=method)

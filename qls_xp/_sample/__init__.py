@@ -1,0 +1,1 @@
+"""What is read from the data: levels, quantiles, counts, and how they were recorded."""

@@ -1,0 +1,1 @@
+"""Efficiency and influence, which need no data."""

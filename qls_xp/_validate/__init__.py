@@ -1,0 +1,1 @@
+"""Replicates, tests, the bootstrap and the ranking of families."""

@@ -1,0 +1,61 @@
+"""Every example that needs no GPU runs, and prints what the docs say."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qls_xp as qls
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.walk_packages(qls.__path__, "qls_xp.")]
+    modules = map(importlib.import_module, [*names, "qls_backends.sources.scan"])
+    results = [doctest.testmod(module, extraglobs={"np": np, "qls": qls}) for module in modules]
+    assert sum(result.attempted for result in results) > 20
+    assert not sum(result.failed for result in results)
+
+
+@pages
+def test_examples(page, tmp_path):
+    """A page's blocks run in order in one folder. A text block is output from before it."""
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    code = [text for kind, text in blocks if kind == "python" and "# Needs a GPU" not in text]
+    commands = [
+        line[2:]
+        for kind, text in blocks
+        if kind == "console"
+        for line in text.splitlines()
+        if line.startswith("$ ")
+    ]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PATH": path, "MPLBACKEND": "agg"},
+        "capture_output": True,
+        "text": True,
+    }
+    runs = [subprocess.run([sys.executable, "-c", "\n".join(code)], **options)]
+    runs += [subprocess.run(command, shell=True, **options) for command in commands]
+    assert [run.stderr for run in runs if run.returncode] == []
+    output = "".join(run.stdout for run in runs)
+    for kind, text in blocks:
+        for line in text.splitlines() if kind in ("text", "console") else ():
+            assert line.startswith("$ ") or line in output
+
+
+@pages
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
