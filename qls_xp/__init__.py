@@ -3,26 +3,27 @@
 import importlib as _importlib
 import typing as _typing
 
-from qls_backends.runtime.errors import QLSWarning
-from qls_backends.runtime.progress import progress
-from qls_backends.runtime.threads import get_num_threads, set_num_threads
-from qls_backends.sources.scan import scan
+from qls_backends import QLSWarning, get_num_threads, progress, set_num_threads
 
 from . import _released, families  # noqa: F401
 from ._estimate.fit import fit, fit_quantiles
-from ._estimate.result import Fit
+from ._estimate.result import Fit, load
 from ._sample.levels import levels
 from ._sample.quantiles import quantiles
+from ._sample.sample import Sample
+from ._sample.scan import scan
 from ._sample.screen import screen_outliers
 from ._theory.efficiency import choose_levels, efficiency
 from ._theory.influence import influence
 from ._validate.bootstrap import bootstrap
 from ._validate.bootstrap_result import Bootstrap
-from ._validate.compare import Comparison, compare
-from ._validate.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from ._validate.compare import compare
+from ._validate.comparison import Comparison
+from ._validate.goodness_of_fit import goodness_of_fit
+from ._validate.goodness_result import GoodnessOfFit
 from ._validate.null import null_distribution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bootstrap",
@@ -30,6 +31,7 @@ __all__ = [
     "Fit",
     "GoodnessOfFit",
     "QLSWarning",
+    "Sample",
     "bootstrap",
     "choose_levels",
     "compare",
@@ -41,6 +43,7 @@ __all__ = [
     "goodness_of_fit",
     "influence",
     "levels",
+    "load",
     "null_distribution",
     "progress",
     "quantiles",

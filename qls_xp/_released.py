@@ -1,17 +1,24 @@
-"""Opens the pickles of version 0.1.0, which name private modules that have moved since."""
+"""Opens the pickles of version 0.1.0, which name private modules that have moved since.
+
+Fields that were added since have defaults, so only a renamed one needs migrating.
+"""
 
 import sys
+from typing import Any
+
+from qls_backends import Record
 
 from ._common import interval
 from ._estimate import model, result
 from ._sample import levels, screen
-from ._validate import bootstrap_result, compare, goodness_of_fit
+from ._validate import bootstrap_result, comparison, goodness_result
+from ._validate.null import Null
 
 MOVED = {
     "_bootstrap_result": bootstrap_result,
-    "_compare": compare,
+    "_compare": comparison,
     "_fit_result": result,
-    "_goodness_of_fit": goodness_of_fit,
+    "_goodness_of_fit": goodness_result,
     "_interval": interval,
     "_levels": levels,
     "_model": model,
@@ -19,3 +26,13 @@ MOVED = {
 }
 
 sys.modules.update({f"qls_xp.{old}": module for old, module in MOVED.items()})
+
+
+def _restore_test(test: Any, state: dict[str, Any]) -> None:
+    if "null_distribution" in state:
+        replicates = state.pop("null_distribution")
+        state["_null"] = None if replicates is None else Null(replicates)
+    Record.__setstate__(test, state)
+
+
+goodness_result.GoodnessOfFit.__setstate__ = _restore_test  # type: ignore[method-assign,assignment]

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends.arrays.dispatch import moved
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.selection import cpu
+from qls_backends import NUMPY, cpu, moved
 
 from .._common.text import table
 from .text import shortened

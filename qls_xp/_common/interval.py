@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qls_backends.query import Array
+from qls_backends import Array
 
 
 class ConfidenceInterval(NamedTuple):

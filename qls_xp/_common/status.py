@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qls_backends.arrays.base import Backend
-from qls_backends.query import Array
-from qls_backends.runtime.errors import warn
+from qls_backends import Array, ArrayLibrary, warn
 
+# Saved fits hold these numbers.
 OK, AT_BOUNDARY, HAS_NAN, EMPTY, INFINITE, NOT_POSITIVE, CONSTANT, BAD_SCALE, DIVERGED = range(9)
+FEW_BINS, CENSORED = 9, 10
 
 CAUSES = {
     AT_BOUNDARY: "a shape is on the boundary of its range, where standard errors do not hold; "
@@ -21,26 +21,34 @@ CAUSES = {
     CONSTANT: "all selected quantiles are equal, so the result is NaN; widen the levels",
     BAD_SCALE: "the scale is not a positive finite number, so the result is NaN; "
     "check any fixed parameter against the data",
-    DIVERGED: "the search for the shapes did not converge, so the result is NaN; "
+    DIVERGED: "the search for the parameters did not converge, so the result is NaN; "
     "the family may not suit the data, or too many parameters are free",
+    FEW_BINS: "too few bins, or too few distinct values, are occupied to settle the parameters, "
+    "so the result is NaN; record the data more finely, or fix a parameter",
+    CENSORED: "a level lies among the censored values, so the result is NaN; leave levels out, "
+    "or move them into the uncensored range",
 }
 
 
-def flag(ops: Backend, status: Array, failed: Array, cause: int) -> Array:
+def flag(lib: ArrayLibrary, status: Array, failed: Array, cause: int) -> Array:
     """Record ``cause`` where ``failed``, unless an earlier failure explains it."""
-    if ops.surely_none(failed):
+    if lib.surely_none(failed):
         return status
-    return ops.xp.where(failed & (status <= AT_BOUNDARY), cause, status)
+    return lib.xp.where(failed & (status <= AT_BOUNDARY), cause, status)
 
 
-def causes(ops: Backend, status: Array) -> list[str]:
+def causes(lib: ArrayLibrary, status: Array) -> list[str]:
     """Return a sentence for each kind of failure, and none while tracing."""
-    if ops.is_traced(status) or not np.count_nonzero(codes := ops.to_host(status)):
+    if lib.is_traced(status) or not np.count_nonzero(codes := lib.to_host(status)):
         return []
-    return [
-        (f"in {count} of {codes.size} samples, " if codes.ndim else "") + CAUSES[code]
-        for code, count in zip(*np.unique(codes[codes != OK], return_counts=True), strict=True)
-    ]
+    return [note for code, cause in CAUSES.items() for note in where_it_holds(codes == code, cause)]
+
+
+def where_it_holds(found: np.ndarray, message: str) -> list[str]:
+    """Return the message if it holds for some sample, and say for how many."""
+    count = np.count_nonzero(found)
+    prefix = f"in {count} of {found.size} samples, " if found.ndim else ""
+    return [prefix + message] if count else []
 
 
 def report(messages: Iterable[str]) -> None:
@@ -49,7 +57,9 @@ def report(messages: Iterable[str]) -> None:
         warn(". Also, ".join(distinct))
 
 
-def concretely(ops: Backend, condition: Array) -> bool:
+def concretely(lib: ArrayLibrary, condition: Array) -> bool:
     """Whether the condition is known to hold somewhere. While tracing, nothing is known."""
-    found = ops.xp.any(condition)
-    return not ops.is_traced(found) and bool(found)
+    if lib.surely_none(condition):
+        return False
+    found = lib.xp.any(condition)
+    return not lib.is_traced(found) and bool(found)

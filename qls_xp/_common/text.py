@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.arrays.dispatch import backend_of
+from qls_backends import library_of
 
 
 def show(value: Any, digits: int = 6) -> str:
     """Format a number or an array, or name what a pytree transformation left in its place."""
-    ops = backend_of(value)
-    if ops.is_traced(value) or (array := ops.to_host(value)).dtype.kind not in "fiu":
+    lib = library_of(value)
+    if lib.is_traced(value) or (array := lib.to_host(value)).dtype.kind not in "fiu":
         return str(value)
 
     def number(item: Any) -> str:

@@ -7,30 +7,27 @@ thousands of tiny ones. Here a failure stays a NaN in its own row.
 from collections.abc import Sequence
 from typing import Any
 
-from qls_backends.query import Array
+from qls_backends import Array, ArrayLibrary
 
 
-def dot(xp: Any, a: Array, b: Array) -> Array:
-    """Return inner products along the last axis, which stays with length one."""
-    return xp.vecdot(a, b)[..., None]
-
-
-def pseudo_inverse(xp: Any, columns: Sequence[Array]) -> list[Array]:
+def pseudo_inverse(lib: ArrayLibrary, columns: Sequence[Array]) -> list[Array]:
     """Return the rows of ``(X'X)^-1 X'``, by Gram-Schmidt. A zero column gets a zero row."""
     rows: list[Array] = []
     for column in columns:
         # The second round removes what rounding left of the earlier columns.
-        rest = projected_out(xp, projected_out(xp, column, columns, rows), columns, rows)
-        length = dot(xp, rest, rest)
-        new = rest / xp.where(length == 0, 1.0, length)
-        rows = [*(row - dot(xp, row, column) * new for row in rows), new]
+        rest = projected_out(lib, projected_out(lib, column, columns, rows), columns, rows)
+        length = lib.dot(rest, rest)
+        new = rest / lib.xp.where(length == 0, 1.0, length)
+        rows = [*(row - lib.dot(row, column) * new for row in rows), new]
     return rows
 
 
-def projected_out(xp: Any, vector: Array, columns: Sequence[Array], rows: Sequence[Array]) -> Array:
+def projected_out(
+    lib: ArrayLibrary, vector: Array, columns: Sequence[Array], rows: Sequence[Array]
+) -> Array:
     """Return the residual of ``vector`` on the columns whose pseudo-inverse is ``rows``."""
     for column, row in zip(columns, rows, strict=False):
-        vector = vector - dot(xp, row, vector) * column
+        vector = vector - lib.dot(row, vector) * column
     return vector
 
 

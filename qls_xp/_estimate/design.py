@@ -1,35 +1,50 @@
-"""The regression of sample quantiles on a model's, at given shapes.
+"""The regression of sample quantiles on a model's, at given parameters.
 
 The quantiles' covariance ``S_ij = p_i (1 - p_j) / (f_i f_j)`` is a rescaled Brownian bridge,
 whose increments are independent. So it is never formed: everything here is O(k).
 """
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qls_backends.arrays.base import Backend
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.query import Array
+from qls_backends import NUMPY, Array, ArrayLibrary
 
+from .._sample.frame import Frame, cell_shares
 from .._sample.levels import Levels
-from ..families._family import Family
+from ..families._family import Law
 from .algebra import differences, pseudo_inverse
 from .model import Model
 
 # The search coordinate of each free shape, with a last axis of length one.
 Coordinates = Sequence[Array]
 
+PLAIN = Frame(1)
+NO_DENSITY = 1e-15
+
+
+class Estimate(NamedTuple):
+    """In the working precision. All but ``status`` have a last axis of length one."""
+
+    loc: Array
+    scale: Array
+    coordinates: Coordinates
+    status: Array = None
+
 
 class Curve(NamedTuple):
-    """A standard distribution at some levels."""
+    """A standard distribution, as far as it is seen, at some levels."""
 
     p: Array
     root_gaps: Array  # Of the k + 1 gaps between 0, the levels and 1.
+    divisors: Array  # The same, with one for zero.
     z: Array
     density: Array
+    u: Array  # The levels in the whole distribution, of which a share ``seen`` is seen.
+    seen: Array = None
 
 
 class Design(NamedTuple):
@@ -38,107 +53,222 @@ class Design(NamedTuple):
     weights: list[Array]  # The rows of A, so that the estimate is A Y.
 
 
-def shapes_at(ops: Backend, family: Family, coordinates: Coordinates) -> list[Array]:
+def shapes_at(lib: ArrayLibrary, family: Law, coordinates: Coordinates) -> list[Array]:
     return [
-        shape.value(ops.xp, t) for shape, t in zip(family.free_shapes, coordinates, strict=True)
+        shape.value(lib.xp, t) for shape, t in zip(family.free_shapes, coordinates, strict=True)
     ]
 
 
-def coordinates_at(ops: Backend, family: Family, shapes: Sequence[Array]) -> list[Array]:
+def coordinates_at(lib: ArrayLibrary, family: Law, shapes: Sequence[Array]) -> list[Array]:
     pairs = zip(family.free_shapes, shapes, strict=True)
-    return [shape.coordinate(ops.xp, ops.work(value))[..., None] for shape, value in pairs]
+    return [shape.coordinate(lib.xp, lib.work(value))[..., None] for shape, value in pairs]
 
 
-def curve_at(ops: Backend, family: Family, levels: Levels, coordinates: Coordinates) -> Curve:
-    if not coordinates:
-        return Curve(*map(ops.work, _constant_curve(family, levels)))
-    return curve_on(ops, family, np.array(levels), coordinates)
+def standard(coordinates: Coordinates = ()) -> Estimate:
+    return Estimate(0.0, 1.0, coordinates)
 
 
-def curve_on(ops: Backend, family: Family, levels: np.ndarray, coordinates: Coordinates) -> Curve:
-    p, shapes = ops.work(levels), shapes_at(ops, family, coordinates)
-    z = family.quantile(ops, p, *shapes)
-    root_gaps = ops.work(np.sqrt(np.diff(levels, prepend=0, append=1)))
-    return Curve(p, root_gaps, z, family.density(ops, p, z, *shapes))
+def is_constant(frame: Frame, coordinates: Coordinates) -> bool:
+    """Whether nothing depends on the data, so that the design is worked out once."""
+    return not coordinates and frame.p is None and frame.low is None
 
 
-def whiten(ops: Backend, curve: Curve, r: Array) -> Array:
+def curve_at(lib: ArrayLibrary, model: Model, levels: Levels, frame: Frame, at: Estimate) -> Curve:
+    """The frame's limits are on the model's scale."""
+    if is_constant(frame, at.coordinates):
+        return _on(lib, _constant_curve(model.family, levels))
+    if frame.p is not None:
+        return curve_on(lib, model, frame.p, cell_shares(lib.xp, frame.p), frame, at)
+    p = np.array(levels)
+    return curve_on(lib, model, lib.work(p), lib.work(cell_shares(np, p)), frame, at)
+
+
+def curve_on(
+    lib: ArrayLibrary, model: Model, p: Array, gaps: Array, frame: Frame, at: Estimate
+) -> Curve:
+    xp, shapes = lib.xp, shapes_at(lib, model.family, at.coordinates)
+    u, seen = whole_levels(lib, model, p, frame, at)
+    z = model.family.quantile(lib, u, *shapes)
+    density = model.family.density(lib, u, z, *shapes)
+    # Where the density is zero or infinite, as at the middle of some families, a level is no use.
+    density = xp.where((density == 0) | (density == math.inf), NO_DENSITY, density)
+    roots = xp.sqrt(gaps)
+    divisors = xp.where(gaps > 0, roots, 1.0)
+    return Curve(p, roots, divisors, z, density if seen is None else density / seen, u, seen)
+
+
+def limit_levels(
+    lib: ArrayLibrary, model: Model, frame: Frame, at: Estimate
+) -> tuple[Array, Array]:
+    """Return the levels of the frame's limits in the whole distribution."""
+    xp, shapes = lib.xp, shapes_at(lib, model.family, at.coordinates)
+    found = []
+    for limit in (frame.low, frame.high):
+        z = (xp.where(xp.isinf(limit), 0.0, limit) - at.loc) / at.scale
+        level = model.family.probability(lib, z, *shapes)
+        found.append(xp.where(xp.isinf(limit), xp.astype(limit > 0, level.dtype), level))
+    return found[0], found[1]
+
+
+def whole_levels(
+    lib: ArrayLibrary, model: Model, p: Array, frame: Frame, at: Estimate
+) -> tuple[Array, Any]:
+    """Return where levels of what is seen lie in the whole distribution, and the share seen."""
+    if frame.low is None:
+        return p, None
+    low, high = limit_levels(lib, model, frame, at)
+    if not model.recording.hole:
+        return low + p * (high - low), high - low
+    seen = 1 - (high - low)
+    return p * seen + lib.xp.where(p > frame.under_hole, high - low, 0.0), seen
+
+
+def seen_probability(
+    lib: ArrayLibrary, model: Model, frame: Frame, at: Estimate, y: Array
+) -> tuple[Array, Any]:
+    """Return the distribution function of what is seen, on the model's scale, and the share seen."""
+    shapes = shapes_at(lib, model.family, at.coordinates)
+    u = model.family.probability(lib, (y - at.loc) / at.scale, *shapes)
+    if frame.low is None:
+        return u, 1.0
+    low, high = limit_levels(lib, model, frame, at)
+    between = lib.clip(u, low, high) - low
+    if model.recording.hole:
+        return (u - between) / (1 - (high - low)), 1 - (high - low)
+    return between / (high - low), high - low
+
+
+def whiten(lib: ArrayLibrary, curve: Curve, r: Array) -> Array:
     """Return k + 1 numbers whose squares add up to ``r' S^-1 r``."""
-    return differences(ops.xp, curve.density * r) / curve.root_gaps
+    return differences(lib.xp, curve.density * r) / curve.divisors
 
 
-def linear_columns(ops: Backend, model: Model, curve: Curve) -> list[Array]:
-    return [ops.xp.ones_like(curve.z)] * model.free_loc + [curve.z] * model.free_scale
+def linear_columns(lib: ArrayLibrary, model: Model, curve: Curve) -> list[Array]:
+    columns = [lib.xp.ones_like(curve.z)] if model.free_loc else []
+    return [*columns, curve.z] if model.free_scale else columns
 
 
-def shape_columns(ops: Backend, family: Family, p: Array, coordinates: Coordinates) -> list[Array]:
-    """Return the derivative of the quantiles in each coordinate, by central differences."""
-    xp, columns = ops.xp, []
-    step = float(xp.finfo(p.dtype).eps) ** (1 / 4) / 4
-    for index, (shape, t) in enumerate(zip(family.free_shapes, coordinates, strict=True)):
-        # One-sided at a bound, beyond which the family may not exist.
+def slopes(
+    lib: ArrayLibrary,
+    model: Model,
+    at: Estimate,
+    function: Callable[[Estimate], Array],
+    linear: bool,
+) -> list[Array]:
+    """Return central differences in each coordinate; with ``linear``, first in loc and scale.
+
+    Those two move in units of the scale.
+    """
+    xp, found = lib.xp, []
+    step = float(xp.finfo(lib.work_dtype).eps) ** (1 / 4) / 4
+    for name in model.parameters[: linear * (model.free_loc + model.free_scale)]:
         low, high = (
-            xp.where(xp.abs(t - bound) < step, t, t + offset)
-            for bound, offset in zip(shape.bounds, (-step, step), strict=True)
+            at._replace(**{name: getattr(at, name) + move * at.scale}) for move in (-step, step)
         )
-        both = [*coordinates[:index], xp.stack([low, high]), *coordinates[index + 1 :]]
-        z = family.quantile(ops, p, *shapes_at(ops, family, both))
-        columns.append((z[1, ...] - z[0, ...]) / (high - low))
-    return columns
+        found.append((function(high) - function(low)) / (2 * step))
+    for index, (shape, t) in enumerate(zip(model.family.free_shapes, at.coordinates, strict=True)):
+        # One-sided at a bound, beyond which the family may not exist.
+        ends = [
+            xp.where(xp.abs(t - bound) < step, t, t + move)
+            for bound, move in zip(shape.bounds, (-step, step), strict=True)
+        ]
+        low, high = (
+            at._replace(coordinates=[*at.coordinates[:index], end, *at.coordinates[index + 1 :]])
+            for end in ends
+        )
+        found.append((function(high) - function(low)) / (ends[1] - ends[0]))
+    return found
 
 
-def design_at(ops: Backend, model: Model, coordinates: Coordinates) -> Design:
-    if not coordinates:
+def shape_columns(
+    lib: ArrayLibrary, model: Model, p: Array, coordinates: Coordinates
+) -> list[Array]:
+    def quantiles(at: Estimate) -> Array:
+        return model.family.quantile(lib, p, *shapes_at(lib, model.family, at.coordinates))
+
+    return slopes(lib, model, standard(coordinates), quantiles, linear=False)
+
+
+def design_at(lib: ArrayLibrary, model: Model, frame: Frame, at: Estimate) -> Design:
+    if is_constant(frame, at.coordinates):
         design = _constant_design(model)
-        if ops is NUMPY:
+        if lib is NUMPY:
             return design
-        return Design(
-            Curve(*map(ops.work, design.curve)), *([*map(ops.work, part)] for part in design[1:])
+        return Design(_on(lib, design.curve), *([*map(lib.work, part)] for part in design[1:]))
+    curve = curve_at(lib, model, model.levels, frame, at)
+    if frame.low is None:
+        columns = linear_columns(lib, model, curve) + shape_columns(
+            lib, model, curve.p, at.coordinates
         )
-    curve = curve_at(ops, model.family, model.levels, coordinates)
-    bends = shape_columns(ops, model.family, curve.p, coordinates)
-    return regression(ops, model.method, curve, linear_columns(ops, model, curve) + bends)
+        return regression(lib, model.method, curve, columns)
+
+    def quantiles(moved: Estimate) -> Array:
+        """Moving any parameter moves the limits' levels too."""
+        u = whole_levels(lib, model, curve.p, frame, moved)[0]
+        z = model.family.quantile(lib, u, *shapes_at(lib, model.family, moved.coordinates))
+        return (moved.loc - at.loc + moved.scale * z) / at.scale
+
+    return regression(lib, model.method, curve, slopes(lib, model, at, quantiles, linear=True))
 
 
-def regression(ops: Backend, method: str, curve: Curve, columns: list[Array]) -> Design:
+def regression(lib: ArrayLibrary, method: str, curve: Curve, columns: list[Array]) -> Design:
     if method == "oqls":
-        return Design(curve, columns, pseudo_inverse(ops.xp, columns))
-    rows = pseudo_inverse(ops.xp, [whiten(ops, curve, column) for column in columns])
-    scaled = [row / curve.root_gaps for row in rows]  # Then the transpose of `whiten`.
+        return Design(curve, columns, pseudo_inverse(lib, columns))
+    rows = pseudo_inverse(lib, [whiten(lib, curve, column) for column in columns])
+    scaled = [row / curve.divisors for row in rows]  # Then the transpose of `whiten`.
     return Design(
         curve, columns, [curve.density * (row[..., :-1] - row[..., 1:]) for row in scaled]
     )
 
 
-def influence_steps(ops: Backend, design: Design) -> Array:
+def influence_steps(lib: ArrayLibrary, design: Design) -> Array:
     """Return the influence function's k + 1 values at unit scale, with shape (..., k + 1, m)."""
-    xp, curve = ops.xp, design.curve
+    xp, curve = lib.xp, design.curve
     if not design.weights:
-        return xp.zeros_like(curve.root_gaps[:, None][:, :0])
+        return xp.zeros_like(curve.root_gaps[..., None][..., :0])
     jumps = xp.stack([row / curve.density for row in design.weights], axis=-1)
-    lowest = xp.sum(jumps * (curve.p[:, None] - 1), axis=-2, keepdims=True)
+    lowest = xp.sum(jumps * (curve.p[..., None] - 1), axis=-2, keepdims=True)
     return lowest + xp.cumulative_sum(jumps, axis=-2, include_initial=True)
 
 
-def unit_covariance(ops: Backend, design: Design) -> Array:
-    """Return ``A S A'``, as the covariance of the influence function."""
-    steps = influence_steps(ops, design) * design.curve.root_gaps[:, None]
-    return ops.xp.sum(steps[..., :, None] * steps[..., None, :], axis=-3)
+def error_terms(lib: ArrayLibrary, design: Design, frame: Frame) -> Array:
+    """Return the estimate's response, at unit scale, to each independent source of noise.
+
+    The shape is (..., sources, m), and the covariance is the sum of their outer products.
+    """
+    xp, curve = lib.xp, design.curve
+    if frame.spread is None or not design.weights:
+        root_n = xp.sqrt(lib.work(frame.n))[..., None, None]
+        return influence_steps(lib, design) * curve.root_gaps[..., None] / root_n
+    jumps = ((row / curve.density)[..., None, :] for row in design.weights)
+    return -xp.concat([lib.dot(frame.spread, jump) for jump in jumps], axis=-1)
+
+
+def unit_covariance(lib: ArrayLibrary, design: Design, frame: Frame = PLAIN) -> Array:
+    """Return ``A S A' / n``."""
+    terms = error_terms(lib, design, frame)
+    return lib.xp.sum(terms[..., :, None] * terms[..., None, :], axis=-3)
+
+
+def _on(lib: ArrayLibrary, curve: Curve) -> Curve:
+    return curve if lib is NUMPY else Curve(*map(lib.work, curve[:-1]))
 
 
 @functools.lru_cache(maxsize=256)
-def _constant_curve(family: Family, levels: Levels) -> Curve:
-    """Without free shapes nothing depends on the data, so it is worked out once, in float64."""
+def _constant_curve(family: Law, levels: Levels) -> Curve:
+    p = np.array(levels)
     with np.errstate(all="ignore"):
-        curve = curve_on(NUMPY, family, np.array(levels), ())
-        sound = np.isfinite(curve.z) & np.isfinite(curve.density) & (curve.density > 0)
-    if not sound.all() or (np.diff(curve.z) <= 0).any():
+        z = family.quantile(NUMPY, p)
+        density = family.density(NUMPY, p, z)
+        sound = np.isfinite(z) & np.isfinite(density) & (density > 0)
+    if not sound.all() or (np.diff(z) <= 0).any():
         raise ValueError(
             f"family {family.name} must have finite, increasing quantiles and a positive density "
             "at every level; check its definition and shapes, or move the levels: an even k "
             "avoids the median"
         )
-    return curve
+    roots = np.sqrt(cell_shares(np, p))
+    return Curve(p, roots, roots, z, density, p)
 
 
 @functools.lru_cache(maxsize=256)

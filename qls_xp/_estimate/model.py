@@ -1,30 +1,39 @@
 """What is being fitted: the family, the levels, the method and which parameters are free."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from .._common.checks import one_of
+from .._sample.frame import AS_DRAWN, Recording
 from .._sample.levels import DEFAULT_LEVELS, Levels, as_levels
-from ..families._family import Family, Fixed, shape_values
+from ..families._family import Fixed, Law, shape_values
 from ..families._lookup import as_family
 
 
 @dataclass(frozen=True)
 class Model:
-    family: Family  # Its shapes are the free ones.
+    family: Law  # Its shapes are the free ones.
     levels: Levels
     method: str
     free_loc: bool
     free_scale: bool
     shapes: tuple[tuple[str, float | None], ...]  # All that a result reports; None if free.
+    recording: Recording = AS_DRAWN
+
+    def __hash__(self) -> int:
+        """A model is the key of caches that every call looks in."""
+        return hash((self.family, self.levels, self.free_loc, self.free_scale))
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the free parameters, in the order of every result."""
-        linear = ("loc",) * self.free_loc + ("scale",) * self.free_scale
-        return linear + tuple(shape.name for shape in self.family.free_shapes)
+        linear = [
+            name for name, free in (("loc", self.free_loc), ("scale", self.free_scale)) if free
+        ]
+        return (*linear, *(shape.name for shape in self.family.free_shapes))
 
 
 def make_model(
@@ -36,6 +45,19 @@ def make_model(
     shapes: Mapping[str, float] | None = None,
 ) -> Model:
     """``loc`` and ``scale`` matter here only for whether they are given."""
+    if type(family) is str and type(method) is str and levels is loc is scale is shapes is None:
+        return _named_model(family, method)
+    return _made_model(family, levels, method, loc, scale, shapes)
+
+
+@functools.lru_cache(maxsize=64)
+def _named_model(family: str, method: str) -> Model:
+    return _made_model(family, None, method, None, None, None)
+
+
+def _made_model(
+    family: Any, levels: Any, method: str, loc: Any, scale: Any, shapes: Mapping[str, float] | None
+) -> Model:
     one_of("method", method, ("gqls", "oqls"))
     family = as_family(family)
     values = shape_values(family, shapes)

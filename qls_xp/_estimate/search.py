@@ -1,122 +1,151 @@
-"""The search for shape parameters: Gauss-Newton with loc and scale projected out."""
+"""The searches: for shapes, with loc and scale projected out; and under truncation, for all."""
 
 import functools
 import itertools
-from typing import Any
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends.arrays.base import Backend, State
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.query import Array
+from qls_backends import NUMPY, Array, ArrayLibrary
 
-from .algebra import dot, projected_out, pseudo_inverse
-from .design import Coordinates, curve_at, linear_columns, shape_columns, shapes_at, whiten
+from .._sample.frame import Frame
+from .algebra import projected_out, pseudo_inverse
+from .descent import Problem, descend, split
+from .design import (
+    PLAIN,
+    Coordinates,
+    Estimate,
+    curve_at,
+    design_at,
+    linear_columns,
+    shape_columns,
+    shapes_at,
+    standard,
+    whiten,
+)
 from .model import Model, with_method
 
-MAX_STEPS = 100
-LONGEST_STEP = 0.5
 # oQLS need not be precise where it only starts gQLS.
 ROUGH_STEPS, ROUGH_TOLERANCE = 10, 1e-2
 STARTS_PER_SHAPE = {1: 48, 2: 13, 3: 6}
 
 
+class Found(NamedTuple):
+    estimate: Estimate
+    converged: Array
+    at_boundary: Array
+
+
 def search_shapes(
-    ops: Backend, model: Model, y: Array, known_scale: Array, start: Coordinates
-) -> tuple[Coordinates, Array, Array]:
-    """Return the coordinates, whether they converged, and whether they are on a bound.
-
-    ``y`` is centred. Without a ``start``, gQLS starts from oQLS, and that from a grid.
-    """
-    xp, batch = ops.xp, y.shape[:-1]
+    lib: ArrayLibrary,
+    model: Model,
+    frame: Frame,
+    y: Array,
+    known_scale: Array,
+    start: Coordinates,
+    tolerance: float,
+) -> Found:
+    """``y`` is centred. Without a ``start``, gQLS starts from oQLS, and that from a grid."""
+    xp, batch = lib.xp, y.shape[:-1]
     spread = xp.max(xp.abs(y), axis=-1, keepdims=True) if model.free_scale else known_scale
-    y = xp.reshape(y / spread, (-1, y.shape[-1]))
-    tolerance = float(xp.finfo(y.dtype).eps) ** 0.5
+    operands = [_rows(xp, part, batch) for part in (y / spread, frame.p) if part is not None]
     if start:
-        t = xp.concat(
-            [xp.reshape(xp.broadcast_to(s, (*batch, 1)), (-1, 1)) for s in start], axis=-1
-        )
+        t = xp.concat([_rows(xp, coordinate, batch) for coordinate in start], axis=-1)
     else:
-        t = _best_start(ops, model, y)
+        t = _best_start(lib, model, operands[0])
         if model.method == "gqls":
-            t, _ = _descend(ops, with_method(model, "oqls"), y, t, ROUGH_TOLERANCE, ROUGH_STEPS)
-    t, converged = _descend(ops, model, y, t, tolerance, MAX_STEPS)
-    low, high = _bounds(ops, model)
-    at_boundary = xp.any((t <= low) | (t >= high), axis=-1)
-    coordinates = [xp.reshape(column, (*batch, 1)) for column in _split(t)]
-    return coordinates, xp.reshape(converged, batch), xp.reshape(at_boundary, batch)
+            rough = _shape_problem(lib, with_method(model, "oqls"))
+            t = descend(lib, rough, t, operands, ROUGH_TOLERANCE, ROUGH_STEPS)[0]
+    t, *flags = descend(lib, _shape_problem(lib, model), t, operands, tolerance)
+    coordinates = [xp.reshape(column, (*batch, 1)) for column in split(t)]
+    return Found(standard(coordinates), *(xp.reshape(flag, batch) for flag in flags))
 
 
-def _descend(
-    ops: Backend, model: Model, y: Array, t: Array, tolerance: float, limit: int
-) -> tuple[Array, Array]:
-    xp = ops.xp
-    low, high = _bounds(ops, model)
-
-    def step(state: State) -> State:
-        _, y, t, last_move, last_direction, gain = state
-        direction, looseness = _direction(ops, model, y, t)
-        # Reweighting makes the direction over- or undershoot; the secant says by how much.
-        response = dot(xp, last_move, last_direction - direction)
-        secant = xp.clip(dot(xp, last_move, last_move) / response, 0.02, 4.0)
-        gain = xp.where(response > 0, secant, xp.clip(2 * gain, max=1.0))
-        move = gain * direction
-        move = move / xp.clip(xp.max(xp.abs(move), axis=-1, keepdims=True) / LONGEST_STEP, min=1.0)
-        target = xp.clip(t + move, low, high)
-        done = xp.all(xp.abs(direction) <= tolerance * looseness, axis=-1)
-        lost = ~xp.all(xp.isfinite(direction), axis=-1, keepdims=True)  # Then go halfway back.
-        return (
-            done,
-            y,
-            xp.where(lost, t - last_move / 2, target),
-            xp.where(lost, last_move / 2, target - t),
-            xp.where(lost, last_direction, direction),
-            gain,
-        )
-
-    hopeless = ~xp.all(xp.isfinite(y), axis=-1)
-    zeros = xp.zeros_like(t)
-    done, _, t, *_ = ops.iterate(
-        step, (hopeless, y, t, zeros, zeros, xp.ones_like(t[:, :1])), limit
+def search_truncated(
+    lib: ArrayLibrary, model: Model, frame: Frame, y: Array, start: Estimate, tolerance: float
+) -> Found:
+    """Everything is in units of the starting scale, from the starting location."""
+    xp, batch = lib.xp, y.shape[:-1]
+    loc, scale = lib.without_gradient(start.loc), lib.without_gradient(start.scale)
+    p = lib.work(np.array(model.levels)) if frame.p is None else frame.p
+    low, high = (
+        xp.where(xp.isinf(end), end, (end - loc) / scale) for end in (frame.low, frame.high)
     )
-    return t, done & ~hopeless
+    under = xp.zeros_like(low) if frame.under_hole is None else frame.under_hole
+    operands = [_rows(xp, part, batch) for part in ((y - loc) / scale, p, low, high, under)]
+    linear = [xp.zeros_like(y[..., :1])] * (model.free_loc + model.free_scale)
+    t = xp.concat([_rows(xp, part, batch) for part in (*linear, *start.coordinates)], axis=-1)
+    bounds = [(-math.inf, math.inf)] * len(linear) + [s.bounds for s in model.family.free_shapes]
+    problem = Problem(partial(_linearise_truncated, lib, model), bounds)
+    t, *flags = descend(lib, problem, t, operands, tolerance)
+    found = _unpacked(lib, model, [xp.reshape(column, (*batch, 1)) for column in split(t)])
+    estimate = Estimate(loc + scale * found.loc, scale * found.scale, found.coordinates)
+    return Found(estimate, *(xp.reshape(flag, batch) for flag in flags))
 
 
-def _direction(ops: Backend, model: Model, y: Array, t: Array) -> tuple[Array, Array]:
-    """Return the Gauss-Newton step, and by how much it magnifies rounding in the quantiles."""
-    xp, coordinates = ops.xp, _split(t)
-    curve = curve_at(ops, model.family, model.levels, coordinates)
+def _rows(xp: Any, array: Array, batch: tuple[int, ...]) -> Array:
+    width = array.shape[-1]
+    return xp.reshape(xp.broadcast_to(array, (*batch, width)), (math.prod(batch), width))
+
+
+def _shape_problem(lib: ArrayLibrary, model: Model) -> Problem:
+    bounds = [shape.bounds for shape in model.family.free_shapes]
+    return Problem(partial(_linearise_shapes, lib, model), bounds)
+
+
+def _linearise_shapes(
+    lib: ArrayLibrary, model: Model, t: Array, y: Array, p: Array = None
+) -> tuple[Array, list[Array]]:
+    coordinates = split(t)
+    curve = curve_at(lib, model, model.levels, PLAIN._replace(p=p), standard(coordinates))
 
     def weighted(vector: Array) -> Array:
-        return whiten(ops, curve, vector) if model.method == "gqls" else vector
+        return whiten(lib, curve, vector) if model.method == "gqls" else vector
 
-    linear = [weighted(column) for column in linear_columns(ops, model, curve)]
-    rows = pseudo_inverse(xp, linear)
+    linear = [weighted(column) for column in linear_columns(lib, model, curve)]
+    rows = pseudo_inverse(lib, linear)
     target = weighted(y if model.free_scale else y - curve.z)
-    scale = xp.abs(dot(xp, rows[-1], target)) if model.free_scale else 1.0
-    residual = projected_out(xp, target, linear, rows) / scale
-    bends = [
-        projected_out(xp, weighted(column), linear, rows)
-        for column in shape_columns(ops, model.family, curve.p, coordinates)
-    ]
-
-    def regress(rows: list[Array]) -> Array:
-        return xp.concat([dot(xp, row, residual) for row in rows], axis=-1)
-
-    rows = pseudo_inverse(xp, bends)
-    free_step, (low, high) = regress(rows), _bounds(ops, model)
-    blocked = ((t <= low) & (free_step < 0)) | ((t >= high) & (free_step > 0))
-    allowed = [xp.where(held, 0.0, bend) for held, bend in zip(_split(blocked), bends, strict=True)]
-    looseness = xp.sqrt(xp.concat([dot(xp, row, row) for row in rows], axis=-1))
-    return regress(pseudo_inverse(xp, allowed)), xp.clip(looseness, 1.0, 100.0)
+    scale = lib.xp.abs(lib.dot(rows[-1], target)) if model.free_scale else 1.0
+    bends = shape_columns(lib, model, curve.p, coordinates)
+    columns = [projected_out(lib, weighted(bend), linear, rows) for bend in bends]
+    return projected_out(lib, target, linear, rows) / scale, columns
 
 
-def _best_start(ops: Backend, model: Model, y: Array) -> Array:
+def _unpacked(lib: ArrayLibrary, model: Model, columns: list[Array]) -> Estimate:
+    """Far from the data, the location moves in proportion to its distance."""
+    rest, zeros = iter(columns), lib.xp.zeros_like(columns[0])
+    loc = lib.xp.sinh(next(rest)) if model.free_loc else zeros
+    return Estimate(loc, lib.xp.exp(next(rest) if model.free_scale else zeros), list(rest))
+
+
+def _linearise_truncated(
+    lib: ArrayLibrary,
+    model: Model,
+    t: Array,
+    y: Array,
+    p: Array,
+    low: Array,
+    high: Array,
+    under: Array,
+) -> tuple[Array, list[Array]]:
+    at = _unpacked(lib, model, split(t))
+    curve, columns, _ = design_at(lib, model, Frame(1, p, None, None, low, high, under), at)
+    if model.free_loc:
+        columns[0] = columns[0] * lib.xp.cosh(t[:, :1]) / at.scale
+    vectors = [(y - at.loc) / at.scale - curve.z, *columns]
+    if model.method == "gqls":
+        vectors = [whiten(lib, curve, vector) for vector in vectors]
+    return vectors[0], vectors[1:]
+
+
+def _best_start(lib: ArrayLibrary, model: Model, y: Array) -> Array:
     """Return the point of a grid whose quantiles correlate best with each row of ``y``."""
     grid, directions = _start_grid(model)
-    best = ops.xp.argmax(ops.xp.vecdot(y[:, None, :], ops.work(directions)), axis=-1)
-    return ops.xp.take(ops.work(grid), best, axis=0)
+    best = lib.xp.argmax(lib.dot(y[:, None, :], lib.work(directions))[..., 0], axis=-1)
+    return lib.xp.take(lib.work(grid), best, axis=0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -128,7 +157,7 @@ def _start_grid(model: Model) -> tuple[NDArray, NDArray]:
     )
     with np.errstate(all="ignore"):
         z = model.family.quantile(
-            NUMPY, np.array(model.levels), *shapes_at(NUMPY, model.family, _split(grid))
+            NUMPY, np.array(model.levels), *shapes_at(NUMPY, model.family, split(grid))
         )
         if model.free_loc:
             z = z - z.mean(axis=-1, keepdims=True)
@@ -139,12 +168,3 @@ def _start_grid(model: Model) -> tuple[NDArray, NDArray]:
             f"family {model.family.name} has no valid shapes in its range; fix some with shapes="
         )
     return grid[sound], directions[sound]
-
-
-def _bounds(ops: Backend, model: Model) -> tuple[Array, Array]:
-    low, high = np.transpose([shape.bounds for shape in model.family.free_shapes])
-    return ops.work(low), ops.work(high)
-
-
-def _split(t: Any) -> list[Array]:
-    return [t[:, index : index + 1] for index in range(t.shape[1])]

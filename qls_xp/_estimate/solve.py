@@ -3,23 +3,34 @@
 import math
 from typing import NamedTuple
 
-from qls_backends.arrays.base import Backend
-from qls_backends.query import Array
+from qls_backends import Array, ArrayLibrary
 
 from .._common.status import (
     AT_BOUNDARY,
     BAD_SCALE,
     CONSTANT,
     DIVERGED,
+    FEW_BINS,
     INFINITE,
     NOT_POSITIVE,
     flag,
 )
+from .._sample.frame import Frame, rises
 from ..families._variants import to_model_scale
-from .algebra import dot
-from .design import Coordinates, Design, curve_at, design_at, linear_columns, regression
+from .design import (
+    Design,
+    Estimate,
+    curve_at,
+    design_at,
+    is_constant,
+    linear_columns,
+    regression,
+    standard,
+)
 from .model import Model
-from .search import search_shapes
+from .search import Found, search_shapes, search_truncated
+
+REPLICATE_TOLERANCE = 1e-3  # The step that is this short is still taken, and leaves far less.
 
 
 class Known(NamedTuple):
@@ -29,71 +40,119 @@ class Known(NamedTuple):
     scale: Array
 
 
-class Estimate(NamedTuple):
-    """In the working precision. All but ``status`` have a last axis of length one."""
-
-    loc: Array
-    scale: Array
-    coordinates: Coordinates
-    status: Array
+def for_model(lib: ArrayLibrary, model: Model, frame: Frame) -> Frame:
+    """Put the frame's limits on the model's scale."""
+    if frame.low is None:
+        return frame
+    low, high = frame.low, frame.high
+    if model.family.fitted_to == "log":
+        low, high = (to_model_scale(lib, model.family, limit) for limit in (low, high))
+    if model.family.is_memoryless and model.free_loc:
+        # Such data say nothing of the location but that it is no higher, so it is fitted there.
+        if model.recording.hole:
+            low = lib.xp.where(frame.under_hole > 0, low, high)
+        else:
+            low = lib.xp.full_like(low, -math.inf)
+    return frame._replace(low=low, high=high)
 
 
 def solve(
-    ops: Backend,
+    lib: ArrayLibrary,
     model: Model,
+    frame: Frame,
     quantiles: Array,
     known: Known,
     status: Array,
-    start: Coordinates = (),
+    start: Estimate | None = None,
+    roughly: bool = False,
 ) -> Estimate:
     """Fit quantiles on the data's scale. The estimates are NaN where that fails."""
-    xp = ops.xp
-    y = ops.work(quantiles)
+    xp, y = lib.xp, lib.work(quantiles)
     if model.family.fitted_to == "log":
-        status = flag(ops, status, y[..., 0] <= 0, NOT_POSITIVE)
-        y = to_model_scale(ops, model.family, y)
-    status = flag(ops, status, ~xp.isfinite(y[..., -1] - y[..., 0]), INFINITE)
-    if len(model.levels) > 1:
-        status = flag(ops, status, y[..., 0] == y[..., -1], CONSTANT)
-    return solve_checked(ops, model, y, known, status, start)
+        status = flag(lib, status, y[..., 0] <= 0, NOT_POSITIVE)
+        y = to_model_scale(lib, model.family, y)
+    if model.recording.binned:
+        used = xp.count_nonzero(rises(xp, frame.p), axis=-1)
+        status = flag(lib, status, used < len(model.parameters), FEW_BINS)
+    width = y[..., -1] - y[..., 0]
+    status = flag(lib, status, ~xp.isfinite(width), INFINITE)
+    if len(model.levels) > 1 and not model.recording.binned:
+        status = flag(lib, status, width == 0, CONSTANT)
+    return solve_checked(lib, model, frame, y, known, status, start, roughly)
 
 
 def solve_checked(
-    ops: Backend, model: Model, y: Array, known: Known, status: Array, start: Coordinates = ()
+    lib: ArrayLibrary,
+    model: Model,
+    frame: Frame,
+    y: Array,
+    known: Known,
+    status: Array,
+    start: Estimate | None = None,
+    roughly: bool = False,
 ) -> Estimate:
     """The same for quantiles on the model's scale, whose faults are already in ``status``."""
-    xp = ops.xp
-    middle = len(model.levels) // 2
-    if model.family.free_shapes:
-        y = ops.without_gradient(y)
-    # Centred, so that a large location does not eat the precision.
-    center = y[..., middle : middle + 1] if model.free_loc else known.loc
-    y = y - center
-    coordinates: Coordinates = ()
-    if model.family.free_shapes:
-        coordinates, converged, at_boundary = search_shapes(ops, model, y, known.scale, start)
-        status = flag(ops, flag(ops, status, at_boundary, AT_BOUNDARY), ~converged, DIVERGED)
-        curve = curve_at(ops, model.family, model.levels, coordinates)
-        design = regression(ops, model.method, curve, linear_columns(ops, model, curve))
+    xp, found = lib.xp, None
+    if frame.low is None or not model.parameters:
+        estimate, found = _solve_whole(lib, model, frame, y, known, start, roughly)
     else:
-        design = design_at(ops, model, ())
-    shift, scale = solve_linear(ops, model, design, y, known.scale)
-    status = flag(ops, status, ~((scale > 0) & xp.isfinite(scale + shift))[..., 0], BAD_SCALE)
-    loc, scale, *coordinates = values = center + shift, scale, *coordinates
-    if not ops.surely_none(failed := status > AT_BOUNDARY):
+        whole = frame._replace(low=None, high=None)
+        start = start or _solve_whole(lib, model, whole, y, known, None, True)[0]
+        tolerance = _tolerance(lib, frame, roughly)
+        found = search_truncated(lib, model, frame, y, start, tolerance)
+        estimate = found.estimate
+    loc, scale, coordinates, _ = estimate
+    if found:
+        status = flag(
+            lib, flag(lib, status, found.at_boundary, AT_BOUNDARY), ~found.converged, DIVERGED
+        )
+    status = flag(lib, status, ~((scale > 0) & xp.isfinite(scale + loc / 2))[..., 0], BAD_SCALE)
+    if not lib.surely_none(failed := status > AT_BOUNDARY):
+        values = loc, scale, *coordinates
         loc, scale, *coordinates = (xp.where(failed[..., None], math.nan, v) for v in values)
     return Estimate(loc, scale, coordinates, status)
 
 
+def _tolerance(lib: ArrayLibrary, frame: Frame, roughly: bool) -> float:
+    precise = float(lib.xp.finfo(lib.work_dtype).eps) ** 0.5
+    # Under truncation the columns are differences of differences.
+    return max(precise * (1 if frame.low is None else 10), REPLICATE_TOLERANCE if roughly else 0)
+
+
+def _solve_whole(
+    lib: ArrayLibrary,
+    model: Model,
+    frame: Frame,
+    y: Array,
+    known: Known,
+    start: Estimate | None,
+    roughly: bool,
+) -> tuple[Estimate, Found | None]:
+    middle = len(model.levels) // 2
+    # Centred, so that a large location does not eat the precision.
+    center = y[..., middle : middle + 1] if model.free_loc else known.loc
+    y, at, found = y - center, standard(), None
+    if model.family.free_shapes:
+        begin, tolerance = start.coordinates if start else (), _tolerance(lib, frame, roughly)
+        found = search_shapes(lib, model, frame, y, known.scale, begin, tolerance)
+        at = found.estimate
+    if is_constant(frame, at.coordinates):
+        design = design_at(lib, model, frame, at)
+    else:
+        curve = curve_at(lib, model, model.levels, frame._replace(low=None), at)
+        design = regression(lib, model.method, curve, linear_columns(lib, model, curve))
+    shift, scale = solve_linear(lib, model, design, y, known.scale)
+    return Estimate(center + shift, scale, at.coordinates), found
+
+
 def solve_linear(
-    ops: Backend, model: Model, design: Design, y: Array, known_scale: Array
+    lib: ArrayLibrary, model: Model, design: Design, y: Array, known_scale: Array
 ) -> tuple[Array, Array]:
     """Return the loc and scale of ``y``, from which any known loc has been taken."""
     if not model.free_scale:
         y = y - known_scale * design.curve.z
-    found = [dot(ops.xp, row, y) for row in design.weights]
-    zero = None if len(found) == 2 else ops.xp.zeros_like(y[..., :1])
-    return (
-        found[0] if model.free_loc else zero,
-        found[-1] if model.free_scale else zero + known_scale,
-    )
+    found = [lib.dot(row, y) for row in design.weights]
+    zero = None if len(found) == 2 else lib.xp.zeros_like(y[..., :1])
+    return found[0] if model.free_loc else zero, found[
+        -1
+    ] if model.free_scale else zero + known_scale

@@ -1,6 +1,7 @@
 """Quantile levels, and their exact ranks."""
 
 import functools
+import math
 from collections.abc import Iterable
 from fractions import Fraction
 from itertools import pairwise
@@ -8,8 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from qls_backends.arrays.dispatch import backend_of
+from qls_backends import Array, library_of
 
 from .._common.checks import probability, whole_number
 
@@ -20,12 +20,21 @@ class Levels(tuple[float, ...]):
     """Increasing probabilities in (0, 1): a tuple of floats that knows the fractions meant."""
 
     _fractions: tuple[Fraction, ...]
+    _hash: int
 
     def __new__(cls, fractions: Iterable[Fraction]) -> "Levels":
         fractions = tuple(fractions)
         self = super().__new__(cls, map(float, fractions))
         vars(self)["_fractions"] = fractions
+        vars(self)["_hash"] = hash(tuple(self))  # Levels are the key of many caches.
         return self
+
+    @property
+    def fractions(self) -> tuple[Fraction, ...]:
+        return self._fractions
+
+    def __hash__(self) -> int:
+        return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Levels, (self._fractions,)
@@ -62,10 +71,10 @@ def levels(a: float = 0.05, b: float = 0.95, k: int = 25) -> Levels:
 def as_levels(value: Any, name: str = "levels") -> Levels:
     if isinstance(value, Levels):
         return value
-    backend = backend_of(value)
-    if backend.is_traced(value):
+    lib = library_of(value)
+    if lib.is_traced(value):
         raise TypeError(f"{name} must be static under tracing: pass a tuple or qls.levels(...)")
-    array = backend.to_host(value)
+    array = lib.to_host(value)
     if array.dtype.kind not in "fiu" or array.ndim > 1:
         raise TypeError(f"{name} must be a sequence of floats or qls.levels(...), got {value!r}")
     if not 0 < array.size <= MAX_LEVELS:
@@ -93,22 +102,65 @@ def _meant(level: float, single: bool = False) -> Fraction:
     return Fraction(str(np.float32(level) if single else level))
 
 
-@functools.lru_cache(maxsize=1024)
-def ranks(levels: Levels, n: int) -> NDArray[np.int64]:
-    """Return the 0-based ranks ``ceil(n p) - 1``, in integer arithmetic."""
-    result = np.array([(n * p.numerator - 1) // p.denominator for p in levels._fractions], np.int64)
-    result.flags.writeable = False
-    return result
+def ranks(levels: Levels, n: Any) -> Array:
+    """Return the 0-based ranks ``ceil(n p) - 1``, in integer arithmetic, on a new last axis."""
+    return _of_one_size(levels, n)[0] if type(n) is int else _of_sizes(levels, n)[0]
+
+
+def leads(levels: Levels, n: Any) -> Array:
+    """Return ``ceil(n p) - n p``: how far each order statistic lies past its level."""
+    return _of_sizes(levels, n)[1]
 
 
 @functools.lru_cache(maxsize=1024)
-def ranks_repeat(levels: Levels, n: int) -> bool:
-    return not np.diff(ranks(levels, n)).all()
+def _of_one_size(levels: Levels, n: int) -> tuple[NDArray, NDArray]:
+    found = _of_sizes(levels, n)
+    found[0].flags.writeable = False
+    return found
+
+
+def _of_sizes(levels: Levels, n: Any) -> tuple[Array, Array]:
+    """``n`` is split at the denominators, so that no product overflows."""
+    lib = library_of(n)
+    if lib.is_traced(n):
+        limit = math.isqrt(lib.xp.iinfo(n.dtype).max)
+        terms = _terms(Levels(p.limit_denominator(limit) for p in levels.fractions))
+        tops, bottoms = (lib.asarray(part, n.dtype) for part in terms)
+    else:
+        tops, bottoms = _terms(levels)
+        n = np.asarray(n, np.int64).astype(tops.dtype)
+    n = lib.xp.maximum(n[..., None], 1)
+    rest = n % bottoms * tops
+    found, lead = n // bottoms * tops + (rest - 1) // bottoms, -rest % bottoms / bottoms
+    return (found, lead) if lib.is_traced(n) else (found.astype(np.int64), lead.astype(float))
+
+
+@functools.lru_cache(maxsize=256)
+def _terms(levels: Levels) -> tuple[NDArray, NDArray]:
+    pairs = [p.as_integer_ratio() for p in levels.fractions]
+    terms = np.array(pairs, np.int64 if max(bottom for _, bottom in pairs) < 2**31 else object)
+    return terms[:, 0], terms[:, 1]
+
+
+@functools.lru_cache(maxsize=256)
+def union(*sets: Levels) -> Levels:
+    return (
+        sets[0] if len(set(sets)) == 1 else Levels(sorted({p for s in sets for p in s.fractions}))
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def places_in(whole: Levels, some: Levels) -> NDArray[np.intp]:
+    return np.searchsorted(whole, some)
+
+
+def smallest_gap(levels: Levels) -> float:
+    return min((after - before for before, after in pairwise(levels)), default=1.0)
 
 
 def largest_k(levels: Levels, n: int) -> int:
     """Return a number of even levels over the same range whose ranks cannot repeat."""
-    return min(int(n * (levels._fractions[-1] - levels._fractions[0])) + 1, len(levels) - 1)
+    return min(int(n * (levels.fractions[-1] - levels.fractions[0])) + 1, len(levels) - 1)
 
 
 DEFAULT_LEVELS = levels()

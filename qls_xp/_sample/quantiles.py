@@ -1,76 +1,41 @@
-"""Sample quantiles: the only step that reads the data."""
+"""Exact sample quantiles."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from qls_backends.arrays.base import Backend
-from qls_backends.arrays.dispatch import backend_of, on_its_device, open_sample
-from qls_backends.query import Array, Axis, Query
-from qls_backends.runtime.bound import bind
-from qls_backends.selection.plan import RanksFor
+from qls_backends import NUMPY, Array, Axis, moved, on_its_device
 
 from .._common.checks import one_of
-from .._common.status import EMPTY, HAS_NAN, OK, causes, report
-from .levels import as_levels, ranks
-
-
-class Observed(NamedTuple):
-    """Order statistics of each sample, on the last axis, and NaN where ``status`` is not OK."""
-
-    ops: Backend
-    values: Array
-    n: Any  # An int, or a host array if samples may differ in size.
-    status: Array
-
-
-def observe(
-    x: Any,
-    ranks_for: RanksFor,
-    axis: Axis,
-    nan_policy: str,
-    strategy: str = "auto",
-    absolute: bool = False,
-) -> Observed:
-    one_of("nan_policy", nan_policy, ("propagate", "omit", "raise"))
-    backend, x = open_sample(x)
-    values, n, nans = backend.select(
-        x, axis, Query(ranks_for, strategy, absolute, nan_policy == "omit")
-    )
-    ops = backend_of(values)
-    if ops.is_traced(nans):
-        if nan_policy != "propagate":
-            raise ValueError(
-                f"nan_policy={nan_policy!r} needs to see the data, which are being traced; "
-                'use "propagate" here, or drop the NaNs first'
-            )
-        status = ops.xp.where(nans > 0, HAS_NAN, OK)
-    elif isinstance(n, int) and not np.count_nonzero(nans):
-        sizes = np.full(nans.shape, n) if nans.ndim and nan_policy == "omit" else n
-        return Observed(ops, values, sizes, ops.asarray(nans))  # Zeros, which mean OK.
-    else:
-        if nan_policy == "raise" and nans.any():
-            raise ValueError(f'x holds {nans.sum():,} NaN or null; nan_policy="omit" drops them')
-        if nan_policy == "omit":
-            n, nans = n - nans, np.zeros_like(nans)
-        codes = HAS_NAN * (nans > 0) + EMPTY * (n == 0)
-        n, status = n if nans.ndim else int(n), ops.asarray(codes)
-    return Observed(ops, ops.xp.where(status[..., None] == OK, values, math.nan), n, status)
+from .._common.status import causes, report
+from .bins import Bins
+from .levels import as_levels
+from .reading import Layout, Reading, Wanted
+from .recorded import read
+from .sample import Sample, as_sample
 
 
 @on_its_device
 def quantiles(
-    x: Any, levels: Any, *, axis: Axis = 0, nan_policy: str = "propagate", strategy: str = "auto"
+    x: Any,
+    levels: Any,
+    *,
+    axis: Axis = 0,
+    dim: Any = None,
+    by: Any = None,
+    nan_policy: str = "propagate",
+    strategy: str = "auto",
 ) -> Array:
     """Return the order statistics of rank ``ceil(n p)``, exactly, for each level ``p``.
 
     Parameters
     ----------
-    x : array, array-like, Dask collection or the result of `scan`
+    x : array, array-like, Dask collection, `Sample` or the result of `scan`
+        A histogram's quantiles are interpolated within its bins.
     levels : `levels` or a sequence of increasing floats in (0, 1)
-    axis : int, tuple of ints or None
-        The axis along which each sample lies. None takes the whole array.
+    axis, dim, by
+        Where the samples lie, as in `fit`. Groups come in the sorted order of their keys.
     nan_policy : {"propagate", "omit", "raise"}
     strategy : {"auto", "sort", "select"}
         The library's own sort, our selection, or whichever is faster.
@@ -86,6 +51,38 @@ def quantiles(
     array([ 7., 50.])
     """
     one_of("strategy", strategy, ("auto", "sort", "select"))
-    seen = observe(x, bind(ranks, as_levels(levels)), axis, nan_policy, strategy)
-    report(causes(seen.ops, seen.status))
-    return seen.values
+    levels, layout = as_levels(levels), Layout(axis, dim, by, nan_policy, strategy)
+    wanted, sample = Wanted(levels, levels), as_sample(x)
+    if sample and sample._edges is not None:
+        reading = _interpolated(sample, wanted, layout)
+    else:  # The other options change no quantile.
+        reading = read(
+            sample._without("rounded", "point_mass", "blocks") if sample else x, wanted, layout
+        )
+    report([*causes(reading.lib, reading.status), *reading.notes, *_precision_notes(reading)])
+    return reading.at_home(reading.y)
+
+
+def _interpolated(histogram: Sample, wanted: Wanted, layout: Layout) -> Reading:
+    reading = read(Sample(histogram._bin_starts(layout.axis), histogram.counts), wanted, layout)
+    lib, xp, k = reading.lib, reading.lib.xp, len(wanted.levels)
+    low, high = Bins(None, histogram._edges).around(lib, lib.work(reading.y))
+    counts = moved(reading.source.count(xp.concat([low, high], axis=-1), np.True_), lib)  # type: ignore[union-attr]
+    within = moved(reading.n, lib)[..., None] * lib.work(np.array(wanted.levels)) - counts[..., :k]
+    with np.errstate(invalid="ignore"):
+        y = low + (high - low) * within / (counts[..., k:] - counts[..., :k])
+    reading.y = xp.where(xp.isnan(reading.y), math.nan, xp.where(xp.isinf(low), low, y))
+    return reading
+
+
+def _precision_notes(reading: Reading) -> list[str]:
+    lib, source = reading.lib, reading.source
+    if source is None or not source.holds_integers or lib.is_traced(reading.y):
+        return []
+    bits = 24 if source.dtype == lib.xp.float32 else 53
+    if not (np.abs(moved(reading.y, NUMPY)) >= 2.0**bits).any():
+        return []
+    return [
+        f"the quantiles are floats, which round integers beyond 2^{bits}, so they may not be in "
+        "the data; subtract an offset from x first"
+    ]

@@ -4,13 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from qls_backends.arrays.dispatch import on_its_device, open_sample
-from qls_backends.runtime.bound import bind
-from qls_backends.runtime.records import STATIC, Record
-from qls_backends.selection.outside import count_outside
+from qls_backends import NUMPY, STATIC, Record, moved, on_its_device
 
-from .levels import DEFAULT_LEVELS, Levels, levels, ranks
-from .quantiles import observe
+from .levels import DEFAULT_LEVELS, Levels, levels
+from .reading import Layout, Wanted
+from .recorded import read
 
 QUARTILES = levels(0.25, 0.75, 2)
 FENCE = 1.5
@@ -40,13 +38,15 @@ def screen_outliers(x: Any) -> OutlierScreen:
     >>> screen.n_above, screen.levels
     (120, levels(a=0.05, b=0.87, k=25))
     """
-    backend, x = open_sample(x)
-    ops, quartiles, n, _ = observe(x, bind(ranks, QUARTILES), None, "omit")
-    first, third = ops.to_host(quartiles).tolist()
+    reading = read(x, Wanted(QUARTILES, QUARTILES), Layout(None, nan_policy="omit"))
+    if reading.count_beyond is None:
+        raise ValueError("outliers cannot be counted with a limit for each value")
+    (first, third), n = moved(reading.y, NUMPY).tolist(), reading.n
     if not math.isfinite(third - first):
         raise ValueError(f"x has quartiles {first} and {third}, and fences need finite ones")
     low, high = first - FENCE * (third - first), third + FENCE * (third - first)
-    below, above = count_outside(backend.whole(x), low, high)
+    counts = reading.count_beyond(reading.lib.work([low]), reading.lib.work([high]))
+    below, above = (round(moved(count, NUMPY).item()) for count in counts)
     a = max(DEFAULT_LEVELS[0], _percent_past(below, n))
     b = min(DEFAULT_LEVELS[-1], 1 - _percent_past(above, n))
     return OutlierScreen(low, high, below, above, n, levels(a, b))

@@ -1,7 +1,7 @@
 """The ranks that a resample's quantiles can come from."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,18 +21,32 @@ class Windows(NamedTuple):
     offsets: NDArray[np.int64]  # From a rank in the window to its place.
 
 
+def windows(levels: Levels, n: Any) -> Windows:
+    """For one size, or with a row for each of several."""
+    sizes, index = np.unique(n, return_inverse=True)
+    each = [_windows(levels, max(1, size)) for size in sizes.tolist() or [1]]
+    return Windows(
+        *(np.stack(part)[index.reshape(np.shape(n))] for part in zip(*each, strict=True))
+    )
+
+
 @functools.lru_cache(maxsize=64)
-def windows(levels: Levels, n: int) -> Windows:
+def _windows(levels: Levels, n: int) -> Windows:
     centres = ranks(levels, n)
     reach = (DEVIATIONS * np.sqrt((centres + 1) * (1 - centres / n)) + SLACK).astype(np.int64)
     low = np.minimum.accumulate(np.maximum(centres - reach, 0)[::-1])[::-1]
     high = np.maximum.accumulate(np.minimum(centres + reach, n - 1))
     starts = np.maximum(low, np.concatenate([[0], high[:-1] + 1]))
-    ends = len(levels) + np.cumsum(high + 1 - starts)
+    ends = np.cumsum(high + 1 - starts)
     return Windows(low, high, starts, ends - 1 - high)
 
 
-def window_ranks(levels: Levels, n: int) -> NDArray[np.int64]:
-    """Return the fit's own ranks, and then every rank in a window."""
-    _, high, starts, _ = windows(levels, n)
-    return np.concatenate([ranks(levels, n), *map(np.arange, starts, high + 1)])
+def window_ranks(levels: Levels, n: Any) -> NDArray[np.int64]:
+    """Return every rank in a window. Smaller samples have zeros after theirs."""
+    sizes, index = np.unique(n, return_inverse=True)
+    each = [_windows(levels, max(1, size)) for size in sizes.tolist() or [1]]
+    table = np.zeros((len(each), max(w.high[-1] + w.offsets[-1] + 1 for w in each)), np.int64)
+    for row, (_, high, starts, offsets) in zip(table, each, strict=True):
+        for start, stop, offset in zip(starts, high + 1, offsets, strict=True):
+            row[start + offset : stop + offset] = np.arange(start, stop)
+    return table[0] if len(each) == 1 else table[index.reshape(np.shape(n))]

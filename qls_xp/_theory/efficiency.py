@@ -9,19 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends.arrays.numpy_library import NUMPY
+from qls_backends import NUMPY
 
 from .._common.checks import one_of, probability
 from .._estimate.design import (
+    PLAIN,
     coordinates_at,
     curve_on,
     design_at,
     linear_columns,
     shape_columns,
+    standard,
     unit_covariance,
     whiten,
 )
 from .._estimate.model import Model, model_at
+from .._sample.frame import cell_shares
 from .._sample.levels import Levels, levels
 
 QUADRATURE_POINTS = 20_001
@@ -103,7 +106,8 @@ def _efficiency(model: Model, shapes: tuple[float, ...], target: str) -> float:
         )
     with np.errstate(all="ignore"):
         ours = unit_covariance(
-            NUMPY, design_at(NUMPY, model, coordinates_at(NUMPY, model.family, shapes))
+            NUMPY,
+            design_at(NUMPY, model, PLAIN, standard(coordinates_at(NUMPY, model.family, shapes))),
         )
     best = np.linalg.inv(information)
     if target == "both":
@@ -131,9 +135,7 @@ def _quadrature(model: Model, shapes: tuple[float, ...], tail: float) -> NDArray
     p = 1 / (1 + np.exp(np.linspace(reach, -reach, QUADRATURE_POINTS)))
     coordinates = coordinates_at(NUMPY, model.family, shapes)
     with np.errstate(all="ignore"):
-        curve = curve_on(NUMPY, model.family, p, coordinates)
-        columns = linear_columns(NUMPY, model, curve) + shape_columns(
-            NUMPY, model.family, p, coordinates
-        )
+        curve = curve_on(NUMPY, model, p, cell_shares(np, p), PLAIN, standard(coordinates))
+        columns = linear_columns(NUMPY, model, curve) + shape_columns(NUMPY, model, p, coordinates)
         whitened = np.array([whiten(NUMPY, curve, column) for column in columns])
     return whitened @ whitened.T

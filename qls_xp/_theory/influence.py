@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qls_backends.arrays.dispatch import on_its_device, open_sample
-from qls_backends.query import Array
-from qls_backends.runtime.bound import bind
+from qls_backends import Array, as_array, bind, on_its_device
 
 from .._estimate import inference
-from .._estimate.design import coordinates_at
+from .._estimate.design import PLAIN, Estimate, coordinates_at
+from .._estimate.distribution import Fitted
 from .._estimate.model import model_at
-from .._estimate.solve import Estimate
 
 
 @on_its_device
@@ -33,11 +31,11 @@ def influence(
            [2.1 , 2.01]])
     """
     model, values = model_at(family, levels, method, known, shapes)
-    ops, x = open_sample(x)
-    if not hasattr(x, "dtype"):
-        raise TypeError(f"x must be an array in memory, as the result is as large; got {x!r}")
+    lib, x = as_array(x)
     standard = Estimate(
-        ops.work([0.0]), ops.work([1.0]), coordinates_at(ops, model.family, values), None
+        lib.work([0.0]), lib.work([1.0]), coordinates_at(lib, model.family, values), None
     )
-    dtype = ops.result_dtype(x.dtype)
-    return ops.output(ops.call(bind(inference.influence, ops, model), standard, ops.work(x)), dtype)
+    dtype = lib.result_dtype(x.dtype)
+    return lib.output(
+        lib.call(bind(inference.influence, lib, model), Fitted(standard, PLAIN), lib.work(x)), dtype
+    )

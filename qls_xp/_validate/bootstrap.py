@@ -1,26 +1,44 @@
 """Bootstraps whose replicates cost O(k)."""
 
-from collections.abc import Mapping
+import itertools
+import math
+import os
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from qls_backends.arrays.base import Backend
-from qls_backends.arrays.dispatch import dtype_like, on_its_device
-from qls_backends.query import Array, Axis
-from qls_backends.runtime.bound import bind
+from qls_backends import (
+    Array,
+    ArrayLibrary,
+    Axis,
+    Meter,
+    bind,
+    dtype_like,
+    library_of,
+    map_arrays,
+    moved,
+    on_its_device,
+    simulator_for,
+)
 
 from .._common.checks import one_of, probability
 from .._common.interval import ConfidenceInterval
 from .._common.status import OK, concretely, report
-from .._estimate.fit import fit_observed, observe_for
+from .._estimate.design import Estimate, curve_at, standard
+from .._estimate.distribution import Fitted
+from .._estimate.fitting import Outcome, fit_reading, omits_outliers
 from .._estimate.inference import free_values
 from .._estimate.model import Model, make_model
-from .._estimate.solve import Estimate, Known, solve
-from .._sample.levels import ranks
-from .._sample.windows import window_ranks, windows
-from .bootstrap_result import Bootstrap, summarise
-from .replicates import quantile_deviations, refit, resample_count, simulate
+from .._estimate.solve import Known, solve
+from .._sample.levels import leads, ranks
+from .._sample.reading import Layout, Reading, Wanted
+from .._sample.recorded import read
+from .._sample.windows import windows
+from .assumptions import assumption_notes
+from .bootstrap_result import Bootstrap
+from .replicates import noise_of, quantile_errors, refit, resample_count, simulate, standardised
+from .summaries import fitted_rows, rows_of, sample_blocks, summarise
 
 
 @on_its_device
@@ -38,14 +56,18 @@ def bootstrap(
     scale: Any = None,
     shapes: Mapping[str, float] | None = None,
     axis: Axis = 0,
+    dim: Any = None,
+    by: Any = None,
     nan_policy: str = "propagate",
+    outlier_policy: str = "keep",
 ) -> Bootstrap:
-    """Bootstrap a fit, with percentile intervals. The data are selected from once.
+    """Bootstrap a fit. The data are selected from once.
 
     Parameters
     ----------
     kind : {"nonparametric", "parametric"}
-        Resample the data, or draw from the fitted distribution.
+        Resample the data, with percentile intervals; or draw from the fitted distribution,
+        with studentised ones. A `Sample` with more than ``counts`` takes the second way.
     n_resamples : int
     confidence_level : float
     rng : None, int, NumPy or CuPy Generator, or JAX key
@@ -63,52 +85,107 @@ def bootstrap(
     19.0 to 19.5
     """
     one_of("kind", kind, ("nonparametric", "parametric"))
-    model, count = (
-        make_model(family, levels, method, loc, scale, shapes),
-        resample_count(n_resamples),
-    )
-    level = probability("confidence_level", confidence_level)
+    model = make_model(family, levels, method, loc, scale, shapes)
+    count, level = resample_count(n_resamples), probability("confidence_level", confidence_level)
+    omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
     if not model.parameters:
         raise ValueError("every parameter is fixed, so there is nothing to bootstrap; free one")
-    resampling = kind == "nonparametric"
-    wanted = bind(window_ranks if resampling else ranks, model.levels)
-    seen = observe_for(model, x, wanted, axis, nan_policy)
-    fit, estimate, notes = fit_observed(model, seen, loc, scale)
-    operands = [estimate.loc, estimate.scale, *estimate.coordinates] + [seen.values] * resampling
-    replicate = bind(_resampled if resampling else _drawn, model)
-    ops, found = simulate(seen.ops, replicate, (model.levels,), seen.n, operands, count, rng)
-    dtype = dtype_like(fit.loc, ops)
-    low, high, error, partly_failed = ops.call(bind(summarise, ops, level, dtype), found)
-    if concretely(ops, partly_failed):
+    folded = model.family.fitted_to == "abs"
+    wanted = Wanted(model.levels, given, folded, "fit", True, kind == "nonparametric")
+    reading = read(x, wanted, Layout(axis, dim, by, nan_policy))
+    batch = tuple(reading.status.shape)
+    _check_room(math.prod(batch), len(model.parameters), count)
+    outcome = fit_reading(reading, model, loc, scale, omit)
+    summaries: list[tuple[Array, ...]] = []
+    blocks = _blocks(reading, outcome, count, level, rng, summaries)
+    first = next(blocks)
+    lib = library_of(first)
+    found = lib.stack_blocks(itertools.chain([first], blocks), math.prod(batch)) if batch else first
+    parts = (
+        lib.xp.concat(list(part)) if batch else part[0] for part in zip(*summaries, strict=True)
+    )
+    low, high, error, partly_failed = (
+        lib.xp.reshape(part, (*batch, part.shape[-1])) for part in parts
+    )
+    notes = [*outcome.notes, *reading.notes, *assumption_notes(reading, outcome)]
+    if concretely(lib, partly_failed):
         notes.append(
             "some replicates could not be fitted; they are NaN, and the summaries leave them out"
         )
     report(notes)
-    return Bootstrap(ConfidenceInterval(low, high), error, ops.output(found, dtype), fit, level)
-
-
-def _drawn(
-    model: Model, ops: Backend, n: int, deviations: list[Array], operands: list[Array]
-) -> Array:
-    loc, scale, *coordinates = operands
-    errors = quantile_deviations(ops, model.family, model.levels, coordinates, deviations[0])
-    shift, stretch, found = refit(ops, model, coordinates, errors)
-    return free_values(
-        ops, model, Estimate(loc + scale * shift, scale + scale * stretch, found, None)
+    replicates = lib.xp.reshape(found, (*batch, *found.shape[-2:]))
+    studentised = reading.windows is None
+    return reading.at_home(
+        Bootstrap(ConfidenceInterval(low, high), error, replicates, outcome.fit, level, studentised)
     )
 
 
-def _resampled(
-    model: Model, ops: Backend, n: int, deviations: list[Array], operands: list[Array]
-) -> Array:
+def _check_room(samples: int, parameters: int, count: int) -> None:
+    needed = 8 * samples * parameters * count
+    if hasattr(os, "sysconf") and needed > 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf(
+        "SC_PHYS_PAGES"
+    ):
+        raise ValueError(
+            f"{count:,} replicates of {samples:,} samples need {needed / 1e9:,.0f} GB, which is more "
+            "than there is; lower n_resamples, or use the fit's own confidence_interval"
+        )
+
+
+def _blocks(
+    reading: Reading, outcome: Outcome, count: int, level: float, rng: Any, summaries: list[Any]
+) -> Iterator[Array]:
+    """Yield the replicates of a few samples at a time, and add their summaries to a list."""
+    lib, model, batch = reading.lib, outcome.fit._model, tuple(reading.status.shape)
+    simulator, frame = simulator_for(rng, reading.home), outcome.seen(reading, model.levels)[1]
+    noise = noise_of(frame, model.levels, model.recording.blocks)
+    fitted = Fitted(outcome.estimate._replace(status=None), frame.on(lib))
+    if reading.windows is None:
+        replicate, places = bind(_drawn, model), None
+    else:
+        replicate, places = bind(_resampled, model), _places(reading)
+    blocks = sample_blocks(math.prod(batch), count * len(model.parameters)) if batch else [None]
+    with Meter("resampling", len(blocks)) as meter:
+        for block in blocks:
+            own_noise = noise._replace(spread=None)
+            own_noise, others = rows_of((own_noise, (places, reading.windows)), batch, block)
+            own_noise = own_noise._replace(spread=rows_of(noise.spread, batch, block, 2))
+            own_fit = fitted_rows(fitted, batch, block)
+            size = () if block is None else (block.stop - block.start,)
+            with simulator.scope():
+                found = simulate(
+                    simulator, replicate, own_noise, (own_fit, *others), size, count, rng
+                )
+            holder = simulator if simulator.is_traced(found) else lib
+            found, dtype = moved(found, holder), dtype_like(outcome.fit.loc, holder)
+            own_fit = map_arrays(lambda array, holder=holder: moved(array, holder), own_fit)  # type: ignore[misc]
+            formula = bind(summarise, holder, model, level, dtype, reading.windows is None)
+            summaries.append(holder.call(formula, found, own_fit))
+            meter.advance()
+            yield holder.output(found, dtype)
+
+
+def _places(reading: Reading) -> list[np.ndarray]:
+    """Return each rank's place among those selected, its reach down and up, and its lead."""
+    levels, n = reading.levels, reading.n
+    centres, (low, high, _, offsets) = ranks(levels, n), windows(levels, n)
+    return [centres + offsets, low - centres, high - centres, leads(levels, n)]
+
+
+def _drawn(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
+    (loc, scale, coordinates, _), frame, _ = operands[0]
+    frame, true = standardised(lib, frame, operands[0].estimate)[0], standard(coordinates)
+    curve = curve_at(lib, model, model.levels, frame, true)
+    errors = quantile_errors(lib, model, curve, true, deviations, model.recording.has_spread)
+    shift, stretch, found, _ = refit(lib, model, frame, curve, true, errors)
+    return free_values(lib, model, Estimate(loc + scale * shift, scale + scale * stretch, found))
+
+
+def _resampled(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
     """A resample's quantiles are the data's order statistics of rank ``ceil(n U)``."""
-    xp = ops.xp
-    loc, scale, *coordinates, ordered = operands
-    centres, (low, high, _, offsets) = ranks(model.levels, n), windows(model.levels, n)
-    remainder = ops.work(n * np.array(model.levels) - (centres + 1))
-    moves = xp.ceil(float(n) * deviations[0] + remainder)
-    moves = xp.clip(moves, ops.work(low - centres), ops.work(high - centres))
-    places = ops.asarray(centres + offsets)
-    y = xp.take_along_axis(ordered[None, ...], places + xp.astype(moves, places.dtype), axis=-1)
-    estimate = solve(ops, model, y, Known(loc, scale), ops.asarray(OK), coordinates)
-    return xp.where(xp.isnan(scale), scale, free_values(ops, model, estimate))
+    xp, ((estimate, frame, _), (places, down, up, lead), ordered) = lib.xp, operands
+    moves = lib.clip(xp.ceil(frame.n[..., None] * deviations - lead), down, up)
+    index_type = lib.asarray(np.zeros((), np.int64)).dtype
+    y = xp.take_along_axis(ordered[None, ...], xp.astype(places + moves, index_type), axis=-1)
+    known = Known(estimate.loc, estimate.scale)
+    found = solve(lib, model, frame, y, known, lib.asarray(OK), estimate, roughly=True)
+    return xp.where(xp.isnan(estimate.scale), estimate.scale, free_values(lib, model, found))

@@ -1,26 +1,23 @@
-"""The result of a bootstrap, and its summaries."""
+"""The result of a bootstrap."""
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from qls_backends.arrays.base import Backend
-from qls_backends.arrays.dispatch import backend_of, moved
-from qls_backends.query import Array
-from qls_backends.runtime.bound import bind
-from qls_backends.runtime.records import STATIC, Record
+import numpy as np
+
+from qls_backends import STATIC, Array, Labels, as_array, bind, library_of, moved
 
 from .._common.interval import ConfidenceInterval
 from .._common.text import show, table
-from .._estimate.design import coordinates_at
-from .._estimate.inference import ppf
-from .._estimate.model import Model
 from .._estimate.result import Fit
-from .._estimate.solve import Estimate
+from .._export.batch import Batch, taken
+from .summaries import fitted_rows, quantile_interval, rows_of, sample_blocks
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap(Record):
+class Bootstrap(Batch):
     """The result of `bootstrap`, named as in `scipy.stats.bootstrap`.
 
     The free parameters are last, in the order of ``fit.parameters``, except that
@@ -32,24 +29,47 @@ class Bootstrap(Record):
     bootstrap_distribution: Array
     fit: Fit
     confidence_level: float = field(metadata=STATIC)
+    _studentised: bool = field(default=False, metadata=STATIC)
 
     def ppf_interval(self, p: Any) -> ConfidenceInterval:
         """Return the interval of a fitted quantile: a value at risk, or a return level.
 
         ``p`` broadcasts against the batch, as in ``fit.ppf``.
         """
-        replicates, fit = self.bootstrap_distribution, self.fit
-        ops = backend_of(replicates)
-        formula = bind(_ppf_interval, ops, fit._model, self.confidence_level, replicates.dtype)
-        return ConfidenceInterval(
-            *ops.call(formula, *(moved(a, ops) for a in (replicates, fit.loc, fit.scale, p)))
+        replicates, fit, batch = self.bootstrap_distribution, self.fit, self._shape()
+        lib, level = library_of(replicates), self.confidence_level
+        formula = bind(
+            quantile_interval, lib, fit._model, level, self._studentised, fit._deviations(level)
         )
+        with lib.scope(), np.errstate(all="ignore"):
+            xp, p, fitted = lib.xp, moved(as_array(p)[1], lib), fit._fitted(lib)
+            shape = np.broadcast_shapes(p.shape, batch)
+            if not batch or shape[len(shape) - len(batch) :] != batch:
+                ends = lib.call(formula, lib.work(replicates), fitted, p)
+            else:
+                p = xp.reshape(xp.broadcast_to(p, shape), (*shape[: -len(batch)], math.prod(batch)))
+                each = replicates.shape[-1] * math.prod(shape[: -len(batch)])
+                parts = [
+                    lib.call(
+                        formula,
+                        lib.work(rows_of(replicates, batch, rows, 2)),
+                        fitted_rows(fitted, batch, rows),
+                        p[..., rows],
+                    )
+                    for rows in sample_blocks(math.prod(batch), each)
+                ]
+                ends = xp.reshape(xp.concat(parts, axis=-1), (2, *shape))
+            return ConfidenceInterval(
+                *(lib.output(ends[at, ...], replicates.dtype) for at in (0, 1))
+            )
 
     def __repr__(self) -> str:
         if getattr(self.standard_error, "shape", ())[-1:] != (len(self.fit.parameters),):
             return (
                 f"bootstrap of a {self.fit!r}"  # A pytree transformation has replaced the arrays.
             )
+        if self._shape() and not library_of(self.standard_error).is_traced(self.standard_error):
+            return self._as_table()
         estimates = {"loc": self.fit.loc, "scale": self.fit.scale, **self.fit.shapes}
         rows: list[tuple[str, ...]] = [("", "estimate", "std. error", "low", "high")]
         for index, name in enumerate(self.fit.parameters):
@@ -57,51 +77,27 @@ class Bootstrap(Record):
             rows.append(
                 (name, show(estimates[name]), show(self.standard_error[..., index], 3), *ends)
             )
+        return f"{self._title()}\n{table(rows)}"
+
+    def _title(self) -> str:
         return (
             f"{self.fit.family} bootstrap, {self.bootstrap_distribution.shape[-1]:,} replicates, "
-            f"{100 * self.confidence_level:g}% intervals\n{table(rows)}"
+            f"{100 * self.confidence_level:g}% intervals"
         )
 
+    def _shape(self) -> tuple[int, ...]:
+        return self.fit._shape()
 
-def summarise(ops: Backend, level: float, dtype: Any, replicates: Array) -> tuple[Array, ...]:
-    """Return the interval's ends, the standard error, and where some replicates are NaN."""
-    xp = ops.xp
-    failed = xp.isnan(replicates)
-    valid = xp.count_nonzero(~failed, axis=-1, keepdims=True)
-    ordered = xp.sort(xp.where(failed, math.inf, replicates), axis=-1)
-    size = xp.astype(valid, replicates.dtype)
+    def _given_labels(self) -> Labels | None:
+        return self.fit._labels
 
-    def percentile(share: float) -> Array:
-        """Interpolated, as in SciPy."""
-        position = share * xp.clip(size - 1, min=0.0)
-        below, above = (
-            xp.take_along_axis(ordered, xp.astype(index, valid.dtype), axis=-1)
-            for index in (xp.floor(position), xp.ceil(position))
-        )
-        return below + (position - xp.floor(position)) * (above - below)
+    def _columns(self) -> dict[str, Any]:
+        columns, (low, high) = self.fit._columns(), self.confidence_interval
+        for index, name in enumerate(self.fit.parameters):
+            columns[f"{name}_se"] = self.standard_error[..., index]
+            columns[f"{name}_low"], columns[f"{name}_high"] = low[..., index], high[..., index]
+        return columns
 
-    centred = xp.where(failed, 0.0, replicates - percentile(0.5))
-    unit = xp.max(xp.abs(centred), axis=-1, keepdims=True)  # So that squares cannot overflow.
-    centred = centred / xp.where(unit == 0, 1.0, unit)
-    total, squares = (xp.sum(part, axis=-1, keepdims=True) for part in (centred, centred**2))
-    error = unit * xp.sqrt((squares - total**2 / size) / (size - 1))
-    summaries = percentile((1 - level) / 2), percentile((1 + level) / 2), error
-    partly_failed = (valid > 0) & (valid < replicates.shape[-1])
-    return *(ops.output(summary[..., 0], dtype) for summary in summaries), partly_failed
-
-
-def _ppf_interval(
-    ops: Backend,
-    model: Model,
-    level: float,
-    dtype: Any,
-    replicates: Array,
-    loc: Array,
-    scale: Array,
-    p: Array,
-) -> tuple[Array, ...]:
-    drawn = {name: replicates[..., index, :] for index, name in enumerate(model.parameters)}
-    loc, scale = drawn.pop("loc", loc[..., None]), drawn.pop("scale", scale[..., None])
-    coordinates = coordinates_at(ops, model.family, list(drawn.values()))
-    estimate = Estimate(loc[..., None], scale[..., None], coordinates, None)
-    return summarise(ops, level, dtype, ppf(ops, model, estimate, p[..., None]))[:2]
+    def _take(self, index: tuple[Any, ...]) -> "Bootstrap":
+        part = taken(dataclasses.replace(self, fit=None), index)  # type: ignore[arg-type]
+        return dataclasses.replace(part, fit=self.fit._take(index))

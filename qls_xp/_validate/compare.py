@@ -1,108 +1,35 @@
-"""Several families fitted and tested from one selection, and ranked."""
+"""Several families fitted, tested and scored from one selection."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from qls_backends.arrays.dispatch import moved, on_its_device
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.query import Array, Axis
-from qls_backends.runtime.records import Record
+import numpy as np
 
-from .._common.status import report
-from .._common.text import show, table
-from .._estimate.fit import fit_observed
-from .._estimate.model import make_model
-from .._estimate.result import Fit
-from .._sample.quantiles import Observed
-from .goodness_of_fit import GoodnessOfFit, judge, observe_for_test
-from .null import levels_to_test, simulate_null
+from qls_backends import NUMPY, Axis, bind, dtype_like, moved, on_its_device
+
+from .._common.status import AT_BOUNDARY, CAUSES, report
+from .._estimate.fitting import Outcome, fit_reading, omits_outliers, without_outliers
+from .._estimate.model import Model, make_model
+from .._sample.levels import Levels
+from .._sample.reading import Layout, Reading
+from .._sample.recorded import read
+from ..families._lookup import NAMED
+from .assumptions import order_notes, support_notes
+from .comparison import Comparison, ComparisonRow, ranked
+from .goodness_of_fit import judge, nulls_for, wanted_for_test
+from .null import Null, levels_to_test
 from .replicates import resample_count
+from .score import score, weights_of
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
-# P-values that rest on fewer replicates than this differ only by chance.
-FEW_REPLICATES = 5.5
+RESAMPLES, AUTO_RESAMPLES = 9999, 999
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ComparisonRow(Record):
-    """One family's two tests. ``statistic``, ``pvalue`` and ``misfit`` are out of sample."""
-
-    in_sample: GoodnessOfFit
-    out_of_sample: GoodnessOfFit
-
-    @property
-    def fit(self) -> Fit:
-        return self.out_of_sample.fit
-
-    @property
-    def family(self) -> str:
-        return self.fit.family
-
-    @property
-    def statistic(self) -> Array:
-        return self.out_of_sample.statistic
-
-    @property
-    def pvalue(self) -> Array:
-        return self.out_of_sample.pvalue
-
-    @property
-    def misfit(self) -> Array:
-        return self.out_of_sample.misfit
-
-    def __repr__(self) -> str:
-        return repr(Comparison((self,)))
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Record):
-    """The result of `compare`: a sequence of rows, best first, that prints as a table."""
-
-    rows: tuple[ComparisonRow, ...]
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.rows[index]
-
-    def __iter__(self) -> Iterator[ComparisonRow]:
-        return iter(self.rows)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __repr__(self) -> str:
-        any_shapes = any(row.fit.shapes for row in self)
-        lines = [
-            [
-                "family",
-                "loc",
-                "scale",
-                *["shapes"] * any_shapes,
-                "W",
-                "p",
-                "W_out",
-                "p_out",
-                "misfit",
-            ]
-        ]
-        for row in self:
-            fit, tests = row.fit, (row.in_sample, row.out_of_sample)
-            shapes = " ".join(f"{name}={show(value, 4)}" for name, value in fit.shapes.items())
-            figures = [
-                text for test in tests for text in (show(test.statistic, 4), show(test.pvalue, 3))
-            ]
-            lines.append(
-                [
-                    row.family,
-                    show(fit.loc),
-                    show(fit.scale),
-                    *[shapes] * any_shapes,
-                    *figures,
-                    show(row.misfit, 3),
-                ]
-            )
-        return table(lines)
+class Candidate(NamedTuple):
+    reading: Reading
+    tested: Outcome  # The fit that the row shows.
+    trimmed: Outcome
 
 
 @on_its_device
@@ -112,83 +39,182 @@ def compare(
     *,
     levels: Any = None,
     out_levels: Any = None,
-    n_resamples: int = 9999,
+    n_resamples: int | None = None,
     rng: Any = None,
     axis: Axis = 0,
+    dim: Any = None,
+    by: Any = None,
     nan_policy: str = "propagate",
+    outlier_policy: str = "keep",
 ) -> Comparison:
-    """Fit and test several families on one sample, and rank them.
+    """Fit and test several families, rank them by score, and say whether the best one fits.
 
-    The order is by the out-of-sample p-value, and by the statistic among those at or near
-    their floor, as all may be at large n. Families that cannot be fitted come last. The default
-    families are cauchy, gumbel, laplace, logistic and normal; the other parameters are those
-    of `goodness_of_fit`.
+    The score is the likelihood of the selected order statistics, with gross outliers set aside,
+    less a penalty for each parameter.
 
+    Parameters
+    ----------
+    families : a sequence of families, or "auto"
+        The default is cauchy, gumbel, laplace, logistic and normal. "auto" takes every
+        built-in family that suits the signs of the data.
+    n_resamples : int; by default 9,999, and 999 for "auto"
+    outlier_policy : {"keep", "omit"}
+        For the rows' fits and tests. The scores and ``best`` always set outliers aside.
+
+    The other parameters are those of `goodness_of_fit`.
+
+    Examples
+    --------
     >>> x = np.random.default_rng(0).laplace(size=5000)
-    >>> qls.compare(x, rng=0)[0].family
+    >>> qls.compare(x, rng=0).best.family
     'laplace'
     """
-    if families is None:
-        families = DEFAULT_FAMILIES
-    listed = (
-        [families] if isinstance(families, str) or not hasattr(families, "__iter__") else families
-    )
-    models = tuple(make_model(family, levels) for family in listed)
+    is_auto, omit = isinstance(families, str) and families == "auto", omits_outliers(outlier_policy)
+    models = [make_model(family, levels) for family in _listed(families, is_auto, levels)]
     if not models:
         raise ValueError("families is empty; name some, or leave it out for the default five")
-    count = resample_count(n_resamples)
-    for model in models:
-        tested = {
-            "in": levels_to_test(model, "in", None),
-            "out": levels_to_test(model, "out", out_levels),
-        }
-
-    selections: dict[bool, Observed] = {}  # Folded families need a second one, of |x|.
-    fits = []
-    for model in models:
-        folded = model.family.fitted_to == "abs"
-        if folded not in selections:
-            selections[folded] = _one_sample(
-                observe_for_test(x, model, tested["out"], axis, nan_policy)
-            )
-        seen = selections[folded]
-        fits.append((fit_observed(model, seen, None, None), seen))
-
-    coordinates = [t for fitted, _ in fits for t in fitted.estimate.coordinates]
-    ops, nulls = simulate_null(
-        seen.ops, models, tuple(tested.values()), seen.n, coordinates, count, rng
+    count = resample_count(
+        (AUTO_RESAMPLES if is_auto else RESAMPLES) if n_resamples is None else n_resamples
     )
-    rows = []
-    families_by_note: dict[str, list[str]] = {}
-    for index, (fitted, seen) in enumerate(fits):
-        inside, _ = judge(ops, fitted, seen, "in", tested["in"], nulls[2 * index, :])
-        outside, notes = judge(ops, fitted, seen, "out", tested["out"], nulls[2 * index + 1, :])
-        rows.append(ComparisonRow(inside, outside))
-        for note in [*fitted.notes, *notes]:
-            families_by_note.setdefault(note, []).append(fitted.fit.family)
-    report(
-        note if len(names) == len(models) else f"for {', '.join(names)}, {note}"
-        for note, names in families_by_note.items()
-    )
-    return Comparison(tuple(sorted(rows, key=_rank)))
-
-
-def _one_sample(seen: Observed) -> Observed:
-    if seen.ops.is_traced(seen.values):
+    for model in models:
+        tested = levels_to_test(model, "in", None), levels_to_test(model, "out", out_levels)
+    wanted = wanted_for_test(models[0], tested[1], levels, out_levels)
+    layout = Layout(axis, dim, by, nan_policy)
+    folded = [model.family.fitted_to == "abs" for model in models]
+    reading = read(x, wanted._replace(absolute=all(folded)), layout)
+    if reading.lib.is_traced(reading.y):
         raise TypeError(
             "compare cannot rank while x is traced; use goodness_of_fit for each family"
         )
-    if seen.status.ndim:
-        raise ValueError(
-            f"compare takes one sample, but x is a batch of shape {tuple(seen.status.shape)}; "
-            "pass one at a time, or axis=None for the whole array"
+    # Where no value is negative, |x| is x. Otherwise a folded family cannot be that of x.
+    is_signed = _lowest(reading) < 0
+    if is_auto:
+        is_positive = (moved(reading.at(tested[0])[0][..., 0], NUMPY) > 0).any()
+        suits = {"x": True, "log": is_positive, "abs": not is_signed.any()}
+        models = [model for model in models if suits[model.family.fitted_to]]
+    apart = [
+        m for m in models if m.family.fitted_to == "abs" and is_signed.any() and not all(folded)
+    ]
+    candidates = _candidates(reading, [model for model in models if model not in apart], omit)
+    if apart:
+        candidates += _candidates(read(x, wanted._replace(absolute=True), layout), apart, omit)
+    with np.errstate(all="ignore"):
+        rows, notes = _rows(candidates, reading, is_signed, tested, count, rng)
+    result = Comparison(tuple(rows), is_auto)
+    report([*_notes(candidates, notes, result, is_auto), *reading.notes, *order_notes(reading)])
+    return reading.at_home(Comparison(ranked(rows), is_auto))
+
+
+def _listed(families: Any, is_auto: bool, levels: Any) -> Sequence[Any]:
+    if is_auto:
+        k = len(make_model("normal", levels).levels)
+        return [name for name, family in NAMED.items() if 2 + len(family.free_shapes) < max(3, k)]
+    if families is None:
+        return DEFAULT_FAMILIES
+    return (
+        [families] if isinstance(families, str) or not hasattr(families, "__iter__") else families
+    )
+
+
+def _lowest(reading: Reading) -> np.ndarray:
+    return moved((reading.y if reading.extremes is None else reading.extremes)[..., 0], NUMPY)
+
+
+def _candidates(reading: Reading, models: Sequence[Model], omit: bool) -> list[Candidate]:
+    kept = [fit_reading(reading, model) for model in models]
+    trimmed = without_outliers(reading, kept) if omit or reading.count_beyond else kept
+    return [
+        Candidate(reading, new if omit else old, new)
+        for old, new in zip(kept, trimmed, strict=True)
+    ]
+
+
+def _nulls(
+    candidates: Sequence[Candidate], tested: tuple[Levels, ...], count: int, rng: Any
+) -> list[list[Null]]:
+    """Families whose nulls do not depend on their fits are simulated from the same draws."""
+    teams: dict[Any, list[int]] = {}
+    for index, (reading, outcome, _) in enumerate(candidates):
+        is_alone = outcome.outliers or outcome.estimate.coordinates or reading.frame.low is not None
+        teams.setdefault(
+            index if is_alone or reading.recording.blocks else (id(reading),), []
+        ).append(index)
+    found = {}
+    for team in teams.values():
+        outcomes = [candidates[index].tested for index in team]
+        nulls = nulls_for(candidates[team[0]].reading, outcomes, tested, count, rng)[1]
+        found |= {index: nulls[2 * place : 2 * place + 2] for place, index in enumerate(team)}
+    return [found[index] for index in range(len(candidates))]
+
+
+def _rows(
+    candidates: Sequence[Candidate],
+    main: Reading,
+    is_signed: np.ndarray,
+    tested: tuple[Levels, Levels],
+    count: int,
+    rng: Any,
+) -> tuple[list[ComparisonRow], list[list[str]]]:
+    lib, xp, scores = main.lib, main.lib.xp, []
+    for reading, _, trimmed in candidates:
+        y, frame = trimmed._replace(outliers=None).seen(reading, tested[0])
+        frame = frame.with_levels(lib, tested[0]).on(lib)
+        own = lib.call(
+            bind(score, lib, trimmed.fit._model), y, frame, trimmed.estimate, trimmed.outliers
         )
-    return seen
+        scores.append(own if reading is main else xp.where(lib.asarray(is_signed), -math.inf, own))
+    weights, dtype = weights_of(lib, xp.stack(scores)), dtype_like(main.y, lib)
+    rows, notes = [], []
+    for index, nulls in enumerate(_nulls(candidates, tested, count, rng)):
+        reading, outcome, trimmed = candidates[index]
+        inside = judge(lib, reading, outcome, "in", tested[0], nulls[0])[0]
+        outside, own_notes = judge(lib, reading, outcome, "out", tested[1], nulls[1])
+        # Setting a few values aside hardly changes the null in sample.
+        check = (
+            inside
+            if trimmed is outcome
+            else judge(lib, reading, trimmed, "in", tested[0], nulls[0])[0]
+        )
+        merits = lib.output(scores[index], dtype), lib.output(weights[index, ...], dtype)
+        rows.append(
+            ComparisonRow(inside, outside, *merits, trimmed.fit, check.pvalue, check.misfit)
+        )
+        notes.append(own_notes)
+    return rows, notes
 
 
-def _rank(row: ComparisonRow) -> tuple[float, float]:
-    pvalue, statistic = (float(moved(value, NUMPY)) for value in (row.pvalue, row.statistic))
-    if math.isnan(statistic):
-        return math.inf, 0
-    near_floor = pvalue * (row.out_of_sample.null_distribution.shape[-1] + 1) < FEW_REPLICATES
-    return 0 if near_floor else -pvalue, statistic
+def _notes(
+    candidates: Sequence[Candidate], of_tests: list[list[str]], result: Comparison, is_auto: bool
+) -> list[str]:
+    """Speak of the families that won, and of those that were asked for and could not be fitted."""
+    winners = result._winners()
+    families_by_note: dict[str, list[str]] = {}
+    for index, (reading, outcome, trimmed) in enumerate(candidates):
+        failures = [
+            n for n in outcome.notes if CAUSES[AT_BOUNDARY] not in n and "outliers" not in n
+        ]
+        notes = [] if is_auto and not _is_common(failures, candidates) else failures
+        if np.ndim(winners) == 0 and winners == index:
+            notes = [
+                *notes,
+                *(note for note in trimmed.notes if result.adequate or "outliers" not in note),
+            ]
+            notes += (
+                of_tests[index]
+                if outcome is trimmed or not any(map(int, trimmed.fit.n_outliers))
+                else []
+            )
+        if np.any(winners == index):
+            notes = [*notes, *support_notes(reading, trimmed, winners == index)]
+        for note in dict.fromkeys(notes):
+            families_by_note.setdefault(note, []).append(outcome.fit.family)
+    return [
+        note
+        if len(names) == len(candidates) or names[0] in note
+        else f"for {', '.join(names)}, {note}"
+        for note, names in families_by_note.items()
+    ]
+
+
+def _is_common(notes: list[str], candidates: Sequence[Candidate]) -> bool:
+    return all(note in candidate.tested.notes for note in notes for candidate in candidates)

@@ -2,59 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from qls_backends.arrays.base import Backend
-from qls_backends.arrays.dispatch import dtype_like, moved, on_its_device
-from qls_backends.query import Array, Axis
-from qls_backends.runtime.bound import bind
-from qls_backends.runtime.records import STATIC, Record
+from qls_backends import Array, ArrayLibrary, Axis, bind, dtype_like, moved, on_its_device
 
 from .._common.checks import one_of
 from .._common.status import concretely, report
-from .._common.text import show
-from .._estimate.design import curve_at
-from .._estimate.fit import Fitted, fit_observed, observe_for
+from .._estimate.design import Estimate, curve_at, seen_probability
+from .._estimate.fitting import Outcome, fit_reading, omits_outliers
 from .._estimate.model import Model, make_model
-from .._estimate.result import Fit
-from .._estimate.solve import Estimate
-from .._sample.levels import Levels, ranks
-from .._sample.quantiles import Observed
-from .._sample.ties import probe_ranks, tie_notes
+from .._estimate.result import moved_levels
+from .._sample.frame import Frame, design_effect, rises
+from .._sample.levels import Levels, union
+from .._sample.reading import Layout, Reading, Wanted
+from .._sample.recorded import read
 from ..families._variants import to_model_scale
-from .null import levels_to_test, simulate_null, simulated_pvalue, statistic
+from .assumptions import assumption_notes
+from .goodness_result import GoodnessOfFit
+from .null import Null, levels_to_test, simulate_nulls, simulated_pvalue, statistic
 from .replicates import resample_count
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class GoodnessOfFit(Record):
-    """The result of `goodness_of_fit`.
-
-    ``misfit`` is ``sqrt(max(W - df, 0) / n)``. Unlike W it settles as n grows: it is about
-    the relative error of the probability that the model puts between neighbouring levels.
-    ``null_distribution`` has the replicates last, and is None for the chi-square null.
-    ``quantiles`` are the sample's at the ``levels`` that were tested.
-    """
-
-    statistic: Array
-    pvalue: Array
-    misfit: Array
-    null_distribution: Array
-    fit: Fit
-    quantiles: Array
-    levels: Levels = field(metadata=STATIC)
-    test: str = field(metadata=STATIC)
-
-    def __repr__(self) -> str:
-        name = {"in": "in-sample W", "out": "out-of-sample W"}[self.test]
-        return (
-            f"{self.fit!r}\n{name} = {show(self.statistic, 4)}, p = {show(self.pvalue, 3)}, "
-            f"misfit = {show(self.misfit, 3)}"
-        )
 
 
 @on_its_device
@@ -72,7 +38,10 @@ def goodness_of_fit(
     scale: Any = None,
     shapes: Mapping[str, float] | None = None,
     axis: Axis = 0,
+    dim: Any = None,
+    by: Any = None,
     nan_policy: str = "propagate",
+    outlier_policy: str = "keep",
 ) -> GoodnessOfFit:
     """Test whether ``x`` is from ``family``, by ``W = n r' S^-1 r / scale^2`` of the gQLS fit.
 
@@ -100,66 +69,112 @@ def goodness_of_fit(
     one_of("null", null, ("simulated", "chi2"))
     if null == "chi2" and test == "out":
         raise ValueError('null="chi2" holds only for test="in"; use null="simulated"')
-    seen = observe_for_test(x, model, tested, axis, nan_policy)
-    fitted = fit_observed(model, seen, loc, scale)
-    ops, replicates = seen.ops, None
+    omit = omits_outliers(outlier_policy)
+    wanted = wanted_for_test(model, tested, levels, out_levels)
+    reading = read(x, wanted, Layout(axis, dim, by, nan_policy))
+    if null == "chi2" and reading.recording.has_spread:
+        raise ValueError(
+            'null="chi2" holds only for independent values of equal weight; use null="simulated"'
+        )
+    outcome = fit_reading(reading, model, loc, scale, omit)
+    lib, nulls = reading.lib, [None]
     if null == "simulated":
-        coordinates = fitted.estimate.coordinates
-        ops, nulls = simulate_null(ops, (model,), (tested,), seen.n, coordinates, count, rng)
-        replicates = nulls[..., 0, :]
-    result, notes = judge(ops, fitted, seen, test, tested, replicates)
-    report([*fitted.notes, *notes])
-    return result
+        lib, nulls = nulls_for(reading, [outcome], (tested,), count, rng)  # type: ignore[assignment]
+    result, notes = judge(lib, reading, outcome, test, tested, nulls[0])
+    report([*outcome.notes, *reading.notes, *notes, *assumption_notes(reading, outcome)])
+    return reading.at_home(result)
 
 
-def observe_for_test(x: Any, model: Model, tested: Levels, axis: Axis, nan_policy: str) -> Observed:
-    """One selection: the fit's quantiles, the test's, and a probe for ties beside each of those."""
-    return observe_for(model, x, bind(_ranks, model.levels, tested), axis, nan_policy)
+def wanted_for_test(model: Model, tested: Levels, levels: Any, out_levels: Any) -> Wanted:
+    """One selection has the fit's quantiles, the test's, the extremes and probes for ties."""
+    given = [
+        own for own, asked in ((model.levels, levels), (tested, out_levels)) if asked is not None
+    ]
+    folded = model.family.fitted_to == "abs"
+    return Wanted(
+        union(model.levels, tested), union(*given) if given else None, folded, "test", True
+    )
 
 
-def _ranks(fitted: Levels, tested: Levels, n: int) -> NDArray[np.int64]:
-    return np.concatenate([ranks(fitted, n), ranks(tested, n), probe_ranks(tested, n)])
+def nulls_for(
+    reading: Reading, outcomes: Sequence[Outcome], tested: tuple[Levels, ...], count: int, rng: Any
+) -> tuple[ArrayLibrary, list[Null]]:
+    """Return each outcome's null on each set of levels. Several must have the same frame."""
+    lib, first = reading.lib, outcomes[0]
+    models = tuple(outcome.fit._model for outcome in outcomes)
+    y, frame = first.seen(reading, reading.levels)
+    if blocks := reading.recording.blocks:
+        # The blocks' shares are taken from the fitted ones, so that they obey the null.
+        spread = lib.call(
+            bind(_from_the_fit, lib, models[0], blocks), y, frame.on(lib), first.estimate
+        )
+        frame = frame._replace(spread=spread)
+    batch = tuple(reading.status.shape)
+    return simulate_nulls(
+        lib, reading.home, models, tested, frame, first.estimate, batch, count, rng
+    )
+
+
+def _from_the_fit(
+    lib: ArrayLibrary, model: Model, blocks: int, y: Array, frame: Frame, estimate: Estimate
+) -> Array:
+    y = to_model_scale(lib, model.family, lib.work(y))
+    misfit = frame.p - seen_probability(lib, model, frame, estimate, y)[0]
+    return frame.spread * math.sqrt((blocks - 1) / blocks) + misfit[..., None, :] / blocks
 
 
 def judge(
-    ops: Backend, fitted: Fitted, seen: Observed, test: str, tested: Levels, null: Array | None
-) -> tuple[GoodnessOfFit, Sequence[str]]:
-    """Return the result and its warnings. ``ops`` holds ``null``, which is None for chi-square."""
-    fit, model = fitted.fit, fitted.fit._model
-    k = len(model.levels)
-    middle = (k + seen.values.shape[-1]) // 2
-    beside = seen.values[..., k:middle]
-    notes = tie_notes(seen.ops, beside, seen.values[..., middle:], fit.converged)
-    y, n = beside if test == "out" else fit.quantiles, seen.ops.work(seen.n)
-    w = seen.ops.call(bind(_observed, seen.ops, model, tested), y, fitted.estimate, n)
-    if concretely(seen.ops, w == math.inf):
+    lib: ArrayLibrary,
+    reading: Reading,
+    outcome: Outcome,
+    test: str,
+    tested: Levels,
+    null: Null | None,
+) -> tuple[GoodnessOfFit, list[str]]:
+    """Return the result and its warnings. ``lib`` holds ``null``, which is None for chi-square."""
+    own, fit, notes = reading.lib, outcome.fit, []
+    y, frame = outcome.seen(reading, tested)
+    frame = frame.on(own)
+    figures = own.call(bind(_observed, own, fit._model, tested), y, frame, outcome.estimate)
+    if concretely(own, figures[0] == math.inf):
         notes.append(
             f"a validation quantile is impossible for {fit.family}, so the statistic is infinite"
         )
-    dtype = dtype_like(y, ops)
-    freedom = max(0, len(tested) - len(model.parameters))
-    w, pvalue, misfit = ops.call(
-        bind(_verdict, ops, freedom, dtype), moved(w, ops), moved(n, ops), null
+    if concretely(own, (figures[2] <= 0) & fit.converged):
+        notes.append("the fit passes through every occupied bin, so nothing is left to test it")
+    dtype = dtype_like(y, lib)
+    w, pvalue, misfit = lib.call(
+        bind(_verdict, lib, dtype), *(moved(part, lib) for part in figures), null
     )
-    replicates = None if null is None else ops.output(null, dtype)
-    return GoodnessOfFit(w, pvalue, misfit, replicates, fit, y, tested, test), notes
+    null = null and null._replace(replicates=lib.output(null.replicates, dtype))
+    quantiles, recorded = reading.at(tested)
+    shares = None if frame.p is None else own.xp.broadcast_to(frame.p, y.shape)
+    levels = moved_levels(tested, recorded.p)
+    return GoodnessOfFit(w, pvalue, misfit, null, fit, quantiles, levels, test, shares), notes
 
 
 def _observed(
-    ops: Backend, model: Model, tested: Levels, y: Array, estimate: Estimate, n: Array
-) -> Array:
-    xp = ops.xp
-    curve = curve_at(ops, model.family, tested, estimate.coordinates)
-    z = (to_model_scale(ops, model.family, ops.work(y)) - estimate.loc) / estimate.scale
-    return xp.where(xp.any(xp.isinf(z), axis=-1), math.inf, statistic(ops, curve, z - curve.z, n))
+    lib: ArrayLibrary, model: Model, tested: Levels, y: Array, frame: Frame, estimate: Estimate
+) -> tuple[Array, Array, Array]:
+    """Return W, the misfit and the degrees of freedom."""
+    xp, curve = lib.xp, curve_at(lib, model, tested, frame, estimate)
+    z = (to_model_scale(lib, model.family, lib.work(y)) - estimate.loc) / estimate.scale
+    w = xp.where(
+        xp.any(xp.isinf(z), axis=-1), math.inf, statistic(lib, curve, z - curve.z, frame.n)
+    )
+    used = float(len(tested)) if frame.p is None else xp.sum(lib.work(rises(xp, frame.p)), axis=-1)
+    freedom = lib.work(used - len(model.parameters))
+    if model.recording.binned:
+        w = xp.where(freedom > 0, w, math.nan)
+    else:
+        freedom = lib.clip(freedom, 1e-9)
+    return w, xp.sqrt(lib.clip(w - freedom * design_effect(lib, frame), 0.0) / frame.n), freedom
 
 
 def _verdict(
-    ops: Backend, freedom: int, dtype: Any, w: Array, n: Array, null: Array | None
+    lib: ArrayLibrary, dtype: Any, w: Array, misfit: Array, freedom: Array, null: Null | None
 ) -> tuple[Array, Array, Array]:
-    if null is None:
-        pvalue = ops.special("gammaincc", ops.work(freedom / 2), w / 2)
-    else:
-        pvalue = simulated_pvalue(ops, w, null)
-    misfit = ops.xp.sqrt(ops.xp.clip(w - freedom, min=0.0) / n)
-    return ops.output(w, dtype), ops.output(pvalue, dtype), ops.output(misfit, dtype)
+    pvalue = (
+        simulated_pvalue(lib, w, null) if null else lib.special("gammaincc", freedom / 2, w / 2)
+    )
+    return lib.output(w, dtype), lib.output(pvalue, dtype), lib.output(misfit, dtype)

@@ -2,21 +2,38 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from qls_backends.arrays.base import Backend
-from qls_backends.arrays.dispatch import simulator_for
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.query import Array
-from qls_backends.runtime.bound import bind
+import numpy as np
+
+from qls_backends import (
+    NUMPY,
+    Array,
+    ArrayLibrary,
+    Meter,
+    bind,
+    library_of,
+    map_arrays,
+    moved,
+    simulator_for,
+)
 
 from .._common.checks import one_of, whole_number
-from .._estimate.design import Coordinates, Curve, coordinates_at, curve_at, whiten
+from .._estimate.design import Curve, Estimate, coordinates_at, curve_at, standard, whiten
 from .._estimate.model import Model, model_at
-from .._sample.levels import DEFAULT_OUT_LEVELS, Levels, as_levels
-from .replicates import quantile_deviations, refit, resample_count, simulate
+from .._sample.frame import Frame, columns
+from .._sample.levels import DEFAULT_OUT_LEVELS, Levels, as_levels, union
+from .replicates import noise_of, quantile_errors, refit, resample_count, simulate, standardised
+from .sharing import classes
 
 MAX_N = 10**15
+
+
+class Null(NamedTuple):
+    """Replicates on the last axis: for each sample, for all, or for each class of ``members``."""
+
+    replicates: Array
+    members: Array = None
 
 
 def null_distribution(
@@ -43,10 +60,13 @@ def null_distribution(
     """
     model, values = model_at(family, levels, "gqls", known, shapes)
     tested = (levels_to_test(model, test, out_levels),)
-    ops = simulator_for(rng, NUMPY)
-    coordinates = coordinates_at(ops, model.family, values)
-    size, count = whole_number("n", n, MAX_N), resample_count(n_resamples)
-    return simulate_null(ops, (model,), tested, size, coordinates, count, rng)[1][0, :]
+    lib = simulator_for(rng, NUMPY)
+    true = standard(coordinates_at(lib, model.family, values))
+    frame, count = Frame(whole_number("n", n, MAX_N)), resample_count(n_resamples)
+    with lib.scope():
+        return simulate_nulls(lib, lib, (model,), tested, frame, true, (), count, rng)[1][
+            0
+        ].replicates
 
 
 def levels_to_test(model: Model, test: str, out_levels: Any) -> Levels:
@@ -64,68 +84,147 @@ def levels_to_test(model: Model, test: str, out_levels: Any) -> Levels:
     return tested
 
 
-def statistic(ops: Backend, curve: Curve, residuals: Array, n: Any) -> Array:
+def statistic(lib: ArrayLibrary, curve: Curve, residuals: Array, n: Any) -> Array:
     """Return ``W = n r' S^-1 r``, for residuals in units of the scale."""
-    whitened = whiten(ops, curve, residuals)
-    return n * ops.xp.vecdot(whitened, whitened)
+    whitened = whiten(lib, curve, residuals)
+    return n * lib.dot(whitened, whitened)[..., 0]
 
 
-def simulate_null(
-    ops: Backend,
+def simulate_nulls(
+    lib: ArrayLibrary,
+    home: ArrayLibrary,
     models: tuple[Model, ...],
     tested: tuple[Levels, ...],
-    n: Any,
-    coordinates: Coordinates,
+    frame: Frame,
+    estimate: Estimate,
+    batch: tuple[int, ...],
     count: int,
     rng: Any,
-) -> tuple[Backend, Array]:
-    """Return each model's W on each set of levels, all from the same draws.
+) -> tuple[ArrayLibrary, list[Null]]:
+    """Return each model's W on each set of levels, and the library that holds them.
 
-    The models share their levels, and ``coordinates`` are all of theirs in a row.
+    That is ``lib``, unless ``rng`` is traced. The frame is at the union of all the levels. Only
+    models whose nulls do not depend on ``estimate`` can be simulated together.
     """
-    level_sets = tuple(dict.fromkeys((models[0].levels, *tested)))
-    replicate = bind(_replicate, models, level_sets, tested)
-    return simulate(ops, replicate, level_sets, n, coordinates, count, rng)
+    simulator, levels = simulator_for(rng, home), union(models[0].levels, *tested)
+    noise = noise_of(frame, levels)
+    frame, true = standardised(lib, frame._replace(n=moved(frame.n, lib)), estimate)
+    replicate, signs = bind(_replicate, models, tested), bool(models[0].recording.blocks)
+    varying = [*true.coordinates, *([] if frame.low is None else [frame.low, frame.high])]
+
+    def run(noise: Any, operands: Any, batch: tuple[int, ...]) -> Array:
+        with simulator.scope():
+            return simulate(simulator, replicate, noise, operands, batch, count, rng, signs)
+
+    members, parts = None, (*noise, *varying)
+    is_shared = not varying and noise.spread is None and noise.gaps.ndim == 1 and frame.p is None
+    if (
+        is_shared
+        or not math.prod(batch)
+        or not batch
+        or any(library_of(a).is_traced(a) for a in parts)
+    ):
+        found = run(noise, (frame, true), () if is_shared else batch)
+    else:
+        if noise.spread is None:
+            chosen, members = classes(
+                batch, noise.gaps, noise.offsets, [moved(v, NUMPY) for v in varying]
+            )
+        else:
+            chosen, members = (
+                np.arange(math.prod(batch)),
+                np.arange(math.prod(batch)).reshape(batch),
+            )
+        each = []
+        with Meter("simulating", chosen.size) as meter:
+            for index in zip(*np.unravel_index(chosen, batch), strict=True):
+                own = _of_sample(
+                    noise._replace(gaps=None), index, 2 if noise.spread is not None else 1
+                )
+                gaps = _of_sample(noise.gaps, index, 1)
+                n = _of_sample(frame.n, index, 0)
+                operands = _of_sample((frame._replace(n=None), true), index, 1)
+                each.append(
+                    run(own._replace(gaps=gaps), (operands[0]._replace(n=n), operands[1]), ())
+                )
+                meter.advance()
+        found, members = simulator.xp.stack(each), lib.asarray(members)
+        if len(each) == 1:
+            found, members = found[0, ...], None
+    holder = simulator if simulator.is_traced(found) else lib
+    found = moved(found, holder)
+    return holder, [Null(found[..., index, :], members) for index in range(found.shape[-2])]
+
+
+def _of_sample(tree: Any, index: tuple[Any, ...], own_axes: int) -> Any:
+    def take(array: Array) -> Array:
+        return array if array.ndim == own_axes else array[(*map(int, index), ...)]
+
+    return map_arrays(take, tree)
 
 
 def _replicate(
     models: tuple[Model, ...],
-    level_sets: tuple[Levels, ...],
     tested: tuple[Levels, ...],
-    ops: Backend,
-    n: int,
-    deviations: list[Array],
-    coordinates: list[Array],
+    lib: ArrayLibrary,
+    deviations: Array,
+    operands: Any,
 ) -> Array:
-    found, rest = [], iter(coordinates)
+    (frame, true), found = operands, []
+    whole, true = union(models[0].levels, *tested), standard(true.coordinates)
+    frames = {levels: frame.at(lib, whole, levels) for levels in (models[0].levels, *tested)}
     for model in models:
-        family = model.family
-        true = [next(rest) for _ in family.free_shapes]
+        curves = {levels: curve_at(lib, model, levels, own, true) for levels, own in frames.items()}
         errors = {
-            levels: quantile_deviations(ops, family, levels, true, deviation)
-            for levels, deviation in zip(level_sets, deviations, strict=True)
+            levels: quantile_errors(
+                lib,
+                model,
+                curve,
+                true,
+                columns(lib, deviations, whole, levels),
+                model.recording.has_spread,
+            )
+            for levels, curve in curves.items()
         }
-        shift, stretch, fitted = refit(ops, model, true, errors[model.levels])
+        shift, stretch, coordinates, _ = refit(
+            lib, model, frames[model.levels], curves[model.levels], true, errors[model.levels]
+        )
         for levels in tested:
-            curve = curve_at(ops, family, levels, fitted)
-            residuals = errors[levels] - shift - stretch * curve.z
-            if true:
-                residuals = residuals + (curve_at(ops, family, levels, true).z - curve.z)
-            found.append(statistic(ops, curve, residuals, float(n) / (1 + stretch[..., 0]) ** 2))
-    return ops.xp.stack(found, axis=-1)
+            curve, residuals = curves[levels], errors[levels] - shift
+            if coordinates or frame.low is not None:
+                curve = curve_at(
+                    lib, model, levels, frames[levels], Estimate(shift, 1 + stretch, coordinates)
+                )
+                residuals = residuals + (curves[levels].z - curve.z)
+            found.append(
+                statistic(
+                    lib, curve, residuals - stretch * curve.z, frame.n / (1 + stretch[..., 0]) ** 2
+                )
+            )
+    return lib.xp.stack(found, axis=-1)
 
 
-def simulated_pvalue(ops: Backend, observed: Array, null: Array) -> Array:
+def simulated_pvalue(lib: ArrayLibrary, observed: Array, null: Null) -> Array:
     """Return ``(count + 1) / (B + 1)``, which is never zero. Failed replicates do not count."""
-    xp = ops.xp
-    failed = xp.isnan(null)
-    if null.ndim == 1 and observed.ndim:  # One null for a batch: search it.
-        ordered = xp.sort(xp.where(failed, -math.inf, null))
-        below = xp.reshape(xp.searchsorted(ordered, xp.reshape(observed, (-1,))), observed.shape)
-        as_extreme = null.shape[0] - below
-    else:
-        as_extreme = xp.count_nonzero(null >= observed[..., None], axis=-1)
-    valid = xp.astype(xp.count_nonzero(~failed, axis=-1), null.dtype)
-    return xp.where(
-        xp.isnan(observed), math.nan, (xp.astype(as_extreme, null.dtype) + 1) / (valid + 1)
-    )
+    xp, (replicates, members) = lib.xp, null
+    failed, size = xp.isnan(replicates), replicates.shape[-1]
+    valid = xp.count_nonzero(~failed, axis=-1)
+    if members is None and replicates.ndim > observed.ndim:
+        as_extreme = xp.count_nonzero(replicates >= observed[..., None], axis=-1)
+    else:  # Samples share replicates, so search them.
+        ordered = xp.reshape(xp.sort(xp.where(failed, -math.inf, replicates), axis=-1), (-1,))
+        flat = xp.reshape(observed, (-1,))
+        rows = (
+            xp.zeros_like(flat, dtype=valid.dtype)
+            if members is None
+            else xp.reshape(xp.astype(members, valid.dtype), (-1,))
+        )
+        below = xp.zeros_like(rows)
+        for bit in reversed(range(size.bit_length())):
+            trial = below + (1 << bit)
+            entries = xp.take(ordered, rows * size + xp.where(trial <= size, trial, size) - 1)
+            below = xp.where((trial <= size) & (entries < flat), trial, below)
+        as_extreme = xp.reshape(size - below, observed.shape)
+        valid = xp.reshape(xp.take(xp.reshape(valid, (-1,)), rows), observed.shape)
+    pvalue = (xp.astype(as_extreme, observed.dtype) + 1) / (xp.astype(valid, observed.dtype) + 1)
+    return xp.where(xp.isnan(observed), math.nan, pvalue)

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from qls_backends.arrays.numpy_library import NUMPY
+from qls_backends import NUMPY
 
-from ._family import Family
+from ._family import Law
 from ._variants import to_data_scale, to_model_scale
 
 
-def as_scipy(family: Family, loc: NDArray, scale: NDArray, shapes: list[NDArray]) -> Any:
+def as_scipy(family: Law, loc: NDArray, scale: NDArray, shapes: list[NDArray]) -> Any:
     own = family.scipy_frozen(stats, loc, scale, *shapes)
     if own is not None:
         return own
@@ -24,7 +24,7 @@ def as_scipy(family: Family, loc: NDArray, scale: NDArray, shapes: list[NDArray]
 class _Wrapper(stats.rv_continuous):  # type: ignore[misc]
     """Our loc and scale are SciPy shapes, since a log family's are not SciPy's loc and scale."""
 
-    def __init__(self, family: Family, **options: Any) -> None:
+    def __init__(self, family: Law, **options: Any) -> None:
         self.family = family
         super().__init__(**options)
 
@@ -46,9 +46,10 @@ class _Wrapper(stats.rv_continuous):  # type: ignore[misc]
 
     def _pdf(self, x: NDArray, center: NDArray, spread: NDArray, *shapes: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
-            u = self._cdf(x, center, spread, *shapes)
             z = (to_model_scale(NUMPY, self.family, x) - center) / spread
-            density = self.family.density(NUMPY, u, z, *shapes) / spread
-            if self.family.fitted_to == "log":
-                density = density / x
-        return np.where((u > 0) & (u < 1) & np.isfinite(density), density, 0.0)
+            density = self.family.density_at(NUMPY, z, *shapes) / spread
+            return (
+                np.where(density > 0, density / x, 0.0)
+                if self.family.fitted_to == "log"
+                else density
+            )

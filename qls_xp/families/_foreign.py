@@ -6,23 +6,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qls_backends.arrays.base import Backend
-from qls_backends.query import Array
+from qls_backends import Array, ArrayLibrary
 
-from ._family import Family, Fixed
+from ._family import SHALLOW, Fixed, Law
 from ._shape import Shape
 
 Function = Callable[..., Any]
 
 
 @dataclass(frozen=True, repr=False)
-class Foreign(Family):
+class Foreign(Law):
     label: str
     ppf: Function
     pdf: Function | None
     cdf: Function | None
     shapes: tuple[Shape, ...] = ()
     freeze: Function | None = None  # From the shapes, loc and scale to a SciPy distribution.
+    sf: Function | None = None
+
+    tail_depth = SHALLOW
 
     @property
     def name(self) -> str:
@@ -32,24 +34,39 @@ class Foreign(Family):
     def free_shapes(self) -> tuple[Shape, ...]:
         return self.shapes
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.on_host(self.ppf, u, *shapes)
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return lib.on_host(self.ppf, u, *shapes)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
         return (
-            ops.on_host(self.pdf, z, *shapes) if self.pdf else super().density(ops, u, z, *shapes)
+            lib.on_host(self.pdf, z, *shapes) if self.pdf else super().density(lib, u, z, *shapes)
         )
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
         return (
-            ops.on_host(self.cdf, z, *shapes) if self.cdf else super().probability(ops, z, *shapes)
+            lib.on_host(self.cdf, z, *shapes) if self.cdf else super().probability(lib, z, *shapes)
         )
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.on_host(self.sf, z, *shapes) if self.sf else super().survival(lib, z, *shapes)
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        if self.freeze:  # A user's own density need not know where the support ends.
+            return self.density(lib, z, z, *shapes)
+        return super().density_at(lib, z, *shapes)
 
     def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return self.freeze(*shapes, loc=loc, scale=scale) if self.freeze else None
 
 
-def from_scipy(distribution: Any) -> Family | None:
+def scipy_named(name: str) -> Law | None:
+    from scipy import stats
+
+    distribution = getattr(stats, name, None)
+    return _unfrozen(stats, distribution) if isinstance(distribution, stats.rv_continuous) else None
+
+
+def from_scipy(distribution: Any) -> Law | None:
     """Return the family of a continuous SciPy distribution, and None for anything else."""
     stats = sys.modules.get("scipy.stats")
     if stats is None:
@@ -74,7 +91,7 @@ def _unfrozen(stats: Any, distribution: Any) -> Foreign:
         domains = {info.name: _rounded(info.domain) for info in distribution._shape_info()}
     shapes = tuple(Shape.on(name, *domain) for name, domain in domains.items())
     functions = distribution.ppf, distribution.pdf, distribution.cdf
-    return Foreign(distribution.name, *functions, shapes, distribution.freeze)
+    return Foreign(distribution.name, *functions, shapes, distribution.freeze, distribution.sf)
 
 
 def _rounded(domain: Any) -> tuple[float, float]:
@@ -82,7 +99,7 @@ def _rounded(domain: Any) -> tuple[float, float]:
     return round(float(domain[0]), 12), round(float(domain[1]), 12)
 
 
-def _frozen(stats: Any, distribution: Any) -> Family:
+def _frozen(stats: Any, distribution: Any) -> Law:
     """Keep the shapes. The frozen loc and scale give way to the fitted ones."""
     family = _unfrozen(stats, distribution.dist)
     if not family.shapes:

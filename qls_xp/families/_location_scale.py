@@ -5,23 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.arrays.base import Backend
-from qls_backends.query import Array
+from qls_backends import Array, ArrayLibrary
 
-from ._family import Family, Information
+from ._family import SHALLOW, Information, Law, Symmetric
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-class Normal(Family):
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.special("ndtri", u)
+class Normal(Symmetric):
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return lib.special("ndtri", u)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return ops.xp.exp(-z * z / 2) / ROOT_TWO_PI
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        return lib.xp.exp(-z * z / 2) / ROOT_TWO_PI
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.special("ndtr", z)
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.special("ndtr", z)
+
+    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+        return {"median": factor, "sigma": scale}
 
     def information(self, *shapes: float) -> Information:
         return (1, 0), (0, 2)
@@ -33,15 +35,18 @@ class Normal(Family):
         return stats.lognorm(scale, scale=factor)
 
 
-class Logistic(Family):
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.xp.log(u / (1 - u))
+class Logistic(Symmetric):
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return lib.xp.log(u / (1 - u))
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
         return u * (1 - u)
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return 1 / (1 + ops.xp.exp(-z))
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return 1 / (1 + lib.xp.exp(-z))
+
+    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+        return {"median": factor, "shape": 1 / scale}
 
     def information(self, *shapes: float) -> Information:
         return (1 / 3, 0), (0, (3 + math.pi**2) / 9)
@@ -53,16 +58,16 @@ class Logistic(Family):
         return stats.fisk(1 / scale, scale=factor)
 
 
-class Laplace(Family):
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.xp.copysign(ops.xp.log(2 * ops.xp.minimum(u, 1 - u)), u - 0.5)
+class Laplace(Symmetric):
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return lib.xp.copysign(lib.xp.log(2 * lib.xp.minimum(u, 1 - u)), u - 0.5)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return ops.xp.minimum(u, 1 - u)
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        return lib.xp.minimum(u, 1 - u)
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        tail = ops.xp.exp(-ops.xp.abs(z)) / 2
-        return ops.xp.where(z < 0, tail, 1 - tail)
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        tail = lib.xp.exp(-lib.xp.abs(z)) / 2
+        return lib.xp.where(z < 0, tail, 1 - tail)
 
     def information(self, *shapes: float) -> Information:
         return (1, 0), (0, 1)
@@ -74,17 +79,17 @@ class Laplace(Family):
         return stats.loglaplace(1 / scale, scale=factor)
 
 
-class Cauchy(Family):
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        xp = ops.xp  # The cotangent of the tail keeps its precision far out.
+class Cauchy(Symmetric):
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        xp = lib.xp  # The cotangent of the tail keeps its precision far out.
         z = xp.copysign(1 / xp.tan(math.pi * xp.minimum(u, 1 - u)), u - 0.5)
         return xp.where(u == 0.5, 0.0, z)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
         return 1 / (math.pi * (1 + z * z))
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.xp.atan2(ops.xp.ones_like(z), -z) / math.pi
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.atan2(lib.xp.ones_like(z), -z) / math.pi
 
     def information(self, *shapes: float) -> Information:
         return (1 / 2, 0), (0, 1 / 2)
@@ -93,17 +98,29 @@ class Cauchy(Family):
         return stats.cauchy(loc, scale)
 
 
-class Gumbel(Family):
+class Gumbel(Law):
     """Of maxima."""
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return -ops.xp.log(-ops.xp.log(u))
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return -lib.xp.log(-lib.xp.log(u))
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return u * ops.xp.exp(-z)
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        return u * lib.xp.exp(-z)
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.xp.exp(-ops.xp.exp(-z))
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.exp(-lib.xp.exp(-z))
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return -lib.xp.expm1(-lib.xp.exp(-z))
+
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+        return -lib.xp.log(-lib.xp.log1p(-tail))
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.where(lib.xp.isinf(z), 0.0, lib.xp.exp(-z - lib.xp.exp(-z)))
+
+    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+        return {"shape alpha": 1 / scale, "scale": factor}
 
     def information(self, *shapes: float) -> Information:
         cross = np.euler_gamma - 1
@@ -116,17 +133,29 @@ class Gumbel(Family):
         return stats.invweibull(1 / scale, scale=factor)
 
 
-class GumbelMin(Family):
+class GumbelMin(Law):
     """Of minima: the logarithm of a Weibull variable."""
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.xp.log(-ops.xp.log1p(-u))
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return lib.xp.log(-lib.xp.log1p(-u))
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return (1 - u) * ops.xp.exp(z)
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        return (1 - u) * lib.xp.exp(z)
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return -ops.xp.expm1(-ops.xp.exp(z))
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return -lib.xp.expm1(-lib.xp.exp(z))
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.exp(-lib.xp.exp(z))
+
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+        return lib.xp.log(-lib.xp.log(tail))
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return Gumbel().density_at(lib, -z)
+
+    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+        return {"shape k": 1 / scale, "scale lambda": factor}
 
     def information(self, *shapes: float) -> Information:
         (of_loc, cross), (_, of_scale) = Gumbel().information()
@@ -136,15 +165,32 @@ class GumbelMin(Family):
         return stats.weibull_min(1 / scale, scale=factor)
 
 
-class Exponential(Family):
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return -ops.xp.log1p(-u)
+class Exponential(Law):
+    is_memoryless = True
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return -lib.xp.log1p(-u)
+
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
         return 1 - u
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return -ops.xp.expm1(-ops.xp.clip(z, min=0.0))
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return -lib.xp.expm1(-lib.clip(z, 0.0))
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.exp(-lib.clip(z, 0.0))
+
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+        return -lib.xp.log(tail)
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.where(z < 0, 0.0, self.survival(lib, z))
+
+    def familiar(self, loc: Any, scale: Any, *shapes: Any) -> dict[str, Any]:
+        return {"rate": 1 / scale}
+
+    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+        return {"alpha": 1 / scale}
 
     def information(self, *shapes: float) -> Information:
         return (math.nan, math.nan), (math.nan, 1)
@@ -156,15 +202,17 @@ class Exponential(Family):
         return stats.pareto(1 / scale, scale=factor)
 
 
-class Levy(Family):
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return 1 / ops.special("ndtri", u / 2) ** 2
+class Levy(Law):
+    tail_depth = SHALLOW
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return ops.xp.exp(-1 / (2 * z)) / (ROOT_TWO_PI * z**1.5)
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return 1 / lib.special("ndtri", u / 2) ** 2
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.xp.where(z <= 0, 0.0, 2 * ops.special("ndtr", -1 / ops.xp.sqrt(z)))
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        return lib.xp.exp(-1 / (2 * z)) / (ROOT_TWO_PI * z**1.5)
+
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.where(z <= 0, 0.0, 2 * lib.special("ndtr", -1 / lib.xp.sqrt(z)))
 
     def information(self, *shapes: float) -> Information:
         return (math.nan, math.nan), (math.nan, 1 / 2)

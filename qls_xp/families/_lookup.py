@@ -3,13 +3,13 @@
 import difflib
 from typing import Any
 
-from ._family import Family
-from ._foreign import from_scipy
+from ._family import Law
+from ._foreign import from_scipy, scipy_named
 from ._location_scale import Cauchy, Exponential, Gumbel, GumbelMin, Laplace, Levy, Logistic, Normal
 from ._shaped import GEV, GH, Gamma, GenPareto, T
 from ._variants import Folded, Log
 
-NAMED: dict[str, Family] = {
+NAMED: dict[str, Law] = {
     family.name: family
     for family in (
         *(Normal(), Logistic(), Laplace(), Cauchy(), Gumbel(), Exponential(), Levy()),
@@ -26,18 +26,20 @@ NAMED: dict[str, Family] = {
     )
 }
 # Names from elsewhere that are too far from ours for a spelling check to find.
-OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "genextreme": "gev", "gpd": "genpareto"}
+OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "gpd": "genpareto"}
 
 
-def as_family(family: Any) -> Family:
-    if isinstance(family, Family):
+def as_family(family: Any) -> Law:
+    if isinstance(family, Law):
         return family
     if isinstance(family, str):
-        if found := NAMED.get(family.lower()):
+        if found := NAMED.get(family.lower()) or scipy_named(family.lower()):
             return found
         near = difflib.get_close_matches(family.lower(), [*NAMED, *OTHER_NAMES], n=1, cutoff=0.5)
         hint = f"did you mean {OTHER_NAMES.get(near[0], near[0])!r}? " if near else ""
-        raise ValueError(f"unknown family {family!r}: {hint}The names are {', '.join(NAMED)}")
+        raise ValueError(
+            f"unknown family {family!r}: {hint}The names are {', '.join(NAMED)}, and SciPy's"
+        )
     if found := from_scipy(family):
         return found
     cure = "; for a quantile function use qls.families.custom" if callable(family) else ""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.arrays.numpy_library import NUMPY
+from qls_backends import NUMPY
 
-from ._family import Family, Fixed
+from ._family import Family, Fixed, Law
 from ._foreign import Foreign, Function
 from ._lookup import NAMED, as_family
 from ._shape import Shape
@@ -76,7 +76,7 @@ def custom(
     )
 
 
-def _variant(kind: type[Log | Folded], word: str, base: Family) -> Family:
+def _variant(kind: type[Log | Folded], word: str, base: Law) -> Family:
     if base.fitted_to != "x":
         raise ValueError(f"{word}({base.name}) is not supported: transform the data yourself")
     named = (known for known in NAMED.values() if isinstance(known, kind) and known.base == base)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.query import Array
+from qls_backends import Array
 
 
 @dataclass(frozen=True)

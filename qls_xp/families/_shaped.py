@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-from qls_backends.arrays.base import Backend
-from qls_backends.query import Array
+from qls_backends import Array, ArrayLibrary
 
-from ._family import Family, Information
+from ._family import SHALLOW, Information, Law, Symmetric
 from ._location_scale import Exponential, Gumbel, Normal
 from ._shape import Shape
 
@@ -15,34 +14,44 @@ POSITIVE = (0.0, math.inf)
 TAIL_INDEX = Shape("xi", REAL, (-5.0, 5.0), (-2.0, 3.0))
 
 
-def _bent(ops: Backend, z: Array, rate: Array) -> Array:
+def _bent(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     """Return ``(exp(rate z) - 1) / rate``, which tends smoothly to ``z``."""
-    flat = ops.xp.abs(rate) < 1e-20
-    return ops.xp.where(flat, z, ops.xp.expm1(rate * z) / ops.xp.where(flat, 1.0, rate))
+    flat = lib.xp.abs(rate) < 1e-20
+    return lib.xp.where(flat, z, lib.xp.expm1(rate * z) / lib.xp.where(flat, 1.0, rate))
 
 
-def _straightened(ops: Backend, z: Array, rate: Array) -> Array:
+def _straightened(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     """Invert `_bent`. Outside its range the result is infinite."""
-    xp = ops.xp
+    xp = lib.xp
     flat = xp.abs(rate) < 1e-20
-    return xp.where(flat, z, xp.log1p(xp.clip(rate * z, min=-1.0)) / xp.where(flat, 1.0, rate))
+    return xp.where(flat, z, xp.log1p(lib.clip(rate * z, -1.0)) / xp.where(flat, 1.0, rate))
 
 
-class _BentFamily(Family):
+class _BentFamily(Law):
     """A base family whose tail is bent by the tail index ``xi``, positive for heavy tails."""
 
-    _base: Family
+    _base: Law
     free_shapes = (TAIL_INDEX,)
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return _bent(ops, self._base.quantile(ops, u), shapes[0])
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return _bent(lib, self._base.quantile(lib, u), shapes[0])
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        straight = self._base.quantile(ops, u)
-        return self._base.density(ops, u, straight) * ops.xp.exp(-shapes[0] * straight)
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        straight = self._base.quantile(lib, u)
+        return self._base.density(lib, u, straight) * lib.xp.exp(-shapes[0] * straight)
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return self._base.probability(ops, _straightened(ops, z, shapes[0]))
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return self._base.probability(lib, _straightened(lib, z, shapes[0]))
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return self._base.survival(lib, _straightened(lib, z, shapes[0]))
+
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+        return _bent(lib, self._base.upper_quantile(lib, tail), shapes[0])
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        density = self._base.density_at(lib, _straightened(lib, z, shapes[0]))
+        return lib.xp.where(density > 0, density / (1 + shapes[0] * z), 0.0)
 
 
 class GEV(_BentFamily):
@@ -54,12 +63,13 @@ class GEV(_BentFamily):
 
 class GenPareto(_BentFamily):
     _base = Exponential()
+    is_memoryless = True
 
     def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return stats.genpareto(shapes[0], loc, scale)
 
 
-class GH(Family):
+class GH(Law):
     """Tukey's g-and-h."""
 
     free_shapes = (
@@ -67,53 +77,72 @@ class GH(Family):
         Shape("h", POSITIVE, (0.0, 5.0), (0.0, 1.5)),
     )
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        (g, h), normal = shapes, Normal().quantile(ops, u)
-        return _bent(ops, normal, g) * ops.xp.exp(ops.xp.where(h == 0, 0.0, h * normal**2 / 2))
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return self._from_normal(lib, Normal().quantile(lib, u), *shapes)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        (g, h), normal = shapes, Normal().quantile(ops, u)
-        slope = ops.xp.exp(g * normal + h * normal**2 / 2) + h * normal * z
-        return Normal().density(ops, u, normal) / slope
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+        return self._from_normal(lib, -Normal().quantile(lib, tail), *shapes)
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return self.probability(lib, -z, -shapes[0], shapes[1])
+
+    def _from_normal(self, lib: ArrayLibrary, normal: Array, g: Array, h: Array) -> Array:
+        return _bent(lib, normal, g) * lib.xp.exp(lib.xp.where(h == 0, 0.0, h * normal**2 / 2))
+
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        (g, h), normal = shapes, Normal().quantile(lib, u)
+        slope = lib.xp.exp(g * normal + h * normal**2 / 2) + h * normal * z
+        return Normal().density(lib, u, normal) / slope
 
 
-class Gamma(Family):
+class Gamma(Law):
+    tail_depth = SHALLOW
     free_shapes = (Shape("a", POSITIVE, (math.log(0.05), math.log(1e4)), (-2.5, 6.0), "log"),)
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.special("gammaincinv", shapes[0], u)
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return lib.special("gammaincinv", shapes[0], u)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        xp, a = ops.xp, shapes[0]
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        xp, a = lib.xp, shapes[0]
         ratio = z / a  # Stirling's form, in which no large terms cancel.
-        exponent = a * (xp.log(ratio) - (ratio - 1)) - _stirling_error(ops, a)
+        exponent = a * (xp.log(ratio) - (ratio - 1)) - _stirling_error(lib, a)
         return xp.exp(exponent) * xp.sqrt(a / (2 * math.pi)) / z
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.special("gammainc", shapes[0], ops.xp.clip(z, min=0.0))
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.special("gammainc", shapes[0], lib.clip(z, 0.0))
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.special("gammaincc", shapes[0], lib.clip(z, 0.0))
+
+    def familiar(self, loc: Any, scale: Any, *shapes: Any) -> dict[str, Any]:
+        return {"rate": 1 / scale, "mean": loc + scale * shapes[0]}
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.where((z > 0) & (z < math.inf), self.density(lib, z, z, *shapes), 0.0)
 
     def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return stats.gamma(shapes[0], loc, scale)
 
 
-class T(Family):
+class T(Symmetric):
     """Student's t. In 1 / df, the normal limit is an ordinary end of the range."""
 
     free_shapes = (Shape("df", POSITIVE, (1e-6, 10.0), (0.01, 3.0), "reciprocal"),)
+    tail_depth = 35.0
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        xp = ops.xp  # At 0 and 1, SciPy's versions give NaN or the wrong sign.
-        size = xp.where((u == 0) | (u == 1), math.inf, ops.special("stdtrit", shapes[0], u))
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        xp = lib.xp  # At 0 and 1, SciPy's versions give NaN or the wrong sign.
+        size = xp.where((u == 0) | (u == 1), math.inf, lib.special("stdtrit", shapes[0], u))
         return xp.copysign(size, u - 0.5)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        xp, df = ops.xp, shapes[0]
-        errors = _stirling_error(ops, (df + 1) / 2) - _stirling_error(ops, df / 2)
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        xp, df = lib.xp, shapes[0]
+        errors = _stirling_error(lib, (df + 1) / 2) - _stirling_error(lib, df / 2)
         peak = df / 2 * xp.log1p(1 / df) - 0.5 + errors
         return xp.exp(peak - (df + 1) / 2 * xp.log1p(z * z / df)) / math.sqrt(2 * math.pi)
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return ops.special("stdtr", shapes[0], z)
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.special("stdtr", shapes[0], z)
 
     def information(self, *shapes: float) -> Information:
         df = shapes[0]
@@ -123,9 +152,9 @@ class T(Family):
         return stats.t(shapes[0], loc, scale)
 
 
-def _stirling_error(ops: Backend, a: Array) -> Array:
+def _stirling_error(lib: ArrayLibrary, a: Array) -> Array:
     """Return ``log(gamma(a))`` less Stirling's approximation of it."""
-    direct = ops.special("gammaln", a) - (a - 0.5) * ops.xp.log(a) + a - math.log(2 * math.pi) / 2
+    direct = lib.special("gammaln", a) - (a - 0.5) * lib.xp.log(a) + a - math.log(2 * math.pi) / 2
     s = 1 / (a * a)
     series = (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))) / a
-    return ops.xp.where(a < 15, direct, series)
+    return lib.xp.where(a < 15, direct, series)

@@ -5,71 +5,64 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends.arrays.base import Backend
-from qls_backends.query import Array
+from qls_backends import Array, ArrayLibrary
 
-from ._family import Family, Information
+from ._family import Derived, Law
 from ._location_scale import Cauchy, Normal
-from ._shape import Shape
 
 
 @dataclass(frozen=True, repr=False)
-class _Variant(Family):
-    base: Family
+class Log(Derived):
+    base: Law
     label: str
 
-    @property
-    def name(self) -> str:
-        return self.label
-
-    @property
-    def free_shapes(self) -> tuple[Shape, ...]:
-        return self.base.free_shapes
-
-    def information(self, *shapes: float) -> Information | None:
-        # Folding a symmetric family loses nothing about its scale, which is all that it fits.
-        return self.base.information(*shapes)
-
-
-class Log(_Variant):
     fitted_to = "log"
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return self.base.quantile(ops, u, *shapes)
-
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return self.base.density(ops, u, z, *shapes)
-
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return self.base.probability(ops, z, *shapes)
+    def familiar(self, loc: Any, scale: Any, *shapes: Any) -> dict[str, Any]:
+        return self.base.familiar_exponentiated(np.exp(loc), scale)
 
     def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         return self.base.scipy_exponentiated(stats, np.exp(loc), scale)
 
 
-class Folded(_Variant):
+@dataclass(frozen=True, repr=False)
+class Folded(Derived):
+    """Folding a symmetric family loses no information on its scale, which is all that it fits."""
+
+    base: Law
+    label: str
+
     fitted_to = "abs"
 
-    def quantile(self, ops: Backend, u: Array, *shapes: Any) -> Array:
-        return ops.xp.abs(self.base.quantile(ops, (1 - u) / 2, *shapes))
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+        return self.upper_quantile(lib, 1 - u, *shapes)
 
-    def density(self, ops: Backend, u: Array, z: Array, *shapes: Any) -> Array:
-        return 2 * self.base.density(ops, (1 - u) / 2, -z, *shapes)
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+        return lib.xp.abs(self.base.quantile(lib, tail / 2, *shapes))
 
-    def probability(self, ops: Backend, z: Array, *shapes: Any) -> Array:
-        return 1 - 2 * self.base.probability(ops, -ops.xp.clip(z, min=0.0), *shapes)
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+        return 2 * self.base.density(lib, (1 - u) / 2, -z, *shapes)
+
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return lib.xp.where(z < 0, 0.0, 2 * self.base.density_at(lib, -z, *shapes))
+
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return 1 - self.survival(lib, z, *shapes)
+
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        return 2 * self.base.probability(lib, -lib.clip(z, 0.0), *shapes)
 
     def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         half = {Normal(): stats.halfnorm, Cauchy(): stats.halfcauchy}.get(self.base)
         return half(loc, scale) if half else None
 
 
-def to_model_scale(ops: Backend, family: Family, x: Array) -> Array:
+def to_model_scale(lib: ArrayLibrary, family: Law, x: Array) -> Array:
     """Return what the family is fitted to. The log of a non-positive value is ``-inf``."""
     if family.fitted_to == "log":
-        return ops.xp.log(ops.xp.clip(x, min=0.0))
-    return ops.xp.abs(x) if family.fitted_to == "abs" else x
+        return lib.xp.log(lib.clip(x, 0.0))
+    return lib.xp.abs(x) if family.fitted_to == "abs" else x
 
 
-def to_data_scale(ops: Backend, family: Family, y: Array) -> Array:
-    return ops.xp.exp(y) if family.fitted_to == "log" else y
+def to_data_scale(lib: ArrayLibrary, family: Law, y: Array) -> Array:
+    return lib.xp.exp(y) if family.fitted_to == "log" else y

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends.arrays.dispatch import moved
-from qls_backends.arrays.numpy_library import NUMPY
+from qls_backends import NUMPY, moved
 
 from .. import Fit, GoodnessOfFit
 

@@ -9,9 +9,9 @@ import array_api_compat as compat
 import numpy as np
 import pytest
 
-from qls_backends.arrays.dispatch import backend_of
+from qls_backends.arrays.dispatch import library_of
 
-NAMES = ("numpy", "strict", "jax", "jax32", "jit", "jit32", "cupy", "torch", "torch_grad")
+NAMES = ("numpy", "strict", "jax", "jax32", "jit", "jit32", "torch", "torch_grad")
 
 
 @functools.cache
@@ -57,7 +57,7 @@ class Library:
         """Return a result's values, after checking its library, device and type."""
         assert compat.array_namespace(array) is compat.array_namespace(self.x)
         assert compat.device(array) == compat.device(self.x)
-        values = backend_of(array).to_host(array)
+        values = library_of(array).to_host(array)
         assert values.dtype == (dtype or self.dtype)
         return values
 

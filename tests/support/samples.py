@@ -16,7 +16,7 @@ def specials(rng, n, dtype):
 
 def misleading(rng, n):
     """Every position that the driver samples holds something unlike the rest."""
-    from qls_backends.selection.plan import sample_positions
+    from qls_backends.selection.lanes import sample_positions
 
     x = rng.standard_normal(n)
     x[::3] = 0.25

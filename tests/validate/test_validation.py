@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qls_xp as qls
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.selection import driver
+from qls_backends import NUMPY
 from qls_xp._validate.null import simulated_pvalue
 from support import dense
 

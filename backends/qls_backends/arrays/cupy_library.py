@@ -10,20 +10,20 @@ import cupyx.scipy.special as special
 import numpy as np
 from numpy.typing import NDArray
 
-from ..query import Array
-from ..runtime.bound import Bound
 from ..runtime.errors import warn
+from ..runtime.partial import Partial
+from ..runtime.types import Array
 from ..selection import driver
 from ..selection.plan import Source
 from ..sources.cuda_source import MAX_CELLS, CudaSource
-from .base import Backend
+from .library import ArrayLibrary
 from .replicates import Replicates, seed_from
 
 SELECT_FROM = 1 << 21
 REPLICATE_BLOCK = 1 << 22
 
 
-class CupyBackend(Backend):
+class CupyLibrary(ArrayLibrary):
     work_dtype = np.dtype(np.float64)
     max_cells = MAX_CELLS
 
@@ -44,12 +44,12 @@ class CupyBackend(Backend):
         missing = {"stdtr": _stdtr, "stdtrit": _stdtrit}
         return (missing.get(name) or getattr(special, name))(*arrays)
 
-    def call(self, function: Bound, *arguments: Any) -> Any:
+    def call(self, function: Partial, *arguments: Any) -> Any:
         with self.scope():
             return super().call(function, *arguments)
 
     @property
-    def simulator(self) -> Backend:
+    def simulator(self) -> ArrayLibrary:
         return self
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
@@ -82,19 +82,19 @@ class CupyBackend(Backend):
 
 
 @functools.cache
-def cupy_backend(device: int) -> CupyBackend:
-    return CupyBackend(xp, device)
+def cupy_library(device: int) -> CupyLibrary:
+    return CupyLibrary(xp, device)
 
 
 @functools.cache
-def kernel_works(backend: CupyBackend, dtype: np.dtype) -> bool:
+def kernel_works(library: CupyLibrary, dtype: np.dtype) -> bool:
     """Check the kernel against the device's sort, once for each device and type."""
     values = np.random.default_rng(0).gamma(2, 8, 20_000).clip(max=100) - 20 * (dtype.kind != "u")
     values[::4] = 0
     ranks = np.arange(0, values.size, 499)
     try:
-        x = backend.asarray(values.astype(dtype))
-        (found,) = driver.select(CudaSource(backend, x, False), lambda n: ranks)
+        x = library.asarray(values.astype(dtype))
+        (found,) = driver.select(CudaSource(library, x, False), lambda n: ranks)
         if np.array_equal(found.values, cupy.sort(x).get()[ranks]):
             return True
         reason = "disagrees with the device's sort"

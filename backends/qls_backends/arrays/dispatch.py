@@ -1,4 +1,4 @@
-"""Finds the back end of an array, importing a library's module only when it is met."""
+"""Finds the library of an array, importing its module only when it is met."""
 
 import functools
 import sys
@@ -8,50 +8,39 @@ from typing import Any, TypeVar, cast
 import array_api_compat as compat
 import numpy as np
 
-from ..query import Array
-from ..sources.stream import STREAM, Stream
-from .base import Backend
-from .coerce import to_numpy
+from ..runtime.types import Array
+from .library import ArrayLibrary
 from .numpy_library import NUMPY
 
 _HOST_TYPES = (np.ndarray, np.generic, float, int)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def backend_of(array: Any) -> Backend:
-    """Return the back end that holds ``array``. Anything unknown is NumPy's to convert."""
+class Described:
+    """Base of what says more about a sample than its ``values``."""
+
+    values: Any
+
+
+def library_of(array: Any) -> ArrayLibrary:
+    """Return the library that holds ``array``. Anything unknown is NumPy's to convert."""
     if isinstance(array, _HOST_TYPES):
         return NUMPY
     if compat.is_jax_array(array):
-        from .jax_library import jax_backend
+        from .jax_library import jax_library
 
-        return jax_backend(array)
+        return jax_library(array)
     if compat.is_cupy_array(array):
-        from .cupy_library import cupy_backend
+        from .cupy_library import cupy_library
 
-        return cupy_backend(array.device.id)
+        return cupy_library(array.device.id)
     if compat.is_torch_array(array):
-        from .torch_library import torch_backend
+        from .torch_library import torch_library
 
-        return torch_backend(array.device)
+        return torch_library(array.device)
     if hasattr(array, "__array_namespace__"):
         return _portable(compat.array_namespace(array), compat.device(array))
     return NUMPY
-
-
-def open_sample(x: Any) -> tuple[Backend, Any]:
-    """Return the back end that can select from ``x``, and ``x`` in the form that it takes."""
-    if type(x) is not np.ndarray:
-        if isinstance(x, Stream):
-            return STREAM, x
-        if type(x).__module__.startswith("xarray"):  # It wraps any of the others.
-            return open_sample(x.data)
-        if hasattr(x, "__dask_graph__"):
-            from ..sources.dask_backend import DASK, to_dask_array
-
-            return DASK, to_dask_array(x)
-    backend = backend_of(x)
-    return backend, to_numpy(x) if backend is NUMPY else x
 
 
 def on_its_device(function: Function) -> Function:
@@ -63,36 +52,38 @@ def on_its_device(function: Function) -> Function:
         x = arguments[0] if arguments else options.get(first)
         if type(x) is np.ndarray:
             return function(*arguments, **options)
-        with backend_of(x).scope():
+        with library_of(x.values if isinstance(x, Described) else x).scope():
             return function(*arguments, **options)
 
     return cast(Function, scoped)
 
 
-def simulator_for(rng: Any, backend: Backend) -> Backend:
-    """Return the back end that makes replicates: that of ``rng`` if it has a device."""
+def simulator_for(rng: Any, library: ArrayLibrary) -> ArrayLibrary:
+    """Return the library that makes replicates: that of ``rng`` if it has a device."""
     if compat.is_jax_array(rng):
-        return backend_of(rng)
+        return library_of(rng)
     cupy = sys.modules.get("cupy")
     if cupy and isinstance(rng, cupy.random.Generator):
-        from .cupy_library import cupy_backend
+        from .cupy_library import cupy_library
 
-        return cupy_backend(cupy.cuda.Device().id)
-    return backend.simulator
+        return cupy_library(cupy.cuda.Device().id)
+    return library if library.can_draw else NUMPY
 
 
-def moved(array: Any, target: Backend, dtype: Any = None) -> Array:
+def moved(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
     """Return a small array in the target's library, as ``dtype`` or else its working type."""
-    origin = backend_of(array)
+    origin = library_of(array)
+    if origin is target is NUMPY:
+        return np.asarray(array, dtype or np.float64)
     if origin.xp is not target.xp:
         array = origin.to_host(array)
     return target.asarray(array, target.work_dtype if dtype is None else dtype)
 
 
-def dtype_like(result: Array, target: Backend) -> Any:
+def dtype_like(result: Array, target: ArrayLibrary) -> Any:
     """Return the target's float type for values that derive from ``result``."""
-    single = result.dtype == backend_of(result).xp.float32
+    single = result.dtype == library_of(result).xp.float32
     return target.xp.float32 if single else target.work_dtype
 
 
-_portable = functools.cache(Backend)
+_portable = functools.cache(ArrayLibrary)

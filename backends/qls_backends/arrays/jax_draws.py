@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..query import Array
-from ..runtime.bound import Bound
+from ..runtime.partial import Partial
+from ..runtime.types import Array
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def map_replicates(
-    statistic: Bound, count: int, block: int, key: Array, gaps: Array, operands: Any
+    statistic: Partial, count: int, block: int, key: Array, gaps: Array, operands: Any
 ) -> Array:
     def one(key: Array) -> Array:
         return statistic(gamma_excess(key, gaps)[None], operands)[0]
@@ -24,12 +24,12 @@ def map_replicates(
 
 
 def gamma_excess(key: Array, shapes: Array) -> Array:
-    """Draw Gamma(shapes) - shapes, for shapes of at least 1, by Marsaglia and Tsang (2000).
+    """Draw Gamma(shapes) - shapes, for shapes of 0 or at least 1, by Marsaglia and Tsang (2000).
 
     ``jax.random.gamma`` forms the variate itself, which loses its spread to rounding in
     float32 at large shapes. Here the variate is ``d (1 + w)^3``, and only ``w`` is handled.
     """
-    d = shapes - 1 / 3
+    d = jnp.fmax(shapes, 1) - 1 / 3
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, normal_key, exponential_key = jax.random.split(state[0], 3)
@@ -41,6 +41,6 @@ def gamma_excess(key: Array, shapes: Array) -> Array:
         return key, jnp.where(jnp.isnan(state[1]) & accepted, w, state[1])
 
     _, w = lax.while_loop(
-        lambda state: jnp.isnan(state[1]).any(), attempt, (key, jnp.full_like(d, jnp.nan))
+        lambda state: jnp.isnan(state[1]).any(), attempt, attempt((key, jnp.full_like(d, jnp.nan)))
     )
-    return d * w * (3 + w * (3 + w)) - 1 / 3
+    return jnp.where(shapes > 0, d * w * (3 + w * (3 + w)) - 1 / 3, 0)

@@ -1,7 +1,7 @@
-"""The JAX back end."""
+"""JAX: compiled calls and loops, and its own draws."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,21 +10,22 @@ import numpy as np
 from jax import lax
 from numpy.typing import NDArray
 
-from ..query import Array, Axis, Query, Selection, not_real, rank_table, sample_axes
-from ..runtime.bound import Bound
-from ..selection.plan import Source
-from ..sources.jax_order import Job, order_statistics
-from .base import Backend, State
+from ..kernels.jax_radix import varying, varying_axes
+from ..runtime.errors import not_real
+from ..runtime.partial import Partial
+from ..runtime.types import Array
 from .jax_draws import map_replicates
-from .jax_special import FUNCTIONS
-from .numpy_library import NUMPY
+from .jax_special import FUNCTIONS, differenced
+from .library import ArrayLibrary, State
 from .replicates import Replicates, seed_from
 
 REPLICATE_BLOCK = 1 << 18
 
 
-class JaxBackend(Backend):
+class JaxLibrary(ArrayLibrary):
     """``device`` is None wherever JAX places results by itself."""
+
+    can_draw = True
 
     @property
     def work_dtype(self) -> Any:
@@ -38,9 +39,8 @@ class JaxBackend(Backend):
         raise not_real(dtype)
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
-        if isinstance(
-            values, np.ndarray
-        ):  # A copy: JAX remembers an array's type across x64 modes.
+        if isinstance(values, np.ndarray):
+            # A copy: JAX remembers an array's type across x64 modes.
             values = np.array(values, dtype or jax.dtypes.canonicalize_dtype(values.dtype))
         array = jnp.asarray(values, dtype)
         return (
@@ -52,8 +52,20 @@ class JaxBackend(Backend):
     def to_host(self, array: Array) -> NDArray:
         return np.asarray(array)
 
+    def place_of(self, array: Array) -> str | None:
+        if self.is_traced(array) or self.is_traced(jnp.zeros(())) or len(array.devices()) > 1:
+            return None
+        (device,) = array.devices()
+        return "cpu" if device.platform == "cpu" else "cuda" if "cuda" in str(device) else None
+
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, jax.core.Tracer)
+
+    def without_gradient(self, array: Array) -> Array:
+        return lax.stop_gradient(array)
+
+    def implicit(self, root: Array, step: Callable[..., Array], *operands: Array) -> Array:
+        return _implicit(step, root, *operands)
 
     def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
         arrays = jnp.broadcast_arrays(*map(self.work, arrays))
@@ -65,12 +77,14 @@ class JaxBackend(Backend):
                     function(*(np.asarray(v, np.float64) for v in values)), result.dtype
                 )
 
-        return jax.pure_callback(call, result, *arrays, vmap_method="broadcast_all")
+        return differenced(partial(jax.pure_callback, call, result, vmap_method="broadcast_all"))(
+            *arrays
+        )
 
     def special(self, name: str, *arrays: Array) -> Array:
         return FUNCTIONS[name](*arrays)
 
-    def call(self, function: Bound, *arguments: Any) -> Any:
+    def call(self, function: Partial, *arguments: Any) -> Any:
         return _call(function, *arguments)
 
     def iterate(self, step: Callable[[State], State], state: State, limit: int) -> State:
@@ -79,11 +93,10 @@ class JaxBackend(Backend):
             done = (old[0].reshape(-1, *[1] * (part.ndim - 1)) for part in old)
             return steps + 1, tuple(map(jnp.where, done, old, step(old)))
 
+        # Under shard_map, every part must vary across devices from the start if any will.
+        axes = frozenset().union(*map(varying_axes, state))
+        state = tuple(varying(part, axes) for part in state)
         return lax.while_loop(lambda c: (c[0] < limit) & ~c[1][0].all(), advance, (0, state))[1]
-
-    @property
-    def simulator(self) -> Backend:
-        return self
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
         if not isinstance(rng, jax.Array):
@@ -95,50 +108,28 @@ class JaxBackend(Backend):
             raise ValueError(
                 f"rng must be one key, got keys of shape {rng.shape}; map over them with vmap"
             )
-        statistic, block = Bound(_precisely, (job.statistic,)), job.blocks(REPLICATE_BLOCK)[0]
+        statistic, block = Partial(_precisely, (job.statistic,)), job.blocks(REPLICATE_BLOCK)[0]
         return map_replicates(statistic, job.count, block, rng, self.work(job.gaps), job.operands)
 
-    def select(self, x: Array, axis: Axis, query: Query) -> Selection:
-        dtype, axes = self.result_dtype(x.dtype), sample_axes(axis, x.shape)
-        length = math.prod(x.shape[one] for one in axes)
-        if length >= 2**31 and self.work_dtype != np.float64:
-            raise ValueError(
-                f"x has {length:,} values in a sample, and JAX's limit is 2^31 - 1 while x64 is "
-                "off; enable jax_enable_x64"
-            )
-        if query.strategy == "auto" and self._in_host_memory(x):
-            found = NUMPY.select(np.asarray(x), axis, query)
-            return found._replace(values=self.asarray(found.values.astype(dtype)))
 
-        job = Job(axes, dtype, query, jax.typeof(x).sharding.mesh.size)
-        counter = np.int32 if length < 2**31 else np.int64
-        values, nans = order_statistics(job, x, query.ranks_for(length).astype(counter))
-        if self.is_traced(nans):
-            return Selection(values, length, nans)
-        nans = np.asarray(nans, np.int64)
-        if query.omit_nan and nans.any():
-            ranks = rank_table(query.ranks_for, length - nans).astype(counter)
-            values, _ = order_statistics(job._replace(fixed_ranks=False), x, ranks)
-        return Selection(values, length, nans)
-
-    def whole(self, x: Array, absolute: bool = False) -> Source:
-        return (
-            NUMPY.whole(np.asarray(x), absolute)
-            if self._in_host_memory(x)
-            else super().whole(x, absolute)
-        )
-
-    def _in_host_memory(self, x: Array) -> bool:
-        return not self.is_traced(x) and [device.platform for device in x.devices()] == ["cpu"]
-
-
-def jax_backend(array: Array) -> JaxBackend:
+def jax_library(array: Array) -> JaxLibrary:
     if isinstance(array, jax.core.Tracer) or not array.committed or len(array.devices()) > 1:
-        return JaxBackend(jnp)
-    return JaxBackend(jnp, *array.devices())
+        return JaxLibrary(jnp)
+    return JaxLibrary(jnp, *array.devices())
 
 
-def _precisely(function: Bound, *arguments: Any) -> Any:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(step: Callable[..., Array], root: Array, *operands: Array) -> Array:
+    return root
+
+
+@_implicit.defjvp
+def _implicit_jvp(step: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    root, *operands = primals
+    return _implicit(step, *primals), jax.jvp(partial(step, root), operands, list(tangents[1:]))[1]
+
+
+def _precisely(function: Partial, *arguments: Any) -> Any:
     """By default, GPUs and TPUs take inner products in less than float32."""
     with (
         jax.default_matmul_precision("highest"),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr, ndtri
 
-from ..query import Array
+from ..runtime.types import Array
 
 
 def _newton(
@@ -81,7 +81,28 @@ def gammaincinv(a: Array, u: Array) -> Array:
     return jnp.where(u == 1, jnp.inf, x)
 
 
-FUNCTIONS = {
-    function.__name__: jax.jit(function)
-    for function in (gammainc, gammaincc, gammaincinv, gammaln, ndtr, ndtri, stdtr, stdtrit)
-}
+def differenced(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Give an elementwise function derivatives by central differences."""
+    wrapped = jax.custom_jvp(lambda *arrays: function(*arrays))
+
+    def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value = wrapped(*primals)
+        total = jnp.zeros_like(value)
+        for index, (array, tangent) in enumerate(zip(primals, tangents, strict=True)):
+            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                step = float(jnp.finfo(value.dtype).eps) ** (1 / 3) * jnp.where(
+                    array == 0, 1, abs(array)
+                )
+                low, high = (
+                    wrapped(*primals[:index], array + move, *primals[index + 1 :])
+                    for move in (-step, step)
+                )
+                total += (high - low) / (2 * step) * tangent
+        return value, total
+
+    wrapped.defjvp(derivative, symbolic_zeros=True)
+    return wrapped
+
+
+FUNCTIONS = {f.__name__: jax.jit(f) for f in (gammainc, gammaincc, gammaln, ndtr, ndtri)}
+FUNCTIONS |= {f.__name__: jax.jit(differenced(f)) for f in (gammaincinv, stdtr, stdtrit)}

@@ -4,22 +4,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..query import Array
-from ..runtime.bound import Bound
+from ..runtime.partial import Partial
+from ..runtime.types import Array
 
 
 @dataclass(frozen=True)
 class Replicates:
     """``count`` values of ``statistic(excess, operands)``, which takes a block of rows at once.
 
-    A row of ``excess`` is Gamma(gaps) - gaps: centred, so that float32 can hold it.
+    A row of ``excess`` is Gamma(gaps) - gaps: centred, so that float32 can hold it. The gaps
+    have any shape, and each is zero or at least one.
     """
 
-    statistic: Bound
-    operands: list[Array]
-    gaps: NDArray[np.float64]
+    statistic: Partial
+    operands: Any
+    gaps: Array
     count: int
     width: int  # About how many numbers one replicate works on.
 

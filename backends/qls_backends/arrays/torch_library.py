@@ -1,19 +1,18 @@
-"""PyTorch: CPU tensors go to the C++ kernel without a copy, and others take the portable path."""
+"""PyTorch, with gradients through everything."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch as xp
 import torch
 from numpy.typing import NDArray
 
-from ..query import Array, Axis, Query, Selection, sample_axes, samples_last
-from ..selection.plan import Source
-from .base import Backend
-from .numpy_library import NUMPY
+from ..runtime.types import Array
+from .library import ArrayLibrary
 
 
-class TorchBackend(Backend):
+class TorchLibrary(ArrayLibrary):
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         if isinstance(values, torch.Tensor):
             return values.to(device=self.device, dtype=dtype)
@@ -25,6 +24,10 @@ class TorchBackend(Backend):
         )
         return (array.float() if lacks_numpy_type else array).numpy(force=True)
 
+    def place_of(self, array: Array) -> str | None:
+        is_nvidia = array.is_cuda and not torch.version.hip
+        return "cpu" if array.is_cpu else "cuda" if is_nvidia else None
+
     def special(self, name: str, *arrays: Array) -> Array:
         if name in ("ndtr", "ndtri"):  # These keep the gradient.
             return getattr(torch.special, name)(*arrays)
@@ -33,46 +36,41 @@ class TorchBackend(Backend):
     def without_gradient(self, array: Array) -> Array:
         return array.detach()
 
-    def select(self, x: Array, axis: Axis, query: Query) -> Selection:
-        dtype = self.result_dtype(x.dtype)
-        if self.device.type == "cpu" and query.strategy != "sort":
-            found = NUMPY.select(self.to_host(x), axis, query)
-            found = found._replace(values=self.asarray(found.values, dtype))
-        else:
-            found = super().select(x.detach(), axis, query)
-        if not x.requires_grad:
-            return found
-        rows = samples_last(xp, x, sample_axes(axis, x.shape))
-        return found._replace(
-            values=_Selected.apply(rows.abs() if query.absolute else rows, found.values)
-        )
+    def implicit(self, root: Array, step: Callable[..., Array], *operands: Array) -> Array:
+        if not any(operand.requires_grad for operand in operands):
+            return root
+        move = step(root, *operands)
+        return root + (move - move.detach()).nan_to_num()
 
-    def whole(self, x: Array, absolute: bool = False) -> Source:
-        if self.device.type == "cpu":
-            return NUMPY.whole(self.to_host(x), absolute)
-        return super().whole(x.detach(), absolute)
+    def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
+        return _OnHost.apply(functools.partial(super().on_host, function), *map(self.work, arrays))
 
 
-class _Selected(torch.autograd.Function):  # type: ignore[misc]
-    """An order statistic's gradient goes to its own element, or evenly to those tied with it."""
+class _OnHost(torch.autograd.Function):  # type: ignore[misc]
+    """An elementwise NumPy function, differentiated by central differences."""
 
     @staticmethod
-    def forward(context: Any, rows: Array, values: Array) -> Array:
-        context.save_for_backward(rows, values)
-        return values.clone()
+    def forward(context: Any, function: Callable[..., Array], *arrays: Array) -> Array:
+        context.function = function
+        context.save_for_backward(*arrays)
+        return function(*arrays)
 
     @staticmethod
-    def backward(context: Any, gradient: Array) -> tuple[Array, None]:
-        rows, values = context.saved_tensors
-        x, ordered = rows.to(values.dtype).contiguous(), values.sort().values
-        slots = torch.searchsorted(ordered, x).clamp(max=values.shape[-1] - 1)
-        tied = ordered.gather(-1, slots) == x
-        counts = torch.zeros_like(values).scatter_add(-1, slots, tied.to(values.dtype))
-        own = torch.searchsorted(ordered, values).clamp(max=values.shape[-1] - 1)
-        shares = torch.zeros_like(values).scatter_add(-1, own, gradient) / counts.clamp(min=1)
-        return torch.where(tied, shares.gather(-1, slots), 0).to(rows.dtype), None
+    def backward(context: Any, gradient: Array) -> tuple[Array | None, ...]:
+        arrays, found = context.saved_tensors, [None]
+        for index, array in enumerate(arrays):
+            if not context.needs_input_grad[index + 1]:
+                found.append(None)
+                continue
+            step = torch.finfo(array.dtype).eps ** (1 / 3) * torch.where(array == 0, 1, array.abs())
+            low, high = (
+                context.function(*arrays[:index], array + move, *arrays[index + 1 :])
+                for move in (-step, step)
+            )
+            found.append((gradient * (high - low) / (2 * step)).sum_to_size(array.shape))
+        return tuple(found)
 
 
 @functools.cache
-def torch_backend(device: Any) -> TorchBackend:
-    return TorchBackend(xp, device)
+def torch_library(device: Any) -> TorchLibrary:
+    return TorchLibrary(xp, device)

@@ -4,18 +4,20 @@ Integer keys also keep subnormals apart, which XLA's float comparisons do not.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..query import Array
+from ..runtime.types import Array
 
 MAX_TABLE = 1 << 21
 MIN_CHUNK = 1 << 20  # Large enough to fill a GPU, or for XLA to thread on a CPU.
 CHUNKS = 128
+SAMPLE = 1024
 
 
 def to_keys(x: Array, absolute: bool) -> tuple[Array, Array]:
@@ -46,33 +48,93 @@ def radix_select(
     Each of ``shards`` equal stretches of ``x`` has its own histogram, so that a partitioner
     can count each where it lies and exchange only their sum.
     """
-    width = 8 * dtype.itemsize
+    width, key_type = 8 * dtype.itemsize, jnp.dtype(f"uint{8 * dtype.itemsize}")
     room = min(MAX_TABLE, max(x.size // 4, 1))
-    most = min(16, max(4, (room // ranks.size).bit_length() - 1))
+    bits = min(16, max(4, (room // ranks.size).bit_length() - 1))
     # The first digit can be longer, since all the ranks then share one histogram.
-    first = max(most, room.bit_length() - 1)
-    passes = math.ceil((width - first) / most)
-    bits = math.ceil((width - first) / passes)
-    first = width - passes * bits
+    first = max(bits, room.bit_length() - 1)
 
-    def count(table: Table | None, shift: Array, bits: int) -> tuple[Array, Array]:
-        one = partial(_count, table, shift, bits, dtype, absolute, ranks.dtype)
-        if shards == 1:
-            return one(x)
-        counts, nans = jax.vmap(one)(x.reshape(shards, -1))
-        return counts.sum(0, ranks.dtype), nans.sum(0, ranks.dtype)
+    def count(bin_of: Callable[[Array], Array], rows: int, bits: int) -> tuple[Array, Array]:
+        one = partial(_count, bin_of, rows << bits, dtype, absolute, ranks.dtype)
+        counts, nans = jax.vmap(one)(x.reshape(shards, -1)) if shards > 1 else one(x)
+        counts = counts.reshape(shards, rows, -1).sum(0, ranks.dtype)
+        return counts, nans.sum(dtype=ranks.dtype)
 
-    def next_digit(state: tuple[Array, Array], shift: Array) -> tuple[tuple[Array, Array], None]:
-        prefixes, left = state
-        table = _perfect_hash(prefixes)
-        digits, left = _find_digits(count(table, shift, bits)[0], table.slots_of(prefixes), left)
-        return (prefixes << bits | digits.astype(prefixes.dtype), left), None
+    def first_digit(state: Digits) -> Digits:
+        """The end bins take all that is outside the range. A rank there costs a second try."""
+        low, high = state.prefixes[0], state.high
+        shift = first_shift(low, high, first)
+        counts, nans = count(partial(first_bin, low, shift, first), 1, first)
+        digits, left = _find_digits(counts, jnp.zeros(ranks.size, jnp.int32), ranks)
+        outside = ((digits == 0) | (digits >= (1 << first) - 1)).any()
+        missed = outside & ((low > 0) | (~high > 0))
+        prefixes = jnp.where(missed, 0, (low >> shift) + (digits - 1).astype(key_type))
+        return Digits(prefixes, shift, left, nans, missed, ~key_type.type(0) | high)
 
-    counts, nans = count(None, width - first, first)
-    digits, left = _find_digits(counts, jnp.zeros(ranks.size, jnp.int32), ranks)
-    shifts = bits * jnp.arange(passes, dtype=f"uint{width}")[::-1]
-    (keys, _), _ = lax.scan(next_digit, (digits.astype(shifts.dtype), left), shifts)
-    return from_keys(keys, dtype), nans
+    def next_digit(state: Digits) -> Digits:
+        table, step = _perfect_hash(state.prefixes), jnp.minimum(state.shift, bits)
+        shift = state.shift - step
+
+        def bin_of(keys: Array) -> Array:
+            heads = keys >> state.shift
+            slots, digit = table.slots_of(heads), (keys >> shift) - (heads << step)
+            is_wanted = _gather(table.prefixes, slots) == heads
+            return jnp.where(is_wanted, slots << bits | digit.astype(jnp.int32), ranks.size << bits)
+
+        counts, _ = count(bin_of, ranks.size, bits)
+        digits, left = _find_digits(counts, table.slots_of(state.prefixes), state.left)
+        prefixes = state.prefixes << step | digits.astype(key_type)
+        return state._replace(prefixes=prefixes, shift=shift, left=left)
+
+    low, high = sampled_range(x, ranks, dtype, absolute)
+    zero = jnp.zeros((), ranks.dtype)
+    state = Digits(jnp.full(ranks.size, low), key_type.type(width), ranks, zero, True, high)
+    state = jax.tree.map(lambda part: varying(part, varying_axes(x) | varying_axes(ranks)), state)
+    state = lax.while_loop(lambda state: state.missed, first_digit, state)
+    state = lax.while_loop(lambda state: state.shift > 0, next_digit, state)
+    return from_keys(state.prefixes, dtype), state.nans
+
+
+class Digits(NamedTuple):
+    prefixes: Array  # Of each rank's key: all but its last ``shift`` bits.
+    shift: Array
+    left: Array  # Each rank among the keys with its prefix.
+    nans: Array
+    missed: Array  # If so, the first digit is still to be found, from prefixes[0] to ``high``.
+    high: Array
+
+
+def sampled_range(x: Array, ranks: Array, dtype: jnp.dtype, absolute: bool) -> tuple[Array, Array]:
+    """Return two keys that very probably enclose the ranks."""
+    keys = to_keys(x[:: x.size // SAMPLE + 1].astype(dtype), absolute)[0]
+    size, levels = keys.size, jnp.stack([ranks.min(), ranks.max()]).astype(jnp.float32) / x.size
+    margins = 5 * jnp.sqrt(size * levels * (1 - levels)) + 4
+    places = (size * levels + margins * jnp.array([-1, 1], jnp.float32)).astype(jnp.int32)
+    below = (keys[None, :] < keys[:, None]).sum(axis=1, dtype=jnp.int32)
+    lowest = keys.dtype.type(0)
+    low = jnp.where(below <= places[0], keys, lowest).max()
+    return low, jnp.where(below >= places[1], keys, ~lowest).min()
+
+
+def first_shift(low: Array, high: Array, bits: int) -> Array:
+    return jnp.maximum(8 * low.dtype.itemsize - lax.clz(high - low), bits - 1) - (bits - 1)
+
+
+def first_bin(low: Array, shift: Array, bits: int, keys: Array) -> Array:
+    """Spread a range over the bins, where the keys' top bits would pile it into a few."""
+    heads, base = keys >> shift, low >> shift
+    inside = jnp.minimum(heads - base, (1 << bits) - 2) + 1
+    return jnp.where(heads < base, 0, inside).astype(jnp.int32)
+
+
+def varying_axes(array: Array) -> frozenset[Any]:
+    """Return the axes of ``shard_map`` along which an array differs between devices."""
+    return frozenset(jax.typeof(array).manual_axis_type.varying)
+
+
+def varying(array: Array, axes: frozenset[Any]) -> Array:
+    missing = tuple(axes - varying_axes(array))
+    return lax.pcast(array, missing, to="varying") if missing else array
 
 
 class Table(NamedTuple):
@@ -105,7 +167,7 @@ def _perfect_hash(prefixes: Array) -> Table:
     return lax.while_loop(
         lambda table: (prefixes[table.slots_of(prefixes)] != prefixes).any(),
         lambda table: filled(table.multiplier + step),
-        filled(jnp.asarray(step + 1)),
+        filled(varying(jnp.asarray(step + 1), varying_axes(prefixes))),
     )
 
 
@@ -114,16 +176,14 @@ def _gather(values: Array, indices: Array) -> Array:
 
 
 def _count(
-    table: Table | None,
-    shift: Array,
-    bits: int,
+    bin_of: Callable[[Array], Array],
+    bins: int,
     dtype: jnp.dtype,
     absolute: bool,
     counter: jnp.dtype,
     x: Array,
 ) -> tuple[Array, Array]:
-    """Histogram one digit of the keys under each prefix. The first pass also counts the NaNs."""
-    bins = (table.prefixes.size if table else 1) << bits
+    """Histogram the keys, without those whose bin is out of range, and count the NaNs."""
     steps = math.ceil(x.size / max(MIN_CHUNK, x.size // CHUNKS))
     chunk = math.ceil(x.size / steps)
 
@@ -132,20 +192,25 @@ def _count(
         # The last chunk overlaps the one before, in place of padding a copy.
         start = jnp.minimum(step * chunk, x.size - chunk)
         keys, is_nan = to_keys(lax.dynamic_slice(x, (start,), (chunk,)).astype(dtype), absolute)
-        wanted = fresh = jnp.arange(chunk, dtype=counter) >= step * chunk - start
-        index = (keys >> shift & (1 << bits) - 1).astype(jnp.int32)
-        if table:
-            heads = keys >> shift + bits
-            slots = table.slots_of(heads)
-            index, wanted = slots << bits | index, fresh & (_gather(table.prefixes, slots) == heads)
-        counts = counts.at[jnp.where(wanted, index, bins)].add(
-            1, mode="drop", wrap_negative_indices=False
-        )
-        return counts, nans if table else nans + (is_nan & fresh).sum(dtype=counter)
+        fresh = jnp.arange(chunk, dtype=counter) >= step * chunk - start
+        places = jnp.where(fresh, bin_of(keys), bins)
+        counts = counts.at[places].add(1, mode="drop", wrap_negative_indices=False)
+        return counts, nans + (is_nan & fresh).sum(dtype=counter)
 
     zero = jnp.zeros((), counter)
-    counts, nans = lax.fori_loop(zero, zero + steps, add_chunk, (jnp.zeros(bins, counter), zero))
-    return counts.reshape(-1, 1 << bits), nans
+    empty = tuple(varying(part, varying_axes(x)) for part in (jnp.zeros(bins, counter), zero))
+    return lax.fori_loop(zero, zero + steps, add_chunk, empty)
+
+
+def count_keys(x: Array, cuts: Array, dtype: jnp.dtype, absolute: bool, counter: Any) -> Array:
+    """Return how many keys of one sample are below each of some keys."""
+    ordered = lax.sort(cuts)
+
+    def bin_of(keys: Array) -> Array:
+        return jnp.searchsorted(ordered, keys, "right", method="scan_unrolled")
+
+    below = _count(bin_of, cuts.size, dtype, absolute, counter, x)[0].cumsum(dtype=counter)
+    return below[jnp.searchsorted(ordered, cuts)]
 
 
 def _find_digits(counts: Array, slots: Array, ranks: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The warning that both packages give, and the error for data that will not hold still."""
+"""The warning that both packages give, and the errors that many sources share."""
 
 import sys
 import warnings
@@ -26,3 +26,11 @@ def data_changed() -> ValueError:
         "values each time. Seed what generates it, start a fresh iterator for each pass, and "
         "do not write to it meanwhile"
     )
+
+
+def empty_sample() -> ValueError:
+    return ValueError("x is empty: a sample needs at least one value")
+
+
+def not_real(dtype: object) -> TypeError:
+    return TypeError(f"x must hold real numbers, got {dtype} values; convert them to floats first")

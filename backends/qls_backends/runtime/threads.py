@@ -1,12 +1,15 @@
 """How many threads the CPU paths use."""
 
 import contextvars
+import functools
+import math
 import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -20,8 +23,8 @@ _confined = contextvars.ContextVar("confined", default=False)
 def set_num_threads(count: int | None) -> None:
     """Set how many CPU threads qls-xp uses. Results do not depend on it.
 
-    ``None`` restores the default: the ``QLS_NUM_THREADS`` environment variable if it is set,
-    and otherwise every core that this process may run on.
+    ``None`` restores the default: the environment's ``QLS_NUM_THREADS``, or its
+    ``OMP_NUM_THREADS``, or else the cores that this process and its container may use.
     """
     global _chosen
     _chosen = None if count is None else _checked(operator.index(count), "count")
@@ -35,9 +38,30 @@ def get_num_threads() -> int:
         return _chosen
     if text := os.environ.get("QLS_NUM_THREADS", "").strip():
         return _checked(int(text) if text.isdecimal() else text, "QLS_NUM_THREADS")
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if outermost.isdecimal() and int(outermost):
+        return min(int(outermost), MAX_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, cpu_quota())
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> int:
+    """Return the cores' worth of time that Linux's control groups allow, rounded up."""
+    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _words(own)]
+    folders = {folder for group in groups for folder in (group, *group.parents)} | {Path()}
+    limits = [_words(root / folder / "cpu.max") for folder in folders]
+    for folder in (root / "cpu" / folder for folder in folders):  # The older interface.
+        limits.append(_words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us"))
+    shares = [int(w[0]) / int(w[1]) for w in limits if len(w) == 2 and w[0].isdecimal()]
+    return math.ceil(min(shares, default=MAX_THREADS))
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
 
 
 @contextmanager

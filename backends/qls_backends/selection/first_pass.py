@@ -1,127 +1,125 @@
 """The first pass, which often is the only one.
 
-It reads the data in stages of growing size. Before each stage, the counts so far bracket
-every wanted rank, and only the cells in those brackets stay open. If each rank ends in a
-cell that was open throughout, its value has been collected. If not, the pass only counted.
+It reads the data in stages of growing size. Two small ones only count. Before each of the
+others, the counts so far bracket every wanted rank, and only the cells in those brackets stay
+open. If each rank ends in a cell that was open throughout, its key has been kept.
 """
 
-from collections.abc import Generator
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime.threads import get_num_threads
-from .brackets import brackets, distinct_levels, grid_for, pays, stages_of
-from .cpu import sweep_array
-from .histogram import cells_of_ranks, heavy_ties
-from .plan import Plan, RanksFor, Request, Source, Tally, merge
+from ..kernels.grid import Grid, Plan, Tally
+from .lanes import Lane, Steps, Sweepable
 
-# Loose counts let the kernel sieve, which pays only if it can set many values aside.
-SIEVE_SHARE = 0.35
-FEW_TIES = 12  # It sets aside this many ties, too.
-
-Outcome = tuple[Plan, Tally]
+STAGE_ENDS = (1 / 64, 1 / 16, 1 / 4, 1)
+FEWEST_UNITS = 32
+DEVIATIONS = 5.0  # A bracket misses about once in two million.
+BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
+KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 
 
-def first_pass(
-    source: Source, sample: NDArray, length: int, ranks_for: RanksFor
-) -> Generator[Request, Tally, Outcome]:
-    """``sample`` is sorted and has no NaN. ``length`` is an estimate. Ranks are sorted."""
-    levels = distinct_levels(ranks_for(length), length)
-    grid = grid_for(sample, levels, length, source.max_cells)
-    counting = Plan.count_only(grid)
-    stages = stages_of(source.units, length)
-    if not (source.repeatable and sample.size and pays(levels, stages, sample.size, length)):
-        return counting, (yield counting, range(source.units))
+@dataclass
+class State:
+    grid: Grid
+    levels: NDArray[np.float64]  # Of the wanted ranks, in order.
+    untied: NDArray[np.float64]  # The share of each cell that would take room.
+    seen: Tally  # The counts of all that has been read.
+    is_open: NDArray[np.bool_]
+    spread: float = 1.0  # How much wider than for independent values the brackets must be.
 
-    budget = source.budget(length)
-    ties = heavy_ties(sample)
-    tie_cells = grid.cells_of_keys(ties, sample.dtype)
-    is_open = np.arange(grid.cells) < grid.cells - 1
 
-    def collecting(capacity: int, exact: bool = False) -> Plan:
-        """Keep all that is in the open cells, but only count the ties."""
-        open_ties = ties[is_open[tie_cells]]
-        if not open_ties.size:
-            return Plan(grid, is_open, counting.edges, counting.keep, capacity, exact)
-        edges = np.union1d(open_ties, open_ties + np.uint64(1))
-        keep = np.concatenate([[True], ~np.isin(edges, open_ties)])
-        return Plan(grid, is_open, edges, keep, capacity, exact)
+def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bool]]:
+    """Return a tally of all the data, and whether it has kept the cells of the ranks.
 
-    def counts_of(plan: Plan, tally: Tally) -> _Counts:
-        tied = np.zeros(ties.size, np.int64)
-        tied[plan.open[tie_cells]] = tally.buckets[~plan.keep]
-        return _Counts(tally.cells, tied)
+    If it has not, its counts are exact in every cell.
+    """
+    counting = Plan.counting(grid)
+    if data.units < FEWEST_UNITS or not data.single_pass:
+        return (yield counting, range(data.units)), False
 
-    def to_keep(cells: NDArray) -> float:
-        """Estimate the share of the data that is in some cells, and not in a tie."""
-        untied = guide.cells.copy()
-        np.subtract.at(untied, tie_cells, guide.tied)
-        return float((untied[cells].sum() + 16) / guide.cells.sum())
-
-    guide = counts_of(plan := collecting(0, exact=True), sweep_array(sample, plan, 1))
-    read = _Counts(*map(np.zeros_like, guide))
-    kept: list[NDArray] = []
-    salvage = read.cells, 0  # The exact counts that a miss can start from, and their units.
-    for stage in stages:
-        likely = np.unique(cells_of_ranks(guide.cells, levels * guide.valid))
-        # At the end, the ranks' own cells are in memory up to three times over.
-        if not is_open[likely].all() or 3 * to_keep(likely) * length * bool(stage.start) > budget:
+    ends = sorted({max(2, round(share * data.units)) for share in STAGE_ENDS})
+    first = yield counting, range(ends[0] // 2)
+    second = yield counting, range(ends[0] // 2, ends[0])
+    state = start(lane, grid, first, second)
+    counted = Tally(state.seen.cells, state.seen.nans)
+    kept = Tally(np.zeros_like(counted.cells))
+    for stage in (range(*pair) for pair in pairwise(ends)):
+        if not narrow(state, stage.start / data.units):
             break
-        is_open = is_open & brackets(guide.cells, levels, stage.start / source.units)
-        share = to_keep(is_open)
-        capacity = int(1.3 * share * length * len(stage) / source.units) + 4096
-        if _size(kept) + capacity > budget:
-            kept = list(_recollect(kept, collecting(_size(kept))).kept or ())
-        if _size(kept) + capacity > budget:
+        share = share_to_keep(state)
+        if share > KEPT_SHARE or share * lane.length / 8 > data.budget:
             break
-        if is_open[tie_cells].sum() <= FEW_TIES:
-            crowded = share > SIEVE_SHARE
-        else:
-            crowded = bool(guide.cells[is_open].sum() > SIEVE_SHARE * guide.valid)
-        # Ordered data show themselves at once, so the first stage keeps counts for a miss.
-        plan = collecting(capacity, exact=crowded or not stage.start)
-        tally = yield plan, stage
-        guide = read = _Counts(*map(np.add, read, counts_of(plan, tally)))
-        if plan.exact and salvage[1] == stage.start:
-            salvage = read.cells, stage.stop
-        if tally.kept is None:
+        tally = yield Plan.keeping(grid, state.is_open, data.budget - kept.room), stage
+        state.seen.add(Tally(tally.cells, tally.nans), 0)
+        if kept.add(tally, data.budget).room > data.budget:
             break
-        kept += tally.kept
-        del tally
     else:
-        wanted = cells_of_ranks(read.cells, ranks_for(max(1, read.valid)))
-        if is_open[wanted].all():
-            is_open = np.zeros(grid.cells, bool)
-            is_open[wanted] = True
-            plan = collecting(int(read.cells[is_open].sum()))
-            tally = _recollect(kept, plan)
-            tally.buckets[~plan.keep] = read.tied[is_open[tie_cells]]
-            return plan, replace(tally, cells=read.cells)
-
-    kept.clear()
-    cells, units_counted = salvage
-    if rest := range(units_counted, source.units):
-        cells = cells + (yield counting, rest).cells
-    return counting, Tally(cells, np.zeros(1, np.int64), ())
+        homes = cells_of_ranks(state.seen.cells, lane.ranks_for(state.seen.valid))
+        if state.is_open[homes].all():  # Only the small stages' keys are still to be kept.
+            wanted = np.bincount(homes, minlength=grid.lows.size) > 0
+            tally = yield Plan.keeping(grid, wanted, data.budget - kept.room), range(ends[0])
+            if kept.add(tally, data.budget).room <= data.budget:
+                return kept, True
+    del kept
+    return counted.add((yield counting, range(ends[0], data.units)), 0), False
 
 
-class _Counts(NamedTuple):
-    cells: NDArray[np.int64]
-    tied: NDArray[np.int64]  # For each heavy tie, while its cell was open.
+def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
+    """Begin with every cell open. Ordered data show in how much the two small stages differ."""
+    sizes = [max(1, tally.valid) for tally in (first, second)]
+    seen = Tally(first.cells + second.cells, first.nans + second.nans)
+    length = max(1, lane.length * seen.valid // max(1, seen.valid + seen.nans))
+    ranks = lane.ranks_for(length)
+    levels = (np.append(ranks[:: ranks.size // 4096 + 1], ranks[-1]) + 0.5) / length
+    checks = cells_of_ranks(seen.cells, np.linspace(0.02, 0.98, 13) * seen.valid)
+    one, other = (tally.cells.cumsum()[checks] for tally in (first, second))
+    pooled = np.clip((one + other) / sum(sizes), 0.02, 0.98)
+    noise = np.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
+    distance = float(np.max(np.abs(one / sizes[0] - other / sizes[1]) / noise))
+    is_open = np.ones(grid.lows.size, bool)
+    return State(
+        grid,
+        levels,
+        untied_shares(lane, grid),
+        seen,
+        is_open,
+        max(1, distance * (distance > BY_CHANCE)),
+    )
 
-    @property
-    def valid(self) -> int:
-        return int(self.cells[:-1].sum())
+
+def narrow(state: State, share_read: float) -> bool:
+    """Close the cells outside the brackets. Return False if a rank seems to have left them."""
+    levels, count = state.levels, state.seen.valid
+    variance = count * levels * (1 - levels) * (1 - share_read)
+    margins = state.spread * (DEVIATIONS * np.sqrt(variance) + 16)
+    centres, lows, highs = cells_of_ranks(
+        state.seen.cells, np.clip(levels * count + [[0], [-1], [1]] * margins, 0, count - 1)
+    )
+    if not state.is_open[centres].all():
+        return False
+    # A rank near an end may lie beyond all that has been seen.
+    lows[levels * count < margins] = 0
+    highs[(1 - levels) * count < margins] = state.is_open.size - 1
+    size = state.is_open.size + 1
+    depth = np.bincount(lows, minlength=size) - np.bincount(highs + 1, minlength=size)
+    state.is_open &= depth.cumsum()[:-1] > 0
+    return count > 0
 
 
-def _recollect(kept: list[NDArray], plan: Plan) -> Tally:
-    """Sweep what was collected to drop the cells that have closed, freeing it on the way."""
-    threads = get_num_threads()
-    return merge((sweep_array(kept.pop(0), plan, threads) for _ in range(len(kept))), plan)
+def share_to_keep(state: State) -> float:
+    cells = state.seen.cells
+    return float((cells * state.untied)[state.is_open].sum() / cells.sum())
 
 
-def _size(kept: list[NDArray]) -> int:
-    return sum(values.size for values in kept)
+def untied_shares(lane: Lane, grid: Grid) -> NDArray[np.float64]:
+    """A cell in which the sample repeats a key is taken for a tie, which needs no room."""
+    shares = (grid.lows != grid.highs).astype(np.float64)
+    shares[grid.locate(lane.sample[1:][lane.sample[1:] == lane.sample[:-1]])] = 0
+    return shares
+
+
+def cells_of_ranks(cells: NDArray, ranks: NDArray) -> NDArray[np.intp]:
+    return np.searchsorted(cells.cumsum()[:-1], ranks, "right")

@@ -1,113 +1,74 @@
-"""Reads answers off a tally, and plans the next pass for the ranks that it leaves open."""
-
-from dataclasses import dataclass
+"""Further passes, from exact counts: keep the cells that hold a rank, or cut them finer."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..kernels.grid import SKIP, Grid, Plan, Tally
+from ..kernels.keys import Keys
 from ..runtime.errors import data_changed
-from .finish import order_statistics
-from .histogram import bins_of_ranks, cells_of_ranks, heavy_ties
-from .keys import Keys, from_keys, key_limits, to_keys
-from .plan import Plan, Tally
+from .finish import keys_of_ranks
+from .first_pass import cells_of_ranks, untied_shares
+from .lanes import Lane, Steps, Sweepable
 
-EDGES_PER_PASS = 7680
-
-
-@dataclass(frozen=True)
-class Places:
-    """Where some ranks lie: a cell, and a bucket if that cell was open (else -1)."""
-
-    cells: NDArray[np.intp]
-    buckets: NDArray[np.intp]
+ZOOMED_CELLS, ZOOM_BITS = 31, 9  # A grid has 32 pieces.
 
 
-def read_answers(
-    plan: Plan, tally: Tally, ranks: NDArray[np.int64], dtype: np.dtype
-) -> tuple[NDArray[np.bool_], NDArray, Places]:
-    """Return which ranks are settled, their values, and the places of the others."""
-    if tally.buckets.sum() != tally.cells[plan.open].sum():
+def narrow_down(
+    data: Sweepable, lane: Lane, grid: Grid, counts: Tally, ranks: NDArray, hopeful: bool = True
+) -> Steps[Keys]:
+    """Return the keys of sorted ranks. While ``hopeful``, the sample is trusted about ties."""
+    homes = cells_of_ranks(counts.cells, ranks)
+    found, budget = grid.lows[homes], max(data.budget, 2 * ranks.size)
+    wanted = np.zeros(grid.lows.size, bool)
+    wanted[homes] = True
+    wanted &= grid.lows != grid.highs
+    sizes = wanted * counts.cells * (lane.length / counts.cells.sum())
+    if hopeful:
+        sizes *= untied_shares(lane, grid)
+    crowded = (sizes > budget / ZOOMED_CELLS) & (sizes.sum() > budget / 2)
+    rounds = np.where(crowded, 0, sizes).cumsum() // (0.9 * budget)
+    for number in np.unique(rounds[wanted & ~crowded]):
+        chosen = wanted & ~crowded & (rounds == number)
+        tally = yield from _sweep_again(data, Plan.keeping(grid, chosen, budget), counts)
+        if tally.room > budget:
+            crowded |= chosen
+        else:
+            found[chosen[homes]] = keys_of_ranks(grid, tally, ranks[chosen[homes]])
+        del tally  # Its keys are not to be held through the next pass.
+    cells = np.flatnonzero(crowded)
+    for start in range(0, cells.size, ZOOMED_CELLS):
+        some = cells[start : start + ZOOMED_CELLS]
+        finer, inside = _zoomed(data, grid, some), np.isin(homes, some)
+        tally = yield Plan.counting(finer), range(data.units)
+        _check_same(tally.cells.sum(), counts.cells.sum())
+        found[inside] = yield from narrow_down(data, lane, finer, tally, ranks[inside], False)
+    return found
+
+
+def _sweep_again(data: Sweepable, plan: Plan, counts: Tally) -> Steps[Tally]:
+    tally = yield plan, range(data.units)
+    exact = plan.actions != SKIP
+    exact[-1] = True
+    _check_same(tally.cells.cumsum()[exact], counts.cells.cumsum()[exact])
+    _check_same(tally.nans, counts.nans)
+    return tally
+
+
+def _check_same(now: NDArray, before: NDArray) -> None:
+    """Sums of real weights depend a little on their order."""
+    tolerance = 1e-9 if np.asarray(now).dtype.kind == "f" else 0
+    if np.any(np.abs(now - before) > tolerance * before):
         raise data_changed()
-    cells = cells_of_ranks(tally.cells, ranks)
-    opened = plan.open[cells]
-    if not opened.any():
-        return opened, np.zeros(ranks.size, dtype), Places(cells, np.full(ranks.size, -1))
-    among_opened = ranks - np.cumsum(tally.cells * ~plan.open)[cells]
-    if not opened.all():  # Keep them sorted; those in closed cells go unused.
-        among_opened = np.maximum.accumulate(np.where(opened, among_opened, 0))
-    buckets = bins_of_ranks(tally.buckets, among_opened)
-    low, high = _bucket_ranges(plan.edges, dtype)
-    values = from_keys(low, dtype)[buckets]
-    settled = opened & (low == high)[buckets]
-    if tally.kept:
-        collected = opened & plan.keep[buckets]
-        among_kept = among_opened - np.cumsum(tally.buckets * ~plan.keep)[buckets]
-        values[collected] = order_statistics(tally.kept, among_kept[collected])
-        settled |= collected
-    return settled, values, Places(cells[~settled], np.where(opened, buckets, -1)[~settled])
 
 
-def next_plan(
-    plan: Plan, tally: Tally, places: Places, sample: NDArray, budget: int, exact: bool
-) -> Plan:
-    """Collect around each place if there is room, and split it by more edges if not."""
-    grid, dtype = plan.grid, sample.dtype
-    is_open = np.zeros(grid.cells, bool)
-    is_open[places.cells] = True
-    crowd = int(tally.cells[is_open].sum())
-    ties = heavy_ties(sample)
-    if crowd <= budget and not is_open[grid.cells_of_keys(ties, dtype)].any():
-        return Plan(grid, is_open, np.empty(0, np.uint64), np.ones(1, bool), crowd, exact)
-
-    cells, buckets = np.divmod(np.unique(places.cells << 32 | places.buckets + 1), 1 << 32)
-    low, high, sizes = _ranges(plan, tally, Places(cells, buckets - 1), dtype)
-    smallest_first = np.argsort(sizes)
-    fits = np.zeros(sizes.size, bool)
-    fits[smallest_first] = np.cumsum(sizes[smallest_first]) <= budget
-    lowest, highest = key_limits(dtype)
-    cuts = _cuts(low[~fits], high[~fits], dtype)
-    edges = np.unique(np.concatenate([low, high + 1, ties, ties + 1, cuts]))
-    edges = edges[(edges > lowest) & (edges <= highest)]
-    # A crowded range is often one tie and little else, so the rest is worth a try too.
-    hopeful = fits | (np.searchsorted(ties, high, side="right") > np.searchsorted(ties, low))
-    first, last = _bucket_ranges(edges, dtype)
-    inside = np.searchsorted(low, first, side="right") - 1
-    tried = hopeful if plan.capacity == 0 else fits
-    keep = tried[inside] & (inside >= 0) & (last <= high[inside]) & (first != last)
-    return Plan(grid, is_open, edges, keep, min(budget, int(sizes[tried].sum())), exact)
-
-
-def _ranges(
-    plan: Plan, tally: Tally, places: Places, dtype: np.dtype
-) -> tuple[Keys, Keys, NDArray[np.int64]]:
-    """Return the lowest key, the highest key and the most values that each place can hold."""
-    low, high = plan.grid.key_ranges(places.cells, dtype)
-    sizes = tally.cells[places.cells]
-    known = places.buckets >= 0
-    buckets = places.buckets[known]
-    first, last = (ends[buckets] for ends in _bucket_ranges(plan.edges, dtype))
-    inner_low, inner_high = np.maximum(low[known], first), np.minimum(high[known], last)
-    # A device that flushes subnormals may draw a cell's bounds elsewhere; a bucket's are exact.
-    agree = inner_low <= inner_high
-    low[known], high[known] = np.where(agree, inner_low, first), np.where(agree, inner_high, last)
-    sizes[known] = np.minimum(sizes[known], tally.buckets[buckets])
-    return low, high, sizes
-
-
-def _cuts(low: Keys, high: Keys, dtype: np.dtype) -> Keys:
-    """Cut ranges evenly by key, which bounds the passes, and by value, which usually wins."""
-    parts = max(2, EDGES_PER_PASS // (2 * max(1, low.size)))
-    steps = np.arange(1, parts, dtype=np.uint64)
-    stride = ((high - low) // np.uint64(parts) + np.uint64(1))[:, None]
-    by_key = low[:, None] + np.minimum(stride * steps, (high - low)[:, None])
-    if dtype.kind != "f":
-        return by_key.ravel()
-    with np.errstate(all="ignore"):
-        by_value = np.linspace(from_keys(low, dtype), from_keys(high, dtype), parts, dtype=dtype)
-    return np.concatenate([by_key.ravel(), to_keys(by_value[np.isfinite(by_value)])])
-
-
-def _bucket_ranges(edges: Keys, dtype: np.dtype) -> tuple[Keys, Keys]:
-    """Return the lowest and the highest key of each bucket."""
-    lowest, highest = key_limits(dtype)
-    return np.concatenate([[lowest], edges]), np.concatenate([edges - np.uint64(1), [highest]])
+def _zoomed(data: Sweepable, grid: Grid, cells: NDArray[np.intp]) -> Grid:
+    """Return a grid that cuts each of some cells into hundreds."""
+    format = data.kernel.format
+    lows, highs = grid.lows[cells].tolist(), grid.highs[cells].tolist()
+    pieces = [] if lows[0] == format.lowest else [(format.lowest, 0, 1)]
+    for low, high, following in zip(lows, highs, [*lows[1:], format.highest + 1], strict=True):
+        shift = max(0, (high - low).bit_length() - ZOOM_BITS)
+        # One more cell takes the gap up to the next piece, if there is a gap.
+        count = min((high - low >> shift) + 2, (following - 1 - low >> shift) + 1)
+        pieces.append((low, shift, count))
+    return Grid.of(pieces, format)

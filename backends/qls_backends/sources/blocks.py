@@ -1,38 +1,90 @@
-"""Cuts an array of any shape into blocks of bounded size."""
+"""A large batch, worked through in blocks of whole samples."""
 
 import itertools
-from collections.abc import Sequence
-from functools import partial
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..selection.parts_source import Parts
+from ..arrays.dispatch import moved
+from ..arrays.numpy_library import NUMPY
+from ..runtime.types import Array
+from .source import Query, Selection, Source, one_size
+
+Index = tuple[slice, ...]
+# Calls ``function(block's source, *arguments)`` for each block, given its arguments.
+Runner = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Sequence[Any]]
 
 
 def block_indices(
     shape: Sequence[int], size: int, grain: Sequence[int] | None = None
-) -> list[tuple[slice, ...]]:
+) -> list[Index]:
     """Return blocks of about ``size`` elements in C order, each side a multiple of the grain."""
     sides = list(grain or [1] * len(shape))
     for axis in reversed(range(len(shape))):
-        grains = max(1, size // int(np.prod(sides)))
+        grains = max(1, size // math.prod(sides))
         sides[axis] = max(1, min(shape[axis], sides[axis] * grains))
         if sides[axis] < shape[axis]:
             break
     cuts = [
-        [slice(at, at + side) for at in range(0, n, side)]
+        [slice(at, min(at + side, n)) for at in range(0, n, side)]
         for n, side in zip(shape, sides, strict=True)
     ]
     return list(itertools.product(*cuts))
 
 
-def parts_of(array: NDArray) -> Parts:
-    """For arrays that the kernel cannot read in place: each block is converted in cache."""
-    blocks = block_indices(array.shape, 1 << 18)
-    return Parts([partial(_read, array, index) for index in blocks], array.size)
+class BlockedSource(Source):
+    def __init__(
+        self, batch: tuple[int, ...], dtype: Any, blocks: Sequence[Index], run: Runner
+    ) -> None:
+        super().__init__(NUMPY, batch, dtype)
+        self._blocks, self._run = blocks, run
+        self._stretches: list[list[NDArray]] = []
+
+    def select(self, query: Query) -> Selection:
+        arguments = [
+            (self.absolute, query.part(block), number == 0)
+            for number, block in enumerate(self._blocks)
+        ]
+        selections, stretches = zip(*self._run(_select, arguments), strict=True)
+        self._stretches = stretches[0]
+        values, totals, nans, sizes = zip(*selections, strict=True)
+        found = np.zeros((*self.batch, max(part.shape[-1] for part in values)), self.dtype)
+        for block, part in zip(self._blocks, values, strict=True):
+            found[(*block, slice(part.shape[-1]))] = part
+        total = self._joined(totals)
+        if sizes[0] is None:
+            return Selection(found, one_size(total), self._joined(nans))
+        return Selection(found, total, self._joined(nans), self._joined(sizes))
+
+    def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        cuts = np.broadcast_to(moved(cuts, NUMPY), (*self.batch, cuts.shape[-1]))
+        arguments = [
+            (self.absolute, cuts[block], strict, blocks, units)
+            for block in self._blocks
+            for units in [None if squares_over is None else squares_over[block]]
+        ]
+        return self._joined(self._run(_count, arguments))
+
+    def stretches(self) -> list[list[NDArray]]:
+        return self._stretches
+
+    def _joined(self, parts: Sequence[Any]) -> NDArray:
+        trailing = np.shape(parts[0])[len(self.batch) :]
+        joined = np.zeros((*self.batch, *trailing), np.asarray(parts[0]).dtype)
+        for block, part in zip(self._blocks, parts, strict=True):
+            joined[block] = part
+        return joined
 
 
-def _read(array: NDArray, index: Any) -> list[NDArray]:
-    return [np.asanyarray(array[index])]
+def _select(source: Source, absolute: bool, query: Query, first: bool) -> tuple[Selection, Any]:
+    source.absolute = absolute
+    stretches = [[run.copy() for run in runs] for runs in source.stretches()] if first else []
+    return source.select(query), stretches
+
+
+def _count(source: Source, absolute: bool, *arguments: Any) -> Array:
+    source.absolute = absolute
+    return source.count(*arguments)

@@ -1,58 +1,170 @@
-"""Blocks of a Dask array as a source for the driver: a task for each, and a tree of merges."""
+"""Dask arrays and frames: a task for each block, and a tree of merges."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
-from numpy.typing import NDArray
 
 from ..arrays.coerce import to_numpy
-from ..arrays.dispatch import backend_of
-from ..arrays.numpy_library import NUMPY
+from ..runtime.errors import empty_sample, not_real
 from ..runtime.progress import Meter, progress
 from ..runtime.threads import one_thread
-from ..selection.parts_source import MAX_CANDIDATES, pooled, spread_out
-from ..selection.plan import Plan, Source, Tally, memory_budget, merge, shuffled
+from .blocks import BlockedSource
+from .memory import memory_source
+from .parts import Piece, on_host, pieces_of
+from .source import Source, batch_of
+from .stores import MAX_LANES, lane_pieces
+from .streamed import StreamedSource
+from .weights import along_samples, mismatched
 
 FAN_IN = 8
+STREAMED_FROM = 1 << 20  # Shorter samples of a batch are whole in one task each.
 
 
-class DaskSource:
-    """``rows`` are the lanes' rows in each block. With ``[None]`` a block is all one lane."""
+def to_dask_array(x: Any) -> Any:
+    if isinstance(x, da.Array):
+        to_numpy(np.empty(0, x.dtype))
+        return x
+    if not hasattr(x, "to_dask_array"):
+        raise TypeError(f"x must be a Dask array, Series or DataFrame, got {type(x).__name__}")
+    dtypes = [x.dtype] if x.ndim == 1 else list(x.dtypes)
+    for dtype in dtypes:
+        values = getattr(dtype, "categories", None)
+        unknown = values is not None and "__UNKNOWN_CATEGORIES__" in list(values[:1])
+        kind = dtype.kind if values is None else values.dtype.kind
+        is_text = kind in "MUScV" or str(dtype).startswith(("str", "large_str"))
+        if is_text and not unknown:
+            raise not_real(dtype)
+    dtype = np.float32 if all(dtype == np.float32 for dtype in dtypes) else np.float64
+    meta = np.empty((0, *x.shape[1:]), dtype)
+    return x.map_partitions(_as_floats, dtype, meta=meta)
 
-    def __init__(self, array: Any, blocks: Sequence[Any], rows: Sequence[int | None]) -> None:
-        self._blocks, self._rows = blocks, rows
-        self._dtype = np.dtype(NUMPY.result_dtype(array.dtype))
-        self._passes = 0
-        self.units = len(blocks)
-        self.repeatable = _is_persisted(array)
-        self.max_cells = backend_of(array._meta).max_cells
 
-    def sample(self) -> tuple[list[NDArray], int]:
-        chosen = spread_out(self.units)
-        task = dask.delayed(_sample_block)
-        found = dask.compute(*(task(self._blocks[at], self._rows, self._dtype) for at in chosen))
-        lanes = zip(*(samples for samples, _ in found), strict=True)
-        return [*map(pooled, lanes)], sum(length for _, length in found) * self.units // len(chosen)
+def _as_floats(partition: Any, dtype: Any) -> Any:
+    """As floats, nulls are NaN."""
+    return to_numpy(partition).astype(dtype, copy=False)
 
-    def budget(self, length: int) -> int:
-        return min(memory_budget(length, 8), MAX_CANDIDATES) // len(self._rows)
 
-    def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
-        self._passes += units.start == 0
-        shared = dask.delayed(dict(plans), traverse=False)  # One copy in the graph.
-        task, combine = dask.delayed(_sweep_block), dask.delayed(_merge_all)
-        chosen = np.sort(shuffled(self.units)[units.start : units.stop])
-        level = leaves = [task(self._blocks[at], self._rows, self._dtype, shared) for at in chosen]
+def dask_source(
+    x: Any,
+    axes: tuple[int, ...],
+    weights: Any,
+    weighted_by: str | None,
+    keys: Sequence[Any],
+    key_names: Sequence[str],
+) -> Source:
+    others = [] if weights is None else [_beside(x, weights, axes, str(weighted_by))]
+    if len(axes) == x.ndim:
+        others += [_beside(x, key, axes, "by") for key in keys]
+        columns = [np.ravel(column.to_delayed()).tolist() for column in (x, *others)]
+        split = partial(pieces_of, 0, weighted_by)
+        blocks = [(split, *block) for block in zip(*columns, strict=True)]
+        parts = DaskParts(blocks, all(map(_is_persisted, (x, *others))))
+        return StreamedSource(parts, (), x.dtype, weighted_by, key_names)
+    if math.isnan(x.size) and (x.ndim > 2 or others or axes != (0,)):
+        x, *others = (column.copy().compute_chunk_sizes() for column in (x, *others))
+    batch = batch_of(x.shape, axes)
+    if 0 in batch:
+        raise empty_sample()
+    if x.size / math.prod(batch) < STREAMED_FROM or math.prod(batch) > MAX_LANES:
+        return _in_whole_samples(x, others, axes, weighted_by)
+    # The lanes of a block must be consecutive, so only the batch's first axis stays cut.
+    first, *rest = batch_of(range(x.ndim), axes)
+    x, *others = (c.rechunk(dict.fromkeys(rest, -1)) if rest else c for c in (x, *others))
+    starts = np.cumsum([0, *x.chunks[first]]) * math.prod(batch[1:])
+    columns = [column.to_delayed() for column in (x, *others)]
+    blocks = [
+        (partial(lane_pieces, axes, weighted_by, int(starts[at[first]])), *(c[at] for c in columns))
+        for at in np.ndindex(x.numblocks)
+    ]
+    return StreamedSource(DaskParts(blocks, False), batch, x.dtype, weighted_by)
+
+
+def _beside(x: Any, column: Any, axes: tuple[int, ...], name: str) -> Any:
+    """Return weights or keys in the blocks of ``x``."""
+    if hasattr(column, "to_dask_array"):
+        if math.isnan(x.size) and x.ndim == 1 and column.npartitions == x.npartitions:
+            return column
+        column = column.to_dask_array(lengths=True)
+    if math.isnan(x.size):
+        if isinstance(column, da.Array) and column.numblocks == x.numblocks:
+            return column
+        raise ValueError(
+            f"{name} must be a column of the same Dask frame as x, whose lengths are not known"
+        )
+    column = column if isinstance(column, da.Array) else da.from_array(np.asanyarray(column))
+    if math.isnan(column.size):
+        raise mismatched(name, column.shape, x.shape)
+    return along_samples(da, column, x.shape, axes, name).rechunk(x.chunks)
+
+
+def _in_whole_samples(x: Any, others: list[Any], axes: tuple[int, ...], weighted_by: Any) -> Source:
+    x = x.rechunk({axis: -1 if axis in axes else "auto" for axis in range(x.ndim)})
+    columns = [column.rechunk(x.chunks).to_delayed().ravel() for column in (x, *others)]
+    edges = (np.cumsum([0, *sizes]).tolist() for sizes in batch_of(x.chunks, axes))
+    cuts = [[slice(*pair) for pair in itertools.pairwise(edge)] for edge in edges]
+
+    def run(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        tasks = [
+            dask.delayed(_on_block)(_opaque((function, own, axes, weighted_by)), *chunks)
+            for own, *chunks in zip(arguments, *columns, strict=True)
+        ]
+        with Meter("reading", len(tasks)) as meter:
+            return _compute(dask.delayed(list)(tasks), tasks, meter)
+
+    return BlockedSource(batch_of(x.shape, axes), x.dtype, list(itertools.product(*cuts)), run)
+
+
+def _on_block(job: Any, *chunks: Any) -> Any:
+    function, arguments, axes, weighted_by = job
+    values, *weights = map(on_host, chunks)
+    with one_thread(), progress(None):
+        return function(memory_source(values, axes, *weights, weighted_by=weighted_by), *arguments)
+
+
+class DaskParts:
+    """Each block is a function that makes pieces, and the delayed chunks that it takes."""
+
+    def __init__(self, blocks: Sequence[tuple[Any, ...]], repeatable: bool) -> None:
+        self._blocks, self.repeatable = blocks, repeatable
+        self.count = len(blocks)
+        self.steps: int | None = self.count
+
+    def fold(self, work: Any, merge: Any, chosen: Sequence[int], meter: Meter) -> Any:
+        work, merge = _opaque(work), _opaque(merge)  # One copy of each in the graph.
+        level = leaves = [dask.delayed(_work_on)(work, at, *self._blocks[at]) for at in chosen]
         while len(level) > 1:
-            level = [
-                combine(shared, *level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)
-            ]
-        with Meter(f"pass {self._passes}", self.units) as meter:
-            meter.advance(units.start)
-            return _compute(level[0], leaves, meter)
+            groups = (level[at : at + FAN_IN] for at in range(0, len(level), FAN_IN))
+            level = [dask.delayed(_merge_all)(merge, *group) for group in groups]
+        return _compute(level[0], leaves, meter)
+
+
+class _Boxed:
+    """Hides a value from Dask, which would look inside it or call it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _opaque(value: Any) -> Any:
+    return dask.delayed(_Boxed(value), traverse=False).value
+
+
+def _work_on(work: Any, part: int, split: Callable[..., Iterable[Piece]], *chunks: Any) -> Any:
+    with one_thread(), progress(None):
+        return work(part, split(*chunks))
+
+
+def _merge_all(merge: Any, result: Any, *others: Any) -> Any:
+    for other in others:
+        result = merge(result, other)
+    return result
 
 
 def _compute(root: Any, leaves: list[Any], meter: Meter) -> Any:
@@ -76,9 +188,11 @@ def _compute(root: Any, leaves: list[Any], meter: Meter) -> Any:
         client.cancel([result, *markers])
 
 
-def _is_persisted(array: Any) -> bool:
+def _is_persisted(collection: Any) -> bool:
     """A graph that holds only data gives the same values each time."""
-    layers = list(array.dask.layers.values())
+    if not isinstance(collection, da.Array):
+        return False
+    layers = list(collection.dask.layers.values())
     if len(layers) > 1 or not layers[0].is_materialized():
         return False
     return all(
@@ -87,47 +201,5 @@ def _is_persisted(array: Any) -> bool:
     )
 
 
-def _lane_source(block: Any, row: int | None, dtype: np.dtype) -> Source | None:
-    """Return a lane of a block as a source of its own library's, or None if it is empty."""
-    backend = backend_of(block)
-    lane = to_numpy(block) if backend is NUMPY else block
-    lane = lane if row is None else lane[row, :]
-    if isinstance(lane, np.ma.MaskedArray):
-        lane = lane.compressed()
-    if not lane.size:
-        return None
-    if np.dtype(NUMPY.result_dtype(lane.dtype)).itemsize > dtype.itemsize:
-        raise ValueError(
-            f"x is declared as {dtype}, but a chunk is {lane.dtype}; correct its dtype"
-        )
-    return backend.whole(lane.astype(dtype, copy=False))
-
-
-def _sample_block(
-    block: Any, rows: Sequence[int | None], dtype: np.dtype
-) -> tuple[list[NDArray], int]:
-    with one_thread(), progress(None), backend_of(block).scope():
-        sources = (_lane_source(block, row, dtype) for row in rows)
-        found = [source.sample() if source else ([np.empty(0, dtype)], 0) for source in sources]
-    return [samples[0] for samples, _ in found], found[0][1]
-
-
-def _sweep_block(
-    block: Any, rows: Sequence[int | None], dtype: np.dtype, plans: dict[int, Plan]
-) -> dict[int, Tally]:
-    tallies = {}
-    with one_thread(), progress(None), backend_of(block).scope():
-        for lane, plan in plans.items():
-            source = _lane_source(block, rows[lane], dtype)
-            tallies[lane] = (
-                source.sweep({0: plan}, range(source.units))[0] if source else merge([], plan)
-            )
-    return tallies
-
-
-def _merge_all(plans: dict[int, Plan], *parts: dict[int, Tally]) -> dict[int, Tally]:
-    return {lane: merge((part[lane] for part in parts), plan) for lane, plan in plans.items()}
-
-
-def _nothing(tallies: Any) -> None:
+def _nothing(result: Any) -> None:
     return None

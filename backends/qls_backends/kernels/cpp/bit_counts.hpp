@@ -9,7 +9,7 @@
 #include <cstdint>
 #include <cstring>
 
-#include "isa.hpp"
+#include "vectors.hpp"
 
 namespace qls {
 

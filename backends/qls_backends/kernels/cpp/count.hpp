@@ -1,37 +1,69 @@
-// Counts a block cell by cell.
+// Counts a sample's keys between sorted cuts.
 #pragma once
 
-#include "marks.hpp"
+#include <span>
+#include <vector>
+
+#include "keys.hpp"
+#include "tree.hpp"
 
 namespace qls {
 
-template <class T>
-void count(const std::uint16_t* cells, std::uint32_t* counters, Prefetcher ahead) {
-  for (std::size_t i = 0; i < BLOCK; i += 32) {
-    ahead.fetch(half_the_lines<T>(32));
-#pragma GCC unroll 32
-    for (std::size_t j = 0; j < 32; ++j) ++counters[cells[i + j]];
+template <class Key>
+class Cuts {
+ public:
+  explicit Cuts(std::span<const Key> cuts) : size_(cuts.size()), stride_(std::bit_ceil(size_ / RANGES + 1)), lows_(stride_ * RANGES, HIGHEST<Key>) {
+    std::ranges::copy(cuts, lows_.begin() + 1);
+    tree_ = Tree<Key>([&](size_t range) { return lows_[range * stride_]; });
+    for (size_t range = 0; range < RANGES; ++range) firsts_[leaf_of(range)] = Key(range * stride_);
   }
-}
 
-// Also marks the values in open cells.
-template <class T>
-Marks count_and_mark(const std::uint16_t* cells, const std::uint8_t* open, std::uint32_t* counters,
-                     Prefetcher ahead) {
-  Marks marks;
-  for (std::size_t i = 0; i < BLOCK; i += 64) {
-    ahead.fetch(half_the_lines<T>(64));
-    std::uint64_t word = 0;
-#pragma GCC unroll 1  // Unrolled further, GCC spills every flag to the stack.
-    for (const std::uint16_t* last = cells + i + 64; last != cells + i; last -= 8)
-      for (int j = 1; j <= 8; ++j) {
-        const std::size_t cell = last[-j];
-        word = 2 * word + open[cell];
-        ++counters[cell];
-      }
-    marks[i / 64] = word;
+  // A key's place is the number of cuts at or below it. Both arrays are padded to a vector.
+  QLS_INLINE void place(const Key* keys, size_t count, Key* __restrict places) const {
+    for (size_t at = 0; at < count; at += LANES<Key>) {
+      const Vector<Key> first = lookup<RANGES>(firsts_, tree_.leaves(load(keys + at)));
+      std::memcpy(places + at, &first, sizeof first);
+    }
+    for (size_t step = stride_ / 2; step; step /= 2)
+      for (size_t at = 0; at < count; ++at) places[at] += Key(step) & -Key(keys[at] >= lows_[places[at] + step]);
+    for (size_t at = 0; at < count; ++at) places[at] = std::min(places[at], Key(size_));
   }
-  return marks;
+
+ private:
+  size_t size_, stride_;  // The stride is the number of cuts in each range of the tree.
+  std::vector<Key> lows_;
+  Tree<Key> tree_;
+  alignas(CACHE_LINE) Key firsts_[RANGES];
+};
+
+// Cuts in the tails leave most keys in one place, and those cost one comparison each.
+template <class Key>
+void count_between(const Reader<Key>& reader, size_t length, std::span<const Key> sorted, int64_t* counts) {
+  const Cuts<Key> cuts(sorted);
+  alignas(CACHE_LINE) Key keys[BLOCK] = {}, rare[BLOCK + 16] = {}, places[BLOCK];
+  alignas(CACHE_LINE) int32_t common[BLOCK];
+  size_t busiest = 0;
+  Key low = 0;
+  Unsigned<Key> width = 0;
+  for (size_t start = 0; start < length; start += BLOCK) {
+    const size_t size = std::min(BLOCK, length - start);
+    reader.read(start, size, keys);
+    for (size_t at = 0; at < BLOCK; ++at) common[at] = (Unsigned<Key>(keys[at]) - low < width) | (at >= size);
+    Key* end = rare;
+    Prefetcher prefetcher = reader.from(start + AHEAD);
+    for (size_t group = 0; group < size; group += 16, prefetcher.advance())
+      for (size_t at = group; at < group + 16; at += LANES<int32_t>)
+        end = append_chosen(at_most(load(common + at), Vector<int32_t>{}), keys + at, end);
+    const size_t found = end - rare;
+    counts[busiest] += size - found;
+    cuts.place(rare, found, places);
+    for (size_t at = 0; at < found; ++at) ++counts[places[at]];
+    if (start % (256 * BLOCK) == 0) {
+      busiest = std::max_element(counts, counts + sorted.size() + 1) - counts;
+      low = busiest ? sorted[busiest - 1] : LOWEST<Key>;
+      width = Unsigned<Key>(busiest < sorted.size() ? sorted[busiest] : HIGHEST<Key>) - low;
+    }
+  }
 }
 
 }  // namespace qls

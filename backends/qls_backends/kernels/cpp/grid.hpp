@@ -1,155 +1,77 @@
-// The monotone map from values to cells: a sum of clamped linear pieces.
-// Every variant rounds alike, so workers with different CPUs agree on every cell.
+// A grid cuts the keys into thousands of cells, in up to 32 pieces of equal cells each.
 #pragma once
 
-#include <cstdint>
+#include <span>
 #include <vector>
 
-#include "isa.hpp"
+#include "keys.hpp"
+#include "tree.hpp"
 
 namespace qls {
 
-template <class Real>
+constexpr size_t MAX_PIECE_CELLS = 2048, MAX_CELLS = 32768;
+
+// Its cells are 2^shift keys wide, but for the last, which reaches to the next piece.
 struct Piece {
-  Real origin, slope;
-  float width;
+  int64_t start, shift, cells;
 };
 
-template <class Real>
-struct Grid {
-  std::vector<Piece<Real>> pieces;
-  std::uint32_t nan_cell;  // The last cell; the widths add up to less.
+template <class Key>
+class Grid {
+ public:
+  Grid() = default;
+
+  // The first piece starts at the lowest key.
+  explicit Grid(std::span<const Piece> pieces) : count_(pieces.size()) {
+    for (size_t at = 0; at < RANGES; ++at) {
+      const Piece& piece = pieces_[at] = pieces[std::min(at, count_ - 1)];
+      if (at < count_) cells_ += piece.cells;
+      first_[at] = cells_ - piece.cells;
+      starts_[leaf_of(at)] = Key(piece.start);
+      layouts_[leaf_of(at)] = Key(uint32_t(piece.shift | (piece.cells - 1) << 6 | first_[at] << 17));
+    }
+    tree_ = Tree<Key>([&](size_t at) { return Key(pieces_[at].start); });
+  }
+
+  size_t cells() const { return cells_; }
+
+  Key lowest_in(size_t cell) const {
+    const size_t at = std::upper_bound(first_, first_ + count_, cell) - first_ - 1;
+    return Key(uint64_t(pieces_[at].start) + (uint64_t(cell - first_[at]) << pieces_[at].shift));
+  }
+
+  Key highest_in(size_t cell) const { return cell + 1 < cells_ ? lowest_in(cell + 1) - 1 : HIGHEST<Key>; }
+
+  // Both arrays are padded to a multiple of 16.
+  QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* __restrict cells, Prefetcher prefetcher = {}) const {
+    using Bits = Vector<Unsigned<Key>>;
+    const Tree<Key> tree = tree_;
+    for (size_t group = 0; group < count; group += 16, prefetcher.advance())
+      for (size_t at = group; at < group + 16; at += LANES<Key>) {
+        const Vector<Key> key = load(keys + at), leaf = tree.leaves(key);
+        const Bits layout = Bits(lookup<RANGES>(layouts_, leaf)), last = layout >> 6 & (MAX_PIECE_CELLS - 1);
+        const Bits within = (Bits(key) - Bits(lookup<RANGES>(starts_, leaf))) >> (layout & 63);
+        store(cells + at, (layout >> 17) + (within < last ? within : last));
+      }
+  }
+
+ private:
+  static QLS_INLINE void store(uint16_t* to, Vector<Unsigned<Key>> cells) {
+    if constexpr (LANES<Key> == 1) {
+      *to = uint16_t(cells);
+    } else {
+#ifdef __AVX2__
+      typedef uint16_t Narrow __attribute__((vector_size(2 * LANES<Key>)));
+      const Narrow narrow = __builtin_convertvector(cells, Narrow);
+      std::memcpy(to, &narrow, sizeof narrow);
+#endif
+    }
+  }
+
+  Tree<Key> tree_;
+  alignas(CACHE_LINE) Key starts_[RANGES] = {}, layouts_[RANGES] = {};
+  Piece pieces_[RANGES] = {};
+  size_t first_[RANGES] = {}, count_ = 0, cells_ = 0;
 };
-
-template <class Real>
-void locate_baseline(const Real* x, const Grid<Real>& grid, std::uint16_t* cells,
-                     Prefetcher ahead) {
-  ahead.fetch(half_the_lines<Real>(BLOCK));
-  float sum[BLOCK] = {};
-  for (const Piece<Real> piece : grid.pieces)
-    for (std::size_t i = 0; i < BLOCK; ++i) {
-      float position = static_cast<float>((x[i] - piece.origin) * piece.slope);
-      position = position < 0 ? 0 : position;
-      sum[i] += position > piece.width ? piece.width : position;
-    }
-  const float nan_cell = static_cast<float>(grid.nan_cell);
-  for (std::size_t i = 0; i < BLOCK; ++i)
-    cells[i] = static_cast<std::uint16_t>(static_cast<int>(sum[i] < nan_cell ? sum[i] : nan_cell));
-}
-
-#ifdef QLS_X86
-
-// In both variants min and max return their second operand when either is NaN, so NaN
-// survives the clamping, and a last minimum turns it into the NaN cell.
-namespace avx2 {
-
-QLS_AVX2 inline __m256 scaled(const float* x, Piece<float> piece) {
-  return (_mm256_loadu_ps(x) - piece.origin) * piece.slope;
-}
-
-QLS_AVX2 inline __m256 scaled(const double* x, Piece<double> piece) {
-  return _mm256_set_m128(_mm256_cvtpd_ps((_mm256_loadu_pd(x + 4) - piece.origin) * piece.slope),
-                         _mm256_cvtpd_ps((_mm256_loadu_pd(x) - piece.origin) * piece.slope));
-}
-
-template <class Real>
-QLS_AVX2 inline __m256 clamped(const Real* x, Piece<Real> piece) {
-  return _mm256_min_ps(_mm256_set1_ps(piece.width),
-                       _mm256_max_ps(_mm256_setzero_ps(), scaled(x, piece)));
-}
-
-template <class Real, bool SINGLE_PIECE>
-QLS_AVX2 void locate(const Real* x, const Grid<Real>& grid, std::uint16_t* cells,
-                     Prefetcher ahead) {
-  const Piece<Real> first = grid.pieces[0];
-  const __m256 nan_cell = _mm256_set1_ps(static_cast<float>(grid.nan_cell));
-  for (std::size_t i = 0; i < BLOCK; i += 32) {
-    ahead.fetch(half_the_lines<Real>(32));
-    __m256 sum[4];
-    if constexpr (SINGLE_PIECE) {  // Packing does the clamping at zero.
-      for (int v = 0; v < 4; ++v)
-        sum[v] = _mm256_min_ps(_mm256_set1_ps(first.width), scaled(x + i + 8 * v, first));
-    } else {
-      for (int v = 0; v < 4; ++v) sum[v] = clamped(x + i + 8 * v, first);
-      for (std::size_t p = 1; p < grid.pieces.size(); ++p)
-        for (int v = 0; v < 4; ++v) sum[v] += clamped(x + i + 8 * v, grid.pieces[p]);
-    }
-    for (int v = 0; v < 4; v += 2) {
-      const __m256i packed =
-          _mm256_packus_epi32(_mm256_cvttps_epi32(_mm256_min_ps(sum[v], nan_cell)),
-                              _mm256_cvttps_epi32(_mm256_min_ps(sum[v + 1], nan_cell)));
-      _mm256_storeu_si256(reinterpret_cast<__m256i*>(cells + i + 8 * v),
-                          _mm256_permute4x64_epi64(packed, 0xd8));
-    }
-  }
-}
-
-}  // namespace avx2
-
-namespace avx512 {
-
-QLS_AVX512 inline __m512 scaled(const float* x, Piece<float> piece) {
-  return (_mm512_loadu_ps(x) - piece.origin) * piece.slope;
-}
-
-QLS_AVX512 inline __m512 scaled(const double* x, Piece<double> piece) {
-  const __m256 low = _mm512_cvtpd_ps((_mm512_loadu_pd(x) - piece.origin) * piece.slope);
-  const __m256 high = _mm512_cvtpd_ps((_mm512_loadu_pd(x + 8) - piece.origin) * piece.slope);
-  return _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
-}
-
-template <class Real>
-QLS_AVX512 inline __m512 clamped(const Real* x, Piece<Real> piece) {
-  return _mm512_min_ps(_mm512_set1_ps(piece.width),
-                       _mm512_max_ps(_mm512_setzero_ps(), scaled(x, piece)));
-}
-
-// Packing two vectors interleaves their quarters.
-QLS_AVX512 inline __m512i in_order(__m512i packed) {
-  return _mm512_permutexvar_epi64(_mm512_set_epi64(7, 5, 3, 1, 6, 4, 2, 0), packed);
-}
-
-template <class Real, bool SINGLE_PIECE>
-QLS_AVX512 void locate(const Real* x, const Grid<Real>& grid, std::uint16_t* cells,
-                       Prefetcher ahead) {
-  const Piece<Real> first = grid.pieces[0];
-  const __m512 nan_cell = _mm512_set1_ps(static_cast<float>(grid.nan_cell));
-  for (std::size_t i = 0; i < BLOCK; i += 64) {
-    ahead.fetch(half_the_lines<Real>(64));
-    __m512 sum[4];
-    if constexpr (SINGLE_PIECE) {
-      for (int v = 0; v < 4; ++v)
-        sum[v] = _mm512_min_ps(_mm512_set1_ps(first.width), scaled(x + i + 16 * v, first));
-    } else {
-      for (int v = 0; v < 4; ++v) sum[v] = clamped(x + i + 16 * v, first);
-      for (std::size_t p = 1; p < grid.pieces.size(); ++p)
-        for (int v = 0; v < 4; ++v) sum[v] += clamped(x + i + 16 * v, grid.pieces[p]);
-    }
-    for (int v = 0; v < 4; v += 2) {
-      const __m512i packed =
-          _mm512_packus_epi32(_mm512_cvttps_epi32(_mm512_min_ps(sum[v], nan_cell)),
-                              _mm512_cvttps_epi32(_mm512_min_ps(sum[v + 1], nan_cell)));
-      _mm512_storeu_si512(cells + i + 16 * v, in_order(packed));
-    }
-  }
-}
-
-}  // namespace avx512
-
-#endif
-
-// Writes the cells of one full block.
-template <class Real>
-using Locate = void (*)(const Real*, const Grid<Real>&, std::uint16_t*, Prefetcher);
-
-template <class Real>
-Locate<Real> choose_locate([[maybe_unused]] Isa isa, [[maybe_unused]] const Grid<Real>& grid) {
-#ifdef QLS_X86
-  const bool single = grid.pieces.size() == 1;
-  if (isa == Isa::avx512) return single ? avx512::locate<Real, true> : avx512::locate<Real, false>;
-  if (isa == Isa::avx2) return single ? avx2::locate<Real, true> : avx2::locate<Real, false>;
-#endif
-  return locate_baseline<Real>;
-}
 
 }  // namespace qls

@@ -1,36 +1,97 @@
-// Unsigned integers that sort as the values do. selection/keys.py has the same map.
+// Reads values of any type as keys: signed integers in the same order, with NaN last.
+//
+// Keys have no subnormals, no overflow and no rounding, so every kind of data costs the same.
 #pragma once
 
-#include <bit>
-#include <cstdint>
-#include <type_traits>
+#include <limits>
+
+#include "vectors.hpp"
 
 namespace qls {
 
-template <class T>
-using Bits = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
+template <class Key> constexpr Key LOWEST = std::numeric_limits<Key>::min();
+template <class Key> constexpr Key HIGHEST = std::numeric_limits<Key>::max();
 
-template <class T>
-constexpr Bits<T> SIGN = Bits<T>{1} << (8 * sizeof(T) - 1);
+constexpr size_t AHEAD = 2 * BLOCK;  // How far to prefetch.
 
-// Adding zero turns -0.0 into 0.0, so that equal values have equal bits.
-template <class T>
-Bits<T> to_bits(T value) {
-  return std::bit_cast<Bits<T>>(value + T{0});
+struct Format {
+  char kind;  // 'f', 'i' or 'u'.
+  size_t size;
+  int64_t infinity;  // Its bits, for floats.
+  bool absolute;
+};
+
+template <class Key, class Bits, char KIND, bool ABSOLUTE>
+QLS_INLINE size_t convert(const char* from, std::ptrdiff_t stride, size_t count, Key infinity, Key* __restrict keys) {
+  Key nans = 0;
+  for (size_t at = 0; at < count; ++at) {
+    Bits bits;
+    std::memcpy(&bits, from + std::ptrdiff_t(at) * stride, sizeof bits);
+    const Key value = bits, sign = value >> (8 * sizeof(Key) - 1);
+    if constexpr (KIND == 'f') {
+      const Key magnitude = value & HIGHEST<Bits>;
+      nans += magnitude > infinity;
+      keys[at] = magnitude > infinity ? HIGHEST<Key> : ABSOLUTE ? magnitude : magnitude ^ sign;
+    } else if constexpr (KIND == 'i' && !ABSOLUTE) {
+      keys[at] = value;
+    } else {
+      const Unsigned<Bits> magnitude = KIND == 'u' ? Unsigned<Key>(value) : Unsigned<Key>(value ^ sign) - sign;
+      keys[at] = Key(magnitude) ^ (sizeof(Bits) == sizeof(Key) ? LOWEST<Key> : 0);
+    }
+  }
+  return nans;
 }
 
-template <class T>
-std::uint64_t to_key(T value) {
-  const Bits<T> bits = to_bits(value);
-  if constexpr (std::is_floating_point_v<T>) return bits & SIGN<T> ? ~bits : bits ^ SIGN<T>;
-  return std::is_signed_v<T> ? bits ^ SIGN<T> : bits;
-}
+// One sample in memory.
+template <class Key>
+class Reader {
+ public:
+  Reader(const Format& format, const char* data, std::ptrdiff_t stride)
+      : data_(data), stride_(stride), infinity_(Key(format.infinity)) {
+    if constexpr (sizeof(Key) == 8) choose<int64_t>(format);
+    else if (format.size == 4) choose<int32_t>(format);
+    else if (format.size == 2) choose<std::int16_t>(format);
+    else choose<std::int8_t>(format);
+  }
 
-template <class T>
-T from_key(std::uint64_t wide_key) {
-  const auto key = static_cast<Bits<T>>(wide_key);
-  if constexpr (std::is_floating_point_v<T>) return std::bit_cast<T>(key & SIGN<T> ? key ^ SIGN<T> : ~key);
-  return std::bit_cast<T>(std::is_signed_v<T> ? key ^ SIGN<T> : key);
-}
+  // Returns how many of the values are NaN.
+  size_t read(size_t start, size_t count, Key* keys) const {
+    return convert_(address(start), stride_, count, infinity_, keys);
+  }
+
+  Key operator[](size_t index) const {
+    Key key;
+    one_(address(index), infinity_, &key);
+    return key;
+  }
+
+  const char* address(size_t index) const { return data_ + std::ptrdiff_t(index) * stride_; }
+
+  Prefetcher from(size_t index) const { return {size_t(data_) + index * size_t(stride_), 16 * size_t(stride_)}; }
+
+ private:
+  template <class Bits>
+  void choose(const Format& format) {
+    if (format.kind == 'u') use<Bits, 'u', false>();
+    else if (format.kind == 'i') format.absolute ? use<Bits, 'i', true>() : use<Bits, 'i', false>();
+    else format.absolute ? use<Bits, 'f', true>() : use<Bits, 'f', false>();
+  }
+
+  template <class Bits, char KIND, bool ABSOLUTE>
+  void use() {
+    convert_ = [](const char* from, std::ptrdiff_t stride, size_t count, Key infinity, Key* keys) {
+      constexpr std::ptrdiff_t DENSE = sizeof(Bits);  // A constant stride can be vectorised.
+      return stride == DENSE ? convert<Key, Bits, KIND, ABSOLUTE>(from, DENSE, count, infinity, keys)
+                             : convert<Key, Bits, KIND, ABSOLUTE>(from, stride, count, infinity, keys);
+    };
+    one_ = [](const char* from, Key infinity, Key* key) { convert<Key, Bits, KIND, ABSOLUTE>(from, 0, 1, infinity, key); };
+  }
+
+  const char* data_;
+  std::ptrdiff_t stride_;
+  Key infinity_;
+  size_t (*convert_)(const char*, std::ptrdiff_t, size_t, Key, Key*);
+  void (*one_)(const char*, Key, Key*);
+};
 
 }  // namespace qls

@@ -1,110 +1,182 @@
-// Python bindings. selection/cpu.py is the only caller.
+// The kernel's Python interface. It is built once for each instruction set.
+//
+// Samples arrive as addresses, since NumPy's protocols know neither bfloat16 nor ragged rows.
+// kernels/cpu.py is the only caller, and keeps the arrays alive.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include <deque>
+#include <mutex>
+
+#include "count.hpp"
+#include "groups.hpp"
+#include "rows.hpp"
+#include "select.hpp"
 #include "sweep.hpp"
+#include "weigh.hpp"
 
 namespace nb = nanobind;
+using namespace qls;
 
-namespace {
+template <class T> using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using Integers = Array<const int64_t>;
+// Kind, item size, infinity's bits, absolute; address, stride, offsets, lengths.
+using RowsArgument = std::tuple<char, size_t, int64_t, bool, size_t, std::ptrdiff_t, Integers, Integers>;
+// Pieces, actions; and the outputs: cells, kept keys.
+template <class Key> using PlanArgument = std::tuple<Integers, Array<const std::uint8_t>, Array<int64_t>, Array<Key>>;
+// NaNs, kept keys, and each tie's key and count in turn.
+using SweepResult = std::tuple<size_t, size_t, std::vector<int64_t>>;
+
+constexpr size_t TILE = 1 << 13;
+constexpr size_t THREAD_FROM = 1 << 17;  // Values that repay starting a thread.
 
 template <class T>
-using Vector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+std::span<T> span_of(const Array<T>& array) { return {array.data(), array.size()}; }
 
-template <class T>
-using LaneArguments =
-    std::tuple<nb::ndarray<const T, nb::ndim<1>, nb::device::cpu>,          // values
-               nb::ndarray<const double, nb::shape<-1, 3>, nb::c_contig>,   // pieces
-               Vector<const bool>, Vector<const std::uint64_t>,             // open, edges
-               Vector<const bool>, bool,                                    // keep, exact
-               Vector<std::int64_t>, Vector<std::int64_t>, Vector<T>>;      // cells, buckets, kept
-
-void require(bool condition, const char* message) {
-  if (!condition) throw nb::value_error(message);
+Rows rows_of(const RowsArgument& given) {
+  const auto& [kind, size, infinity, absolute, address, stride, offsets, lengths] = given;
+  return {{kind, size, infinity, absolute}, reinterpret_cast<const char*>(address), stride, span_of(offsets), span_of(lengths)};
 }
 
-qls::Isa find_isa(const std::string& name) {
-  for (const qls::NamedIsa& candidate : qls::available_isas())
-    if (candidate.name == name) return candidate.isa;
-  throw nb::value_error("this CPU lacks that instruction set");
+template <class Key>
+Grid<Key> grid_of(const Integers& pieces) {
+  return Grid<Key>({reinterpret_cast<const Piece*>(pieces.data()), pieces.shape(0)});
 }
 
-template <class T>
-void fill_lane(qls::Lane<T>& lane, const LaneArguments<T>& arguments) {
-  using Real = qls::RealFor<T>;
-  const auto& [values, pieces, open, edges, keep, exact, cells, buckets, kept] = arguments;
-  double total_width = 0;
-  for (std::size_t p = 0; p < pieces.shape(0); ++p) {
-    require(pieces(p, 2) >= 0, "a piece has a negative width");
-    total_width += pieces(p, 2);
-    lane.grid.pieces.push_back({static_cast<Real>(pieces(p, 0)), static_cast<Real>(pieces(p, 1)),
-                                static_cast<float>(pieces(p, 2))});
+size_t worth(size_t threads, size_t values) { return std::clamp<size_t>(values / THREAD_FROM, 1, threads); }
+
+size_t total_length(const Rows& rows) { return std::accumulate(rows.lengths.begin(), rows.lengths.end(), size_t{0}); }
+
+template <class Key>
+std::vector<std::array<int64_t, 3>> plan(Array<const Key> sample, size_t cells) {
+  std::vector<std::array<int64_t, 3>> found;
+  for (const Piece& piece : Planner<Key>(span_of(sample)).pieces(cells)) found.push_back({piece.start, piece.shift, piece.cells});
+  return found;
+}
+
+// Sweeps some tiles of rows that have one length, each row by its own plan.
+template <class Key>
+std::vector<SweepResult> sweep(const RowsArgument& given, const std::vector<PlanArgument<Key>>& plans, Integers tiles, size_t threads) {
+  const Rows rows = rows_of(given);
+  const size_t length = rows.lengths[0], step = 8;
+  std::vector<Grid<Key>> grids;
+  std::deque<Collection<Key>> collections;
+  for (const auto& [pieces, actions, cells, kept] : plans) {
+    grids.push_back(grid_of<Key>(pieces));
+    collections.emplace_back(kept.data(), kept.size());
   }
-  require(pieces.shape(0) > 0 && total_width + 2 <= static_cast<double>(open.size()) &&
-              open.size() < 65536 && cells.size() == open.size(),
-          "the grid does not match its cells");
-  require(keep.size() == edges.size() + 1 && buckets.size() == keep.size(),
-          "the edges do not match their buckets");
-  lane.data = values.data();
-  lane.stride = values.stride(0);
-  lane.grid.nan_cell = static_cast<std::uint32_t>(open.size() - 1);
-  lane.open = open.data();
-  lane.edges = edges.data();
-  lane.edge_count = edges.size();
-  lane.keep = keep.data();
-  lane.exact = exact;
-  lane.cell_counts = cells.data();
-  lane.bucket_counts = buckets.data();
-  lane.kept = kept.data();
-  lane.capacity = kept.size();
-}
-
-// Returns, for each lane, how many values the plan wanted to keep.
-template <class T>
-std::vector<std::size_t> sweep(const std::vector<LaneArguments<T>>& arguments,
-                               Vector<const std::int64_t> starts, std::size_t tile_length,
-                               std::size_t threads, const std::string& isa_name) {
-  const qls::Isa isa = find_isa(isa_name);
-  const qls::Tiles tiles{starts.data(), starts.size(), tile_length,
-                         std::get<0>(arguments.at(0)).size()};
-  std::deque<qls::Lane<T>> lanes;
-  for (const LaneArguments<T>& lane : arguments) {
-    require(std::get<0>(lane).size() == tiles.lane_length, "the lanes differ in length");
-    fill_lane(lanes.emplace_back(), lane);
-  }
-  bool finished;
-  {
-    const nb::gil_scoped_release released;
-    finished = qls::sweep(lanes, tiles, threads, isa, [] {
-      const nb::gil_scoped_acquire acquired;
-      return PyErr_CheckSignals() != 0;
-    });
-  }
-  if (!finished) throw nb::python_error();
-  std::vector<std::size_t> kept;
-  for (const qls::Lane<T>& lane : lanes) kept.push_back(lane.kept_count);
-  return kept;
-}
-
-}  // namespace
-
-NB_MODULE(_kernel, module) {
-  module.def("sweep_f4", sweep<float>);
-  module.def("sweep_f8", sweep<double>);
-  module.def("sweep_i4", sweep<std::int32_t>);
-  module.def("sweep_i8", sweep<std::int64_t>);
-  module.def("sweep_u4", sweep<std::uint32_t>);
-  module.def("sweep_u8", sweep<std::uint64_t>);
-  module.def("instruction_sets", [] {
-    std::vector<std::string> names;
-    for (const qls::NamedIsa& isa : qls::available_isas()) names.push_back(isa.name);
-    return names;
+  std::vector<SweepResult> results(plans.size());
+  std::atomic<size_t> next = 0;
+  std::mutex merging;
+  in_parallel(worth(threads, tiles.size() * TILE * rows.size()), [&](size_t) {
+    std::deque<Sweep<Key>> sweeps;
+    for (size_t row = 0; row < rows.size(); ++row)
+      sweeps.emplace_back(rows.reader<Key>(row), grids[row], std::get<1>(plans[row]).data(), collections[row]);
+    for (size_t first; (first = next.fetch_add(step)) < tiles.size();)
+      for (size_t at = first; at < std::min(first + step, tiles.size()); ++at) {
+        const size_t start = tiles.data()[at] * TILE, following = tiles.data()[std::min(at + 1, tiles.size() - 1)] * TILE;
+        for (auto& one : sweeps) one.take(start, std::min(start + TILE, length), following);
+      }
+    const std::lock_guard lock(merging);
+    for (size_t row = 0; row < rows.size(); ++row) {
+      std::vector<typename Sweep<Key>::Tie> ties;
+      auto& [nans, kept, pairs] = results[row];
+      nans += sweeps[row].finish(std::get<2>(plans[row]).data(), ties);
+      for (const auto& tie : ties) pairs.insert(pairs.end(), {tie.key, tie.count});
+    }
   });
+  for (size_t row = 0; row < rows.size(); ++row) std::get<1>(results[row]) = collections[row].size;
+  return results;
+}
+
+// `ranks` has one row for each sample, or one for all.
+template <class Key>
+size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Array<int64_t> nans, size_t threads) {
+  const Rows rows = rows_of(given);
+  const size_t width = ranks.shape(ranks.ndim() - 1), pitch = ranks.size() > width ? width : 0;
+  threads = worth(threads, total_length(rows));
+  const bool few = rows.size() < threads;
+  for_each_row<Key, Selector<Key>>(rows, few ? 1 : threads, [&](auto& selector, size_t row, const auto& reader) {
+    const size_t length = rows.lengths[row];
+    nans.data()[row] = selector.select(reader, length, {ranks.data() + row * pitch, width}, out.data() + row * width, few ? worth(threads, length) : 1);
+  });
+  return std::accumulate(nans.data(), nans.data() + nans.size(), size_t{0});
+}
+
+// Each row has its own sorted cuts, and one more count than cuts.
+template <class Key>
+void count_rows(const RowsArgument& given, Array<const Key> cuts, Array<int64_t> counts, size_t threads) {
+  const Rows rows = rows_of(given);
+  const size_t width = cuts.shape(1);
+  for_each_row<Key, int>(rows, worth(threads, total_length(rows)), [&](int, size_t row, const auto& reader) {
+    count_between<Key>(reader, rows.lengths[row], {cuts.data() + row * width, width}, counts.data() + row * (width + 1));
+  });
+}
+
+void group(const RowsArgument& given, Array<const int32_t> codes, Array<int64_t> sizes, size_t out, size_t threads) {
+  const Rows rows = rows_of(given);
+  const size_t size = rows.format.size;
+  const auto sort = size == 8 ? sort_by_group<int64_t> : size == 4 ? sort_by_group<int32_t> : size == 2 ? sort_by_group<uint16_t> : sort_by_group<char>;
+  // A thread's counts must not outweigh its share of the values.
+  threads = std::min(worth(threads, codes.size()), codes.size() / (16 * sizes.size() + 1) + 1);
+  sort(rows.data, rows.stride, span_of(codes), span_of(sizes), reinterpret_cast<char*>(out), threads);
+}
+
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> found;
+#if defined(__x86_64__) && defined(__GNUC__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) found.push_back("avx512");
+  if (avx2) found.push_back("avx2");
+#endif
+  found.push_back("baseline");
+  return found;
+}
+
+template <class Key, class Weight>
+void define_weighted(nb::module_ module) {
+  const nb::call_guard<nb::gil_scoped_release> unlocked;
+  using Weights = Array<const Weight>;
+  module.def("weigh_cells", [](const RowsArgument& row, Weights weights, Integers pieces, Array<const std::uint8_t> actions, Array<Weight> sums, Array<int64_t> kept) {
+    return weigh_cells(rows_of(row).reader<Key>(0), span_of(weights), grid_of<Key>(pieces), actions.data(), sums.data(), kept.data());
+  }, unlocked);
+  module.def("weigh_between", [](const RowsArgument& row, Weights weights, Array<const Key> cuts, Array<Weight> sums) {
+    weigh_between(rows_of(row).reader<Key>(0), span_of(weights), span_of(cuts), sums.data());
+  }, unlocked);
+}
+
+template <class Key>
+void define(nb::module_ module) {
+  const nb::call_guard<nb::gil_scoped_release> unlocked;
+  module.def("plan", plan<Key>, unlocked);
+  module.def("sweep", sweep<Key>, unlocked);
+  module.def("select_rows", select_rows<Key>, unlocked);
+  module.def("count_rows", count_rows<Key>, unlocked);
+  define_weighted<Key, int64_t>(module);
+  define_weighted<Key, double>(module);
+}
+
+#define QLS_DEFINE_MODULE(name) NB_MODULE(name, module)
+QLS_DEFINE_MODULE(QLS_MODULE) {
+  define<int32_t>(module.def_submodule("narrow"));
+  define<int64_t>(module.def_submodule("wide"));
+  module.def("group", group, nb::call_guard<nb::gil_scoped_release>());
+  module.def("instruction_sets", instruction_sets);
   module.def("call_with_subnormals", [](nb::callable function) {
-    const qls::DefaultFloatEnvironment environment;
-    return function();
+#if defined(__x86_64__) && defined(__GNUC__)
+    // XLA's threads flush subnormals to zero, which would change conversions and NumPy's sort.
+    struct Restore {
+      unsigned state = __builtin_ia32_stmxcsr();
+      ~Restore() { __builtin_ia32_ldmxcsr(state); }
+    } restore;
+    __builtin_ia32_ldmxcsr(restore.state & ~0x8040u);
+#endif
+    function();
   });
+  module.attr("TILE") = TILE;
 }

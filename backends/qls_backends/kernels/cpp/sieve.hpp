@@ -1,168 +1,75 @@
-// Counts the values between the open cells without one histogram increment for each.
+// Sets aside, at the speed of memory, the keys that lie between a few open runs of cells.
 //
-// The cells fall into runs, alternately closed and open. Byte shuffles label 32 or 64 values
-// at once: with the number of their closed run, or with the high bit if they are to be passed
-// on. A cell's high bits name its group, in which one run may open and one may close.
+// It compares 32-bit images of the keys, so it may let a few too many through. That is harmless:
+// the grid sees whatever passes. Keys that are set aside are counted only by the gap they are in.
 #pragma once
 
-#include <optional>
 #include <vector>
 
 #include "bit_counts.hpp"
 #include "grid.hpp"
-#include "marks.hpp"
 
 namespace qls {
 
-constexpr std::size_t MAX_CLOSED_RUNS = 32;
-constexpr std::size_t MAX_GROUPS = 128;
-// What a boundary adds to a label, modulo 256.
-constexpr char OPENING = static_cast<char>(128), CLOSING = static_cast<char>(129);
-
-struct Sieve {
-  enum Table { LABEL, OPENS_AFTER, CLOSES_AFTER };
-
-  std::size_t groups;
-  int shift;                                 // From a cell to its group.
-  std::vector<std::uint32_t> closed_starts;  // The first cell of each closed run.
-  // For each group: the label of its first cell, and the last offset before each boundary.
-  // Offsets are less 128, since AVX2 compares only signed bytes. A shuffle looks up 16
-  // entries, so each slice of 16 is XORed with the slice before.
-  std::int8_t tables[3][MAX_GROUPS];
+struct Run {
+  size_t first, last;  // Cells.
 };
 
-inline std::optional<Sieve> build_sieve(const bool* open, std::size_t cells, std::size_t groups) {
-  constexpr std::int8_t NEVER = 127;
-  Sieve sieve{groups, 0, {0}, {}};
-  while ((groups << sieve.shift) < cells) ++sieve.shift;
-  if (sieve.shift > 8 || (groups << sieve.shift) != cells) return std::nullopt;
-  std::int8_t label = 0;
-  for (std::size_t group = 0, cell = 0; group < groups; ++group) {
-    sieve.tables[Sieve::OPENS_AFTER][group] = sieve.tables[Sieve::CLOSES_AFTER][group] = NEVER;
-    for (int offset = 0; offset < 1 << sieve.shift; ++offset, ++cell) {
-      const bool passed_on = open[cell] || cell == cells - 1;  // NaNs are counted exactly.
-      if (passed_on != (label < 0)) {
-        std::int8_t& after = sieve.tables[passed_on ? Sieve::OPENS_AFTER : Sieve::CLOSES_AFTER][group];
-        if (!passed_on) sieve.closed_starts.push_back(static_cast<std::uint32_t>(cell));
-        if (after != NEVER || sieve.closed_starts.size() > MAX_CLOSED_RUNS) return std::nullopt;
-        if (offset > 0) after = static_cast<std::int8_t>(offset - 1 - 128);
-        label = static_cast<std::int8_t>(label + (passed_on ? OPENING : CLOSING));
+template <class Key>
+class Sieve {
+ public:
+  // There are from 1 to 31 runs.
+  Sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
+    const Key low = grid.lowest_in(runs.front().first), high = grid.highest_in(runs.back().last);
+    if constexpr (sizeof(Key) == 8) {
+      shift_ = std::max(1, int(std::bit_width(uint64_t(high) - uint64_t(low))) - 30);
+      floor_ = (low >> shift_) - 1, ceiling_ = (high >> shift_) + 1;
+    }
+    const auto run_at = [&](size_t range) { return runs[std::min(range, runs.size()) - 1]; };
+    tree_ = Tree<int32_t>([&](size_t range) { return image(grid.lowest_in(run_at(range).first)); });
+    ends_[0] = LOWEST<int32_t>;
+    for (size_t range = 1; range < RANGES; ++range) {
+      ends_[leaf_of(range)] = image(grid.highest_in(run_at(range).last));
+      gap_cells_[leaf_of(range)] = std::min(run_at(range).last + 1, grid.cells() - 1);
+    }
+  }
+
+  // Takes a whole block, and appends the keys that pass.
+  QLS_INLINE Key* filter(const Key* keys, Key* passed, Prefetcher prefetcher) {
+    constexpr size_t WIDTH = LANES<int32_t>;
+    alignas(CACHE_LINE) int32_t images[BLOCK];
+    alignas(CACHE_LINE) Vector<uint32_t> gaps[BLOCK / WIDTH];
+    const int32_t* narrow = images;
+    if constexpr (sizeof(Key) == 4) narrow = keys;
+    else for (size_t at = 0; at < BLOCK; ++at) images[at] = image(keys[at]);
+    const Tree<int32_t> tree = tree_;
+    for (size_t group = 0; group < BLOCK; group += 16, prefetcher.advance())
+      for (size_t at = group; at < group + 16; at += WIDTH) {
+        const Vector<int32_t> key = load(narrow + at), leaf = tree.leaves(key), end = lookup<RANGES>(ends_, leaf);
+        gaps[at / WIDTH] = key <= end ? Vector<uint32_t>{} : 1u << Vector<uint32_t>(leaf);
+        passed = append_chosen(at_most(key, end), keys + at, passed);
       }
-      if (offset == 0) sieve.tables[Sieve::LABEL][group] = label;
-    }
+    counts_.add(gaps);
+    return passed;
   }
-  for (auto& table : sieve.tables)
-    for (std::size_t group = groups - 1; group >= 16; --group) table[group] ^= table[group - 16];
-  return sieve;
-}
 
-// Nothing, when the open cells are too many or too close together.
-inline std::optional<Sieve> build_sieve(const bool* open, std::size_t cells) {
-  if (auto sieve = build_sieve(open, cells, MAX_GROUPS / 2)) return sieve;
-  return build_sieve(open, cells, MAX_GROUPS);
-}
-
-// Counts one block's values in each closed run, and marks the others.
-using Sift = Marks (*)(const std::uint16_t* cells, const Sieve&, BitCounts&, Prefetcher);
-
-#ifdef QLS_X86
-
-QLS_AVX2 inline __m128i load_16(const std::int8_t* bytes) {
-  return _mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes));
-}
-
-// In both variants a negative index makes a shuffle give zero, as a long shift does.
-namespace avx2 {
-
-template <class T, std::size_t GROUPS>
-QLS_AVX2 Marks sift(const std::uint16_t* cells, const Sieve& sieve, BitCounts& counts,
-                    Prefetcher ahead) {
-  alignas(32) std::int8_t labels[BLOCK];
-  std::array<std::uint32_t, BLOCK / 32> marks;
-  const __m128i shift = _mm_cvtsi32_si128(sieve.shift);
-  const __m256i low = _mm256_set1_epi16(static_cast<short>((1 << sieve.shift) - 1));
-  for (std::size_t i = 0; i < BLOCK; i += 32) {
-    ahead.fetch(half_the_lines<T>(32));
-    const __m256i a = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(cells + i));
-    const __m256i b = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(cells + i + 16));
-    __m256i group = _mm256_packus_epi16(_mm256_srl_epi16(a, shift), _mm256_srl_epi16(b, shift));
-    const __m256i offset = _mm256_packus_epi16(a & low, b & low) ^ _mm256_set1_epi8(-128);
-    __m256i found[3] = {};
-    for (std::size_t slice = 0; slice < GROUPS; slice += 16) {
-      for (int t = 0; t < 3; ++t)
-        found[t] ^= _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load_16(sieve.tables[t] + slice)), group);
-      group = _mm256_sub_epi8(group, _mm256_set1_epi8(16));
-    }
-    const __m256i opened = _mm256_cmpgt_epi8(offset, found[Sieve::OPENS_AFTER]);
-    const __m256i closed = _mm256_cmpgt_epi8(offset, found[Sieve::CLOSES_AFTER]);
-    __m256i label = _mm256_add_epi8(found[Sieve::LABEL], opened & _mm256_set1_epi8(OPENING));
-    label = _mm256_add_epi8(label, closed & _mm256_set1_epi8(CLOSING));
-    label = _mm256_permute4x64_epi64(label, 0xd8);  // Packing interleaved the two halves.
-    marks[i / 32] = static_cast<std::uint32_t>(_mm256_movemask_epi8(label));
-    _mm256_storeu_si256(reinterpret_cast<__m256i*>(labels + i), label);
+  // A gap's count goes to its first cell.
+  void add_counts_to(int64_t* cells) const {
+    const auto totals = counts_.totals();
+    for (size_t leaf = 0; leaf < RANGES; ++leaf) cells[gap_cells_[leaf]] += totals[leaf];
   }
-  __m256i bits[BLOCK / 8];
-#pragma GCC unroll 64
-  for (std::size_t i = 0; i < BLOCK / 8; ++i) {
-    const __m128i eight = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(labels + 8 * i));
-    bits[i] = _mm256_sllv_epi32(_mm256_set1_epi32(1), _mm256_cvtepu8_epi32(eight));
+
+ private:
+  QLS_INLINE int32_t image(Key key) const {
+    if constexpr (sizeof(Key) == 4) return key;
+    else return int32_t(uint32_t(std::min(std::max(key >> shift_, floor_), ceiling_)) - uint32_t(floor_));
   }
-  counts.add(bits);
-  return std::bit_cast<Marks>(marks);
-}
 
-}  // namespace avx2
-
-namespace avx512 {
-
-template <class T, std::size_t GROUPS>
-QLS_AVX512 Marks sift(const std::uint16_t* cells, const Sieve& sieve, BitCounts& counts,
-                      Prefetcher ahead) {
-  alignas(64) std::int8_t labels[BLOCK];
-  Marks marks;
-  const __m512i shift = _mm512_set1_epi16(static_cast<short>(sieve.shift));
-  const __m512i low = _mm512_set1_epi16(static_cast<short>((1 << sieve.shift) - 1));
-  for (std::size_t i = 0; i < BLOCK; i += 64) {
-    ahead.fetch(half_the_lines<T>(64));
-    const __m512i a = _mm512_loadu_si512(cells + i), b = _mm512_loadu_si512(cells + i + 32);
-    __m512i group = _mm512_packus_epi16(_mm512_srlv_epi16(a, shift), _mm512_srlv_epi16(b, shift));
-    const __m512i offset = _mm512_packus_epi16(a & low, b & low) ^ _mm512_set1_epi8(-128);
-    __m512i found[3] = {};
-    for (std::size_t slice = 0; slice < GROUPS; slice += 16) {
-      for (int t = 0; t < 3; ++t)
-        found[t] ^= _mm512_shuffle_epi8(_mm512_broadcast_i32x4(load_16(sieve.tables[t] + slice)), group);
-      group = _mm512_sub_epi8(group, _mm512_set1_epi8(16));
-    }
-    const __mmask64 opened = _mm512_cmpgt_epi8_mask(offset, found[Sieve::OPENS_AFTER]);
-    const __mmask64 closed = _mm512_cmpgt_epi8_mask(offset, found[Sieve::CLOSES_AFTER]);
-    __m512i label = found[Sieve::LABEL];
-    label = _mm512_mask_add_epi8(label, opened, label, _mm512_set1_epi8(OPENING));
-    label = _mm512_mask_add_epi8(label, closed, label, _mm512_set1_epi8(CLOSING));
-    label = in_order(label);
-    marks[i / 64] = _mm512_movepi8_mask(label);
-    _mm512_storeu_si512(labels + i, label);
-  }
-  __m512i bits[BLOCK / 16];
-#pragma GCC unroll 32
-  for (std::size_t i = 0; i < BLOCK / 16; ++i)
-    bits[i] = _mm512_sllv_epi32(_mm512_set1_epi32(1), _mm512_cvtepu8_epi32(load_16(labels + 16 * i)));
-  counts.add(bits);
-  return marks;
-}
-
-}  // namespace avx512
-
-#endif
-
-// Null where there are no byte shuffles to make a sieve pay.
-template <class T>
-Sift choose_sift([[maybe_unused]] Isa isa, [[maybe_unused]] const Sieve& sieve) {
-#ifdef QLS_X86
-  const bool most = sieve.groups == MAX_GROUPS;
-  if (isa == Isa::avx512) return most ? avx512::sift<T, MAX_GROUPS> : avx512::sift<T, MAX_GROUPS / 2>;
-  if (isa == Isa::avx2) return most ? avx2::sift<T, MAX_GROUPS> : avx2::sift<T, MAX_GROUPS / 2>;
-#endif
-  return nullptr;
-}
+  Tree<int32_t> tree_;
+  alignas(CACHE_LINE) int32_t ends_[RANGES];
+  size_t gap_cells_[RANGES] = {};
+  int64_t shift_ = 0, floor_ = 0, ceiling_ = 0;
+  BitCounts counts_;
+};
 
 }  // namespace qls

@@ -1,0 +1,139 @@
+"""An array library does arithmetic. This is the standard's; others override what they do better."""
+
+import functools
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..runtime.errors import not_real
+from ..runtime.partial import Partial
+from ..runtime.types import Array
+from .normal_quantile import normal_quantile
+from .replicates import Replicates
+
+State = tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class ArrayLibrary:
+    """An array library and a device."""
+
+    xp: Any
+    device: Any = None
+    can_draw: ClassVar[bool] = False
+
+    # Arrays
+
+    @property
+    def work_dtype(self) -> Any:
+        """The type for algebra on quantiles: the widest float that the device has."""
+        return _widest_float(self)
+
+    def result_dtype(self, dtype: Any) -> Any:
+        xp = self.xp
+        if xp.isdtype(dtype, ("integral", "bool")):
+            return xp.__array_namespace_info__().default_dtypes(device=self.device)["real floating"]
+        if not xp.isdtype(dtype, "real floating"):
+            raise not_real(dtype)
+        return xp.float64 if xp.finfo(dtype).bits > 32 else xp.float32
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """Bring host values, or this library's own, to the device."""
+        if isinstance(values, np.ndarray | np.generic):
+            values = np.array(values)  # Some libraries refuse read-only memory.
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def work(self, values: Any) -> Array:
+        return self.asarray(values, self.work_dtype)
+
+    def output(self, array: Array, dtype: Any) -> Array:
+        """Make an array into part of a result."""
+        return self.xp.astype(array, dtype, copy=False)
+
+    def to_host(self, array: Array) -> NDArray:
+        try:
+            return np.from_dlpack(array, device="cpu")
+        except (BufferError, TypeError, ValueError, RuntimeError):
+            return np.asarray(array)
+
+    def place_of(self, array: Array) -> str | None:
+        """Return "cpu" or "cuda" if our kernels can reach the array's memory."""
+        return None
+
+    def is_traced(self, array: Array) -> bool:
+        """Whether a compiler holds the array, so that it has no values yet."""
+        return False
+
+    def surely_none(self, condition: Array) -> bool:
+        """Whether a condition is false throughout, if that is cheap to know. Else False."""
+        return False
+
+    def without_gradient(self, array: Array) -> Array:
+        """Cut the array from any recorded graph, for a search that has no gradient."""
+        return array
+
+    def implicit(self, root: Array, step: Callable[..., Array], *operands: Array) -> Array:
+        """Give a root the gradient of ``step(root, *operands)`` in the operands."""
+        return root
+
+    def scope(self) -> AbstractContextManager:
+        """Return a context in which new work runs on this device."""
+        return nullcontext()
+
+    # Functions
+
+    def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
+        """Apply an elementwise NumPy function to arrays that are as small as the levels."""
+        return self.work(function(*(self.to_host(self.work(array)) for array in arrays)))
+
+    def special(self, name: str, *arrays: Array) -> Array:
+        """Apply the function of that name in ``scipy.special``."""
+        if name == "ndtri":
+            return self.on_host(normal_quantile, *arrays)
+        from scipy import special
+
+        return self.on_host(getattr(special, name), *arrays)
+
+    def call(self, function: Partial, *arguments: Any) -> Any:
+        """Call a pure function of arrays, compiled if the library can."""
+        with np.errstate(all="ignore"):  # Failure travels as NaN.
+            return function(*arguments)
+
+    def iterate(self, step: Callable[[State], State], state: State, limit: int) -> State:
+        """Apply ``step`` to each row of the state until ``state[0]`` is true for it."""
+        xp = self.xp
+        state = tuple(xp.astype(part, part.dtype, copy=True) for part in state)
+        for _ in range(limit):
+            active = ~state[0]
+            if not xp.any(active):
+                break
+            for part, new in zip(state, step(tuple(part[active] for part in state)), strict=True):
+                part[active] = new
+        return state
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """Return inner products along the last axis, which stays with length one."""
+        return self.xp.vecdot(a, b)[..., None]
+
+    def clip(self, array: Array, low: Any = None, high: Any = None) -> Array:
+        return self.xp.clip(array, low, high)
+
+    def stack_blocks(self, blocks: Iterable[Array], length: int) -> Array:
+        """Concatenate blocks that are made one by one, into a first axis of that length."""
+        return self.xp.concat(list(blocks))
+
+    def replicate(self, job: Replicates, rng: Any) -> Array:
+        """Return the job's replicates, on the first axis."""
+        raise NotImplementedError("only a library that can draw makes replicates")
+
+
+@functools.cache
+def _widest_float(library: ArrayLibrary) -> Any:
+    info = library.xp.__array_namespace_info__()
+    return info.dtypes(device=library.device, kind="real floating").get(
+        "float64", library.xp.float32
+    )

@@ -1,0 +1,39 @@
+// The two kinds of pass, for a sample whose values have weights.
+#pragma once
+
+#include "count.hpp"
+#include "sweep.hpp"
+
+namespace qls {
+
+// Adds each weight to its cell. Returns how many values are in kept cells, and notes where.
+template <class Key, class Weight>
+size_t weigh_cells(const Reader<Key>& reader, std::span<const Weight> weights, const Grid<Key>& grid, const std::uint8_t* actions, Weight* sums, int64_t* kept) {
+  alignas(CACHE_LINE) Key keys[BLOCK] = {};
+  alignas(CACHE_LINE) uint16_t cells[BLOCK];
+  size_t found = 0;
+  for (size_t start = 0; start < weights.size(); start += BLOCK) {
+    const size_t size = std::min(BLOCK, weights.size() - start);
+    reader.read(start, size, keys);
+    grid.locate(keys, size, cells, reader.from(start + AHEAD));
+    for (size_t at = 0; at < size; ++at) {
+      sums[cells[at]] += weights[start + at];
+      kept[found] = start + at, found += actions[cells[at]] == KEEP;
+    }
+  }
+  return found;
+}
+
+template <class Key, class Weight>
+void weigh_between(const Reader<Key>& reader, std::span<const Weight> weights, std::span<const Key> sorted, Weight* sums) {
+  const Cuts<Key> cuts(sorted);
+  alignas(CACHE_LINE) Key keys[BLOCK] = {}, places[BLOCK];
+  for (size_t start = 0; start < weights.size(); start += BLOCK) {
+    const size_t size = std::min(BLOCK, weights.size() - start);
+    reader.read(start, size, keys);
+    cuts.place(keys, size, places);
+    for (size_t at = 0; at < size; ++at) sums[places[at]] += weights[start + at];
+  }
+}
+
+}  // namespace qls

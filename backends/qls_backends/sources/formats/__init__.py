@@ -1,0 +1,1 @@
+"""Files and foreign objects, each opened as a table or a store."""

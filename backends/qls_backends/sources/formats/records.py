@@ -1,0 +1,148 @@
+"""JSON and JSON Lines."""
+
+import io
+import itertools
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from ..table import ReadOptions
+from ..text.delimited import Opener
+from ..text.dialect import find_encoding, lines_of
+from ..text.layout import Layout, Row, kind_of
+from ..text.numbers import Cell, evident_mark
+from ..text.parsed import ParsedTable
+
+LARGEST_DOCUMENT = 1 << 28
+MAX_DEPTH = 8
+HEAD_RECORDS = 1000
+_START = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|(-?\d[\d.eE+-]*|null|NaN)\s*[,\]]))')
+
+
+def is_json(start: bytes) -> bool:
+    return bool(
+        _START.match(start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1"))
+    )
+
+
+class JsonTable(ParsedTable):
+    """A record's number stands for its line. Nested names are joined by dots."""
+
+    def __init__(self, opened: Opener, options: ReadOptions) -> None:
+        self._opened = opened
+        with opened() as stream:
+            start = stream.read(1 << 21)
+        self._encoding = find_encoding(start, options)[0]
+        first, *others = start.decode(self._encoding, "replace").strip().split("\n", 1)
+        self._document = None
+        if not (
+            others and first.rstrip().endswith(("}", "]")) and others[0].lstrip()[0] == first[0]
+        ):
+            self._document = self._whole_document()
+        head = [record for _, record in itertools.islice(self._records(), HEAD_RECORDS)]
+        names = list(dict.fromkeys(name for record in head for name in record))
+        if not names:
+            raise ValueError("the file is empty")
+        columns = [[record[name] for record in head if name in record] for name in names]
+        numeric = [
+            at
+            for at, cells in enumerate(columns)
+            if {*map(kind_of, cells)} - {"missing"} == {"number"}
+        ]
+        mark = evident_mark(cell for at in numeric for cell in columns[at] if isinstance(cell, str))
+        super().__init__(Layout(1, [names], numeric, mark, is_plain=True), options)
+
+    def all_rows(self) -> Iterable[Row]:
+        names = self.headers[0]
+        return (
+            (line, [record.get(name, "") for name in names]) for line, record in self._records()
+        )
+
+    def _records(self) -> Iterator[tuple[int, dict[str, Cell]]]:
+        if self._document is not None:
+            yield from enumerate(map(_flattened, self._document), 1)
+            return
+        with self._opened() as stream, io.TextIOWrapper(stream, self._encoding) as text:
+            for number, line in enumerate(lines_of(text), 1):
+                if line.strip():
+                    yield number, _flattened(_loaded(line, f"line {number}"))
+
+    def _whole_document(self) -> list[Any]:
+        with self._opened() as stream:
+            data = stream.read(LARGEST_DOCUMENT + 1)
+        if len(data) > LARGEST_DOCUMENT:
+            raise ValueError("it is past the limit of 256 MB for one JSON document; use JSON Lines")
+        return _records_in(_loaded(data.decode(self._encoding), "it"))
+
+
+def _loaded(text: str, place: str) -> Any:
+    try:
+        return json.loads(
+            text, parse_int=lambda digits: float(digits) if len(digits) < 16 else digits
+        )
+    except RecursionError:
+        raise _too_deep() from None
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{place} is not valid JSON: {error}") from None
+
+
+def _too_deep() -> ValueError:
+    return ValueError(f"it is nested more than {MAX_DEPTH} deep, which is the limit")
+
+
+def _records_in(document: Any, depth: int = 0) -> list[Any]:
+    """Take a list of records, named columns, the forms that pandas writes, or one wrapped up."""
+    if isinstance(document, list):
+        if (
+            document
+            and isinstance(first := document[0], list)
+            and all(isinstance(c, str) and kind_of(c) == "text" for c in first)
+        ):
+            return _records_in({"columns": first, "data": document[1:]})
+        return document
+    if depth > MAX_DEPTH:
+        raise _too_deep()
+    parts = {name: v for name, v in document.items() if isinstance(v, list | dict) and v}
+    if isinstance(names := parts.get("columns"), list) and isinstance(parts.get("data"), list):
+        if all(isinstance(row, list) and len(row) == len(names) for row in parts["data"]):
+            return [dict(zip(map(str, names), row, strict=True)) for row in parts["data"]]
+    lists = {name: v for name, v in parts.items() if isinstance(v, list)}
+    tables = [v for v in lists.values() if isinstance(v[0], dict | list)]
+    if len(tables) == 1:
+        return _records_in(tables[0])
+    if lists and not tables and len({*map(len, lists.values())}) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    if parts and not lists:
+        if len(parts) == 1 and any(
+            isinstance(v, list | dict) for p in parts.values() for v in p.values()
+        ):
+            return _records_in(*parts.values(), depth + 1)
+        if all(name.isdecimal() for name in parts):
+            return list(parts.values())
+        if len({tuple(part) for part in parts.values()}) == 1:
+            return [
+                {name: part[key] for name, part in parts.items()}
+                for key in next(iter(parts.values()))
+            ]
+    if not parts and len(document) > 1:
+        return list(document.values())
+    raise ValueError("it is JSON, but not one table: a list of records, or columns of one length")
+
+
+def _flattened(record: Any, prefix: str = "", depth: int = 0) -> dict[str, Cell]:
+    if depth > MAX_DEPTH:
+        raise _too_deep()
+    if isinstance(record, list):
+        record = {str(number): value for number, value in enumerate(record, 1)}
+    if not isinstance(record, dict):
+        record = {"value": record}
+    flat: dict[str, Cell] = {}
+    for name, value in record.items():
+        if isinstance(value, dict | list):
+            flat |= _flattened(value, f"{prefix}{name}.", depth + 1)
+        else:
+            flat[prefix + name] = (
+                value if type(value) is float else "" if value is None else str(value)
+            )
+    return flat

@@ -1,0 +1,157 @@
+"""Samples in the host's memory, for the C++ kernels."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays.dispatch import moved
+from ..arrays.library import ArrayLibrary
+from ..arrays.numpy_library import NUMPY
+from ..kernels.cpu import cpu_kernel
+from ..kernels.grid import Plan, Tally
+from ..kernels.keys import Keys
+from ..kernels.portable import PortableKernel
+from ..kernels.rows import Integers, Rows
+from ..runtime.progress import Meter
+from ..runtime.threads import get_num_threads
+from ..runtime.types import Array
+from ..selection import driver
+from ..selection.lanes import Lane, memory_budget, sample_positions, shuffled
+from .source import (
+    STRETCHED_SAMPLES,
+    Query,
+    Selection,
+    Source,
+    one_size,
+    stack_rows,
+    stretch_slices,
+)
+
+MAX_LANES = 16
+SLAB = 1 << 28  # The most values for one call of a kernel, after which Ctrl-C is heard.
+
+
+class RowsSource(Source):
+    """What the host and a GPU share: both select and count keys in rows."""
+
+    def __init__(self, library: ArrayLibrary, batch: tuple[int, ...], rows: Rows) -> None:
+        self.library = self.home = library
+        self.batch, self.rows = batch, rows
+
+    def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        kernel, rows = self.kernel(), self.rows
+        cuts = moved(cuts, NUMPY)
+        cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(-1, cuts.shape[-1])
+        keys, beyond = kernel.format.first_beyond(cuts, strict)
+        order = keys.argsort(axis=-1)
+        # Parts of a long row can be counted at once.
+        parts = max(1, blocks) * -(-int(rows.lengths.max(initial=1)) // (max(1, blocks) << 22))
+        ordered = np.take_along_axis(keys, order, -1).repeat(parts, axis=0)
+        counts = kernel.count(rows.split(parts), ordered, get_num_threads())
+        counts = counts.reshape(len(keys), max(1, blocks), -1, counts.shape[-1]).sum(axis=2)
+        below = counts.cumsum(axis=-1)
+        places = np.where(beyond, keys.shape[-1], order.argsort(axis=-1))
+        found = np.take_along_axis(below, places[:, None, :], -1)
+        return found.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
+
+    def kernel(self) -> Any:
+        raise NotImplementedError
+
+
+class HostSource(RowsSource):
+    def __init__(
+        self, library: ArrayLibrary, batch: tuple[int, ...], rows: Rows, dtype: Any = None
+    ) -> None:
+        """``dtype`` is the type that the values had in their own library."""
+        super().__init__(library, batch, rows)
+        self.stored_dtype = rows.owner.dtype
+        self.dtype = library.result_dtype(rows.owner.dtype if dtype is None else dtype)
+
+    def kernel(self) -> PortableKernel:
+        return cpu_kernel(self.stored_dtype, self.absolute, self.rows.owner.size)
+
+    def select(self, query: Query) -> Selection:
+        kernel, total = self.kernel(), one_size(self.rows.lengths)
+        if (total if type(total) is int else total.max(initial=0)) <= kernel.longest_row:
+            keys, nans = _select_short(kernel, self.rows, total, query.flattened())
+        else:
+            keys, nans = _select_any(kernel, self.rows, query.flattened())
+        values = kernel.format.from_keys(keys).reshape(*self.batch, keys.shape[-1])
+        if self.library is not NUMPY:
+            values = values.astype(NUMPY.result_dtype(values.dtype))
+        total = total if type(total) is int else total.reshape(self.batch)
+        return Selection(self.library.asarray(values, self.dtype), total, nans.reshape(self.batch))
+
+    def stretches(self) -> list[list[NDArray]]:
+        longest = np.argsort(-self.rows.lengths, kind="stable")[:STRETCHED_SAMPLES]
+        rows = map(self.rows.view, longest.tolist())
+        return [[row[part] for part in stretch_slices(row.size)] for row in rows]
+
+
+def _select_short(
+    kernel: PortableKernel, rows: Rows, total: Any, query: Query
+) -> tuple[Keys, Integers]:
+    threads = get_num_threads()
+    keys, nans = kernel.select(rows, query.ranks(total), threads)
+    if query.omit_nan and np.count_nonzero(nans):  # Now the right ranks are known.
+        again = np.flatnonzero(nans)
+        ranks = query.part(again).ranks(rows.lengths[again] - nans[again])
+        keys[again, : ranks.shape[-1]] = kernel.select(rows.take(again), ranks, threads)[0]
+    return keys, nans
+
+
+def _select_any(kernel: PortableKernel, rows: Rows, query: Query) -> tuple[Keys, Integers]:
+    is_long = rows.lengths > kernel.longest_row
+    long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
+    keys, nans = [], []
+    # Rows that share cache lines share their sweeps.
+    interleaved = long.size > 1 and abs(rows.stride) > abs(rows.offsets[1] - rows.offsets[0])
+    together = MAX_LANES if interleaved and np.ptp(rows.lengths) == 0 else 1
+    for start in range(0, long.size, together):
+        chosen = long[start : start + together]
+        data = TiledRows(kernel, rows.take(chosen))
+        ranks_for = [query.part(row).ranks for row in chosen]
+        for found in driver.select(data, data.lanes(ranks_for)):
+            keys.append(found.keys[None])
+            nans.append(found.nans)
+    if short.size:
+        rest = _select_short(kernel, rows.take(short), rows.lengths[short], query.part(short))
+        keys.append(rest[0])
+        nans.extend(rest[1])
+    order = np.argsort(np.concatenate([long, short]))
+    return stack_rows(keys)[order], np.array(nans, np.int64)[order]
+
+
+class TiledRows:
+    """Long rows of one length, as the driver sees them."""
+
+    single_pass = True
+
+    def __init__(self, kernel: PortableKernel, rows: Rows) -> None:
+        self.kernel, self._rows = kernel, rows
+        self._length = int(rows.lengths[0])
+        self.units = -(-self._length // kernel.tile)
+        self.budget = memory_budget(self._length, rows.lengths.size)
+
+    def lanes(self, ranks_for: list[Any]) -> list[Lane]:
+        positions = sample_positions(self._length)
+        samples = (self._rows.view(row)[positions] for row in range(len(ranks_for)))
+        keys = (np.sort(self.kernel.format.to_keys(sample)) for sample in samples)
+        return [Lane(k, self._length, ranks) for k, ranks in zip(keys, ranks_for, strict=True)]
+
+    def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
+        tiles = np.sort(shuffled(self.units)[units.start : units.stop])
+        rows, step = self._rows.take(list(plans)), SLAB // self.kernel.tile
+        sweep = partial(self.kernel.sweep, rows, list(plans.values()), threads=get_num_threads())
+        tallies = sweep(tiles[:step])
+        with Meter("reading", math.ceil(tiles.size / step) - 1) as meter:
+            for start in range(step, tiles.size, step):
+                more = sweep(tiles[start : start + step])
+                for tally, other, plan in zip(tallies, more, plans.values(), strict=True):
+                    tally.add(other, plan.capacity)
+                meter.advance()
+        return dict(zip(plans, tallies, strict=True))

@@ -1,0 +1,267 @@
+"""From whatever a user passes as ``x`` to a source."""
+
+import importlib.util
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays.coerce import package_of, to_numpy, without_unit
+from ..arrays.dispatch import library_of, moved
+from ..arrays.library import ArrayLibrary
+from ..arrays.numpy_library import NUMPY
+from ..kernels.rows import rows_of
+from ..runtime.errors import empty_sample
+from ..runtime.types import Array, Axis
+from .groups import Groups, find_groups, key_columns, key_names
+from .host import HostSource
+from .labels import Labels, column_names, labels_of, numbered
+from .memory import PART, copied_source, grouped_source, in_place, memory_source
+from .parts import by_group
+from .scans import Scan, StoreScan
+from .sorting import SortedSource
+from .source import Source, sample_axes, samples_last
+from .stores import Store, is_store, store_source
+from .weights import Weights, along_samples, checked_weights, mismatched
+
+
+def open_source(
+    x: Any,
+    axis: Axis = 0,
+    *,
+    dim: Any = None,
+    by: Any = None,
+    weights: Weights | None = None,
+    strategy: str = "auto",
+) -> Source:
+    is_plain = type(x) is np.ndarray and dim is None and by is None and weights is None
+    if is_plain and x.ndim == 1 and x.dtype.char in "df" and strategy == "auto":
+        return memory_source(x, sample_axes(axis, x.shape))
+    if is_store(x):
+        x = StoreScan(type(x).__name__, Store(x))
+    if dim is not None:
+        axis = _axis_named(x.store.array if isinstance(x, StoreScan) else x, dim)
+    if isinstance(x, Scan):
+        return x.open(axis, weights, by)
+    x, weights, keys, names = _split_columns(x, weights, by)
+    array, unit = _unwrapped(x)
+    axes = sample_axes(axis, array.shape)
+    if keys and len(axes) > 1:
+        raise ValueError("by needs samples along one axis; flatten x and the keys first")
+    column, weighted_by = None, weights and weights.name
+    if weights:
+        column = weights.column
+        if package_of(x) == package_of(column) == "xarray":
+            column = column.broadcast_like(x).transpose(*x.dims)
+        column = column if hasattr(column, "to_dask_array") else _unwrapped(column)[0]
+    labels = labels_of(x, axes, array.ndim, unit)
+    if hasattr(array, "__dask_graph__"):
+        from .dask_source import dask_source
+
+        if keys and array.ndim > 1:
+            raise ValueError("with Dask, by takes one column of values at a time")
+        source = dask_source(array, axes, column, weighted_by, keys, names)
+    elif keys:
+        groups = find_groups(keys)
+        source, present = _grouped(array, axes, column, weighted_by, groups)
+        labels = labels or Labels(numbered(array.ndim - 1))
+        labels = labels.grouped({n: k[present] for n, k in zip(names, groups.keys, strict=True)})
+    else:
+        source = _of_array(array, axes, column, weighted_by, strategy)
+    source.labels = source.labels or labels
+    return source
+
+
+def as_array(x: Any) -> tuple[ArrayLibrary, Array]:
+    """Return a small argument as an array in its own library. Masked entries are NaN."""
+    array = _unwrapped(x)[0]
+    if hasattr(array, "__dask_graph__"):
+        array = array.compute()
+    if isinstance(array, np.ma.MaskedArray):
+        array = array.astype(NUMPY.result_dtype(array.dtype)).filled(math.nan)
+    return library_of(array), array
+
+
+def rows_by_group(by: Any, length: int) -> tuple[Labels, list[NDArray[np.intp]]]:
+    """Return the groups' labels, and the positions of each one's rows."""
+    keys = key_columns(by)
+    groups = find_groups(keys)
+    if tuple(groups.codes.shape) != (length,):
+        raise mismatched("by", groups.codes.shape, (length,))
+    order, sizes = by_group(np.arange(length), moved(groups.codes, NUMPY, np.int32), groups.size)
+    found = {name: key[sizes > 0] for name, key in zip(key_names(keys), groups.keys, strict=True)}
+    return Labels().grouped(found), np.split(order, sizes[sizes > 0].cumsum()[:-1])
+
+
+def _axis_named(x: Any, dim: Any) -> tuple[int, ...]:
+    dims = getattr(x, "dims", None) if package_of(x) == "xarray" else getattr(x, "dimensions", None)
+    if dims is None:
+        raise TypeError(f"dim is for xarray, and x is a {type(x).__name__}; use axis=")
+    wanted = list(dim) if isinstance(dim, list | tuple) else [dim]
+    if missing := [name for name in wanted if name not in dims]:
+        raise ValueError(f"x has no dimension {missing[0]!r}; it has {tuple(dims)}")
+    return tuple(list(dims).index(name) for name in wanted)
+
+
+def _split_columns(
+    x: Any, weights: Weights | None, by: Any
+) -> tuple[Any, Weights | None, list[Any], list[str]]:
+    """Take the columns that ``weights`` and ``by`` name out of a table."""
+    columns, used = column_names(x), []
+    named = columns if columns is not None else list(getattr(x, "coords", ()))
+
+    def resolved(column: Any, argument: str) -> Any:
+        if not isinstance(column, str):
+            return column
+        if column not in named:
+            has = (
+                f"x has only {named}" if named else "x has no named columns; pass the column itself"
+            )
+            raise ValueError(f"{argument} names {column!r}, but {has}")
+        used.append(column)
+        return x[column]
+
+    keys = [] if by is None else key_columns(by)
+    if isinstance(by, list | tuple) and by and len(by) <= len(named):
+        if all(isinstance(key, str) and key in named for key in by):
+            keys = list(by)
+    names = key_names(keys)
+    keys = [resolved(key, "by") for key in keys]
+    if weights:
+        weights = weights._replace(column=resolved(weights.column, weights.name))
+    if columns is not None and used:
+        rest = [name for name in columns if name not in used]
+        if not rest:
+            raise ValueError("x has no column left for the values")
+        x = x[rest[0]] if len(rest) == 1 else x.select(rest) if hasattr(x, "select") else x[rest]
+    return x, weights, keys, names
+
+
+def _unwrapped(x: Any) -> tuple[Array, str | None]:
+    if package_of(x) == "xarray" and hasattr(x, "data"):  # It wraps any of the others.
+        x = x.data
+    x, unit = without_unit(x)
+    if package_of(x) != "xarray" and hasattr(x, "__dask_graph__"):
+        from .dask_source import to_dask_array
+
+        return to_dask_array(x), unit
+    if isinstance(x, Scan):
+        raise TypeError(f"an array in memory is needed here, got {x!r}")
+    return (to_numpy(x) if library_of(x) is NUMPY else x), unit
+
+
+def _beside(
+    x: Array, weights: Any, axes: tuple[int, ...], name: str
+) -> tuple[ArrayLibrary, Array, Array]:
+    """Bring values and weights to one library and one shape."""
+    library = library_of(x)
+    if library is NUMPY and library_of(weights).is_traced(weights):
+        library = library_of(weights)
+        x = library.asarray(x)
+    if library_of(weights).xp is not library.xp:
+        weights = (
+            np.asanyarray(weights)
+            if library_of(weights) is NUMPY
+            else library_of(weights).to_host(weights)
+        )
+        if library is not NUMPY:
+            weights = library.asarray(checked_weights(NUMPY, weights, name))
+    return library, x, along_samples(library.xp, weights, x.shape, axes, name)
+
+
+def _of_array(
+    x: Array, axes: tuple[int, ...], weights: Any, weighted_by: str | None, strategy: str
+) -> Source:
+    library = library_of(x)
+    if weighted_by:
+        library, x, weights = _beside(x, weights, axes, weighted_by)
+    if library is NUMPY:
+        if strategy == "sort":
+            return copied_source(x, axes, weights, weighted_by, sort=True)
+        if not weighted_by and x.ndim > len(axes) and x.size > PART and in_place(x, axes) is None:
+            return store_source([Store(x)], axes, None)
+        return memory_source(x, axes, weights, weighted_by)
+    library.result_dtype(x.dtype)
+    if weighted_by:
+        weights = checked_weights(library, weights, weighted_by)
+        if weighted_by == "weights":  # Their sums must not overflow in single precision.
+            weights = weights / library.clip(library.xp.max(weights), 1e-30)
+        rows = (samples_last(library.xp, part, axes) for part in (x, weights))
+        return SortedSource(library, *rows)
+    source = _native(library, x, axes, strategy)
+    if getattr(x, "requires_grad", False):
+        from .torch_source import WithGradient
+
+        return WithGradient(source, samples_last(library.xp, x, axes))
+    return source
+
+
+def _native(library: ArrayLibrary, x: Array, axes: tuple[int, ...], strategy: str) -> Source:
+    """Use our kernels on the array's own memory, wherever they can reach it."""
+    place = library.place_of(x) if strategy != "sort" and math.prod(x.shape) else None
+    is_jax = package_of(x).startswith("jax")
+    if place == "cpu" and (strategy == "auto" or not is_jax):
+        host = library.to_host(x)
+        rows = in_place(host, axes)
+        if rows is None:
+            rows = samples_last(np, host.astype(NUMPY.result_dtype(host.dtype)), axes)
+        return HostSource(library, rows.shape[:-1], rows_of(rows), x.dtype)
+    if place == "cuda" and _has_cupy():
+        from .cuda_source import cuda_source
+
+        if source := cuda_source(library, x, axes):
+            return source
+    if is_jax:
+        from .jax_source import JaxSource
+
+        return JaxSource(library, x, axes)
+    return SortedSource(library, samples_last(library.xp, library.without_gradient(x), axes))
+
+
+def _has_cupy() -> bool:
+    return importlib.util.find_spec("cupy") is not None
+
+
+def _grouped(
+    x: Array, axes: tuple[int, ...], weights: Any, weighted_by: str | None, groups: Groups
+) -> tuple[Source, NDArray[np.bool_]]:
+    library = library_of(x)
+    if tuple(groups.codes.shape) != (x.shape[axes[0]],):
+        raise mismatched("by", groups.codes.shape, (x.shape[axes[0]],))
+    if weighted_by:
+        library, x, weights = _beside(x, weights, axes, weighted_by)
+        weights = samples_last(library.xp, weights, axes)
+    rows = samples_last(library.xp, x, axes)
+    if library is NUMPY:
+        codes = moved(groups.codes, NUMPY, np.int32)
+        return grouped_source(rows, groups._replace(codes=codes), weights, weighted_by)
+    weights = weights if weighted_by is None else checked_weights(library, weights, weighted_by)
+    order, lengths = _order_of_groups(groups, rows.shape[:-1])
+    present = lengths.reshape(groups.size, -1)[:, 0] > 0
+    order = moved(order, library, library.asarray(np.zeros((), np.int64)).dtype)
+    values, weights = (
+        part if part is None else library.xp.take(library.xp.reshape(part, (-1,)), order)
+        for part in (rows, weights)
+    )
+    if weights is None and library.place_of(values) == "cuda" and _has_cupy():
+        from .cuda_source import cuda_source
+
+        if source := cuda_source(library, values, (0,), lengths[present]):
+            return source, present
+    return SortedSource(library, values, weights, lengths[present]), present
+
+
+def _order_of_groups(groups: Groups, batch: Sequence[int]) -> tuple[Array, NDArray[np.int64]]:
+    """Return flat positions that put the rows in order by group, and then by sample."""
+    library, samples = library_of(groups.codes), math.prod(batch)
+    xp, codes = library.xp, groups.codes
+    numbers = library.asarray(np.arange(samples)[:, None], codes.dtype)
+    codes = xp.reshape(codes * samples + numbers, (-1,))
+    order = xp.argsort(codes, stable=True)
+    firsts = library.asarray(np.arange(groups.size * samples + 1), codes.dtype)
+    bounds = library.to_host(xp.searchsorted(xp.take(codes, order), firsts)).astype(np.int64)
+    if bounds[0] == bounds[-1]:
+        raise empty_sample()
+    return order[int(bounds[0]) :], np.diff(bounds).reshape(groups.size, *batch)

@@ -1,0 +1,149 @@
+"""What ``qls.scan`` returns: a description of data outside memory, that can be opened."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays.coerce import package_of, without_unit
+from ..runtime.types import Axis
+from .groups import key_columns, key_names
+from .labels import labels_of
+from .parts import LocalParts, Piece, pieces_of
+from .source import Source, sample_axes
+from .stores import Store, store_source
+from .streamed import StreamedSource
+from .table import Chunks, Table
+from .weights import Weights, mismatched
+
+
+class Scan:
+    """A sample outside memory. Pass it wherever ``x`` goes."""
+
+    name: str
+
+    def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        raise NotImplementedError
+
+    def chunks(self) -> Iterator[Any]:
+        """Yield the values of one column, in order."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<scan of {self.name}>"
+
+
+@dataclass(frozen=True, repr=False)
+class TableScan(Scan):
+    name: str
+    table: Table
+    column: int
+
+    def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        sample_axes(axis, (None,))
+        keys, table = _key_list(by), self.table
+        weighted_by, others = weights and weights.name, [weights.column] if weights else []
+        positions = [self._position(column) for column in (*others, *keys)]
+        if None in positions:
+            return zipped(self, weights, keys, key_names(keys))
+        numbers, labels = [self.column, *positions[: len(others)]], positions[len(others) :]
+        readers = [partial(_pieces, weighted_by, part) for part in table.parts(numbers, labels)]
+        parts = LocalParts(readers, table.rows, table.repeatable, table.thread_safe)
+        source = StreamedSource(parts, (), None, weighted_by, [table.names[at] for at in labels])
+        source.labels = source.labels or labels_of(None, (0,), 1, table.unit(self.column))
+        return source
+
+    def chunks(self) -> Iterator[Any]:
+        return (chunk[0] for part in self.table.parts([self.column], []) for chunk in part())
+
+    def _position(self, column: Any) -> Any:
+        """Return None for a column from elsewhere."""
+        if isinstance(column, str):
+            return self.table.find(column)
+        is_own = isinstance(column, TableScan) and column.table.origin == self.table.origin
+        return column.column if is_own else None
+
+
+@dataclass(frozen=True, repr=False)
+class StoreScan(Scan):
+    name: str
+    store: Store
+    beside: Callable[[Any], "Scan"] | None = None  # Opens another array of the same file.
+
+    def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        shape = self.store.shape
+        axes = sample_axes(axis, shape)
+        keys = _key_list(by)
+        if keys and len(shape) > 1:
+            raise ValueError(f"by needs one column of values, and {self!r} has shape {shape}")
+        stores = [self.store]
+        arguments = [weights] * bool(weights) + [(key, "by") for key in keys]
+        for column, argument in arguments:  # type: ignore[misc]
+            if isinstance(column, str):
+                if not self.beside:
+                    raise ValueError(
+                        f"{argument} names {column!r}, but {self!r} has no named columns; "
+                        "pass an array or a scan"
+                    )
+                column = self.beside(column)
+            if isinstance(column, TableScan):
+                return zipped(self, weights, keys, key_names(keys))
+            array = column.store if isinstance(column, StoreScan) else Store(np.asanyarray(column))
+            if array.shape != shape:
+                raise mismatched(argument, array.shape, shape)
+            stores.append(array)
+        source = store_source(stores, axes, weights and weights.name, key_names(keys))
+        array = self.store.array
+        unit = (
+            self.store.unit or without_unit(array[:0] if package_of(array) == "numpy" else None)[1]
+        )
+        source.labels = source.labels or labels_of(array, axes, len(shape), unit)
+        return source
+
+    def chunks(self) -> Iterator[Any]:
+        starts = range(0, self.store.shape[0], 1 << 20)
+        return (self.store[(slice(start, start + (1 << 20)),)] for start in starts)
+
+
+def zipped(
+    scan: Scan, weights: Weights | None, keys: Sequence[Any], names: Sequence[str]
+) -> Source:
+    """Read columns from different places side by side."""
+    columns = [scan, *([weights.column] if weights else []), *keys]
+    if any(isinstance(column, str) for column in columns):
+        raise ValueError("name all of the other columns, or pass all of them as arrays or scans")
+    argument = weights.name if weights else "by"
+
+    def chunks() -> Iterator[list[Any]]:
+        streams = [
+            filter(len, column.chunks() if isinstance(column, Scan) else [np.asanyarray(column)])
+            for column in columns
+        ]
+        held: list[Any] = [()] * len(streams)
+        while True:
+            held = [
+                part if len(part) else next(s, ()) for part, s in zip(held, streams, strict=True)
+            ]
+            size = min(map(len, held))
+            if not size:
+                break
+            yield [part[:size] for part in held]
+            held = [part[size:] for part in held]
+        if any(map(len, held)):
+            raise ValueError(f"{argument} and x differ in length: they must have the same rows")
+
+    parts = LocalParts([partial(_pieces, weights and weights.name, chunks)], repeatable=False)
+    return StreamedSource(parts, (), None, weights and weights.name, names)
+
+
+def _pieces(weighted_by: str | None, part: Chunks) -> Iterator[Piece]:
+    return itertools.chain.from_iterable(pieces_of(0, weighted_by, *chunk) for chunk in part())
+
+
+def _key_list(by: Any) -> list[Any]:
+    if isinstance(by, list | tuple) and all(isinstance(key, str | Scan) for key in by):
+        return list(by)
+    return [] if by is None else key_columns(by)

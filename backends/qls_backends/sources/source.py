@@ -1,0 +1,166 @@
+"""A source holds samples, and answers two questions: which values have these ranks, and how
+many values are below these cuts.
+
+Counts of values are NumPy's, unless they are being traced.
+"""
+
+import copy
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays.library import ArrayLibrary
+from ..runtime.errors import empty_sample
+from ..runtime.types import Array, Axis
+from .labels import Labels
+
+STRETCHES, STRETCH, STRETCHED_SAMPLES = 4, 2048, 8
+
+
+class Query(NamedTuple):
+    """``ranks_for(valid, *operands)`` gives 0-based ranks, in any order, on a new last axis.
+
+    ``valid`` is one count of the values that are not NaN, or one for each sample. An operand
+    has a row for each sample. With real weights, ``valid`` is their sum, and a rank is the
+    weight that the answer must pass.
+    """
+
+    ranks_for: Callable[..., Array]
+    operands: tuple[Array, ...] = ()
+    strategy: str = "auto"
+    omit_nan: bool = True  # If not, a sample with a NaN needs no values.
+    at_home: bool = False  # The values are too many to move to the library of the algebra.
+
+    def ranks(self, valid: Any) -> Array:
+        return self.ranks_for(valid, *self.operands)
+
+    def flattened(self) -> "Query":
+        rows = tuple(np.reshape(part, (-1, part.shape[-1])) for part in self.operands)
+        return self._replace(operands=rows) if rows else self
+
+    def part(self, index: Any) -> "Query":
+        return self._replace(operands=tuple(operand[index] for operand in self.operands))
+
+
+class Selection(NamedTuple):
+    """Order statistics among the values that are not NaN, with ranks on the last axis.
+
+    Under tracing the values are meaningless wherever ``nans`` is not zero.
+    """
+
+    values: Array
+    total: Any  # NaNs included, masked entries not. An int if it is the same for all.
+    nans: Array
+    size: Any = None  # With weights: how many values that are not NaN have one above zero.
+
+
+class Source:
+    """A batch of samples."""
+
+    absolute = False  # Whether it stands for |x|.
+    traced = False
+    labels: Labels | None = None
+
+    def __init__(self, library: ArrayLibrary, batch: tuple[int, ...], dtype: Any) -> None:
+        self.home = library  # Where results belong.
+        self.library = library  # Where the algebra is best done.
+        self.batch = batch
+        self.stored_dtype = dtype
+        self.dtype = library.result_dtype(dtype)
+
+    def select(self, query: Query) -> Selection:
+        raise NotImplementedError
+
+    def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        """Return how many values, or how much weight, is at or below each of a sample's cuts.
+
+        Where ``strict``, a value equal to the cut does not count. ``blocks`` counts that many
+        consecutive stretches apart, on the last axis but one. With ``squares_over``, a number
+        for each sample, the weights are divided by it and squared.
+        """
+        raise NotImplementedError
+
+    def stretches(self) -> list[list[NDArray]]:
+        """Return a few runs of consecutive values, for each of a few samples."""
+        return []
+
+    @property
+    def holds_integers(self) -> bool:
+        return "int" in str(self.stored_dtype)
+
+    def of_absolute_values(self) -> Self:
+        folded = copy.copy(self)
+        folded.absolute = True
+        return folded
+
+
+def stretch_slices(length: int) -> list[slice]:
+    size = min(length, STRETCH * STRETCHES)
+    if size == length:
+        return [slice(0, length)]
+    starts = np.linspace(0, length - STRETCH, STRETCHES).astype(np.int64).tolist()
+    return [slice(start, start + STRETCH) for start in starts]
+
+
+def stretches_of(library: ArrayLibrary, rows: Array) -> list[list[NDArray]]:
+    """For samples on an array's last axis. They reach the host in one transfer."""
+    xp, slices = library.xp, stretch_slices(rows.shape[-1])
+    if rows.ndim > 1:
+        rows = rows[
+            (0,) * (rows.ndim - 2) + (slice(0, min(STRETCHED_SAMPLES, rows.shape[-2])), ...)
+        ]
+    taken = library.to_host(xp.stack([rows[..., part] for part in slices], axis=-2))
+    return [list(sample) for sample in taken.reshape(-1, *taken.shape[-2:])]
+
+
+def sample_axes(axis: Axis, shape: Sequence[Any]) -> tuple[int, ...]:
+    """Return the axes along which each sample lies, and refuse an empty sample."""
+    ndim = len(shape)
+    if type(axis) is int and -ndim <= axis < ndim and shape[axis] != 0:
+        return (axis % ndim,)
+    try:
+        given = range(ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
+        axes = tuple(map(operator.index, given))
+    except TypeError:
+        raise TypeError(f"axis must be an integer, a tuple of them or None, got {axis!r}") from None
+    if not all(-ndim <= one < ndim for one in axes) or len({a % ndim for a in axes}) < len(axes):
+        raise ValueError(
+            f"axis={axis!r} does not suit x, which has {ndim} dimensions; "
+            "axis=None takes the whole array"
+        )
+    if any(shape[one] == 0 for one in axes):
+        raise empty_sample()
+    return tuple(sorted(one % ndim for one in axes))
+
+
+def batch_of(shape: Sequence[Any], axes: tuple[int, ...]) -> tuple[Any, ...]:
+    return tuple(size for axis, size in enumerate(shape) if axis not in axes)
+
+
+def samples_last(xp: Any, x: Array, axes: tuple[int, ...]) -> Array:
+    """Return ``x`` with each sample on the last axis."""
+    if axes == (x.ndim - 1,):
+        return x
+    batch = batch_of(range(x.ndim), axes)
+    if (order := (*batch, *axes)) != tuple(range(x.ndim)):
+        x = xp.permute_dims(x, order)
+    if len(axes) == 1:
+        return x
+    return xp.reshape(x, (*x.shape[: len(batch)], math.prod(x.shape[len(batch) :])))
+
+
+def one_size(total: NDArray) -> Any:
+    """Return the samples' sizes as one number if they are all the same."""
+    return total.item(0) if total.size == 1 or (total.size and np.ptp(total) == 0) else total
+
+
+def stack_rows(blocks: Sequence[NDArray]) -> NDArray:
+    """Concatenate matrices, padding the narrow: smaller samples may ask for fewer ranks."""
+    width = max(block.shape[1] for block in blocks)
+    return np.concatenate(
+        [b if b.shape[1] == width else np.pad(b, [(0, 0), (0, width - b.shape[1])]) for b in blocks]
+    )

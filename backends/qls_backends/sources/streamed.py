@@ -1,0 +1,164 @@
+"""Samples that arrive in parts: from files, stores and Dask, or with weights."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays.dispatch import moved
+from ..arrays.numpy_library import NUMPY
+from ..kernels.cpu import cpu_kernel
+from ..kernels.grid import Plan, Tally
+from ..kernels.rows import block_bounds
+from ..runtime.errors import data_changed, empty_sample
+from ..runtime.progress import Meter, progress
+from ..runtime.types import Array
+from ..selection import driver
+from ..selection.lanes import Lane, memory_budget, shuffled
+from .labels import Labels
+from .part_work import Count, Glimpse, Report, Survey, Sweep, Task
+from .parts import Parts
+from .source import STRETCHED_SAMPLES, Query, Selection, Source, one_size, stack_rows
+
+MAX_KEPT = 1 << 24
+
+
+class StreamedSource(Source):
+    """The lanes are numbered through the batch; or with ``key_names``, they are the groups."""
+
+    def __init__(
+        self,
+        parts: Parts,
+        batch: tuple[int, ...] = (),
+        dtype: Any = None,
+        weighted_by: str | None = None,
+        key_names: Sequence[str] = (),
+    ) -> None:
+        self._parts, self._weighted_by = parts, weighted_by
+        self._lengths: dict[int, dict[Hashable, int]] = {}
+        self._checksums: dict[int, int] = {}
+        self._passes = 0
+        # Groups are known only once everything has been read.
+        chosen = list(range(parts.count)) if key_names else _spread_out(parts.count)
+        with Meter("sampling", None) as meter:
+            self._glimpses = self._run(Survey(not parts.repeatable), chosen, meter).found
+        self._scale = parts.count / len(chosen)
+        self._lanes: list[Any] = list(range(int(np.prod(batch))))
+        if key_names:
+            if not self._glimpses:
+                raise empty_sample()
+            self._lanes = sorted(self._glimpses)  # type: ignore[type-var]
+            batch, keys = (len(self._lanes),), map(_key_array, zip(*self._lanes, strict=True))
+            self.labels = Labels().grouped(dict(zip(key_names, keys, strict=True)))
+        seen = {glimpse.values.dtype for glimpse in self._glimpses.values()}
+        super().__init__(NUMPY, batch, np.result_type(*seen) if seen else np.dtype(dtype or float))
+        if (
+            dtype is not None
+            and np.dtype(self.dtype).itemsize > NUMPY.result_dtype(dtype)().itemsize
+        ):
+            raise ValueError(
+                f"x is declared as {dtype}, but a chunk is {self.stored_dtype}; correct its dtype"
+            )
+
+    def select(self, query: Query) -> Selection:
+        if query.strategy == "sort":
+            raise ValueError('strategy="sort" needs the sample in memory; use "auto"')
+        self.kernel, query = cpu_kernel(self.stored_dtype, self.absolute, 0), query.flattened()
+        lanes = [self._lane(lane, query.part(index)) for index, lane in enumerate(self._lanes)]
+        self.units, self._swept = self._parts.count, self._parts.count
+        self.single_pass = self._parts.repeatable and not self._weighted_by and len(lanes) <= 16
+        longest = max(lane.length for lane in lanes)
+        self.budget = min(memory_budget(longest, len(lanes)), MAX_KEPT // len(lanes))
+        self._sizes = np.zeros(len(lanes), np.int64)
+        found = driver.select(self, lanes)
+        if not any(self._lengths.values()):
+            raise empty_sample()
+        keys = stack_rows([lane.keys[None] for lane in found]).reshape(*self.batch, -1)
+        nans = np.reshape([lane.nans for lane in found], self.batch)
+        total = np.reshape([lane.valid for lane in found], self.batch) + nans
+        values = self.kernel.format.from_keys(keys).astype(self.dtype)
+        if self._weighted_by:
+            return Selection(values, total, nans, self._sizes.reshape(self.batch))
+        return Selection(values, one_size(total), nans)
+
+    def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
+        if self._swept >= self.units:
+            is_pass = units.stop == self.units or not self._passes or units.stop < self.units // 64
+            self._meter, self._swept = self._next_pass(is_pass), 0 if is_pass else self.units
+        self._swept += len(units)
+        by_lane = {self._lanes[index]: plan for index, plan in plans.items()}
+        task = Sweep(not self._parts.repeatable, self.stored_dtype, self.absolute, by_lane)
+        with self._meter:
+            chosen = np.sort(shuffled(self.units)[units.start : units.stop]).tolist()
+            found = self._run(task, chosen, self._meter).found
+        counter = np.float64 if self._weighted_by == "weights" else np.int64
+        tallies = {}
+        for index, plan in plans.items():
+            nothing = Tally(np.zeros(plan.actions.size, counter))
+            tallies[index] = found.get(self._lanes[index], nothing)
+            self._sizes[index] = tallies[index].size
+        return tallies
+
+    def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        lanes, cuts = self._lanes, moved(cuts, NUMPY)
+        cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(len(lanes), -1)
+        format = cpu_kernel(self.stored_dtype, self.absolute, 0).format
+        keys, beyond = format.first_beyond(cuts, strict)
+        units = None
+        if squares_over is not None:
+            units = dict(zip(lanes, np.broadcast_to(squares_over, self.batch).flat, strict=True))
+        ordered = dict(zip(lanes, np.sort(keys), strict=True))
+        bounds, starts = self._blocks(blocks) if blocks else (None, {})
+        verify = not self._parts.repeatable
+        task = Count(verify, self.stored_dtype, self.absolute, ordered, units, bounds, starts)
+        with self._next_pass(True) as meter:
+            found = self._run(task, range(self._parts.count), meter).found
+        nothing = np.zeros((max(1, blocks), keys.shape[-1] + 1), np.int64)
+        below = np.stack([found.get(lane, nothing) for lane in lanes]).cumsum(axis=-1)
+        places = np.where(beyond, keys.shape[-1], keys.argsort().argsort())
+        counts = np.take_along_axis(below, places[:, None, :], -1)
+        return counts.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
+
+    def stretches(self) -> list[list[NDArray]]:
+        found = [glimpse.stretches for glimpse in self._glimpses.values() if glimpse.stretches]
+        return found[:STRETCHED_SAMPLES]
+
+    def _lane(self, lane: Hashable, query: Query) -> Lane:
+        values, length, _ = self._glimpses.get(lane, Glimpse(np.empty(0), 1, []))
+        keys = self.kernel.format.to_keys(values.astype(self.stored_dtype))
+        return Lane(np.sort(keys), int(length * self._scale), query.ranks)
+
+    def _blocks(self, blocks: int) -> tuple[dict[Hashable, NDArray], dict[int, Any]]:
+        """Return each lane's block bounds, and where each part starts. A pass has measured them."""
+        so_far: Counter[Hashable] = Counter()
+        starts = {}
+        for part in range(self._parts.count):
+            starts[part] = dict(so_far)
+            so_far.update(self._lengths[part])
+        return {lane: block_bounds(so_far[lane], blocks) for lane in self._lanes}, starts
+
+    def _next_pass(self, announced: bool) -> Meter:
+        self._passes += announced
+        if announced:
+            return Meter(f"pass {self._passes}", self._parts.steps)
+        with progress(None):
+            return Meter("", None)
+
+    def _run(self, task: Task, chosen: Sequence[int], meter: Meter) -> Report:
+        report = self._parts.fold(task, task.merge, chosen, meter)  # type: ignore[arg-type]
+        for part, checksum in report.checksums.items():
+            if self._checksums.setdefault(part, checksum) != checksum:
+                raise data_changed()
+        self._lengths.update(report.lengths)
+        return report
+
+
+def _spread_out(count: int) -> list[int]:
+    """Return the parts to sample: a few, the first and the last among them."""
+    return sorted(set(np.linspace(0, count - 1, min(max(3, count // 32), 16)).astype(int).tolist()))
+
+
+def _key_array(keys: Sequence[Any]) -> NDArray:
+    return np.array(keys) if isinstance(keys[0], np.generic) else np.fromiter(keys, object)

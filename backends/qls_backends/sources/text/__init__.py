@@ -1,0 +1,1 @@
+"""Tables as people write them: their dialect, their layout and their numbers."""

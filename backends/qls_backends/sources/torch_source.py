@@ -1,0 +1,51 @@
+"""Gives PyTorch the gradient of order statistics that were found outside it."""
+
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+
+from ..runtime.types import Array
+from .source import Query, Selection, Source
+
+
+class WithGradient(Source):
+    """``source`` holds the values of ``rows``, which has the samples on its last axis."""
+
+    def __init__(self, source: Source, rows: Array) -> None:
+        super().__init__(source.home, source.batch, rows.dtype)
+        self._source, self._rows = source, rows
+
+    def select(self, query: Query) -> Selection:
+        found = self._inner().select(query._replace(at_home=True))
+        rows = self._rows.abs() if self.absolute else self._rows
+        return found._replace(values=_Selected.apply(rows, found.values))
+
+    def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        return self._inner().count(cuts, strict, blocks, squares_over)
+
+    def stretches(self) -> list[list[NDArray]]:
+        return self._source.stretches()
+
+    def _inner(self) -> Source:
+        return self._source.of_absolute_values() if self.absolute else self._source
+
+
+class _Selected(torch.autograd.Function):  # type: ignore[misc]
+    """An order statistic's gradient goes to its own element, or evenly to those tied with it."""
+
+    @staticmethod
+    def forward(context: Any, rows: Array, values: Array) -> Array:
+        context.save_for_backward(rows, values)
+        return values.clone()
+
+    @staticmethod
+    def backward(context: Any, gradient: Array) -> tuple[Array, None]:
+        rows, values = context.saved_tensors
+        x, ordered = rows.to(values.dtype).contiguous(), values.sort().values
+        slots = torch.searchsorted(ordered, x).clamp(max=values.shape[-1] - 1)
+        tied = ordered.gather(-1, slots) == x
+        counts = torch.zeros_like(values).scatter_add(-1, slots, tied.to(values.dtype))
+        own = torch.searchsorted(ordered, values).clamp(max=values.shape[-1] - 1)
+        shares = torch.zeros_like(values).scatter_add(-1, own, gradient) / counts.clamp(min=1)
+        return torch.where(tied, shares.gather(-1, slots), 0).to(rows.dtype), None

@@ -1,0 +1,168 @@
+"""Setting gross outliers aside.
+
+Outliers beyond the levels cannot carry the fit away, but they shift the ranks. So count the
+values that the fit could not have produced, and refit the same order statistics at their levels
+among the rest; twice. One pass counts at a ladder of cuts, for both rounds and for every family.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qls_backends import Array, ArrayLibrary, bind
+
+from .._sample.frame import Frame, repeating
+from .._sample.reading import Reading
+from ..families._variants import to_data_scale, to_model_scale
+from .design import Estimate, shapes_at, whole_levels
+from .model import Model
+from .solve import Known, solve
+
+EXPECTED = 0.05  # The number of values beyond a cut, if the fit is true.
+# Each cut's distance from the outermost quantile, as a multiple of the first fit's cut's.
+RUNGS = 0.9 ** np.arange(-2, 22)
+FIRST_RUNG = 2
+FEW = 4  # So many can pass a small sample's cut by chance.
+
+
+class Outliers(NamedTuple):
+    """Counts, with a last axis of length one."""
+
+    low: Array
+    high: Array
+    overflowing: Array  # Whether there are more than lie outside the levels.
+
+
+class Start(NamedTuple):
+    model: Model
+    y: Array
+    frame: Frame  # With its levels filled in, and on the model's scale.
+    known: Known
+    estimate: Estimate
+
+
+def set_aside(reading: Reading, starts: Sequence[Start]) -> list[tuple[Estimate, Outliers]]:
+    lib, xp = reading.lib, reading.lib.xp
+    if reading.count_beyond is None:
+        raise ValueError('outlier_policy="omit" cannot be combined with a limit for each value')
+    ladders = [lib.call(bind(_ladders, lib, s.model), s.y, s.frame, s.estimate) for s in starts]
+    with np.errstate(over="ignore"):
+        cuts = [
+            xp.concat(
+                [
+                    to_data_scale(lib, s.model.family, pair[side])
+                    for s, pair in zip(starts, ladders, strict=True)
+                ],
+                axis=-1,
+            )
+            for side in (0, 1)
+        ]
+    counts = reading.count_beyond(*cuts)
+    found = []
+    for index, (start, ladder) in enumerate(zip(starts, ladders, strict=True)):
+        own = [side[..., index * RUNGS.size : (index + 1) * RUNGS.size] for side in counts]
+        found.append(lib.call(bind(_refit, lib, start.model), *start[1:], ladder, own))
+    return found
+
+
+def without(lib: ArrayLibrary, y: Array, frame: Frame, outliers: Outliers) -> tuple[Array, Frame]:
+    """Return the same order statistics as those of the sample without its outliers."""
+    n = frame.n[..., None]
+    low, high = outliers.low / n, outliers.high / n
+    kept = 1 - low - high
+    spread = None if frame.spread is None else frame.spread / kept[..., None]
+    rest = frame._replace(
+        n=(n - outliers.low - outliers.high)[..., 0], p=(frame.p - low) / kept, spread=spread
+    )
+    if frame.under_hole is not None:
+        rest = rest._replace(under_hole=(frame.under_hole - low) / kept)
+    # A test's outermost levels may lie among the outliers.
+    room_below, room_above = _room(lib, n, frame.p)
+    return repeating(lib, y, rest, (outliers.low <= room_below) & (outliers.high <= room_above))
+
+
+def _room(lib: ArrayLibrary, n: Array, p: Array) -> tuple[Array, Array]:
+    """Return how many values can go from below and from above each level, and leave it inside."""
+    below, above = (lib.clip(lib.xp.floor(n * share - 0.499), 0.0) for share in (p, 1 - p))
+    return below, above
+
+
+def _cuts(lib: ArrayLibrary, model: Model, frame: Frame, estimate: Estimate) -> tuple[Array, Array]:
+    """At a bounded end the cut is one scale further out, since the bound is an estimate too."""
+    xp, family = lib.xp, model.family
+    shapes, tail = shapes_at(lib, family, estimate.coordinates), EXPECTED / frame.n[..., None]
+    if frame.low is None:
+        low, high = family.quantile(lib, tail, *shapes), family.upper_quantile(lib, tail, *shapes)
+    else:
+        lowest, seen = whole_levels(lib, model, tail, frame, estimate)
+        above = 1 - whole_levels(lib, model, xp.ones_like(tail), frame, estimate)[0]
+        low = family.quantile(lib, lowest, *shapes)
+        high = family.upper_quantile(lib, lib.clip(above, 0.0) + tail * seen, *shapes)
+    zeros = xp.zeros_like(tail)
+    floor, ceiling = (
+        family.quantile(lib, zeros, *shapes),
+        family.upper_quantile(lib, zeros, *shapes),
+    )
+    low, high = xp.where(floor > -1e15, low - 1, low), xp.where(ceiling < 1e15, high + 1, high)
+    return estimate.loc + estimate.scale * low, estimate.loc + estimate.scale * high
+
+
+def _ladders(
+    lib: ArrayLibrary, model: Model, y: Array, frame: Frame, estimate: Estimate
+) -> tuple[Array, Array]:
+    """Return the low and the high cuts on the model's scale, outermost first."""
+    xp, rungs = lib.xp, lib.work(RUNGS)
+    y = to_model_scale(lib, model.family, lib.work(y))
+    low, high = _cuts(lib, model, frame, estimate)
+    lows = y[..., :1] - lib.clip(y[..., :1] - low, 0.0) * rungs
+    highs = y[..., -1:] + lib.clip(high - y[..., -1:], 0.0) * rungs
+    lows, highs = (
+        xp.where(xp.isnan(lows), -math.inf, lows),
+        xp.where(xp.isnan(highs), math.inf, highs),
+    )
+    return lib.without_gradient(lows), lib.without_gradient(highs)
+
+
+def _refit(
+    lib: ArrayLibrary,
+    model: Model,
+    y: Array,
+    frame: Frame,
+    known: Known,
+    first: Estimate,
+    ladders: tuple[Array, Array],
+    counts: Sequence[Array],
+) -> tuple[Estimate, Outliers]:
+    xp, n = lib.xp, frame.n[..., None]
+    room = _room(lib, n, frame.p[..., :1])[0], _room(lib, n, frame.p[..., -1:])[1]
+
+    def refit(found: Sequence[Array], start: Estimate) -> tuple[Estimate, Outliers]:
+        found = [xp.where(xp.isnan(first.scale), 0.0, count) for count in found]
+        too_many = (found[0] > lib.clip(room[0], FEW)) | (found[1] > lib.clip(room[1], FEW))
+        outliers = Outliers(xp.minimum(found[0], room[0]), xp.minimum(found[1], room[1]), too_many)
+        some = outliers.low + outliers.high > 0
+        if lib.surely_none(some):
+            return first, outliers
+        status = xp.where(first.status > 1, first.status, 0)
+        new = solve(lib, model, without(lib, y, frame, outliers)[1], y, known, status, start)
+        values = zip(
+            (new.loc, new.scale, *new.coordinates),
+            (first.loc, first.scale, *first.coordinates),
+            strict=True,
+        )
+        loc, scale, *coordinates = (xp.where(some, *pair) for pair in values)
+        return Estimate(
+            loc, scale, coordinates, xp.where(some[..., 0], new.status, first.status)
+        ), outliers
+
+    second, _ = refit([count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts], first)
+    low, high = _cuts(lib, model, frame, second)
+    # The next rung outward. Counts grow inward, so it has the largest of those that are outside.
+    outside = ladders[0] <= low, ladders[1] >= high
+    found = [
+        xp.max(xp.where(is_outside, count, count[..., :1]), axis=-1, keepdims=True)
+        for is_outside, count in zip(outside, counts, strict=True)
+    ]
+    return refit(found, first)

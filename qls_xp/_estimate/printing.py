@@ -1,0 +1,61 @@
+"""One fit in words."""
+
+from typing import Any
+
+import numpy as np
+
+from qls_backends import NUMPY, library_of, moved, plain
+
+from .._common.text import show, table
+
+
+def title(fit: Any) -> str:
+    method = {"gqls": "gQLS", "oqls": "oQLS"}[fit._model.method]
+    unit = fit._labels and fit._labels.unit
+    return f"{plain(fit.family)} fit by {method}" + (f", in {plain(str(unit))}" if unit else "")
+
+
+def span(levels: Any) -> str:
+    return f"{len(set(levels))} levels from {levels[0]:.4g} to {levels[-1]:.4g}"
+
+
+def described(fit: Any) -> str:
+    errors, rows = fit.standard_error, [("", "estimate", "std. error")]
+    for name, value in {"loc": fit.loc, "scale": fit.scale, **fit.shapes}.items():
+        error = (
+            show(errors[..., fit.parameters.index(name)], 3) if name in fit.parameters else "fixed"
+        )
+        rows.append((name, show(value), error))
+    lines = [f"{title(fit)}, n = {show(fit.n)}, {span(fit.levels)}", table(rows)]
+    if not library_of(fit.loc).is_traced(fit.loc) and fit.converged:
+        lines += remarks(fit)
+    return "\n".join(lines)
+
+
+def remarks(fit: Any) -> list[str]:
+    """Return lines on the familiar parameters, the support, and what was set apart."""
+    family, lines = fit._model.family, []
+    with np.errstate(all="ignore"):
+        values = (moved(value, NUMPY) for value in (fit.loc, fit.scale, *fit._shapes))
+        familiar = [f"{name} = {value:.6g}" for name, value in family.familiar(*values).items()]
+    if family.fitted_to == "log":
+        lines.append(
+            "loc and scale are those of log x"
+            + (f"; for x, {', '.join(familiar)}" if familiar else "")
+        )
+    elif familiar:
+        lines.append(", ".join(familiar))
+    low, high = moved(fit.ppf(np.array([0.0, 1.0])), NUMPY)
+    scale = 1e12 * abs(float(fit.scale)) + abs(float(fit.loc))
+    has_floor = low > 0 if family.fitted_to != "x" else low > -scale
+    ends = [f"below at {low:.6g}"] if has_floor else []
+    ends += (
+        [f"above at {high:.6g}"] if high < (np.inf if family.fitted_to == "log" else scale) else []
+    )
+    if ends:
+        lines.append(f"bounded {' and '.join(ends)}")
+    if fit._mass:
+        lines.append(f"a share {float(fit._mass[1]):.4g} is at {float(fit._mass[0]):.6g}")
+    if fit._outliers and any(map(int, fit._outliers)):
+        lines.append("{:,} low and {:,} high outliers set aside".format(*map(int, fit._outliers)))
+    return lines

@@ -1,0 +1,190 @@
+"""What every result has as a batch: indexing, a table, and frames."""
+
+import dataclasses
+import html
+import math
+import operator
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import Labels, Record, SharedSize, library_of, map_arrays, numbered, shortened
+
+from .._common.text import table
+
+SHOWN_ROWS = 10
+
+
+class Batch(Record):
+    def _shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def _given_labels(self) -> Labels | None:
+        raise NotImplementedError
+
+    def _columns(self) -> dict[str, Any]:
+        """Return what `to_pandas` gives, with the batch's shape or as one value for all."""
+        raise NotImplementedError
+
+    def _take(self, index: tuple[Any, ...]) -> Self:
+        raise NotImplementedError
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def groups(self) -> NDArray | None:
+        """The key of each sample, if ``by`` was given. With several keys, each is a tuple."""
+        labels = self._known_labels()
+        keys = [labels.coordinates[name][1] for name in labels.keys]
+        if len(keys) < 2:
+            return keys[0] if keys else None
+        tuples = zip(
+            *(key.ravel() if key.dtype.kind in "Mm" else key.ravel().tolist() for key in keys),
+            strict=True,
+        )
+        return np.fromiter(tuples, object).reshape(keys[0].shape)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Return some samples' result: by position, as in an array, or by a label that is text."""
+        shape = self._shape()
+        parts = index if isinstance(index, tuple) else (index,)
+        if len(parts) > len(shape):
+            problem = f"a batch of shape {shape}" if shape else "of one sample, not a batch"
+            raise (IndexError if shape else TypeError)(f"this result is {problem}")
+        places = tuple(self._place(part, axis) for axis, part in enumerate(parts))
+        if sum(isinstance(place, np.ndarray) for place in places) and len(places) > 1:
+            raise IndexError("an array can index only the first axis, and alone")
+        return self._take(places)
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with one row for each sample, indexed by its label."""
+        import pandas as pd
+
+        keys = self._row_labels()
+        if len(keys) > 1:
+            index = pd.MultiIndex.from_arrays(list(keys.values()), names=list(keys))
+        else:
+            index = next(
+                (
+                    pd.Index(values.tolist() if values.dtype == object else values, name=name)
+                    for name, values in keys.items()
+                ),
+                None,
+            )
+        return pd.DataFrame(
+            {name: values.ravel() for name, values in self._host_columns().items()}, index
+        )
+
+    def to_xarray(self) -> Any:
+        """Return a Dataset with the batch's dimensions and coordinates."""
+        import xarray as xr
+
+        labels = self._known_labels()
+        variables = {name: (labels.dims, values) for name, values in self._host_columns().items()}
+        # A key or a coordinate may be called what one of our columns is.
+        taken = {name for name in variables if name in labels.coordinates or name in labels.dims}
+        variables = {f"{name}_fit" if name in taken else name: v for name, v in variables.items()}
+        return xr.Dataset(variables, labels.coordinates, {"description": self._title()})
+
+    def _repr_html_(self) -> str:
+        if not self._shape():
+            return f"<pre>{html.escape(repr(self))}</pre>"
+        head, *body = self._text_rows(SHOWN_ROWS)
+        rows = [("th", head), *(("td", row) for row in body)]
+        cells = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) for tag, row in rows
+        )
+        caption = f"<caption>{html.escape(self._title())}</caption>"
+        return f"<table>{caption}{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+    def _as_table(self, most: int | None = SHOWN_ROWS) -> str:
+        return f"{self._title()}\n{table(self._text_rows(most), len(self._row_labels()))}"
+
+    def _text_rows(self, most: int | None) -> list[list[str]]:
+        size, keys = math.prod(self._shape()), self._row_labels()
+        cut = most is not None and size > most
+        shown = np.r_[: most // 2, size - most // 2 : size] if most and cut else np.arange(size)
+        columns = [
+            *keys.items(),
+            *((name, values.ravel()) for name, values in self._host_columns().items()),
+        ]
+        texts = [[_cell(value, name) for value in values[shown]] for name, values in columns]
+        rows = [list(row) for row in zip(*texts, strict=True)]
+        if cut:
+            rows.insert(len(rows) // 2, ["..."] + [""] * (len(columns) - 1))
+        return [[shortened(name) for name, _ in columns], *rows]
+
+    def _host_columns(self) -> dict[str, NDArray]:
+        found = self._columns().items()
+        return {
+            name: np.broadcast_to(library_of(v).to_host(v), self._shape()).copy()
+            for name, v in found
+        }
+
+    def _known_labels(self) -> Labels:
+        """A pytree transformation may have changed the batch under its labels."""
+        labels, shape = self._given_labels(), self._shape()
+        if labels and len(labels.dims) == len(shape):
+            sizes = dict(zip(labels.dims, shape, strict=True))
+            if all(
+                v.shape == tuple(map(sizes.get, dims)) for dims, v in labels.coordinates.values()
+            ):
+                return labels
+        return Labels(numbered(len(shape)), unit=labels.unit if labels else None)
+
+    def _row_labels(self) -> dict[str, NDArray]:
+        """Return the labels of the samples in C order: one array for each dimension or key."""
+        labels, shape, found = self._known_labels(), self._shape(), {}
+        for axis, dim in enumerate(labels.dims):
+            names = [name for name in labels.keys if labels.coordinates[name][0] == (dim,)] or [dim]
+            for name in names:
+                values = (
+                    labels.coordinates[name][1]
+                    if name in labels.coordinates
+                    else np.arange(shape[axis])
+                )
+                spread = [-1 if other == axis else 1 for other in range(len(shape))]
+                found[name] = np.broadcast_to(values.reshape(spread), shape).ravel()
+        return found
+
+    def _place(self, part: Any, axis: int) -> Any:
+        size = self._shape()[axis]
+        if isinstance(part, str):
+            labels = self._known_labels()
+            names = labels.coordinates.get(labels.dims[axis], ((), np.empty(0)))[1].tolist()
+            if part not in names:
+                raise KeyError(part)
+            return names.index(part)
+        if isinstance(part, slice):
+            return slice(*part.indices(size)) if (part.step or 1) > 0 else np.arange(size)[part]
+        if np.ndim(part):
+            return np.arange(size)[library_of(part).to_host(part)]
+        return range(size)[operator.index(part)]
+
+
+def taken(tree: Any, index: tuple[Any, ...]) -> Any:
+    """Index the first axes of every array in records, tuples and lists."""
+
+    def take(array: Any) -> Any:
+        lib = library_of(array)
+        if isinstance(index[0], np.ndarray):
+            return lib.xp.take(array, lib.asarray(index[0]), axis=0)
+        return lib.output(array[(*index, ...)], array.dtype)
+
+    return map_arrays(take, tree)
+
+
+def one_size(record: Any) -> Any:
+    """Make the size of a lone sample a plain int."""
+    n = record.n
+    if record._shape() or (not isinstance(n, SharedSize) and library_of(n).is_traced(n)):
+        return record
+    return dataclasses.replace(record, n=int(n))
+
+
+def _cell(value: Any, name: str) -> str:
+    if isinstance(value, np.floating):
+        return f"{value:.{3 if name.endswith(('_se', 'pvalue', 'misfit', 'weight')) else 6}g}"
+    return f"{value:,}" if name == "n" and isinstance(value, np.integer) else shortened(str(value))

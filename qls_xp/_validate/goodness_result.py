@@ -1,0 +1,85 @@
+"""The result of a test of fit."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from qls_backends import STATIC, Array, Labels, library_of
+
+from .._common.text import show
+from .._estimate.result import Fit
+from .._export.batch import Batch, taken
+from .._sample.levels import Levels
+from .null import Null
+
+NAMES = {"in": "in-sample", "out": "out-of-sample"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GoodnessOfFit(Batch):
+    """The result of `goodness_of_fit`.
+
+    ``misfit`` is ``sqrt(max(W - df, 0) / n)``. Unlike W it settles as n grows: it is about
+    the relative error of the probability that the model puts between neighbouring levels.
+    ``quantiles`` are the sample's at the ``levels`` that were tested.
+    """
+
+    statistic: Array
+    pvalue: Array
+    misfit: Array
+    _null: Null | None
+    fit: Fit
+    quantiles: Array
+    levels: Levels = field(metadata=STATIC)
+    test: str = field(metadata=STATIC)
+    _seen_levels: Array = None  # Those that the statistic used, if they differ.
+
+    @property
+    def null_distribution(self) -> Array:
+        """The replicates, on the last axis: one set if all samples share it. None for chi-square."""
+        if self._null is None:
+            return None
+        replicates, members = self._null
+        if members is None:
+            return replicates
+        xp = library_of(replicates).xp
+        return xp.reshape(
+            xp.take(replicates, xp.reshape(members, (-1,)), axis=0), (*members.shape, -1)
+        )
+
+    def __repr__(self) -> str:
+        if (
+            self.fit._is_whole()
+            and self._shape()
+            and not library_of(self.pvalue).is_traced(self.pvalue)
+        ):
+            return self._as_table()
+        return (
+            f"{self.fit!r}\n{NAMES[self.test]} W = {show(self.statistic, 4)}, "
+            f"p = {show(self.pvalue, 3)}, misfit = {show(self.misfit, 3)}"
+        )
+
+    def _title(self) -> str:
+        return f"{self.fit._title()}; {NAMES[self.test]} test"
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.fit._shape()
+
+    def _given_labels(self) -> Labels | None:
+        return self.fit._labels
+
+    def _columns(self) -> dict[str, Any]:
+        return self.fit._columns() | {
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "misfit": self.misfit,
+        }
+
+    def _take(self, index: tuple[Any, ...]) -> "GoodnessOfFit":
+        null = self._null
+        if null and null.members is not None:
+            null = Null(null.replicates, taken(null.members, index))
+        elif null and null.replicates.ndim > 1:
+            null = taken(null, index)
+        part = taken(dataclasses.replace(self, _null=None, fit=None), index)  # type: ignore[arg-type]
+        return dataclasses.replace(part, _null=null, fit=self.fit._take(index))
