@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends.selection import scratch
 
 Call = Callable[[], Any]
 
@@ -171,7 +170,6 @@ def resident_mb(field: str = "VmHWM") -> float:
 def reset_peak() -> None:
     """Hand back all spare memory, which a later call could otherwise reuse unseen."""
     gc.collect()
-    scratch._spare.clear()
     if sys.platform == "linux":
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")

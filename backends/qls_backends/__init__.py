@@ -24,6 +24,7 @@ from .sources.formats.files import naming
 from .sources.groups import find_groups
 from .sources.labels import Labels, numbered
 from .sources.opening import as_array, open_source, rows_by_group
+from .sources.parts import on_host
 from .sources.scan import open_scan, scan_of
 from .sources.scans import Scan, TableScan
 from .sources.source import Query, Selection, Source
@@ -65,6 +66,7 @@ __all__ = [
     "moved",
     "naming",
     "numbered",
+    "on_host",
     "on_its_device",
     "open_scan",
     "open_source",

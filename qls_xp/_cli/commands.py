@@ -1,8 +1,6 @@
-"""The commands ``fit`` and ``compare``."""
+"""The commands ``report``, ``fit`` and ``compare``."""
 
 import argparse
-import json
-import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,129 +8,178 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
+from qls_backends import quoted, shortened
 
-from .load import load
-from .request import Group, Request
-from .text import quoted, shortened
+from .._common.checks import probability
+from . import output
+from .data import Data, load
+from .messages import with_flags
+from .notice import with_notices
+from .report import paragraph, quantile_text, report_text
 
 MAX_SHEETS = 50
+REPORTED = (0.5, 0.95, 0.99, 0.995)
 
 
 def analyse(options: argparse.Namespace) -> int:
-    levels = _levels(options)
-    if options.command == "fit":
-        families = [options.family]
-    else:
-        families = [name.strip() for names in options.family or () for name in names.split(",")]
-    for family in families:  # An empty batch checks the arguments, before a long read.
-        qls.fit(np.empty((1, 0)), family, levels=levels)
-    request = Request(*(getattr(options, name) for name in Request._fields))
-    title, groups = load(options.file, request, in_memory=options.backend != "numpy")
-    if options.plot and len(groups) > MAX_SHEETS:
+    is_report = options.command == "report"
+    families, fixed, levels = _families(options), _fixed(options), _levels(options)
+    wanted = [probability("--quantiles", p) for p in _numbers("quantiles", options.quantiles)]
+    wanted = wanted or (list(REPORTED) if is_report else [])
+    _check(options, families, fixed, levels)
+    data, notices = load(options), list[str]()
+    if options.plot and data.rows.size * len(data.titles) > MAX_SHEETS:
         raise ValueError(
-            f"--plot makes a sheet for each group, up to {MAX_SHEETS}, and there are {len(groups)}"
+            f"--plot makes a sheet for each group, up to {MAX_SHEETS}, and there are "
+            f"{data.rows.size * len(data.titles)}"
         )
-
-    records = []
-    for number, group in enumerate(groups, 1):
-        name = (
-            title
-            if group.label is None
-            else f"{title}, {shortened(options.by)} = {shortened(group.label)}"
-        )
-        with warnings.catch_warnings(record=True) as caught:
-            result, fit, test = _analyse_group(group, options, families, levels)
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            prefix = "" if group.label is None else f"group {quoted(group.label)}: "
-            warnings.warn(prefix + message, qls.QLSWarning, stacklevel=1)
-        dropped = group.rows - int(fit.n)
-        records.append(_record(result, fit, group, title, dropped))
-        if not options.json:
-            print(
-                "\n" * (number > 1)
-                + f"{name}: {int(fit.n):,} values, {dropped:,} missing dropped\n{result}"
-            )
-        if test and (fit.converged or not options.by):
-            from .sheet import save_sheet
-
-            path = Path(options.plot)
-            save_sheet(test, name, path.with_stem(f"{path.stem}-{number}") if options.by else path)
-    if options.json:
-        print(json.dumps(records if options.by else records[0], indent=2, allow_nan=False))
+    if is_report and not data.is_batch:
+        recording, notices = with_notices(data.values, data.recording)
+        data = data._replace(recording=recording)
+    x = data.sample(options.backend)
+    common = {
+        "levels": levels,
+        "by": data.codes,
+        "nan_policy": "omit",
+        "outlier_policy": options.outliers,
+    }
+    result: Any
+    if options.command != "fit" or families == "auto":
+        seed = 0 if is_report and options.seed is None else options.seed
+        drawn = result = qls.compare(x, families, rng=seed, **common)
+    elif options.plot:
+        drawn = qls.goodness_of_fit(x, families[0], rng=options.seed, **fixed, **common)
+        result = drawn.fit
+    else:
+        drawn = result = qls.fit(x, families[0], **fixed, **common)
+    _show(options, data, result, wanted, notices)
+    if options.plot:
+        _save_sheets(drawn, data, options)
     return 0
 
 
-def _analyse_group(
-    group: Group, options: argparse.Namespace, families: list[str], levels: Any
-) -> tuple[Any, qls.Fit, qls.GoodnessOfFit | None]:
-    """Return what to print, the best fit, and its test if there is to be a plot."""
-    x, common = _on_backend(group.values, options.backend), {"levels": levels, "nan_policy": "omit"}
-    if options.command == "compare":
-        table = qls.compare(x, families or None, rng=options.seed, **common)
-        return table, table[0].fit, table[0].out_of_sample if options.plot else None
-    if options.plot:
-        test = qls.goodness_of_fit(x, families[0], rng=options.seed, **common)
-        return test.fit, test.fit, test
-    fit = qls.fit(x, families[0], **common)
-    return fit, fit, None
+def _show(
+    options: argparse.Namespace, data: Data, result: Any, wanted: list[float], notices: list[str]
+) -> None:
+    is_ranking = isinstance(result, qls.Comparison)
+    if options.csv:
+        output.write_csv(output.columns_of(data, result, wanted), options.csv)
+    if options.json:
+        more = (
+            {"verdict": with_flags(result.verdict), "notices": notices}
+            if is_ranking and not data.is_batch
+            else {}
+        )
+        print(output.as_json(data, result, wanted, options.command != "compare", more))
+    elif options.csv == "-":
+        return
+    elif data.is_batch:
+        heading = data.titles[0] if len(data.titles) == 1 else f"{len(data.titles):,} columns"
+        by = "" if options.by is None else f" by {shortened(options.by)}"
+        print(
+            f"{heading}{by}\n{result._title()}\n{output.as_text(output.columns_of(data, result, wanted))}"
+        )
+    else:
+        fit = result.best if is_ranking else result
+        heading = f"{data.titles[0]}: {int(fit.n):,} values, {output.dropped(data, fit.n)[0]:,} missing dropped"
+        if options.command == "report":
+            print(report_text(heading, notices, result, wanted, _own_quantiles(data, wanted)))
+            return
+        if not is_ranking:
+            print(f"{heading}\n{result}")
+        else:
+            body = repr(result).split("\n\n", 1)[1] if options.command == "compare" else repr(fit)
+            print(f"{heading}\n{paragraph(with_flags(result.verdict))}\n\n{body}")
+        if wanted and fit.converged:
+            print(f"\n{quantile_text(fit, wanted)}")
+
+
+def _own_quantiles(data: Data, levels: list[float]) -> Any:
+    """Return the sample's own quantiles, where they estimate the same thing as the fit's."""
+    if {"censored", "truncated"} & set(data.recording):
+        return None
+    order = np.unique(levels)
+    with warnings.catch_warnings(action="ignore"):
+        return qls.quantiles(data.sample("numpy"), order, nan_policy="omit")[
+            np.searchsorted(order, levels)
+        ]
+
+
+def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
+    from qls_xp.plot import diagnostics  # It says what to install, so it comes first.
+
+    from matplotlib.figure import Figure  # isort: skip
+
+    names, path = output.names_of(data), Path(options.plot)
+    for number, index in enumerate(np.ndindex(result._shape())):
+        one, title = result[index] if index else result, names["column"][number]
+        if "group" in names:
+            title += f", {shortened(options.by)} = {shortened(names['group'][number])}"
+        if (
+            data.is_batch
+            and not (one.best if isinstance(one, qls.Comparison) else one.fit).converged
+        ):
+            continue
+        figure = diagnostics(one, title=title, figure=Figure((12, 7.5), 110, layout="constrained"))
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing|Matplotlib currently does not support"
+            )
+            figure.savefig(path.with_stem(f"{path.stem}-{number + 1}") if data.is_batch else path)
+
+
+def _check(options: argparse.Namespace, families: Any, fixed: dict[str, Any], levels: Any) -> None:
+    """Find what is wrong with the arguments before a long read."""
+    for family in () if families in (None, "auto") else families:
+        qls.fit(np.empty((1, 0)), family, levels=levels, **fixed)
+    if families == "auto" and fixed:
+        raise ValueError("a parameter can be fixed only for one family; name it with --family")
+    if options.json and options.csv == "-":
+        raise ValueError("--json and --csv cannot both be printed; give --csv a file")
+    for path in (Path(name) for name in (options.csv, options.plot) if name and name != "-"):
+        if path.resolve() == Path(options.file).resolve():
+            raise ValueError(f"{path} is the input, and would be overwritten; name another file")
+
+
+def _families(options: argparse.Namespace) -> Any:
+    given = [options.family] if options.command == "fit" else options.family or ()
+    names = [name.strip() for names in given for name in names.split(",")]
+    if options.command == "fit" and len(names) > 1:
+        raise ValueError("fit takes one family; for several, use compare")
+    return (
+        "auto"
+        if names == ["auto"] or (not names and options.command == "report")
+        else names or None
+    )
+
+
+def _fixed(options: argparse.Namespace) -> dict[str, Any]:
+    fixed = {
+        name: value
+        for name in ("loc", "scale")
+        if (value := getattr(options, name, None)) is not None
+    }
+    pairs = [
+        pair.partition("=")
+        for given in getattr(options, "shape", None) or ()
+        for pair in given.split(",")
+    ]
+    if not all(sign for _, sign, _ in pairs):
+        raise ValueError("--shape takes NAME=VALUE, as in df=4")
+    return fixed | ({"shapes": {name.strip(): value for name, _, value in pairs}} if pairs else {})
 
 
 def _levels(options: argparse.Namespace) -> Any:
     even = {name: value for name in "abk" if (value := getattr(options, name)) is not None}
-    if options.levels is None:
-        return qls.levels(**even)
-    if even:
+    if even and options.levels is not None:
         raise ValueError("give either --levels or -a, -b and -k")
+    return qls.levels(**even) if even else _numbers("levels", options.levels) or None
+
+
+def _numbers(flag: str, text: str | None) -> list[float]:
     try:
-        return [float(level) for level in options.levels.split(",")]
+        return [] if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise ValueError(
-            f"--levels takes numbers with commas between, got {quoted(options.levels)}"
+            f"--{flag} takes numbers with commas between, got {quoted(text or '')}"
         ) from None
-
-
-def _on_backend(values: Any, backend: str) -> Any:
-    if backend == "jax":
-        import jax
-
-        jax.config.update("jax_enable_x64", True)  # Or the file's digits would be lost.
-        return jax.numpy.asarray(values)
-    if backend == "cupy":
-        import cupy
-
-        return cupy.asarray(values)
-    return values
-
-
-def _record(result: Any, fit: qls.Fit, group: Group, title: str, dropped: int) -> dict[str, Any]:
-    record: dict[str, Any] = {} if group.label is None else {"group": group.label}
-    record |= {"column": title, "n": int(fit.n), "dropped": dropped, **_estimates(fit)}
-    if isinstance(result, qls.Comparison):
-        record["ranking"] = [
-            {
-                **_estimates(row.fit),
-                "in_sample": _verdict(row.in_sample),
-                "out_of_sample": _verdict(row.out_of_sample),
-            }
-            for row in result
-        ]
-    return record
-
-
-def _estimates(fit: qls.Fit) -> dict[str, Any]:
-    return {
-        "family": fit.family,
-        "loc": _number(fit.loc),
-        "scale": _number(fit.scale),
-        "shapes": {name: _number(value) for name, value in fit.shapes.items()},
-        "standard_error": dict(zip(fit.parameters, map(_number, fit.standard_error), strict=True)),
-        "converged": bool(fit.converged),
-    }
-
-
-def _verdict(test: qls.GoodnessOfFit) -> dict[str, float | None]:
-    return {name: _number(getattr(test, name)) for name in ("statistic", "pvalue", "misfit")}
-
-
-def _number(value: Any) -> float | None:
-    return float(value) if math.isfinite(value) else None

@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import NUMPY, cpu, moved
+from qls_backends import NUMPY, instruction_set, instruction_sets, moved, shortened
 
 from .._common.text import table
-from .text import shortened
 
 Devices = Iterator[tuple[str, Callable[[Any], Any]]]
 
 
 def doctor() -> int:
     print(f"qls-xp {qls.__version__}, Python {platform.python_version()}, {platform.machine()}")
-    if cpu.kernel:
-        print(f"kernel: {cpu.instruction_set()} (this CPU has {', '.join(cpu.instruction_sets())})")
+    if instruction_sets():
+        print(f"kernel: {instruction_set()} (this CPU has {', '.join(instruction_sets())})")
     else:
         print("kernel: not built, so large samples take the slow path")
     print(f"threads: {qls.get_num_threads()}\n")

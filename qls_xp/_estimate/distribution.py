@@ -11,7 +11,7 @@ from qls_backends import Array, ArrayLibrary
 
 from .._sample.frame import Frame
 from ..families._variants import to_data_scale, to_model_scale
-from .design import Estimate, shapes_at
+from .design import Estimate, seen_probability, shapes_at, whole_levels
 from .model import Model
 
 
@@ -82,6 +82,17 @@ def ppf(lib: ArrayLibrary, model: Model, fit: Fitted, p: Array) -> Array:
     value, share = fit.mass
     start = cdf(lib, model, fit, value) - share
     return lib.xp.where((p >= start) & (p <= start + share) & (share > 0) & (above >= 0), value, x)
+
+
+def seen_ppf(lib: ArrayLibrary, model: Model, fit: Fitted, p: Array) -> Array:
+    """Return the quantiles of what the sample could hold: truncated, and without a point mass."""
+    level = whole_levels(lib, model, p[..., None], fit.frame, fit.estimate)[0][..., 0]
+    return ppf(lib, model, fit._replace(mass=None), level)
+
+
+def seen_cdf(lib: ArrayLibrary, model: Model, fit: Fitted, x: Array) -> Array:
+    y = to_model_scale(lib, model.family, x) if model.family.fitted_to == "log" else x
+    return seen_probability(lib, model, fit.frame, fit.estimate, y[..., None])[0][..., 0]
 
 
 def expected_shortfall(lib: ArrayLibrary, model: Model, fit: Fitted, p: Array) -> Array:

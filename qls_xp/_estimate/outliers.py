@@ -93,13 +93,9 @@ def _cuts(lib: ArrayLibrary, model: Model, frame: Frame, estimate: Estimate) -> 
     """At a bounded end the cut is one scale further out, since the bound is an estimate too."""
     xp, family = lib.xp, model.family
     shapes, tail = shapes_at(lib, family, estimate.coordinates), EXPECTED / frame.n[..., None]
-    if frame.low is None:
-        low, high = family.quantile(lib, tail, *shapes), family.upper_quantile(lib, tail, *shapes)
-    else:
-        lowest, seen = whole_levels(lib, model, tail, frame, estimate)
-        above = 1 - whole_levels(lib, model, xp.ones_like(tail), frame, estimate)[0]
-        low = family.quantile(lib, lowest, *shapes)
-        high = family.upper_quantile(lib, lib.clip(above, 0.0) + tail * seen, *shapes)
+    if frame.low is not None:
+        tail = tail * whole_levels(lib, model, tail, frame, estimate)[1]
+    low, high = family.quantile(lib, tail, *shapes), family.upper_quantile(lib, tail, *shapes)
     zeros = xp.zeros_like(tail)
     floor, ceiling = (
         family.quantile(lib, zeros, *shapes),

@@ -110,7 +110,7 @@ class Batch(Record):
             *keys.items(),
             *((name, values.ravel()) for name, values in self._host_columns().items()),
         ]
-        texts = [[_cell(value, name) for value in values[shown]] for name, values in columns]
+        texts = [[cell_text(value, name) for value in values[shown]] for name, values in columns]
         rows = [list(row) for row in zip(*texts, strict=True)]
         if cut:
             rows.insert(len(rows) // 2, ["..."] + [""] * (len(columns) - 1))
@@ -184,7 +184,7 @@ def one_size(record: Any) -> Any:
     return dataclasses.replace(record, n=int(n))
 
 
-def _cell(value: Any, name: str) -> str:
+def cell_text(value: Any, name: str) -> str:
     if isinstance(value, np.floating):
         return f"{value:.{3 if name.endswith(('_se', 'pvalue', 'misfit', 'weight')) else 6}g}"
     return f"{value:,}" if name == "n" and isinstance(value, np.integer) else shortened(str(value))

@@ -110,3 +110,11 @@ def design_effect(lib: ArrayLibrary, frame: Frame) -> Any:
     ratios = xp.sum(cells**2, axis=-2) / xp.where(shares > 0, shares, 1.0)
     used = xp.sum(xp.astype(shares > 0, shares.dtype), axis=-1)
     return frame.n * xp.sum(ratios, axis=-1) / (used - 1)
+
+
+def smooth_effect(lib: ArrayLibrary, frame: Frame) -> Any:
+    """The same for the distribution function, in which dependence shows far more."""
+    if frame.spread is None:
+        return 1.0
+    variances = lib.xp.sum(frame.spread**2, axis=-2) / (frame.p * (1 - frame.p))
+    return lib.clip(frame.n * lib.xp.mean(variances, axis=-1), 1.0)

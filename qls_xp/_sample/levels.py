@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
 from qls_backends import Array, library_of
 
 from .._common.checks import probability, whole_number

@@ -49,6 +49,7 @@ def tie_notes(
     is_tied = at_probes == probes
     if not np.count_nonzero(is_tied) and not np.count_nonzero(y[..., 1:] == y[..., :-1]):
         return []
+    y, at_probes = (np.where(np.isfinite(a), a, np.nan) for a in (y, at_probes))
     is_sound = (
         (y[..., 0] < y[..., -1]) & np.isfinite(y).all(axis=-1) & (np.asarray(n) > 4 * SHORTEST_RUN)
     )

@@ -148,9 +148,8 @@ def judge(
     )
     null = null and null._replace(replicates=lib.output(null.replicates, dtype))
     quantiles, recorded = reading.at(tested)
-    shares = None if frame.p is None else own.xp.broadcast_to(frame.p, y.shape)
     levels = moved_levels(tested, recorded.p)
-    return GoodnessOfFit(w, pvalue, misfit, null, fit, quantiles, levels, test, shares), notes
+    return GoodnessOfFit(w, pvalue, misfit, null, fit, quantiles, levels, test), notes
 
 
 def _observed(

@@ -32,7 +32,6 @@ class GoodnessOfFit(Batch):
     quantiles: Array
     levels: Levels = field(metadata=STATIC)
     test: str = field(metadata=STATIC)
-    _seen_levels: Array = None  # Those that the statistic used, if they differ.
 
     @property
     def null_distribution(self) -> Array:

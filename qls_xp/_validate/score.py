@@ -10,7 +10,7 @@ from qls_backends import Array, ArrayLibrary
 from .._estimate.design import Estimate, seen_probability, shapes_at
 from .._estimate.model import Model
 from .._estimate.outliers import Outliers
-from .._sample.frame import Frame, cell_shares, design_effect, repeating, rises
+from .._sample.frame import Frame, cell_shares, smooth_effect, repeating, rises
 from ..families._variants import to_model_scale
 
 FLOOR = 1e-30
@@ -46,7 +46,7 @@ def score(
     # Each cell is measured against its observed share, which keeps the sum small and precise.
     observed = xp.where(counts > 1e-6, counts / n, 1.0)
     terms = counts * xp.log(lib.clip(cells, FLOOR) / observed) + (counts - n * cells)
-    effect = design_effect(lib, frame)
+    effect = smooth_effect(lib, frame)
     total = (total + xp.sum(terms, axis=-1)) / effect
     sides = lib.work(low[..., 0] > 0) + lib.work(high[..., 0] > 0)
     total = total - len(model.parameters) * xp.log(frame.n / effect) / 2 - sides

@@ -3,7 +3,19 @@
 They draw from the quantiles that a result already holds, so the sample's size is no matter.
 """
 
-from ._data import density, pp, qq, residuals
+from ._data import density, overlay, pp, qq, residuals, tail
+from ._sheet import diagnostics
 from ._theory import efficiency, influence, null_distribution
 
-__all__ = ["density", "efficiency", "influence", "null_distribution", "pp", "qq", "residuals"]
+__all__ = [
+    "density",
+    "diagnostics",
+    "efficiency",
+    "influence",
+    "null_distribution",
+    "overlay",
+    "pp",
+    "qq",
+    "residuals",
+    "tail",
+]

@@ -4,69 +4,138 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .. import Fit, GoodnessOfFit
-from .._common.checks import probability
-from ._common import BAND, DATA, MODEL, Axes, axes, host, labelled, one_fit, points
+from .. import Comparison
+from .._common.checks import one_of, probability, whole_number
+from ._style import BAND, DATA, MODEL, OTHERS, Axes, axes, labelled, log_axis, scale_axis
+from ._view import Result, View, host
+
+DOTS = {"color": DATA, "markersize": 3, "label": "sample"}
+REACH = 2.5  # Of a density beyond the quartiles, in interquartile ranges.
 
 
-def qq(
-    result: Fit | GoodnessOfFit, *, confidence_level: float = 0.95, ax: Axes | None = None
-) -> Axes:
+def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Plot the sample's quantiles against the fit's, in a pointwise band for the former."""
-    fit, (p, y), ax = one_fit(result), points(result), axes(ax)
-    model = host(fit.ppf(p))
-    low, high = (host(fit.ppf(u)) for u in _band(p, int(fit.n), confidence_level))
+    view, ax = View.of(result), axes(ax)
+    model = view.model_quantile(view.p)
+    low, high = map(view.model_quantile, _band(view, confidence_level))
+    for name in "xy":  # The points choose the axes, so that the band cannot swamp them.
+        scale_axis(ax, name, view, np.concatenate([model, view.y]))
     ax.fill_between(model, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
     ax.plot(model, model, color=MODEL, linewidth=1)
-    ax.plot(model, y, "o", color=DATA, markersize=3, label="sample")
-    if min(y[0], model[0]) > 0 and y[-1] > 20 * y[0] and y[-1] > 5 * np.median(y):
-        ax.loglog()
-    return labelled(ax, "Quantile-quantile", f"{fit.family} quantile", "sample quantile")
+    ax.plot(model, view.y, "o", **DOTS)  # type: ignore[arg-type]
+    names = view.named(f"{view.fit.family} quantile"), view.named("sample quantile")
+    return labelled(ax, "Quantile-quantile", *names, view.off_the_page(view.p[0], view.p[-1]))
 
 
-def pp(
-    result: Fit | GoodnessOfFit, *, confidence_level: float = 0.95, ax: Axes | None = None
-) -> Axes:
+def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Plot the fitted probability of each sample quantile against its level."""
-    fit, (p, y), ax = one_fit(result), points(result), axes(ax)
-    low, high = _band(p, int(fit.n), confidence_level)
-    ax.fill_between(p, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
+    view, ax = View.of(result), axes(ax)
+    low, high = _band(view, confidence_level)
+    ax.fill_between(view.p, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
     ax.plot([0, 1], [0, 1], color=MODEL, linewidth=1)
-    ax.plot(p, host(fit.cdf(y)), "o", color=DATA, markersize=3, label="sample")
+    ax.plot(view.p, view.model_probability(view.y), "o", **DOTS)  # type: ignore[arg-type]
     return labelled(
-        ax, "Probability-probability", "sample probability", f"{fit.family} probability"
+        ax, "Probability-probability", "sample probability", f"{view.fit.family} probability"
     )
 
 
-def density(result: Fit | GoodnessOfFit, *, ax: Axes | None = None) -> Axes:
+def density(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the fitted density over a histogram whose edges are the sample's quantiles."""
-    fit, (p, y), ax = one_fit(result), points(result), axes(ax)
-    step = max(1, round(len(p) / int(fit.n) ** 0.4))  # Fewer bars for a small sample.
-    chosen = np.unique(np.linspace(0, len(p) - 1, len(p) // step + 1).round().astype(int))
-    edges, first = np.unique(y[chosen], return_index=True)
-    if edges.size < 2:
-        raise ValueError("a density needs at least two distinct quantiles; add levels")
-    shares = np.diff([*p[chosen][first[:-1]], p[-1]])
-    ax.stairs(shares / np.diff(edges), edges, fill=True, color=DATA, alpha=0.4, label="sample")
-    grid = np.linspace(edges[0], edges[-1], 400)
-    slopes = np.diff(host(fit.cdf(grid))) / np.diff(grid)
-    ax.plot((grid[:-1] + grid[1:]) / 2, slopes, color=MODEL, label=fit.family)
-    return labelled(ax, "Density", "value", "density")
+    view = View.of(result)
+    return _densities(axes(ax), view, [view], [view.fit.family], "Density")
 
 
-def residuals(result: Fit | GoodnessOfFit, *, ax: Axes | None = None) -> Axes:
-    """Plot the standardised residuals. About 19 in 20 of a true model's are in the band."""
-    fit, ax = one_fit(result), axes(ax)
+def overlay(comparison: Comparison, *, count: int = 4, ax: Axes | None = None) -> Axes:
+    """Plot the densities of a comparison's first few families, with their weights."""
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"overlay takes the result of compare, got {type(comparison).__name__}")
+    view, rows = (
+        View.of(comparison),
+        comparison.rows[: whole_number("count", count, 1 + len(OTHERS))],
+    )
+    rows = tuple(row for row in rows if (row._trimmed or row.fit).converged)
+    views = [view._replace(fit=row._trimmed or row.fit) for row in rows]
+    names = [f"{row.family} ({float(row.weight):.2f})" for row in rows]
+    return _densities(axes(ax), view, views, names, "The best families, with their weights")
+
+
+def tail(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Plot the probability of exceeding each value, on log axes, with the fit's interval."""
+    view, ax = View.of(result), axes(ax)
+    fit, upper = view.fit, view.p >= min(0.5, view.p[-1])
+    # The sample's points are placed in the whole distribution, as the curve is.
+    shares = host(fit.sf(view.model_quantile(view.p[upper])))
+    tails = np.geomspace(shares[0], shares[-1] / 10, 100)
+    curve = host(fit.ppf(1 - tails))
+    low, high = map(host, fit.ppf_interval(1 - tails, confidence_level))
+    values = np.concatenate([curve, view.y[upper]])
+    if values.min() > 0 and values.max() > 1.5 * values.min():
+        log_axis(ax, "x", values.min(), values.max())
+        ax.set_xlim(values.min() / 1.08, values.max() * 1.15)
+    else:
+        scale_axis(
+            ax,
+            "x",
+            view._replace(y=view.y - view.y[-1]) if view.is_log and values.min() <= 0 else view,
+            values,
+        )
+    log_axis(ax, "y", tails[-1], tails[0])
+    ax.fill_betweenx(tails, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
+    fitted = tails >= host(fit.sf(host(fit.quantiles)[-1]))
+    ax.plot(curve[fitted], tails[fitted], color=MODEL, label=fit.family)
+    beyond = ~np.roll(fitted, -1) | ~fitted
+    ax.plot(curve[beyond][:-1], tails[beyond][:-1], "--", color=MODEL, label="extrapolated")
+    ax.plot(view.y[upper], shares, "o", **DOTS)  # type: ignore[arg-type]
+    return labelled(ax, "Upper tail", view.named("value"), "probability of exceeding it")
+
+
+def residuals(result: Result, *, against: str = "level", ax: Axes | None = None) -> Axes:
+    """Plot the standardised residuals against the "level" or the predicted "quantile".
+
+    About 19 in 20 of a true model's are in the band.
+    """
+    one_of("against", against, ("level", "quantile"))
+    view, ax = View.of(result), axes(ax)
+    fit, places = view.fit, np.array(view.fit.levels)
+    if against == "quantile":
+        y, residual = host(fit.quantiles), host(fit.residuals)
+        places = y * np.exp(-residual) if fit._model.family.fitted_to == "log" else y - residual
+        scale_axis(ax, "x", view, places)
     ax.axhspan(-1.96, 1.96, color=BAND)
     ax.axhline(0, color=MODEL, linewidth=1)
-    ax.plot(
-        fit.levels, host(fit.standardized_residuals), "o-", color=DATA, markersize=3, linewidth=0.6
-    )
-    return labelled(ax, "Standardised residuals", "level", "standard deviations")
+    ax.plot(places, host(fit.standardized_residuals), "o-", color=DATA, markersize=3, linewidth=0.6)
+    name = "level" if against == "level" else view.named("predicted quantile")
+    return labelled(ax, "Standardised residuals", name, "standard deviations")
 
 
-def _band(p: NDArray, n: int, confidence_level: float) -> NDArray:
+def _densities(ax: Axes, view: View, views: list[View], names: list[str], title: str) -> Axes:
+    """On a log axis the density is that of log x, so that areas are still probabilities."""
+    warp, unwarp = (np.log, np.exp) if view.is_log else (np.asarray, np.asarray)
+    p, y = view.p, warp(view.y)
+    first, third = np.interp([0.25, 0.75], p, y)
+    shown = (y >= first - REACH * (third - first)) & (y <= third + REACH * (third - first))
+    p, y = (p[shown], y[shown]) if np.unique(y[shown]).size > 2 else (p, y)
+    step = max(1, round(len(p) / view.effective_n**0.4))  # Fewer bars for a small sample.
+    chosen = np.unique(np.linspace(0, len(p) - 1, len(p) // step + 1).round().astype(int))
+    edges, firsts = np.unique(y[chosen], return_index=True)
+    if edges.size < 2:
+        raise ValueError("a density needs at least two distinct quantiles; add levels")
+    heights = np.diff([*p[chosen][firsts[:-1]], p[-1]]) / np.diff(edges)
+    ax.stairs(heights, unwarp(edges), fill=True, color=DATA, alpha=0.35, label="sample")
+    grid, top = np.linspace(edges[0], edges[-1], 400), heights.max()
+    for own, name, color in zip(views, names, (MODEL, *OTHERS), strict=False):
+        slopes = np.diff(own.model_probability(unwarp(grid))) / np.diff(grid)
+        style = {"linewidth": 1.8, "zorder": 3} if color == MODEL else {"linewidth": 1}
+        ax.plot(unwarp((grid[:-1] + grid[1:]) / 2), slopes, color=color, label=name, **style)  # type: ignore[arg-type]
+        top = max(top, min(slopes.max(), 1.6 * heights.max()))
+    scale_axis(ax, "x", view, unwarp(edges), may_bend=False)
+    ax.set_ylim(0, (1.12 + 0.05 * len(views)) * top)
+    ylabel = "density of the logarithm" if view.is_log else "density"
+    return labelled(ax, title, view.named("value"), ylabel, view.off_the_page(p[0], p[-1]))
+
+
+def _band(view: View, confidence_level: float) -> NDArray:
     """A uniform order statistic has a beta law."""
-    tail = (1 - probability("confidence_level", confidence_level)) / 2
-    rank = np.clip(n * p + 0.5, 1, n)
+    tail, n = (1 - probability("confidence_level", confidence_level)) / 2, view.effective_n
+    rank = np.clip(n * view.p + 0.5, 1, n)
     return special.betaincinv(rank, n + 1 - rank, [[tail], [1 - tail]])

@@ -8,21 +8,25 @@ import numpy as np
 import qls_xp as qls
 
 from ..families._lookup import as_family
-from ._common import DATA, MODEL, Axes, axes, host, labelled, one_fit
+from ._style import DATA, MODEL, Axes, axes, labelled, scale_axis
+from ._view import Result, View, host
 
 
-def influence(result: qls.Fit | qls.GoodnessOfFit, *, ax: Axes | None = None) -> Axes:
+def influence(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot each free parameter's influence function, which is flat beyond the levels."""
-    fit, ax = one_fit(result), axes(ax)
-    corners = host(fit.ppf(np.array(fit.levels)))
-    margin = 0.25 * (np.ptp(corners) or float(fit.scale))
-    edges = np.concatenate([[corners[0] - margin], corners, [corners[-1] + margin]])
-    inside = (edges[:-1] + edges[1:]) / 2
-    inside[0] = host(fit.ppf(fit.levels[0] / 2))  # Within the support, wherever that ends.
+    view, ax = View.of(result), axes(ax)
+    fit, p = view.fit, View.of(view.fit).p
+    corners = view.model_quantile(p)
+    edges = view.model_quantile(np.concatenate([[p[0] / 2], p, [(1 + p[-1]) / 2]]))
     ax.axhline(0, color="0.7", linewidth=0.6)
-    for name, values in zip(fit.parameters, host(fit.influence(inside)).T, strict=True):
-        ax.stairs(values, edges, baseline=None, linewidth=1.5, label=name)
-    return labelled(ax, "Influence", "value of one observation", "n times its effect")
+    for name, values in zip(
+        fit.parameters, host(fit.influence((edges[:-1] + edges[1:]) / 2)).T, strict=True
+    ):
+        ax.stairs(values / np.abs(values).max(), edges, baseline=None, linewidth=1.5, label=name)
+    scale_axis(ax, "x", view, corners)
+    return labelled(
+        ax, "Influence", view.named("value of one observation"), "effect, relative to the largest"
+    )
 
 
 def efficiency(
@@ -54,11 +58,12 @@ def efficiency(
 
 def null_distribution(test: qls.GoodnessOfFit, *, ax: Axes | None = None) -> Axes:
     """Plot the simulated null distribution and the observed statistic."""
-    one_fit(test)
+    View.of(test)
     if getattr(test, "null_distribution", None) is None:
         raise ValueError('this plot takes the result of goodness_of_fit with null="simulated"')
     ax, null, observed = axes(ax), host(test.null_distribution), float(test.statistic)
     low, high = np.nanquantile(null, [0, 0.995])
+    high = min(high, 6 * np.nanmedian(null))
     ax.hist(
         null, bins=50, range=(low, high), density=True, color=DATA, alpha=0.4, label="simulated"
     )

@@ -1,6 +1,7 @@
 """The one driver for long samples. Memory, files and Dask supply only the sweeps."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -14,13 +15,13 @@ from .first_pass import first_pass
 from .lanes import Found, Lane, Steps, Sweepable
 from .narrowing import narrow_down
 
-CELLS, ALL_CELLS = 8192, 1 << 20  # For one lane, and for all together.
+MOST_CELLS, ALL_CELLS = 16384, 1 << 20  # For one lane, and for all together.
 
 
 def select(data: Sweepable, lanes: Sequence[Lane]) -> list[Found]:
     """Search all the lanes in step, so that they share their passes over the data."""
-    cells = max(128, min(CELLS, ALL_CELLS // len(lanes)))
-    searches = [_search(data, lane, cells) for lane in lanes]
+    most = max(128, min(MOST_CELLS, ALL_CELLS // len(lanes)))
+    searches = [_search(data, lane, min(most, max(4096, math.isqrt(lane.length) // 2))) for lane in lanes]
     requests = {index: next(search) for index, search in enumerate(searches)}
     results = {}
     while requests:

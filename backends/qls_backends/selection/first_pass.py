@@ -15,8 +15,9 @@ from ..kernels.grid import Grid, Plan, Tally
 from .lanes import Lane, Steps, Sweepable
 
 STAGE_ENDS = (1 / 64, 1 / 16, 1 / 4, 1)
+FINER_ENDS, FINER_FROM = (1 / 32, 1 / 8, 1 / 2, 3 / 4), 1 << 25  # A stage must repay its set-up.
 FEWEST_UNITS = 32
-DEVIATIONS = 5.0  # A bracket misses about once in two million.
+DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twice more.
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
 KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 
@@ -40,7 +41,8 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
     if data.units < FEWEST_UNITS or not data.single_pass:
         return (yield counting, range(data.units)), False
 
-    ends = sorted({max(2, round(share * data.units)) for share in STAGE_ENDS})
+    shares = STAGE_ENDS + FINER_ENDS if lane.length >= FINER_FROM else (*STAGE_ENDS, 1 / 2)
+    ends = sorted({max(2, round(share * data.units)) for share in shares})
     first = yield counting, range(ends[0] // 2)
     second = yield counting, range(ends[0] // 2, ends[0])
     state = start(lane, grid, first, second)

@@ -15,13 +15,13 @@ namespace qls {
 
 class BitCounts {
  public:
-  // Takes in BLOCK words.
-  template <class Vector>
-  QLS_INLINE void add(const Vector* words) {
+  // Takes in BLOCK words, and calls `meanwhile` for every 64.
+  template <class Vector, class Meanwhile>
+  QLS_INLINE void add(const Vector* words, Meanwhile meanwhile) {
     constexpr std::size_t DEPTH = std::countr_zero(BLOCK * 4 / sizeof(Vector));
     Vector sums[DEPTH], carry;
     for (std::size_t digit = 0; digit < DEPTH; ++digit) std::memcpy(&sums[digit], sums_[digit], sizeof carry);
-    reduce<DEPTH>(words, sums, carry);
+    reduce<DEPTH>(words, sums, carry, meanwhile);
     for (std::size_t digit = 0; digit < DEPTH; ++digit) std::memcpy(sums_[digit], &sums[digit], sizeof carry);
     // A carry waits until there is a second one for its digit.
     std::size_t digit = DEPTH;
@@ -51,20 +51,27 @@ class BitCounts {
 
   template <class Vector>
   static QLS_INLINE void full_adder(Vector& sum, const Vector& other, Vector& carry) {
+#if defined(__AVX512F__)
+    const __m512i a = __m512i(sum), b = __m512i(other), c = __m512i(carry);
+    sum = Vector(_mm512_ternarylogic_epi32(a, b, c, 0x96));
+    carry = Vector(_mm512_ternarylogic_epi32(a, b, c, 0xE8));
+#else
     const Vector odd = other ^ carry;
     carry = (other & carry) | (odd & sum);
     sum ^= odd;
+#endif
   }
 
   // Adds 2^DIGIT vectors to the lower digits.
-  template <std::size_t DIGIT, class Vector>
-  static QLS_INLINE void reduce(const Vector* words, Vector* sums, Vector& carry) {
+  template <std::size_t DIGIT, class Vector, class Meanwhile>
+  static QLS_INLINE void reduce(const Vector* words, Vector* sums, Vector& carry, Meanwhile& meanwhile) {
+    if constexpr (sizeof(Vector) << DIGIT == 64 * 4) meanwhile();
     if constexpr (DIGIT == 0) {
       carry = *words;
     } else {
       Vector first;
-      reduce<DIGIT - 1>(words, sums, first);
-      reduce<DIGIT - 1>(words + (1 << (DIGIT - 1)), sums, carry);
+      reduce<DIGIT - 1>(words, sums, first, meanwhile);
+      reduce<DIGIT - 1>(words + (1 << (DIGIT - 1)), sums, carry, meanwhile);
       full_adder(sums[DIGIT - 1], first, carry);
     }
   }

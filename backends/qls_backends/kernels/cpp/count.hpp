@@ -18,11 +18,12 @@ class Cuts {
     for (size_t range = 0; range < RANGES; ++range) firsts_[leaf_of(range)] = Key(range * stride_);
   }
 
-  // A key's place is the number of cuts at or below it. Both arrays are padded to a vector.
+  // A key's place is the number of cuts at or below it. Both arrays are padded to a multiple of 64.
   QLS_INLINE void place(const Key* keys, size_t count, Key* __restrict places) const {
-    for (size_t at = 0; at < count; at += LANES<Key>) {
-      const Vector<Key> first = lookup<RANGES>(firsts_, tree_.leaves(load(keys + at)));
-      std::memcpy(places + at, &first, sizeof first);
+    for (size_t at = 0; at < count; at += TEAM * LANES<Key>) {
+      Team<Key> team = tree_.leaves(load_team(keys + at));
+      for (size_t one = 0; one < TEAM; ++one) team[one] = lookup<RANGES>(firsts_, team[one]);
+      std::memcpy(places + at, &team, sizeof team);
     }
     for (size_t step = stride_ / 2; step; step /= 2)
       for (size_t at = 0; at < count; ++at) places[at] += Key(step) & -Key(keys[at] >= lows_[places[at] + step]);
@@ -41,23 +42,23 @@ template <class Key>
 void count_between(const Reader<Key>& reader, size_t length, std::span<const Key> sorted, int64_t* counts) {
   const Cuts<Key> cuts(sorted);
   alignas(CACHE_LINE) Key keys[BLOCK] = {}, rare[BLOCK + 16] = {}, places[BLOCK];
-  alignas(CACHE_LINE) int32_t common[BLOCK];
+  alignas(CACHE_LINE) int32_t is_rare[BLOCK], positions[BLOCK + 16];
   size_t busiest = 0;
   Key low = 0;
   Unsigned<Key> width = 0;
   for (size_t start = 0; start < length; start += BLOCK) {
     const size_t size = std::min(BLOCK, length - start);
     reader.read(start, size, keys);
-    for (size_t at = 0; at < BLOCK; ++at) common[at] = (Unsigned<Key>(keys[at]) - low < width) | (at >= size);
-    Key* end = rare;
     Prefetcher prefetcher = reader.from(start + AHEAD);
-    for (size_t group = 0; group < size; group += 16, prefetcher.advance())
-      for (size_t at = group; at < group + 16; at += LANES<int32_t>)
-        end = append_chosen(at_most(load(common + at), Vector<int32_t>{}), keys + at, end);
-    const size_t found = end - rare;
+    for (size_t group = 0; group < BLOCK; group += 64) {
+      for (size_t at = group; at < group + 64; ++at) is_rare[at] = -int32_t(Unsigned<Key>(keys[at]) - low >= width);
+      prefetcher.advance<64, sizeof(Key)>(group);
+    }
+    const size_t found = negative(is_rare, size).list(size, positions);
+    for (size_t at = 0; at < found; ++at) rare[at] = keys[positions[at]];
     counts[busiest] += size - found;
     cuts.place(rare, found, places);
-    for (size_t at = 0; at < found; ++at) ++counts[places[at]];
+    for_each_cell(places, found, [&](size_t, size_t place) { ++counts[place]; });
     if (start % (256 * BLOCK) == 0) {
       busiest = std::max_element(counts, counts + sorted.size() + 1) - counts;
       low = busiest ? sorted[busiest - 1] : LOWEST<Key>;

@@ -42,17 +42,19 @@ class Grid {
 
   Key highest_in(size_t cell) const { return cell + 1 < cells_ ? lowest_in(cell + 1) - 1 : HIGHEST<Key>; }
 
-  // Both arrays are padded to a multiple of 16.
+  // Both arrays are padded to a multiple of 64.
   QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* __restrict cells, Prefetcher prefetcher = {}) const {
     using Bits = Vector<Unsigned<Key>>;
     const Tree<Key> tree = tree_;
-    for (size_t group = 0; group < count; group += 16, prefetcher.advance())
-      for (size_t at = group; at < group + 16; at += LANES<Key>) {
-        const Vector<Key> key = load(keys + at), leaf = tree.leaves(key);
-        const Bits layout = Bits(lookup<RANGES>(layouts_, leaf)), last = layout >> 6 & (MAX_PIECE_CELLS - 1);
-        const Bits within = (Bits(key) - Bits(lookup<RANGES>(starts_, leaf))) >> (layout & 63);
-        store(cells + at, (layout >> 17) + (within < last ? within : last));
+    for (size_t at = 0; at < count; at += TEAM * LANES<Key>) {
+      prefetcher.advance<TEAM * LANES<Key>, sizeof(Key)>(at);
+      const Team<Key> team = load_team(keys + at), leaves = tree.leaves(team);
+      for (size_t one = 0; one < TEAM; ++one) {
+        const Bits layout = Bits(lookup<RANGES>(layouts_, leaves[one])), last = layout >> 6 & (MAX_PIECE_CELLS - 1);
+        const Bits within = (Bits(team[one]) - Bits(lookup<RANGES>(starts_, leaves[one]))) >> (layout & 63);
+        store(cells + at + one * LANES<Key>, (layout >> 17) + (within < last ? within : last));
       }
+    }
   }
 
  private:

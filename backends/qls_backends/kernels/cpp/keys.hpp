@@ -48,6 +48,7 @@ class Reader {
  public:
   Reader(const Format& format, const char* data, std::ptrdiff_t stride)
       : data_(data), stride_(stride), infinity_(Key(format.infinity)) {
+    dense_float_ = format.kind == 'f' && format.size == sizeof(Key) && stride == sizeof(Key) && !format.absolute;
     if constexpr (sizeof(Key) == 8) choose<int64_t>(format);
     else if (format.size == 4) choose<int32_t>(format);
     else if (format.size == 2) choose<std::int16_t>(format);
@@ -59,15 +60,20 @@ class Reader {
     return convert_(address(start), stride_, count, infinity_, keys);
   }
 
-  Key operator[](size_t index) const {
-    Key key;
-    one_(address(index), infinity_, &key);
-    return key;
+  // Reads the values at some positions after `start`.
+  void gather(size_t start, const int32_t* positions, size_t count, Key* keys) const {
+    gather_(address(start), stride_, positions, count, infinity_, keys);
   }
+
+  // Whether the values are adjacent floats as wide as their keys, which need little converting.
+  bool is_dense_float() const { return dense_float_; }
+
+  // The high 32 bits of infinity.
+  int32_t infinity() const { return int32_t(infinity_ >> (8 * sizeof(Key) - 32)); }
 
   const char* address(size_t index) const { return data_ + std::ptrdiff_t(index) * stride_; }
 
-  Prefetcher from(size_t index) const { return {size_t(data_) + index * size_t(stride_), 16 * size_t(stride_)}; }
+  Prefetcher from(size_t index) const { return {size_t(data_) + index * size_t(stride_), size_t(stride_)}; }
 
  private:
   template <class Bits>
@@ -81,17 +87,23 @@ class Reader {
   void use() {
     convert_ = [](const char* from, std::ptrdiff_t stride, size_t count, Key infinity, Key* keys) {
       constexpr std::ptrdiff_t DENSE = sizeof(Bits);  // A constant stride can be vectorised.
-      return stride == DENSE ? convert<Key, Bits, KIND, ABSOLUTE>(from, DENSE, count, infinity, keys)
-                             : convert<Key, Bits, KIND, ABSOLUTE>(from, stride, count, infinity, keys);
+      if (stride == DENSE) return convert<Key, Bits, KIND, ABSOLUTE>(from, DENSE, count, infinity, keys);
+      if (stride == -DENSE) return convert<Key, Bits, KIND, ABSOLUTE>(from, -DENSE, count, infinity, keys);
+      return convert<Key, Bits, KIND, ABSOLUTE>(from, stride, count, infinity, keys);
     };
-    one_ = [](const char* from, Key infinity, Key* key) { convert<Key, Bits, KIND, ABSOLUTE>(from, 0, 1, infinity, key); };
+    gather_ = [](const char* from, std::ptrdiff_t stride, const int32_t* positions, size_t count, Key infinity, Key* keys) {
+      Bits values[BLOCK];
+      for (size_t at = 0; at < count; ++at) std::memcpy(values + at, from + opaque(positions[at]) * stride, sizeof(Bits));
+      convert<Key, Bits, KIND, ABSOLUTE>(reinterpret_cast<const char*>(values), sizeof(Bits), count, infinity, keys);
+    };
   }
 
   const char* data_;
   std::ptrdiff_t stride_;
   Key infinity_;
+  bool dense_float_;
   size_t (*convert_)(const char*, std::ptrdiff_t, size_t, Key, Key*);
-  void (*one_)(const char*, Key, Key*);
+  void (*gather_)(const char*, std::ptrdiff_t, const int32_t*, size_t, Key, Key*);
 };
 
 }  // namespace qls

@@ -80,10 +80,12 @@ class Selector {
   static size_t within(int64_t rank, size_t length) { return std::max<int64_t>(0, std::min<int64_t>(rank, length - 1)); }
 
   void plan(const Reader<Key>& reader, size_t length) {
-    const size_t size = length < 4096 ? 64 : length < 65536 ? FEW : std::min<size_t>(length / 512, 1024);
+    const size_t size = length < 4096 ? 64 : length < 65536 ? FEW : std::min(length / 512, BLOCK);
     keys_.resize(size);
+    int32_t positions[BLOCK];
     for (size_t at = 0; at < size; ++at)  // One from each stratum, so that no period can alias.
-      keys_[at] = reader[at * length / size + (uint32_t(at * at * 2654435769u) * (length / size) >> 32)];
+      positions[at] = int32_t(at * length / size + (uint32_t(at * at * 2654435769u) * (length / size) >> 32));
+    reader.gather(0, positions, size, keys_.data());
     sort_keys(keys_.data(), size);
     grid_ = Grid<Key>(Planner<Key>(keys_).pieces(std::clamp<size_t>(length / 8, 128, 4096)));
     planned_for_ = length;
@@ -104,8 +106,7 @@ class Selector {
         uint16_t* cells = &notes_[start];
         part.nans += reader.read(start, size, keys);
         grid_.locate(keys, size, cells, reader.from(start + AHEAD));
-#pragma GCC unroll 8
-        for (size_t at = 0; at < size; ++at) ++counts[cells[at]];
+        for_each_cell(cells, size, [&](size_t, size_t cell) { ++counts[cell]; });
       }
     });
     below_.assign(grid_.cells() + 1, 0);
@@ -148,20 +149,24 @@ class Selector {
     keys_.resize(total);
     if (total) in_parallel(parts_.size(), [&](size_t index) {
       Part& part = parts_[index];
-      alignas(CACHE_LINE) int32_t groups[BLOCK] = {}, offsets[BLOCK], found[BLOCK + 16];
-      std::iota(offsets, offsets + BLOCK, 0);
+      alignas(CACHE_LINE) int32_t groups[BLOCK + 16] = {}, flags[BLOCK], found[BLOCK + 16];
+      Key keys[BLOCK];
       for (size_t start = part.start; start < part.stop; start += BLOCK) {
         const size_t size = std::min(BLOCK, part.stop - start);
         const uint16_t* cells = &notes_[start];
         for (size_t at = 0; at < size; ++at) groups[at] = cells[at] >> coarseness;
-        int32_t* end = found;
-        for (size_t at = 0; at < size; at += LANES<int32_t>) {
+        for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
           const Vector<int32_t> group = load(groups + at), flag = lookup<32>(bitmap, group >> 5) << (group & 31);
-          end = append_chosen(at_most(flag, Vector<int32_t>{} - 1), offsets + at, end);
+          std::memcpy(flags + at, &flag, sizeof flag);
         }
-        int32_t* exact = found;
-        for (const int32_t* at = found; at < end && size_t(*at) < size; ++at) *exact = *at, exact += slots_[cells[*at]] != UNWANTED;
-        for (const int32_t* at = found; at < exact; ++at) keys_[part.counts[cells[*at]]++] = reader[start + *at];
+        size_t count = negative(flags, size).list(size, found);
+        if (coarseness) {
+          for (size_t at = 0; at < count; ++at) flags[at] = -int32_t(slots_[cells[found[at]]] != UNWANTED);
+          count = negative(flags, count).list(count, groups);
+          for (size_t at = 0; at < count; ++at) found[at] = found[groups[at]];
+        }
+        reader.gather(start, found, count, keys);
+        for (size_t at = 0; at < count; ++at) keys_[part.counts[cells[found[at]]]++] = keys[at];
       }
     });
   }

@@ -3,6 +3,7 @@
 
 #include <atomic>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "sieve.hpp"
@@ -50,62 +51,73 @@ class Sweep {
   // `following` is where the next call will start. All calls together take under 2^31 values.
   void take(size_t start, size_t stop, size_t following) {
     alignas(CACHE_LINE) Key keys[BLOCK];
+    int32_t positions[2 * BLOCK];
+    size_t listed = 0;
+    const size_t origin = start;
     for (; start < stop; start += BLOCK) {
       const size_t count = std::min(BLOCK, stop - start);
-      if (count < BLOCK) std::fill_n(keys, BLOCK, 0);
-      nans_ += reader_.read(start, count, keys);
       const Prefetcher prefetcher = reader_.from(start + AHEAD < stop ? start + AHEAD : following + start + AHEAD - stop);
       if (!sieve_ || count < BLOCK || rest_) {
         rest_ -= rest_ > 0;
+        if (count < BLOCK) std::fill_n(keys, BLOCK, 0);
+        nans_ += reader_.read(start, count, keys);
         tally(keys, count, prefetcher);
         continue;
       }
-      const size_t before = waiting_;
-      waiting_ = sieve_->filter(keys, passed_ + waiting_, prefetcher) - passed_;
-      if (waiting_ - before > BLOCK / 2) rest_ = 31;  // It is not paying its way.
-      if (waiting_ >= BLOCK / 2) tally_waiting();
+      const size_t passed = sieve_->filter(reader_, origin, start, positions + listed, nans_, prefetcher);
+      if (passed > BLOCK / 2) rest_ = 31;  // It is not paying its way.
+      if ((listed += passed) >= BLOCK / 4) tally_listed(origin, positions, std::exchange(listed, 0));
     }
+    tally_listed(origin, positions, listed);
   }
 
   // Returns the number of NaNs, which are also counted as the highest key.
   size_t finish(int64_t* cells, std::vector<Tie>& ties) {
-    tally_waiting();
     collection_.append(kept_, kept_size_);
     for (size_t cell = 0; cell < counts_.size(); ++cell) cells[cell] += counts_[cell] & ~KEPT;
     if (sieve_) sieve_->add_counts_to(cells);
-    std::ranges::copy_if(ties_, std::back_inserter(ties), &Tie::count);
+    for (const Tie& tie : ties_)
+      if (tie.count == 1) collection_.append(&tie.key, 1);
+      else if (tie.count) ties.push_back(tie);
     return nans_;
   }
 
  private:
   static constexpr uint32_t KEPT = 1u << 31;  // In a count, so that one load gives both.
 
-  void tally_waiting() {
-    for (size_t at = 0; at < waiting_; at += BLOCK) tally(passed_ + at, std::min(BLOCK, waiting_ - at), {});
-    waiting_ = 0;
+  // As in sorted data, whose increments would each wait for the one before.
+  static bool is_one_cell(const uint16_t* cells, size_t count) {
+    if (cells[0] != cells[count - 1]) return false;
+    uint16_t differences = 0;
+    for (size_t at = 0; at < count; ++at) differences |= cells[at] ^ cells[0];
+    return !differences;
+  }
+
+  void tally_listed(size_t origin, const int32_t* positions, size_t count) {
+    for (size_t at = 0; at < count; at += BLOCK) {
+      reader_.gather(origin, positions + at, std::min(BLOCK, count - at), passed_);
+      tally(passed_, std::min(BLOCK, count - at), {});
+    }
   }
 
   void tally(const Key* keys, size_t count, Prefetcher prefetcher) {
-    alignas(CACHE_LINE) uint16_t cells[BLOCK], chosen[BLOCK];
+    alignas(CACHE_LINE) uint16_t cells[BLOCK];
     grid_.locate(keys, count, cells, prefetcher);
     uint32_t* __restrict counts = counts_.data();
-    size_t found = 0;
-    if (!keeps_) {
-#pragma GCC unroll 8
-      for (size_t at = 0; at < count; ++at) ++counts[cells[at]];
-    } else {
-#pragma GCC unroll 8
-      for (size_t at = 0; at < count; ++at) chosen[found] = uint16_t(at), found += ++counts[cells[at]] >> 31;
+    if (is_one_cell(cells, count) && !(counts[cells[0]] & KEPT)) {
+      counts[cells[0]] += uint32_t(count);
+      return;
     }
+    if (!keeps_) return for_each_cell(cells, count, [&](size_t, size_t cell) { ++counts[cell]; });
     size_t size = kept_size_;
-    for (size_t at = 0; at < found; ++at) {
-      const Key key = keys[chosen[at]];
-      Tie& tie = ties_[cells[chosen[at]]];
-      if (!tie.count) tie.key = key;
-      const bool same = key == tie.key;
-      tie.count += same;
-      kept_[size] = key, size += !same;
-    }
+    Tie* __restrict ties = ties_.data();
+    for_each_cell(cells, count, [&](size_t at, size_t cell) {
+      if (!(++counts[cell] & KEPT)) return;
+      Tie& tie = ties[cell];
+      if (!tie.count) tie.key = keys[at];
+      if (keys[at] == tie.key) ++tie.count;
+      else kept_[size++] = keys[at];
+    });
     if (size >= BLOCK) collection_.append(kept_, size), size = 0;
     kept_size_ = size;
   }
@@ -116,8 +128,8 @@ class Sweep {
   std::optional<Sieve<Key>> sieve_;
   std::vector<uint32_t> counts_;
   std::vector<Tie> ties_;
-  alignas(CACHE_LINE) Key passed_[2 * BLOCK] = {}, kept_[2 * BLOCK];
-  size_t waiting_ = 0, kept_size_ = 0, nans_ = 0, rest_ = 0;
+  alignas(CACHE_LINE) Key passed_[BLOCK] = {}, kept_[2 * BLOCK];
+  size_t kept_size_ = 0, nans_ = 0, rest_ = 0;
   bool keeps_ = false;
 };
 

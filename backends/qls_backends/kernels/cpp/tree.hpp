@@ -12,6 +12,24 @@ namespace qls {
 
 constexpr size_t RANGES = 32;
 
+// Each level waits for the one before, so several vectors descend together to fill the time.
+constexpr size_t TEAM = 4;
+
+template <class Key>
+struct Team {
+  Vector<Key> vectors[TEAM];
+
+  QLS_INLINE Vector<Key>& operator[](size_t one) { return vectors[one]; }
+  QLS_INLINE Vector<Key> operator[](size_t one) const { return vectors[one]; }
+};
+
+template <class Key>
+QLS_INLINE Team<Key> load_team(const Key* from) {
+  Team<Key> team;
+  for (size_t one = 0; one < TEAM; ++one) team[one] = load(from + one * LANES<Key>);
+  return team;
+}
+
 constexpr size_t leaf_of(size_t range) {
   return (range & 1) << 4 | (range & 2) << 2 | (range & 4) | (range & 8) >> 2 | (range & 16) >> 4;
 }
@@ -29,16 +47,21 @@ class Tree {
         levels_[level][path] = start(leaf_of(path) + (RANGES / 2 >> level));
   }
 
-  QLS_INLINE Vector<Key> leaves(Vector<Key> keys) const {
-    return descend<4>(keys, descend<3>(keys, descend<2>(keys, descend<1>(keys, descend<0>(keys, Vector<Key>{})))));
+  QLS_INLINE Team<Key> leaves(const Team<Key>& keys) const {
+    Team<Key> paths{};
+    descend<0>(keys, paths), descend<1>(keys, paths), descend<2>(keys, paths), descend<3>(keys, paths), descend<4>(keys, paths);
+    return paths;
   }
 
  private:
   template <size_t LEVEL>
-  QLS_INLINE Vector<Key> descend(Vector<Key> keys, Vector<Key> path) const {
-    const Vector<Key> start = lookup<size_t{1} << LEVEL>(levels_[LEVEL], path);
-    if constexpr (LANES<Key> == 1) return path | Key(keys >= start) << LEVEL;
-    else return keys >= start ? path | 1 << LEVEL : path;
+  QLS_INLINE void descend(const Team<Key>& keys, Team<Key>& paths) const {
+    Team<Key> starts;
+    for (size_t one = 0; one < TEAM; ++one) starts[one] = lookup<size_t{1} << LEVEL>(levels_[LEVEL], paths[one]);
+    for (size_t one = 0; one < TEAM; ++one) {
+      if constexpr (LANES<Key> == 1) paths[one] |= Key(keys[one] >= starts[one]) << LEVEL;
+      else paths[one] = in_order(keys[one] >= starts[one] ? paths[one] | 1 << LEVEL : paths[one]);
+    }
   }
 
   alignas(CACHE_LINE) Key levels_[5][RANGES / 2] = {};

@@ -16,10 +16,10 @@ size_t weigh_cells(const Reader<Key>& reader, std::span<const Weight> weights, c
     const size_t size = std::min(BLOCK, weights.size() - start);
     reader.read(start, size, keys);
     grid.locate(keys, size, cells, reader.from(start + AHEAD));
-    for (size_t at = 0; at < size; ++at) {
-      sums[cells[at]] += weights[start + at];
-      kept[found] = start + at, found += actions[cells[at]] == KEEP;
-    }
+    for_each_cell(cells, size, [&](size_t at, size_t cell) {
+      sums[cell] += weights[start + at];
+      if (actions[cell] == KEEP) kept[found++] = start + at;
+    });
   }
   return found;
 }
@@ -32,7 +32,7 @@ void weigh_between(const Reader<Key>& reader, std::span<const Weight> weights, s
     const size_t size = std::min(BLOCK, weights.size() - start);
     reader.read(start, size, keys);
     cuts.place(keys, size, places);
-    for (size_t at = 0; at < size; ++at) sums[places[at]] += weights[start + at];
+    for_each_cell(places, size, [&](size_t at, size_t place) { sums[place] += weights[start + at]; });
   }
 }
 

@@ -46,7 +46,7 @@ class ArrayTable(Table):
             for at, one in enumerate(columns)
         }
         table = cls(name, stores, options)
-        table.lone = array
+        table.lone, table.rows = array, array.shape[0] if len(array.shape) in (1, 2) else None
         return table
 
     def scan(self, column: Any) -> Scan:

@@ -22,9 +22,8 @@ from .numbers import (
     undressed,
 )
 
-_CODE = re.compile(
-    r"-?(9{2,}(\.9*0?)?|9\.9{3,}\d*e\+\d+|1e\+[23]\d|3276[78]\.0|65535\.0|9{3,}[08]\.0)"
-)
+# Such as -9999, -99.99, 999.9, -9998, 1e+20, and the ends of 16-bit integers.
+_USUAL_CODE = re.compile(r"-?(9{2,}(\.9+)?|9{3,}[08]|9\.9\d*e\+\d+|1e\+[23]\d|3276[78]|65535)")
 
 
 class Numbers(NamedTuple):
@@ -142,12 +141,7 @@ def warn_of_codes(values: NDArray, name: str) -> None:
     values = values[np.isfinite(values)]
     for code in {values.min(), values.max()} if values.size else ():
         rest = values[values != code]
-        repeats, is_usual = (
-            values.size - rest.size,
-            _CODE.fullmatch(
-                repr(float(code)).removesuffix(".0") + ".0" * (abs(code) < 1e16 and code % 1 == 0)
-            ),
-        )
+        repeats, is_usual = values.size - rest.size, _USUAL_CODE.fullmatch(f"{code:.7g}")
         if repeats < (1 if is_usual and code < 0 else 2) or rest.size < 3:
             continue
         low, first, third, high = np.quantile(rest[:: rest.size // 10_000 + 1], [0, 0.25, 0.75, 1])

@@ -1,0 +1,69 @@
+"""One sample's report, in words."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import qls_xp as qls
+
+from .._common.text import table
+from .messages import with_flags
+from .output import fitted_quantiles, host
+
+LINE = 88
+SHOWN_FAMILIES = 4
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, LINE, break_on_hyphens=False)
+
+
+def report_text(
+    heading: str, notices: Sequence[str], result: qls.Comparison, levels: Sequence[float], own: Any
+) -> str:
+    """``own`` has the sample's quantiles at the levels, or is None."""
+    parts = ["\n".join([heading, *map(paragraph, notices)]), paragraph(with_flags(result.verdict))]
+    if not result.best.converged:
+        return "\n\n".join(parts)
+    weights = ", ".join(
+        f"{row.family} {float(row.weight):.2f}" for row in result.rows[:SHOWN_FAMILIES]
+    )
+    parts[-1] += "\n" + paragraph(f"Weights, among {len(result)} families: {weights}.")
+    parts += [repr(result.best), quantile_text(result.best, levels, own)]
+    if not result.adequate:
+        parts.append("As the family does not fit, do not rely on these figures.")
+    return "\n\n".join(parts)
+
+
+def quantile_text(fit: qls.Fit, levels: Sequence[float], own: Any = None) -> str:
+    estimates, lows, highs = fitted_quantiles(fit, levels)[..., 0]
+    first, last = (
+        host(fit.cdf(fit.quantiles))[[0, -1]]
+        if fit._frame and (fit._mass or fit._frame.low is not None)
+        else (fit.levels[0], fit.levels[-1])
+    )
+    rows, marked = [["point", "fitted", "95% interval", "in the sample", ""]], False
+    for index, level in enumerate(levels):
+        is_beyond = not first - 0.005 <= level <= last + 0.005
+        marked |= is_beyond
+        is_seen = (
+            own is not None and np.isfinite(own[index]) and min(level, 1 - level) * int(fit.n) >= 1
+        )
+        rows.append(
+            [
+                "median" if level == 0.5 else f"{100 * level:g}%",
+                _figure(estimates[index]),
+                f"{_figure(lows[index])} to {_figure(highs[index])}",
+                _figure(own[index]) if is_seen else "",
+                "extrapolated" if is_beyond else "",
+            ]
+        )
+    text = table(rows if own is not None else [[*row[:3], row[4]] for row in rows])
+    note = "\nAn extrapolated point lies beyond the fitted levels: its interval holds only if the family does."
+    return text + note if marked else text
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.5g}"

@@ -1,0 +1,38 @@
+"""One sheet of diagnostics."""
+
+import textwrap
+from typing import Any
+
+from .. import Comparison, GoodnessOfFit
+from ._data import density, overlay, pp, qq, residuals, tail
+from ._theory import influence, null_distribution
+from ._view import Result, View
+
+
+def diagnostics(result: Result, *, title: str | None = None, figure: Any = None) -> Any:
+    """Draw a sheet of six plots, under ``title``, and return the Matplotlib figure."""
+    fit = View.of(result).fit
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(12, 7.5), layout="constrained")
+    panels = figure.subplots(2, 3).ravel()
+    if isinstance(result, Comparison):
+        overlay(result, ax=panels[0])
+    else:
+        density(result, ax=panels[0])
+    qq(result, ax=panels[1])
+    tail(result, ax=panels[2])
+    pp(result, ax=panels[3])
+    residuals(result, against="quantile", ax=panels[4])
+    if isinstance(result, GoodnessOfFit) and result.null_distribution is not None:
+        null_distribution(result, ax=panels[5])
+    else:
+        influence(result, ax=panels[5])
+    estimates = {"loc": fit.loc, "scale": fit.scale, **fit.shapes}
+    figures = ", ".join(f"{name} {float(value):.5g}" for name, value in estimates.items())
+    lines = [f"{title + ': ' if title else ''}{fit.family} ({figures}), n = {int(fit.n):,}"]
+    if isinstance(result, Comparison):
+        lines += textwrap.wrap(result.verdict.split(" set aside")[0] + " set aside.", 130)
+    figure.suptitle("\n".join(lines), parse_math=False, fontsize="medium")
+    return figure

@@ -1,0 +1,102 @@
+"""Axes that stay readable, whatever the values."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._view import View
+
+try:
+    from matplotlib import ticker
+    from matplotlib.axes import Axes as Axes
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("plots need Matplotlib: install the extra 'plot'") from error
+
+DATA, MODEL, BAND = "C0", "C3", "0.87"
+OTHERS = ("C2", "C1", "C4", "C5")
+LONG_TAILS = 12  # The range of the quantiles, in interquartile ranges.
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def scale_axis(ax: Axes, name: str, view: View, values: NDArray, may_bend: bool = True) -> None:
+    """Fit an axis to some values: a log one if they suit it, and asinh for two long tails."""
+    axis, values = getattr(ax, f"{name}axis"), values[np.isfinite(values)]
+    first, middle, third = np.interp([0.25, 0.5, 0.75], view.p, view.y)
+    low, high = values.min(), values.max()
+    if view.is_log and high > 0:
+        low = max(values[values > 0].min(), view.y[0] / 3)
+        log_axis(ax, name, low, high)
+    elif may_bend and high - low > LONG_TAILS * (third - first) > 0:
+        width = third - first
+        bend = (lambda x: np.arcsinh((x - middle) / width), lambda t: middle + width * np.sinh(t))
+        ax.set(**{f"{name}scale": "linear"})
+        getattr(ax, f"set_{name}scale")("function", functions=bend)
+        axis.set_major_locator(
+            ticker.FixedLocator(
+                _round_values(
+                    bend[1](np.linspace(*bend[0](np.array([low, high])), 5)), middle, width
+                )
+            )
+        )
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(5))
+        if high - low > 1e-3 and max(abs(low), abs(high)) < min(1e7, 1e4 * (high - low)):
+            axis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+    to, back = axis.get_transform().transform, axis.get_transform().inverted().transform
+    ends = to(np.array([low, high]))
+    margin = 0.04 * (ends[1] - ends[0]) or 0.5
+    getattr(ax, f"set_{name}lim")(*back(ends + margin * np.array([-1, 1])))
+
+
+def log_axis(ax: Axes, name: str, low: float, high: float) -> None:
+    getattr(ax, f"set_{name}scale")("log")
+    axis, decades = getattr(ax, f"{name}axis"), np.log10(high / low)
+    steps = (1,) if decades > 3 else (1, 3) if decades > 1.8 else (1, 2, 5)
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps, numticks=7 if decades > 3 else 20)
+        if decades > 0.9
+        else ticker.MaxNLocator(5)
+    )
+    axis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _round_values(values: NDArray, middle: float, width: float) -> list[float]:
+    units = 10 ** np.floor(np.log10(np.maximum(np.abs(values - middle), width)))
+    return np.unique(np.trunc(values / units) * units + 0.0).tolist()
+
+
+def _tick_text(value: float, place: Any) -> str:
+    text = f"{value:,.10g}" if 1e-4 <= abs(value) < 1e7 else f"{value:.6g}"
+    return (
+        "0" if abs(value) < 1e-300 or abs(value) == np.inf else text.replace("-", "\N{MINUS SIGN}")
+    )
+
+
+def labelled(ax: Axes, title: str, xlabel: str, ylabel: str, note: str = "") -> Axes:
+    """Names may come from a user, so a dollar sign in one is not mathematics."""
+    ax.set_title(title, parse_math=False, loc="left", fontsize="medium", pad=16)
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    if note:
+        ax.text(
+            0,
+            1.015,
+            note,
+            transform=ax.transAxes,
+            fontsize="x-small",
+            color="0.35",
+            parse_math=False,
+        )
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(frameon=False, fontsize="small").get_texts():
+            text.set_parse_math(False)
+    return ax

@@ -1,0 +1,95 @@
+"""What there is to draw of a result."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY, moved
+
+from .. import Bootstrap, Comparison, Fit, GoodnessOfFit
+from .._estimate.distribution import seen_cdf, seen_ppf
+from .._sample.frame import smooth_effect
+
+Result = Fit | GoodnessOfFit | Bootstrap | Comparison
+
+# A quantile is off the page if it is this many times further out than the model's, plus one span.
+FURTHEST = 4.0
+
+
+def host(array: Any) -> NDArray[np.float64]:
+    return moved(array, NUMPY)
+
+
+class View(NamedTuple):
+    """The sample's quantiles ``y`` at levels ``p``, among the ``n`` values that the fit describes."""
+
+    fit: Fit
+    p: NDArray
+    y: NDArray
+    n: float
+
+    @classmethod
+    def of(cls, result: Result) -> "View":
+        """A test's levels reach further out than its fit's. A comparison shows its best fit."""
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"plots take the result of a fit, a test or a comparison, got {type(result).__name__}"
+            )
+        if result._shape():
+            raise ValueError(
+                f"plots show one fit, but this is a batch of shape {result._shape()}; index it"
+            )
+        if isinstance(result, Comparison):
+            fit, points = result.best, result[0].out_of_sample
+        else:
+            fit = result if isinstance(result, Fit) else result.fit
+            points = result if isinstance(result, GoodnessOfFit) else fit
+        if not fit.converged:
+            raise ValueError(f"the {fit.family} fit failed, so there is nothing to plot")
+        n, (low, high) = float(fit._frame.n if fit._frame else fit.n), map(float, fit.n_outliers)
+        p, y = (np.array(points.levels) * (n + low + high) - low) / n, host(points.quantiles)
+        usable = (p * n > 0.499 * bool(low)) & ((1 - p) * n > 0.499 * bool(high)) & np.isfinite(y)
+        usable &= (np.diff(p, prepend=-1) > 0) & ((y > 0) | (fit._model.family.fitted_to != "log"))
+        return cls(fit, p[usable], y[usable], n)._on_the_page()
+
+    @property
+    def is_log(self) -> bool:
+        """Whether values belong on a log axis: a log family's, or positive ones with a long tail."""
+        if self.fit._model.family.fitted_to == "log":
+            return True
+        low, middle, high = np.interp([0, 0.5, 1], self.p, self.y)
+        return bool(low > 0 and high - middle > 8 * (middle - low) and high > 10 * low)
+
+    @property
+    def effective_n(self) -> float:
+        frame = self.fit._frame
+        return self.n / float(smooth_effect(NUMPY, frame.on(NUMPY))) if frame else self.n
+
+    def model_quantile(self, p: NDArray) -> NDArray:
+        return host(self.fit._derive(seen_ppf, p))
+
+    def model_probability(self, x: NDArray) -> NDArray:
+        return host(self.fit._derive(seen_cdf, x))
+
+    def named(self, label: str) -> str:
+        unit = self.fit._labels and self.fit._labels.unit
+        return f"{label} ({unit})" if unit else label
+
+    def off_the_page(self, first: float, last: float) -> str:
+        """Say how many values lie beyond two levels."""
+        low, high = map(float, self.fit.n_outliers)
+        below, above = round(first * self.n + low), round((1 - last) * self.n + high)
+        return f"off the page: about {below:,} below, {above:,} above"
+
+    def _on_the_page(self) -> "View":
+        levels = np.array(self.fit.levels)
+        warp = np.log if self.fit._model.family.fitted_to == "log" else np.asarray
+        (low, high), y = warp(host(self.fit.quantiles)[[0, -1]]), warp(self.y)
+        with np.errstate(all="ignore"):
+            model, ends = (warp(self.model_quantile(p)) for p in (self.p, levels[[0, -1]]))
+        span = 2 * (high - low)
+        shown = (y <= high + span + FURTHEST * np.maximum(model - ends[1], 0)) & (
+            y >= low - span - FURTHEST * np.maximum(ends[0] - model, 0)
+        )
+        return self._replace(p=self.p[shown], y=self.y[shown])
