@@ -8,16 +8,29 @@ import multiprocessing
 import platform
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 from tqdm import tqdm
 
 import qls_xp as qls
-from qls_backends.selection.cpu import instruction_set
+from qls_backends import instruction_set
 
 from .harness import Row, markdown
 
-SUITES = ("fit", "families", "layouts", "devices", "validation", "shapes", "streams", "command")
+SUITES = (
+    "fit",
+    "seeds",
+    "kinds",
+    "layouts",
+    "devices",
+    "validation",
+    "shapes",
+    "recorded",
+    "groups",
+    "streams",
+    "command",
+)
 PACKAGES = ("numpy", "scipy", "jax", "dask", "polars", "duckdb", "pyarrow", "statsmodels")
 
 
@@ -41,6 +54,9 @@ def main() -> None:
         "--largest", type=float, default=1e9, help="the largest n in memory; 1e9 needs 18 GB"
     )
     parser.add_argument("--json", type=Path, default=Path("benchmark-results/results.json"))
+    parser.add_argument(
+        "--device", choices=("cpu", "cuda"), default="cpu", help="cuda times the GPU path"
+    )
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()}")
@@ -49,10 +65,12 @@ def main() -> None:
         "isa": instruction_set(),
         "threads": qls.get_num_threads(),
     }
-    machine |= {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
+    machine |= {"python": platform.python_version()} | {
+        name: version(name) for name in PACKAGES if find_spec(name)
+    }
     print(", ".join(f"{key} {value}" for key, value in machine.items()))
     results = {}
-    for name in options.suites or SUITES:
+    for name in ["cuda"] if options.device == "cuda" else options.suites or SUITES:
         # A process for each, so that no suite inherits another's memory or threads.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             rows = pool.submit(run_suite, name, int(options.largest)).result()

@@ -1,4 +1,4 @@
-"""JAX, PyTorch and CuPy, on a GPU if there is one. Every timing waits for the device."""
+"""JAX and PyTorch, on their default devices. Every timing waits for the device."""
 
 import importlib.util
 import time
@@ -55,7 +55,6 @@ def run(largest: int) -> Rows:
             times["numpy"],
             at_most=1.3,
         )
-    yield from _cupy(x)
 
 
 def _fitted(x: Any) -> float:
@@ -75,17 +74,3 @@ def _against_sort(case: str, function: Any, host: np.ndarray, target: float) -> 
     check(jax.tree.leaves(answers["ours"])[0], by_sorting(host))
     yield Row(case, times["ours"], "jnp.sort", times["sort"], at_least=target)
     yield Row("its compilation", compiling)
-
-
-def _cupy(host: np.ndarray) -> Rows:
-    try:
-        import cupy
-
-        x = cupy.asarray(host)
-    except (ImportError, RuntimeError):  # No CuPy, or no GPU.
-        return
-    times, answers = race(
-        {"ours": lambda: qls.fit(x).quantiles.get(), "sort": lambda: float(cupy.sort(x)[0])}
-    )
-    check(answers["ours"], by_sorting(host))
-    yield Row(f"CuPy, {power(host.size)}", times["ours"], "cupy.sort", times["sort"])

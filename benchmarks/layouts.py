@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends.selection.cpu import instruction_sets
+from qls_backends import instruction_sets
 
 from .harness import (
     LEVELS,

@@ -178,7 +178,7 @@ def _known(lib: ArrayLibrary, name: str, value: Any, batch: tuple[int, ...]) -> 
 
 
 def _size_notes(levels: Levels, n: Any) -> list[str]:
-    if library_of(n).is_traced(n) or (type(n) is int and n > 100_000 and len(levels) < 100):
+    if library_of(n).is_traced(n) or (type(n) is int and n * smallest_gap(levels) > 1):
         return []
     sizes = np.asarray(n)
     small = sizes[(sizes > 1) & (sizes * smallest_gap(levels) < 1)]

@@ -155,6 +155,7 @@ def places_in(whole: Levels, some: Levels) -> NDArray[np.intp]:
     return np.searchsorted(whole, some)
 
 
+@functools.lru_cache(maxsize=256)
 def smallest_gap(levels: Levels) -> float:
     return min((after - before for before, after in pairwise(levels)), default=1.0)
 

@@ -117,9 +117,10 @@ def select(
     if wanted.extremes:
         reading.extremes = values[..., k : k + 2]
     if wanted.probes:
-        probes = values[..., k + 2 * wanted.extremes :]
+        on_host = lib.to_host(values)
+        own, probes = on_host[..., :k], on_host[..., k + 2 * wanted.extremes :]
         reading.notes = tie_notes(
-            lib, y, probes, _probed(wanted), wanted.levels, reading.n, wanted.probes
+            own, probes, _probed(wanted), wanted.levels, reading.n, wanted.probes
         )
     return reading
 

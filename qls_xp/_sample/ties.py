@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import Array, ArrayLibrary
-
 from .._common.status import where_it_holds
 from .levels import Levels
 
@@ -36,15 +34,13 @@ def probe_ranks(own: NDArray, valid: Any, k: int, purpose: str) -> NDArray:
 
 
 def tie_notes(
-    lib: ArrayLibrary,
-    y: Array,
-    probes: Array,
+    y: NDArray,
+    probes: NDArray,
     probed: NDArray,
     levels: Levels,
     n: Any,
     purpose: str,
 ) -> list[str]:
-    y, probes = lib.to_host(y), lib.to_host(probes)
     at_probes = y.take(probed, -1)
     is_tied = at_probes == probes
     if not np.count_nonzero(is_tied) and not np.count_nonzero(y[..., 1:] == y[..., :-1]):

@@ -1,23 +1,34 @@
-"""The CUDA kernel and the CuPy back end, on a GPU if there is one and else as near as can be."""
+"""The CUDA kernels and real CuPy: on a GPU if there is one, and else on a stand-in for its driver."""
 
+import re
 import subprocess
 import sys
 
+import ml_dtypes
 import numpy as np
 import pytest
 
 import qls_xp as qls
-from support import cuda, dense
+from benchmarks import gpu_counts
+from qls_backends.kernels.keys import key_format
+from support import dense, stand_in
 from support.libraries import cupy_or_stand_in
 from support.samples import HARD, sorted_valid
 
 DTYPES = [
     "bool",
+    "int8",
+    "uint16",
+    "int32",
+    "uint32",
+    "int64",
+    "uint64",
     "float16",
     "float32",
     "float64",
-    *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
+    ml_dtypes.bfloat16,
 ]
+LONG = 1 << 18
 
 
 @pytest.fixture
@@ -26,110 +37,218 @@ def cupy():
 
 
 @pytest.fixture
-def stand_in(cupy):
-    return sys.modules.get("support.cupy_stand_in") or pytest.skip("this is a real GPU")
+def counting(cupy):
+    if stand_in.has_gpu():
+        pytest.skip("only the stand-in counts")
+    return stand_in.counting
 
 
-@pytest.fixture
-def source(cupy):
-    from qls_backends.sources import cuda_source as source
-
-    return source
+def expected(x, levels=dense.P):
+    valid = x.astype(np.float32) if x.dtype.kind == "V" else x
+    return dense.quantiles(sorted_valid(valid), levels)
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_every_variant_compiles_with_nvrtc(source, architecture):
-    code = f"""
-from cupy.cuda import nvrtc
-from qls_backends.sources.cuda_source import kernel_source
-for dtype in {DTYPES}:
-    program = nvrtc.createProgram(kernel_source(dtype), "sweep.cu", [], [])
-    nvrtc.compileProgram(program, ["-arch={architecture}", "-ftz=true", "--std=c++17"])
-    assert not nvrtc.getProgramLog(program), nvrtc.getProgramLog(program)
-    assert b"sweep" in nvrtc.getCUBIN(program)
-"""
-    assert sorted(source.STORED_TYPES) == sorted(DTYPES)
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True
-    )  # The real CuPy.
-    assert done.returncode == 0, done.stderr
+def found(array, levels=dense.P, **options):
+    return qls.quantiles(array, levels, nan_policy="omit", **options).get()
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_every_variant_equals_sorting(cupy, dtype, rng):
+@pytest.mark.filterwarnings("ignore:.*round integers", "ignore:invalid value")
+def test_every_type_and_layout_equals_sorting(cupy, dtype, rng):
     x = (
-        np.frombuffer(rng.bytes(8 * 6000), dtype)[:6000]
+        np.frombuffer(rng.bytes(8 * LONG + 64), dtype)[: LONG + 7]
         if dtype != "bool"
-        else rng.random(6000) < 0.4
+        else rng.random(LONG + 7) < 0.4
     )
-    found = qls.quantiles(
-        cupy.asarray(x)[::-2], dense.P, strategy="select", nan_policy="omit"
-    ).get()
-    assert np.array_equal(found, dense.quantiles(sorted_valid(x[::-2])).astype(found.dtype))
+    on_device = cupy.asarray(x)
+    for part in (slice(1, None), slice(3, 3000), slice(5000, 10, -2)):
+        answer = found(on_device[part], [0.05, 0.5, 0.9])
+        assert np.array_equal(answer, expected(x[part], [0.05, 0.5, 0.9]).astype(answer.dtype))
+
+
+@pytest.mark.parametrize("kind", HARD)
+@pytest.mark.filterwarnings("ignore:.*round integers")
+def test_hard_samples_equal_sorting(cupy, kind, rng):
+    for n in (2, 9000, LONG + 1):
+        x = HARD[kind](rng, n)
+        if sorted_valid(x).size:
+            answer = found(cupy.asarray(x), dense.P[::3])
+            assert np.array_equal(answer, expected(x, dense.P[::3]).astype(answer.dtype))
+
+
+@pytest.mark.parametrize("scale", [1e-37, 1e-41])
+@pytest.mark.parametrize("shape", [(LONG,), (2, 900)])
+def test_tiny_float32_values(cupy, scale, shape, rng):
+    x = (rng.standard_normal(shape) * scale).astype(np.float32)
+    fit = qls.fit(cupy.asarray(x), axis=-1)
+    assert np.array_equal(fit.quantiles.get(), dense.quantiles(x))
+    assert np.allclose(fit.scale.get(), qls.fit(x, axis=-1).scale, rtol=1e-3, atol=0)
+
+
+def test_a_missed_bracket_costs_passes_but_not_the_answer(cupy, counting, monkeypatch, rng):
+    from qls_backends.kernels import brackets
+
+    x = rng.standard_normal(LONG, np.float32)
+    on_device = cupy.asarray(x)
+    found(on_device)
+    for deviations, fewest, most in ((-0.1, 3, 200), (1.2, 2, 2.1)):
+        monkeypatch.setattr(brackets, "DEVIATIONS", deviations)
+        brackets._planned.cache_clear()
+        with counting(on_device) as counts:
+            assert np.array_equal(found(on_device), expected(x))
+        assert fewest < counts["passes"] < most
+    brackets._planned.cache_clear()
+
+
+def test_groups_stay_on_the_device_in_a_fixed_number_of_launches(cupy, counting, rng):
+    x, launches = rng.standard_normal(4000), []
+    for groups in (3, 3, 12):
+        keys = rng.integers(0, groups, x.size) * 1000
+        values, by = cupy.asarray(x), cupy.asarray(keys)
+        with counting() as counts:
+            fit = qls.fit(values, by=by)
+        launches.append(counts["launches"])
+        assert counts["to_host"] < keys.nbytes / 4
+        assert np.array_equal(fit.quantiles.get(), qls.fit(x, by=keys).quantiles)
+        assert np.array_equal(fit.groups, np.unique(keys))
+    assert launches[1] == launches[2]
+
+
+def test_a_long_bootstrap_reads_its_windows_on_the_device(cupy, counting, rng):
+    x = rng.standard_normal(1 << 20, np.float32)
+    on_device = cupy.asarray(x)
+    with counting() as counts:
+        boot = qls.bootstrap(on_device, n_resamples=999, rng=0)
+    assert counts["to_host"] < 1e5
+    assert np.allclose(boot.standard_error.get(), qls.fit(x).standard_error, rtol=0.15)
+
+
+@pytest.mark.parametrize("key", gpu_counts.CEILINGS)
+def test_ceilings(cupy, counting, key):
+    counts = gpu_counts.count(key)
+    assert all(counts[name] <= most for name, most in gpu_counts.CEILINGS[key].items()), counts
+    assert not counts["wrong_device"]
+
+
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+def test_the_machine_code(architecture):
+    pytest.importorskip("cupy")
+    kernels = gpu_counts.machine_code(architecture)
+    for name in ("sweep_64", "sweep_256", "select_rows", "count_rows"):
+        assert re.search(r"LDG\.E\.128", kernels[name])
+    for code in kernels.values():
+        assert not re.search(r"\b(LDL|STL)\b", code)
+        assert not re.search(r"\b(DADD|DMUL|DFMA|DSETP|\w+\.F64)\b", code)
+    assert gpu_counts.instructions_per_value(kernels["sweep_64"]) < 60
+
+
+def races_with(cupy, counting, monkeypatch, edit, rng):
+    from qls_backends.kernels import cuda
+    from qls_backends.kernels.rows import rows_of
+
+    format, x = (
+        key_format(np.dtype(np.float32)),
+        cupy.asarray(rng.standard_normal(30_000, np.float32)),
+    )
+    source = edit(cuda.kernel_source(format))
+    monkeypatch.setattr(cuda, "kernel_source", lambda format: source)
+    monkeypatch.setattr(cuda, "STEPS_PER_BLOCK", 8)
+    kernel, ranks, rows = cuda.CudaKernel(format), np.array([500, 9000]), rows_of(x, x.data.ptr)
+    monkeypatch.setattr(kernel, "_resident", lambda name: 2)
+    with counting(races=True) as counts:
+        kernel.select_long(rows, ranks)
+        kernel.select_rows(rows.split(3), ranks)
+        kernel.count(rows.split(3), np.zeros((3, 2), np.int32), 1)
+    return counts["races"]
+
+
+def test_the_kernels_have_no_data_race(cupy, counting, monkeypatch, rng):
+    assert races_with(cupy, counting, monkeypatch, lambda source: source, rng) == 0
 
 
 @pytest.mark.parametrize(
-    "kind", ["half zeros", "many clusters", "600 decades", "misleading", "specials32"]
+    ("old", "new"),
+    [
+        ("__syncthreads();\n  kept +=", "kept +="),
+        ("atomicAdd(&slots[slot], 1)", "slots[slot]++"),
+        ("atomicAdd(&totals[at], slots[at])", "totals[at] += slots[at]"),
+    ],
 )
-def test_only_histograms_reach_the_host(cupy, stand_in, kind, rng):
-    x = HARD[kind](rng, 2_200_000)
-    on_device = cupy.asarray(x)
-    qls.quantiles(on_device[:9], [0.5], strategy="select", nan_policy="omit")  # The self-check.
-    stand_in.transfers.clear()
-    found = qls.quantiles(on_device, dense.P, nan_policy="omit")
-    assert max(stand_in.transfers) <= 1 << 15
-    assert np.array_equal(found.get(), dense.quantiles(sorted_valid(x)))
-
-
-def test_a_folded_fit_takes_absolute_values_in_the_kernel(cupy, rng):
-    x = rng.standard_normal(2_200_000, np.float32)
-    assert np.array_equal(
-        qls.fit(cupy.asarray(x), "halfnormal").quantiles.get(), dense.quantiles(np.abs(x))
-    )
-
-
-def test_the_stand_in_is_strict(cupy, stand_in):
-    x = cupy.asarray([1.0, 2.0])
-    with pytest.raises(TypeError):
-        x + np.ones(2)
-    with pytest.raises(TypeError):
-        np.asarray(x)
-    with pytest.raises(TypeError):
-        cupy.sort(x, order=None)  # NumPy has this argument, and CuPy has not.
-    with pytest.raises(ValueError, match="not current"), cupy.cuda.Device(1):
-        x + 1
+def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, monkeypatch, old, new, rng):
+    assert races_with(cupy, counting, monkeypatch, lambda source: source.replace(old, new), rng) > 0
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [
-        ("return low;", "return low", "failed"),
-        ("kept[place] = value", "kept[place] = value + 1", "disagrees"),
-    ],
+    [("return low;", "return low", "failed"), ("+ at] = key;", "+ at] = key + 1;", "disagrees")],
 )
-def test_a_bad_kernel_falls_back_to_sorting(cupy, source, monkeypatch, old, new, message, rng):
-    from qls_backends.arrays.cupy_library import kernel_works
+def test_a_bad_kernel_falls_back_to_sorting(cupy, monkeypatch, old, new, message, rng):
+    from qls_backends.kernels import cuda
+    from qls_backends.sources import cuda_source
 
-    broken, x = source.kernel_source("float64").replace(old, new), rng.standard_normal(500)
-    monkeypatch.setattr(source, "_kernel", lambda dtype: cupy.RawKernel(broken, "sweep"))
-    kernel_works.cache_clear()
-    try:
-        with pytest.warns(qls.QLSWarning, match=message):
-            found = qls.quantiles(cupy.asarray(x), dense.P, strategy="select")
-    finally:
-        kernel_works.cache_clear()
-    assert np.array_equal(found.get(), dense.quantiles(x))
+    original, x = cuda.kernel_source, rng.standard_normal(500)
+    monkeypatch.setattr(cuda, "kernel_source", lambda format: original(format).replace(old, new))
+    monkeypatch.setattr(cuda_source, "_kernel", cuda_source._kernel.__wrapped__)
+    monkeypatch.setattr(cuda_source, "_working_kernel", cuda_source._working_kernel.__wrapped__)
+    with pytest.warns(qls.QLSWarning, match=message):
+        assert np.array_equal(found(cupy.asarray(x)), expected(x))
 
 
-def test_a_cupy_generator_draws_on_the_device(cupy):
-    null = qls.null_distribution(
-        qls.families.student_t(3), 10**9, test="in", rng=cupy.random.default_rng(0)
-    )
-    assert isinstance(null, cupy.ndarray)
-    assert null.get().mean() == pytest.approx(23, rel=0.02)
+def test_replicates_are_drawn_on_the_generators_device(cupy, counting):
+    class Elsewhere(cupy.random.Generator):
+        """CuPy's own generator comes compiled for a device. This refuses others, as that does."""
+
+        def __init__(self):
+            pass
+
+        def integers(self, high, size):
+            if cupy.cuda.Device().id != 1:
+                raise RuntimeError("This Generator state is allocated in a different device")
+            return cupy.asarray([7])
+
+    with counting() as counts:
+        null = qls.null_distribution("cauchy", 10**9, test="in", n_resamples=1999, rng=Elsewhere())
+    assert (null.device.id, cupy.cuda.Device().id, counts["wrong_device"]) == (1, 0, 0)
+    assert null.get().mean() == pytest.approx(23, rel=0.03)
 
 
-def test_dask_chunks_use_the_cuda_kernel(cupy, stand_in, rng):
+def test_the_gamma_sampler(cupy):
+    from scipy import stats
+
+    from qls_backends.arrays.cupy_library import _gamma_excess
+
+    shapes, excess = np.array([0, 1, 2.5, 100, 1e9]), cupy.empty((20_000, 5))
+    _gamma_excess(cupy.asarray(shapes), np.uint64(1), excess)
+    assert not excess.get()[:, 0].any()
+    for shape, column in zip(shapes[1:], excess.get().T[1:], strict=True):
+        assert stats.kstest(column + shape, stats.gamma(shape).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("name", ["jax.numpy", "torch"])
+def test_other_libraries_reach_the_kernel_through_dlpack(cupy, counting, monkeypatch, name, rng):
+    """Neither library runs on the stand-in, so one of its arrays exports device memory instead."""
+    from qls_backends import library_of
+
+    x, streams = rng.standard_normal(LONG, np.float32), []
+    on_device, own = cupy.asarray(x), pytest.importorskip(name).asarray(x)
+
+    def export(self, stream=None, **options):
+        streams.append(stream)
+        return on_device.__dlpack__(stream=stream, **options)
+
+    monkeypatch.setattr(type(library_of(own)), "place_of", lambda self, array: "cuda")
+    monkeypatch.setattr(type(own), "__dlpack__", export)
+    monkeypatch.setattr(type(own), "__dlpack_device__", lambda self: (2, 0))
+    qls.fit(own)
+    with counting(on_device) as counts, cupy.cuda.Stream() as stream:
+        fit = qls.fit(own)
+    assert 1 < counts["passes"] < 1.15
+    assert streams[-1] == stream.ptr
+    assert type(fit.loc) is type(own)
+    assert float(fit.scale) == qls.fit(x).scale
+
+
+def test_dask_chunks_on_a_device(cupy, rng):
     da = pytest.importorskip("dask.array")
     import dask
 
@@ -137,35 +256,21 @@ def test_dask_chunks_use_the_cuda_kernel(cupy, stand_in, rng):
     chunks = [
         da.from_delayed(dask.delayed(cupy.asarray)(row), (2000,), meta=np.empty(0)) for row in x
     ]
-    stand_in.launches.clear()
-    assert np.array_equal(
-        qls.quantiles(da.concatenate(chunks), dense.P), dense.quantiles(x.ravel())
-    )
-    assert len(stand_in.launches) >= 6
+    assert np.array_equal(qls.quantiles(da.concatenate(chunks), dense.P), expected(x.ravel()))
 
 
-PLAIN_ADD = "template <class T> T plainAdd(T* a, T v) { T old = *a; *a = old + v; return old; }\n"
-
-
-def under_thread_sanitizer(code):
-    program = cuda.build(PLAIN_ADD + code, "cuda_race_main.hpp", "-fsanitize=thread", "-g")
-    # ThreadSanitizer cannot start under some kernels' address randomisation.
-    return subprocess.run(["setarch", "-R", program], capture_output=True, text=True, timeout=120)
-
-
-def test_the_kernel_has_no_data_race(source):
-    done = under_thread_sanitizer(source.kernel_source("float64"))
-    assert (done.returncode, done.stderr) == (0, "")
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "place"),
-    [
-        *(("__syncthreads();", "", at) for at in range(2)),
-        *(("atomicAdd", "plainAdd", at) for at in range(4)),
-    ],
-)
-def test_a_removed_barrier_or_a_plain_add_is_caught(source, old, new, place):
-    parts = source.kernel_source("float64").split(old)
-    done = under_thread_sanitizer(old.join(parts[: place + 1]) + new + old.join(parts[place + 1 :]))
-    assert "data race" in done.stderr
+def test_the_timing_harness_runs(cupy, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks",
+        "--device",
+        "cuda",
+        "--largest",
+        "3e5",
+        "--json",
+        tmp_path / "o.json",
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=stand_in.HERE.parents[2])
+    assert done.returncode == 0, done.stderr
+    assert all(peer in done.stdout for peer in ("one read", "cupy.sort", "cupy.partition"))

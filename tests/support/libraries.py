@@ -1,7 +1,7 @@
 """Every library that the parity tests run on."""
 
 import functools
-import shutil
+import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,23 +11,21 @@ import pytest
 
 from qls_backends.arrays.dispatch import library_of
 
-NAMES = ("numpy", "strict", "jax", "jax32", "jit", "jit32", "torch", "torch_grad")
+from . import stand_in
+
+NAMES = ("numpy", "strict", "jax", "jax32", "jit", "jit32", "cupy", "torch", "torch_grad")
 
 
 @functools.cache
 def cupy_or_stand_in():
-    """Return the real CuPy if it has a GPU, and else the stand-in."""
-    cupy = pytest.importorskip("cupy")
-    try:
-        if cupy.cuda.runtime.getDeviceCount():
-            return cupy
-    except cupy.cuda.runtime.CUDARuntimeError:
-        pass
-    if not shutil.which("c++"):
-        pytest.skip("the stand-in for CuPy needs a C++ compiler")
-    from .cupy_stand_in import install
-
-    return install()
+    """Return CuPy, on a GPU if there is one, and else on the stand-in for its driver."""
+    if not importlib.util.find_spec("cupy"):
+        pytest.skip("CuPy is not installed")
+    if stand_in.has_gpu():
+        return importlib.import_module("cupy")
+    if not stand_in.can_run():
+        pytest.skip("the stand-in for the CUDA driver needs Linux on x86-64, and a C compiler")
+    return stand_in.install()
 
 
 @dataclass

@@ -1,34 +1,63 @@
-"""The CuPy back end."""
+"""CuPy, without cuBLAS or cuRAND, and without hidden synchronisation."""
 
 import functools
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import array_api_compat.cupy as xp
 import cupy
-import cupyx.scipy.special as special
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime.errors import warn
 from ..runtime.partial import Partial
 from ..runtime.types import Array
-from ..selection import driver
-from ..selection.plan import Source
-from ..sources.cuda_source import MAX_CELLS, CudaSource
 from .library import ArrayLibrary
 from .replicates import Replicates, seed_from
 
-SELECT_FROM = 1 << 21
 REPLICATE_BLOCK = 1 << 22
+
+_dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "dot")
+
+# Gamma(shape) - shape by Marsaglia and Tsang (2000). Each element has its own SplitMix64 stream.
+_gamma_excess = cupy.ElementwiseKernel(
+    "float64 shape, uint64 seed",
+    "float64 excess",
+    """
+    unsigned long long state = mixed(seed + 0x9E3779B97F4A7C15ULL * (i + 1));
+    const double d = shape - 1.0 / 3;
+    excess = 0;
+    while (shape > 0) {
+      const double normal = normcdfinv(uniform(state)), w = normal / sqrt(9 * d);
+      const double bound = d * (3 * log1p(w) - w * (3 - w * (1.5 - w)));
+      const double series = -d * w * w * w * w * (0.75 - w * (0.6 - w * (0.5 - w * 3 / 7)));
+      if (w > -1 && log(uniform(state)) < (fabs(w) < 1e-3 ? series : bound)) {
+        excess = d * w * (3 + w * (3 + w)) - 1.0 / 3;
+        break;
+      }
+    }
+    """,
+    "gamma_excess",
+    preamble="""
+    __device__ unsigned long long mixed(unsigned long long z) {
+      z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ULL;
+      z = (z ^ z >> 27) * 0x94D049BB133111EBULL;
+      return z ^ z >> 31;
+    }
+    __device__ double uniform(unsigned long long& state) {
+      return ((mixed(state += 0x9E3779B97F4A7C15ULL) >> 12) + 0.5) / 4503599627370496.0;
+    }
+    """,
+)
 
 
 class CupyLibrary(ArrayLibrary):
     work_dtype = np.dtype(np.float64)
-    max_cells = MAX_CELLS
+    can_draw = True
 
     def result_dtype(self, dtype: Any) -> Any:
-        return self.work_dtype if dtype.kind in "biu" else np.dtype(super().result_dtype(dtype))
+        if dtype.kind in "biu":
+            return self.work_dtype
+        return np.dtype(np.float32 if dtype.name == "bfloat16" else super().result_dtype(dtype))
 
     def scope(self) -> AbstractContextManager:
         return cupy.cuda.Device(self.device)
@@ -40,45 +69,51 @@ class CupyLibrary(ArrayLibrary):
     def to_host(self, array: Array) -> NDArray:
         return array.get()
 
+    def place_of(self, array: Array) -> str | None:
+        return None if cupy.cuda.runtime.is_hip else "cuda"
+
     def special(self, name: str, *arrays: Array) -> Array:
         missing = {"stdtr": _stdtr, "stdtrit": _stdtrit}
-        return (missing.get(name) or getattr(special, name))(*arrays)
+        return (missing.get(name) or getattr(_special(), name))(*arrays)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return _dot(a, b, axis=-1, keepdims=True)
+
+    def clip(self, array: Array, low: Any = None, high: Any = None) -> Array:
+        array = array if low is None else cupy.maximum(array, low)
+        return array if high is None else cupy.minimum(array, high)
 
     def call(self, function: Partial, *arguments: Any) -> Any:
         with self.scope():
             return super().call(function, *arguments)
 
-    @property
-    def simulator(self) -> ArrayLibrary:
-        return self
-
     def replicate(self, job: Replicates, rng: Any) -> Array:
-        if not isinstance(rng, cupy.random.Generator):
-            rng = cupy.random.default_rng(seed_from(rng))
-        shapes = self.work(job.gaps)
-        blocks = (
-            self.call(
-                job.statistic,
-                rng.standard_gamma(shapes, (size, shapes.size)) - shapes,
-                job.operands,
-            )
-            for size in job.blocks(REPLICATE_BLOCK)
-        )
-        return cupy.concatenate(list(blocks))
+        if isinstance(rng, cupy.random.Generator):
+            with cupy.cuda.Device(device_of(rng)):
+                rng = int(rng.integers(1 << 62, size=1).get()[0])
+        seeds, shapes = np.random.default_rng(seed_from(rng)), self.work(job.gaps)
+        blocks = []
+        for size in job.blocks(REPLICATE_BLOCK):
+            excess = cupy.empty((size, *shapes.shape))
+            _gamma_excess(shapes, seeds.integers(1 << 63, dtype=np.uint64), excess)
+            blocks.append(self.call(job.statistic, excess, job.operands))
+        return blocks[0] if len(blocks) == 1 else cupy.concatenate(blocks)
 
-    def prefers_sort(self, rows: Array, strategy: str) -> bool:
-        if (
-            not rows.size
-            or strategy == "sort"
-            or (strategy == "auto" and rows.shape[-1] < SELECT_FROM)
-        ):
-            return True
-        return not kernel_works(self, rows.dtype)
 
-    def whole(self, x: Array, absolute: bool = False) -> Source:
-        if kernel_works(self, x.dtype):
-            return CudaSource(self, x.reshape(-1), absolute)
-        return super().whole(x, absolute)
+def device_of(generator: Any) -> int:
+    """Return the device on which a generator was made. It shows that only by refusing others."""
+    for device in (cupy.cuda.Device().id, *range(cupy.cuda.runtime.getDeviceCount())):
+        with cupy.cuda.Device(device), suppress(RuntimeError):
+            generator.integers(2, size=1)
+            return device
+    raise ValueError("rng is a CuPy generator that works on no device")
+
+
+def _special() -> Any:
+    """Importing it loads much, so it waits until it is needed."""
+    import cupyx.scipy.special
+
+    return cupyx.scipy.special
 
 
 @functools.cache
@@ -86,34 +121,16 @@ def cupy_library(device: int) -> CupyLibrary:
     return CupyLibrary(xp, device)
 
 
-@functools.cache
-def kernel_works(library: CupyLibrary, dtype: np.dtype) -> bool:
-    """Check the kernel against the device's sort, once for each device and type."""
-    values = np.random.default_rng(0).gamma(2, 8, 20_000).clip(max=100) - 20 * (dtype.kind != "u")
-    values[::4] = 0
-    ranks = np.arange(0, values.size, 499)
-    try:
-        x = library.asarray(values.astype(dtype))
-        (found,) = driver.select(CudaSource(library, x, False), lambda n: ranks)
-        if np.array_equal(found.values, cupy.sort(x).get()[ranks]):
-            return True
-        reason = "disagrees with the device's sort"
-    except Exception as error:  # CuPy's compile and launch errors share no narrower base.
-        reason = f"failed ({type(error).__name__}: {error})"
-    warn(f"the CUDA kernel for {dtype} {reason}, so samples are sorted, which is slower")
-    return False
-
-
 def _stdtr(df: Array, t: Array) -> Array:
     square = t * t
-    central = 1 - special.betainc(0.5, df / 2, square / (df + square))
-    tail = cupy.where(square < 1, central, special.betainc(df / 2, 0.5, df / (df + square))) / 2
+    central = 1 - _special().betainc(0.5, df / 2, square / (df + square))
+    tail = cupy.where(square < 1, central, _special().betainc(df / 2, 0.5, df / (df + square))) / 2
     return cupy.where(t < 0, tail, 1 - tail)
 
 
 def _stdtrit(df: Array, u: Array) -> Array:
     """``t^2 / df = (1 - x) / x``. Each of the two is inverted for itself, so neither cancels."""
     tails = 2 * cupy.minimum(u, 1 - u)
-    x = special.betaincinv(df / 2, 0.5, tails)
-    rest = cupy.where(x < 0.5, 1 - x, special.betaincinv(0.5, df / 2, 1 - tails))
+    x = _special().betaincinv(df / 2, 0.5, tails)
+    rest = cupy.where(x < 0.5, 1 - x, _special().betaincinv(0.5, df / 2, 1 - tails))
     return cupy.copysign(cupy.sqrt(df * rest / x), u - 0.5)

@@ -64,9 +64,9 @@ def simulator_for(rng: Any, library: ArrayLibrary) -> ArrayLibrary:
         return library_of(rng)
     cupy = sys.modules.get("cupy")
     if cupy and isinstance(rng, cupy.random.Generator):
-        from .cupy_library import cupy_library
+        from .cupy_library import cupy_library, device_of
 
-        return cupy_library(cupy.cuda.Device().id)
+        return cupy_library(device_of(rng))
     return library if library.can_draw else NUMPY
 
 

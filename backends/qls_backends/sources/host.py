@@ -38,6 +38,8 @@ SLAB = 1 << 28  # The most values for one call of a kernel, after which Ctrl-C i
 class RowsSource(Source):
     """What the host and a GPU share: both select and count keys in rows."""
 
+    counted_at_once = 1 << 22
+
     def __init__(self, library: ArrayLibrary, batch: tuple[int, ...], rows: Rows) -> None:
         self.library = self.home = library
         self.batch, self.rows = batch, rows
@@ -49,7 +51,9 @@ class RowsSource(Source):
         keys, beyond = kernel.format.first_beyond(cuts, strict)
         order = keys.argsort(axis=-1)
         # Parts of a long row can be counted at once.
-        parts = max(1, blocks) * -(-int(rows.lengths.max(initial=1)) // (max(1, blocks) << 22))
+        parts = max(1, blocks) * -(
+            -int(rows.lengths.max(initial=1)) // (max(1, blocks) * self.counted_at_once)
+        )
         ordered = np.take_along_axis(keys, order, -1).repeat(parts, axis=0)
         counts = kernel.count(rows.split(parts), ordered, get_num_threads())
         counts = counts.reshape(len(keys), max(1, blocks), -1, counts.shape[-1]).sum(axis=2)

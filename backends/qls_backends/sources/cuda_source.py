@@ -1,0 +1,170 @@
+"""Samples in a GPU's memory: CuPy's, and through DLPack those of JAX and PyTorch."""
+
+import functools
+from typing import Any
+
+import cupy
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays.cupy_library import cupy_library
+from ..arrays.dispatch import moved
+from ..arrays.library import ArrayLibrary
+from ..arrays.numpy_library import NUMPY
+from ..kernels.cuda import MAX_RANKS, CudaKernel
+from ..kernels.keys import KeyFormat, has_keys, key_format
+from ..kernels.rows import Integers, Rows, packed_rows, rows_of
+from ..runtime.errors import warn
+from ..runtime.types import Array
+from .host import RowsSource
+from .sorting import SortedSource
+from .source import Query, Selection, Source, one_size, samples_last, stretches_of
+
+LONG_FROM, MOST_LONG = 1 << 18, 16  # A long row has the whole device, and the others a block each.
+
+
+def cuda_source(
+    library: ArrayLibrary, x: Array, axes: tuple[int, ...], lengths: NDArray | None = None
+) -> Source | None:
+    """With ``lengths``, the samples follow one another. Return None if the kernel cannot serve."""
+    if isinstance(x, cupy.ndarray):
+        array = x
+    else:
+        x = library.without_gradient(x)
+        try:
+            with cupy.cuda.Device(x.__dlpack_device__()[1]):
+                array = cupy.from_dlpack(x)  # The producer's stream is made to come before ours.
+        except (BufferError, RuntimeError, TypeError, ValueError):  # A type that CuPy lacks.
+            return None
+    with array.device:
+        if not has_keys(array.dtype) or not _working_kernel(
+            array.device.id, key_format(array.dtype)
+        ):
+            return None
+        return CudaSource(
+            library, x.dtype, samples_last(cupy_library(array.device.id).xp, array, axes), lengths
+        )
+
+
+class CudaSource(RowsSource):
+    counted_at_once = 1 << 19
+
+    def __init__(
+        self, home: ArrayLibrary, dtype: Any, array: Array, lengths: NDArray | None
+    ) -> None:
+        address = array.data.ptr
+        rows = (
+            rows_of(array, address)
+            if lengths is None
+            else packed_rows(array, lengths.ravel(), address)
+        )
+        super().__init__(home, array.shape[:-1] if lengths is None else lengths.shape, rows)
+        self._cupy, self._lengths = cupy_library(array.device.id), lengths
+        self.stored_dtype, self.dtype = array.dtype, home.result_dtype(dtype)
+        self._result = np.dtype(np.float32 if self.dtype == home.xp.float32 else np.float64)
+        if not self.batch:  # The algebra of 25 numbers is not worth a launch.
+            self.library, self.dtype = NUMPY, self._result.type
+
+    def kernel(self) -> CudaKernel:
+        return _kernel(self._cupy.device, key_format(self.stored_dtype, self.absolute))
+
+    def select(self, query: Query) -> Selection:
+        total, flat = one_size(self.rows.lengths), query.flattened()
+        with self._cupy.scope():
+            keys, nans = self._keys(flat.ranks(total))
+            if keys is not None and query.omit_nan and nans.any():  # Now the right ranks are known.
+                keys = self._keys(flat.ranks(self.rows.lengths - nans))[0]
+            if keys is None:
+                by_sorting = SortedSource(self._cupy, self.rows.owner, None, self._lengths)
+                by_sorting.absolute = self.absolute
+                values, total, nans, _ = by_sorting.select(query)
+            else:
+                values = self._values(keys).reshape(*self.batch, keys.shape[-1])
+                total, nans = (
+                    total if type(total) is int else total.reshape(self.batch),
+                    nans.reshape(self.batch),
+                )
+            return Selection(
+                self._delivered(values, self.home if query.at_home else self.library), total, nans
+            )
+
+    def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        with self._cupy.scope():
+            return super().count(cuts, strict, blocks)
+
+    def stretches(self) -> list[list[NDArray]]:
+        with self._cupy.scope():
+            if self._lengths is None:
+                return stretches_of(self._cupy, self.rows.owner)
+            return SortedSource(self._cupy, self.rows.owner, None, self._lengths).stretches()
+
+    def _keys(self, ranks: Integers) -> tuple[Any, Integers]:
+        """The keys are None if the ranks are too many for the kernels."""
+        kernel, rows = self.kernel(), self.rows
+        long = np.flatnonzero(rows.lengths >= max(LONG_FROM, rows.lengths.sum() / MOST_LONG))
+        table = np.broadcast_to(ranks, (rows.lengths.size, ranks.shape[-1]))
+        if long.size == rows.lengths.size == 1:
+            keys, count = kernel.select_long(rows, table[0])
+            return keys, np.array([count])
+        if ranks.shape[-1] > MAX_RANKS:
+            return None, np.zeros_like(rows.lengths)
+        short = rows.lengths.copy()
+        short[long] = 0
+        keys, counts = kernel.select_rows(rows._replace(lengths=short), ranks)
+        nans = counts.get()
+        for row in long.tolist():
+            found, nans[row] = kernel.select_long(rows.take([row]), table[row])
+            keys[row] = cupy.asarray(found)
+        return keys if self.batch else keys.get(), nans
+
+    def _values(self, keys: Any) -> Array:
+        format = self.kernel().format
+        if isinstance(keys, np.ndarray):
+            return format.from_keys(keys).astype(self._result)
+        if format.kind == "f" and format.dtype.itemsize == format.keys.itemsize:
+            return _unfolded(keys, format.highest).view(format.dtype)
+        if format.dtype.name == "bfloat16":  # It is the high half of a float32.
+            return (_unfolded(keys, format.highest >> 16) << 16).view(np.float32)
+        return format.from_keys(keys).astype(self._result)
+
+    def _delivered(self, values: Any, library: ArrayLibrary) -> Array:
+        if isinstance(values, np.ndarray) or library is NUMPY or library.xp is self._cupy.xp:
+            return moved(
+                values,
+                library,
+                self.dtype if library is self.library else _same(library, self._result),
+            )
+        return library.xp.from_dlpack(values)
+
+
+def _same(library: ArrayLibrary, dtype: np.dtype) -> Any:
+    return getattr(library.xp, dtype.name)
+
+
+_unfolded = cupy.ElementwiseKernel(
+    "T key, T magnitude", "T bits", "bits = key < 0 ? key ^ magnitude : key", "unfolded"
+)
+
+
+@functools.cache
+def _kernel(device: int, format: KeyFormat) -> CudaKernel:
+    return CudaKernel(format)
+
+
+@functools.cache
+def _working_kernel(device: int, format: KeyFormat) -> bool:
+    """Check the kernels against a sort, once for each device and type."""
+    values = np.random.default_rng(0).gamma(2, 8, 5000).clip(max=100) - 20 * (format.kind != "u")
+    values[::4] = 0
+    values, ranks = values.astype(format.dtype), np.arange(0, values.size, 999)
+    try:
+        kernel, array = _kernel(device, format), cupy.asarray(values.view(f"u{values.itemsize}"))
+        rows: Rows = rows_of(array, array.data.ptr)
+        answers = kernel.select_long(rows, ranks)[0], kernel.select_rows(rows, ranks)[0].get()[0]
+        if all(np.array_equal(keys, np.sort(format.to_keys(values))[ranks]) for keys in answers):
+            return True
+        reason = "disagrees with a sort"
+    except Exception as error:  # CuPy's compile and launch errors share no narrower base.
+        reason = f"failed ({type(error).__name__}: {error})"
+    warn(f"the CUDA kernel for {format.dtype} {reason}, so samples are sorted, which is slower")
+    return False

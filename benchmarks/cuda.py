@@ -1,0 +1,61 @@
+"""A fit on a GPU, from CuPy, JAX and PyTorch. Every timing waits for the device.
+
+Without a GPU it runs on the stand-in, which shows that it works and times nothing real.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from importlib import import_module, util
+from typing import Any
+
+import numpy as np
+
+import qls_xp as qls
+from qls_backends import NUMPY, moved
+
+from .gpu_counts import stand_in
+from .harness import NO_LIMIT, Row, Rows, by_sorting, check, normal, power, race, ranks
+
+STAND_IN_LARGEST = 10**6
+
+
+def run(largest: int) -> Rows:
+    is_real = stand_in().has_gpu()
+    cupy = import_module("cupy") if is_real else stand_in().install()
+    host = normal(largest if is_real else min(largest, STAND_IN_LARGEST), np.float32)
+    x, expected = cupy.asarray(host), by_sorting(host)
+    where = "" if is_real else " (stand-in: not a GPU time)"
+
+    def finished(call: Any) -> Any:
+        result = call()
+        cupy.cuda.runtime.deviceSynchronize()  # For every stream, and so for every library.
+        return result
+
+    peers = {
+        "one read": x.max,
+        "cupy.sort": lambda: cupy.sort(x)[:1].copy(),
+        "cupy.partition": lambda: cupy.partition(x, ranks(x.size).tolist())[:1].copy(),
+    }
+    for name, array in (("CuPy", x), *(_views(x) if is_real else ())):
+        calls = {"ours": partial(qls.fit, array), **peers}
+        calls = {key: partial(finished, call) for key, call in calls.items()}
+        for call in calls.values():  # They compile at first use.
+            call()
+        times, answers = race(calls)
+        check(moved(answers["ours"].quantiles, NUMPY), expected)
+        for peer in peers:
+            most = (1.5 if is_real else NO_LIMIT) if peer == "one read" else None
+            yield Row(
+                f"{name}, {power(x.size)} float32{where}",
+                times["ours"],
+                peer,
+                times[peer],
+                at_most=most,
+            )
+
+
+def _views(x: Any) -> Iterator[tuple[str, Any]]:
+    if util.find_spec("jax") and (jax := import_module("jax")).default_backend() == "gpu":
+        yield "JAX", jax.numpy.from_dlpack(x).block_until_ready()
+    if util.find_spec("torch") and (torch := import_module("torch")).cuda.is_available():
+        yield "PyTorch", torch.from_dlpack(x)

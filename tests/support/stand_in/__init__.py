@@ -1,0 +1,183 @@
+"""Runs real CuPy without a GPU.
+
+CuPy compiles its kernels and ours with NVRTC, which needs no device. This stand-in takes the
+place of the driver: it translates their PTX to C, runs that, and counts what a GPU would do.
+Thrust's sorts and the random generator come compiled for the device, so NumPy does those.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from .ptx import translate
+
+HERE = Path(__file__).parent
+CACHE = Path(
+    os.environ.get("QLS_TEST_CACHE") or Path(tempfile.gettempdir()) / f"qls-xp-tests-{os.getuid()}"
+)
+DOES_NOTHING = """StreamDestroy StreamWaitEvent StreamQuery EventRecord EventDestroy EventQuery
+GetLastError DeviceEnablePeerAccess""".split()  # noqa: SIM905
+MAKES_A_HANDLE = "StreamCreate StreamCreateWithFlags StreamCreateWithPriority EventCreate EventCreateWithFlags".split()  # noqa: SIM905
+
+
+class Counts(ctypes.Structure):
+    _fields_ = [
+        (name, ctypes.c_uint64)
+        for name in (
+            "launches",
+            "syncs",
+            "to_host",
+            "to_device",
+            "races",
+            "wrong_device",
+            "skips_kernels",
+        )
+    ]
+
+
+class Machine(ctypes.Structure):
+    _fields_ = [
+        ("places", ctypes.c_uint32 * 13),
+        *((name, ctypes.c_uint64) for name in ("watched", "watched_size", "watched_reads")),
+        ("checks_races", ctypes.c_int),
+    ]
+
+
+def can_run():
+    return (
+        sys.platform == "linux"
+        and platform.machine() == "x86_64"
+        and all(map(shutil.which, ("cc", "nm")))
+    )
+
+
+def has_gpu():
+    probe = "import ctypes; raise SystemExit(ctypes.CDLL('libcuda.so.1').cuInit(0))"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
+@functools.cache
+def install():
+    """Return CuPy, on the stand-in."""
+    os.environ.update(
+        CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(CACHE / "cupy")
+    )
+    library = driver()
+    ctypes.c_void_p.in_dll(library, "load_module").value = ctypes.cast(
+        _load_module, ctypes.c_void_p
+    ).value
+    import cupy
+    from cupy_backends.cuda.api import runtime
+
+    _redirect(runtime, library)
+    cupy._core.set_routine_accelerators([])
+    cupy._core.set_reduction_accelerators([])
+    cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = _sort, _argsort
+    return cupy
+
+
+@functools.cache
+def driver():
+    return ctypes.CDLL(
+        _compiled((HERE / "driver.c").read_text(), "-O2", "-Wl,-soname,libcuda.so.1"),
+        ctypes.RTLD_GLOBAL,
+    )
+
+
+def counts():
+    return Counts.in_dll(driver(), "counts")
+
+
+@contextlib.contextmanager
+def counting(array=None, races=False):
+    """Yield a dict that is filled in at the end. ``passes`` are over the array."""
+    machine, before, found = (
+        Machine.in_dll(driver(), "machine"),
+        Counts.from_buffer_copy(counts()),
+        {},
+    )
+    machine.watched, machine.watched_size = (
+        (array.data.ptr, array.nbytes) if array is not None else (0, 0)
+    )
+    machine.watched_reads, machine.checks_races = 0, races
+    try:
+        yield found
+    finally:
+        found["passes"] = machine.watched_reads / max(1, machine.watched_size)
+        found |= {
+            name: getattr(counts(), name) - getattr(before, name)
+            for name, _ in Counts._fields_[:-1]
+        }
+        machine.watched_size = machine.checks_races = 0
+
+
+def _compiled(source, *flags):
+    digest = hashlib.sha256(
+        (source + (HERE / "machine.h").read_text() + str(flags)).encode()
+    ).hexdigest()
+    path = CACHE / f"{digest[:32]}.so"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True, mode=0o700)
+        draft = path.with_suffix(f".{os.getpid()}")
+        options = "-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE -fcf-protection=none"
+        command = ["cc", *options.split(), *flags, f"-I{HERE}", "-xc", "-", "-lm", "-o", draft]
+        subprocess.run(command, input=source, text=True, check=True)
+        draft.replace(path)
+    return str(path)
+
+
+@ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)
+def _load_module(ptx):
+    try:
+        return ctypes.CDLL(_compiled(translate(ptx.decode()), "-O1"))._handle
+    except Exception:  # It cannot pass through C.
+        traceback.print_exc()
+        return None
+
+
+def _redirect(runtime, library):
+    """Overwrite the start of each function of the CUDA runtime with a jump to ours."""
+    listing = subprocess.run(
+        ["nm", runtime.__file__], capture_output=True, text=True, check=True
+    ).stdout
+    offsets = {
+        line.split()[2]: int(line[:16], 16) for line in listing.splitlines() if line[17] in "tT"
+    }
+    base = (
+        ctypes.cast(ctypes.CDLL(runtime.__file__).PyInit_runtime, ctypes.c_void_p).value
+        - offsets["PyInit_runtime"]
+    )
+    others = dict.fromkeys(DOES_NOTHING, "nothing") | dict.fromkeys(MAKES_A_HANDLE, "made")
+    for name, offset in offsets.items():
+        ours = name.startswith("cuda") and getattr(library, others.get(name[4:], name), None)
+        if ours:
+            start = base + offset
+            ctypes.CDLL(None).mprotect(ctypes.c_void_p(start & ~4095), 8192, 7)
+            target = ctypes.cast(ours, ctypes.c_void_p).value.to_bytes(8, "little")
+            ctypes.memmove(start, b"\x49\xbb" + target + b"\x41\xff\xe3", 13)
+
+
+def _view(address, dtype, shape):
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)
+
+
+def _sort(dtype, data, keys, shape):
+    counts().launches += 1
+    _view(data, dtype, shape).sort()
+
+
+def _argsort(dtype, indices, data, keys, shape):
+    counts().launches += 1
+    _view(indices, np.int64, shape)[...] = _view(data, dtype, shape).argsort(kind="stable")
