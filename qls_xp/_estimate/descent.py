@@ -34,7 +34,7 @@ def descend(
     t: Array,
     operands: Sequence[Array],
     tolerance: float,
-    limit: int = MAX_STEPS,
+    limit: int | None = None,
 ) -> tuple[Array, Array, Array]:
     """Return the solution, whether it converged, and whether it is on a bound."""
     xp, (low, high) = lib.xp, _bounds(lib, problem)
@@ -64,7 +64,7 @@ def descend(
     hopeless = ~xp.all(xp.isfinite(fixed[0]), axis=-1) | ~xp.all(xp.isfinite(t), axis=-1)
     zeros = xp.zeros_like(t)
     done, t, *_ = lib.iterate(
-        step, (hopeless, t, zeros, zeros, xp.ones_like(t[:, :1]), *fixed), limit
+        step, (hopeless, t, zeros, zeros, xp.ones_like(t[:, :1]), *fixed), limit or MAX_STEPS
     )
     at_boundary = xp.any((t <= low) | (t >= high), axis=-1)
     return (

@@ -104,6 +104,9 @@ def limit_levels(
     xp, shapes = lib.xp, shapes_at(lib, model.family, at.coordinates)
     found = []
     for limit in (frame.low, frame.high):
+        if lib.surely_none(xp.isfinite(limit)):
+            found.append(xp.astype(limit > 0, limit.dtype))
+            continue
         z = (xp.where(xp.isinf(limit), 0.0, limit) - at.loc) / at.scale
         level = model.family.probability(lib, z, *shapes)
         found.append(xp.where(xp.isinf(limit), xp.astype(limit > 0, level.dtype), level))

@@ -65,7 +65,13 @@ def search_shapes(
 
 
 def search_truncated(
-    lib: ArrayLibrary, model: Model, frame: Frame, y: Array, start: Estimate, tolerance: float
+    lib: ArrayLibrary,
+    model: Model,
+    frame: Frame,
+    y: Array,
+    start: Estimate,
+    tolerance: float,
+    limit: int | None,
 ) -> Found:
     """Everything is in units of the starting scale, from the starting location."""
     xp, batch = lib.xp, y.shape[:-1]
@@ -80,7 +86,7 @@ def search_truncated(
     t = xp.concat([_rows(xp, part, batch) for part in (*linear, *start.coordinates)], axis=-1)
     bounds = [(-math.inf, math.inf)] * len(linear) + [s.bounds for s in model.family.free_shapes]
     problem = Problem(partial(_linearise_truncated, lib, model), bounds)
-    t, *flags = descend(lib, problem, t, operands, tolerance)
+    t, *flags = descend(lib, problem, t, operands, tolerance, limit)
     found = _unpacked(lib, model, [xp.reshape(column, (*batch, 1)) for column in split(t)])
     estimate = Estimate(loc + scale * found.loc, scale * found.scale, found.coordinates)
     return Found(estimate, *(xp.reshape(flag, batch) for flag in flags))

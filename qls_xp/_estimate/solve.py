@@ -31,6 +31,7 @@ from .model import Model
 from .search import Found, search_shapes, search_truncated
 
 REPLICATE_TOLERANCE = 1e-3  # The step that is this short is still taken, and leaves far less.
+REPLICATE_STEPS = 25
 
 
 class Known(NamedTuple):
@@ -96,10 +97,10 @@ def solve_checked(
     if frame.low is None or not model.parameters:
         estimate, found = _solve_whole(lib, model, frame, y, known, start, roughly)
     else:
-        whole = frame._replace(low=None, high=None)
+        whole, limit = frame._replace(low=None, high=None), REPLICATE_STEPS if roughly else None
         start = start or _solve_whole(lib, model, whole, y, known, None, True)[0]
         tolerance = _tolerance(lib, frame, roughly)
-        found = search_truncated(lib, model, frame, y, start, tolerance)
+        found = search_truncated(lib, model, frame, y, start, tolerance, limit)
         estimate = found.estimate
     loc, scale, coordinates, _ = estimate
     if found:

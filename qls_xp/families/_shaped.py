@@ -83,6 +83,14 @@ class GH(Law):
     def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
         return self._from_normal(lib, -Normal().quantile(lib, tail), *shapes)
 
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+        """By bisection on the normal score, which spares a quantile function in every step."""
+        xp, normal = lib.xp, lib.xp.zeros_like(z)
+        for halving in range(1, 56):
+            is_below = self._from_normal(lib, normal, *shapes) <= z
+            normal = normal + (2 * xp.astype(is_below, z.dtype) - 1) * (40 / 2**halving)
+        return xp.where(xp.isnan(z), math.nan, Normal().probability(lib, normal))
+
     def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
         return self.probability(lib, -z, -shapes[0], shapes[1])
 

@@ -144,6 +144,46 @@ def test_gradients_match_finite_differences(jax, x64, family, name, rng):
     assert_allclose(jax.jit(jax.vmap(jax.grad(estimate)))(x[None])[0], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("family", ["gev", "gamma", "t"])
+def test_gradients_with_free_shapes(jax, x64, family, rng):
+    x = rng.gamma(4, size=200) if family != "t" else rng.standard_t(3, 200)
+
+    def estimate(x):
+        fit = qls.fit(x, family)
+        return fit.scale + next(iter(fit.shapes.values()))
+
+    steps = 1e-5 * np.eye(200)
+    expected = (estimate(x[:, None] + steps) - estimate(x[:, None] - steps)) / 2e-5
+    assert_allclose(jax.grad(estimate)(x), expected, atol=0.01 * np.abs(expected).max())
+
+
+def test_a_batch_can_be_mapped_over(jax, rng):
+    x = jax.numpy.asarray(rng.standard_normal((3, 300), np.float32))
+    for fits in (qls.fit(x, axis=1), qls.fit(x, axis=1, outlier_policy="omit")):
+        assert_allclose(
+            jax.vmap(lambda fit: fit.standard_error)(fits), fits.standard_error, rtol=1e-5
+        )
+        assert jax.tree.map(lambda leaf: leaf[1], fits).loc == fits[1].loc
+
+
+@pytest.mark.parametrize("dtype", ["int4", "uint4", "float4_e2m1fn"])
+def test_types_of_under_a_byte(jax, dtype, rng):
+    x = jax.numpy.asarray(rng.integers(0, 5, 5000)).astype(dtype)
+    for run in (jax.jit, lambda function: function):
+        found = run(lambda x: qls.quantiles(x, LEVELS))(x)
+        assert np.array_equal(found, dense.quantiles(np.asarray(x, np.float32)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_first_digit_spreads_data_that_are_far_from_zero(jax, x64, dtype, rng):
+    from qls_backends.kernels import jax_radix as radix
+
+    x = jax.numpy.asarray(rng.normal(1000, 1, 100_000).astype(dtype))
+    low, high = radix.sampled_range(x, jax.numpy.array([5000, 95_000]), x.dtype, False)
+    bins = radix.first_bin(low, radix.first_shift(low, high, 12), 12, radix.to_keys(x, False)[0])
+    assert np.unique(bins).size > 1000
+
+
 def test_the_gradient_is_shared_among_ties(jax):
     gradient = jax.grad(lambda x: qls.quantiles(x, [0.4, 0.6]).sum())(
         np.array([1, 2, 2, 2, 2, 3], np.float32)

@@ -171,9 +171,54 @@ def test_what_needs_concrete_values(lib, rng):
     assert [int(ragged.fit.n[0]), int(ragged.fit.n[1])] == [500, 1500]
 
 
+RECORDINGS = {
+    "outliers": lambda x, w: x,
+    "counts": lambda x, w: qls.Sample(x, counts=np.arange(600) % 3),
+    "weights": lambda x, w: qls.Sample(x, weights=w, censored=(None, 7.0)),
+    "truncated": lambda x, w: qls.Sample(x, truncated=(2.5, None)),
+    "rounded": lambda x, w: qls.Sample(x, rounded=0.125, point_mass=5.0),
+    "blocks": lambda x, w: qls.Sample(x, blocks=7),
+    "own limits": lambda x, w: qls.Sample(x, censored=(None, 5 + 3 * w)),
+}
+
+
+@pytest.mark.parametrize("recording", RECORDINGS)
+@pytest.mark.filterwarnings("ignore:.*(rounded or tied|values are tied)")
+def test_samples_as_they_were_recorded(lib, recording, rng):
+    x, w = rng.gumbel(5, 1, 600).clip(2.6), rng.uniform(0.2, 1, 600)
+    x[:12] = 1000
+    x = ((8 * x).round() / 8 if recording == "rounded" else x).astype(lib.dtype)
+    policy = "keep" if recording == "own limits" else "omit"
+
+    def everything(x):
+        sample = RECORDINGS[recording](x, w)
+        test = qls.goodness_of_fit(sample, "gumbel", outlier_policy=policy, n_resamples=19, rng=0)
+        fit = test.fit
+        return fit.loc, fit.scale, fit.standard_error, test.statistic, fit.expected_shortfall(0.9)
+
+    for found, expected in zip(lib.run(everything, x), everything(x.astype(float)), strict=True):
+        assert_allclose(lib.get(found), expected, rtol=max(1e-6, 20 * lib.rtol))
+
+
+def test_groups(lib, rng):
+    x, keys = rng.standard_normal(900).astype(lib.dtype), rng.integers(0, 3, 900)
+    found = lib.run(lambda x: qls.fit(x, by=keys), x)
+    assert np.array_equal(lib.get(found.quantiles), qls.fit(x, by=keys).quantiles)
+    assert found.groups.tolist() == [0, 1, 2]
+
+
 def test_torch_gradients(rng):
     torch = pytest.importorskip("torch")
     x = torch.tensor(rng.standard_normal((60, 2)), requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: (qls.fit(x).loc, qls.fit(x, "halfnormal").scale), x)
-    assert not qls.fit(x, "gev").loc.requires_grad
+    assert torch.autograd.gradcheck(
+        lambda x: qls.fit(x[:, 0], "gev").shapes["xi"], x, eps=1e-4, atol=1e-3
+    )
+    for family in ("t", "gamma"):
+        fit, at = (
+            qls.fit(rng.gamma(5, size=500), family),
+            torch.tensor([4.0], dtype=torch.float64, requires_grad=True),
+        )
+        fit.cdf(at).sum().backward()
+        assert_allclose(at.grad, fit.pdf(4.0), rtol=1e-6)
     assert qls.quantiles(x.detach().bfloat16(), [0.5]).dtype == torch.float32

@@ -147,3 +147,76 @@ def test_doctor():
     assert done.returncode == 0, done.stdout
     assert all(rows[name].endswith(" ok") for name in ("numpy", "jax", "dask"))
     assert {"kernel:", "threads:", "cupy", "torch"} <= set(rows)
+
+
+def test_no_command_prints_the_help(run):
+    assert "qls-xp report FILE" in run().out
+
+
+@pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])
+def test_report(run, rng, tmp_path, suffix):
+    rain = (rng.weibull(1.5, 3000) * 9 * (rng.random(3000) > 0.4)).round(1)
+    pd.DataFrame({"雨 $": [*rain, None]}).to_csv(tmp_path / "x.csv", index=False, na_rep="NA")
+    out = run(
+        "report",
+        tmp_path / "x.csv",
+        "--family",
+        "weibull,lognormal",
+        "--plot",
+        tmp_path / f"o.{suffix}",
+    ).out
+    out = " ".join(out.split())
+    for words in (
+        "3,000 values, 1 missing",
+        "--point-mass 0",
+        "--rounded 0.1",
+        "best family is weibull",
+        "shape k = 1.5",
+        "extrapolated",
+    ):
+        assert words in out
+    assert (tmp_path / f"o.{suffix}").stat().st_size > 10_000
+
+
+def test_the_options_of_the_library(run, path, frame):
+    def found(*flags):
+        return json.loads(run("fit", path, "--column", "Close", "--json", *flags).out)
+
+    sample = qls.Sample(frame.Close, weights=frame.Open, censored=(None, 105))
+    fit = qls.fit(sample, "t", shapes={"df": 4}, outlier_policy="omit")
+    record = found(
+        "--weights",
+        "Open",
+        "--censored",
+        ",105",
+        "--family",
+        "t",
+        "--shape",
+        "df=4",
+        "--outliers",
+        "omit",
+        "--quantiles",
+        "0.9",
+    )
+    assert record["quantiles"][0]["high"] == pytest.approx(fit.ppf_interval(0.9).high)
+    assert found("--returns")["scale"] == pytest.approx(qls.fit(np.diff(np.log(frame.Close))).scale)
+    assert found("--family", "auto")["family"] == qls.compare(frame.Close, "auto").best.family
+    assert found("--loc", "-1e2", "--family", "exponential")["loc"] == -100
+
+
+def test_a_row_for_each_group_and_column(run, frame, tmp_path):
+    frame.assign(Site=["=1+1", "a", ""] * 200).to_csv(tmp_path / "x.csv", index=False)
+    out = run(
+        "fit", tmp_path / "x.csv", "--by", "Site", "--all-columns", "--csv", tmp_path / "o.csv"
+    ).out
+    assert len(out.splitlines()) == 3 + 6
+    table = pd.read_csv(tmp_path / "o.csv")
+    assert table.group.tolist()[:3] == ["'=1+1", "'=1+1", "a"]
+    assert table["loc"][3] == pytest.approx(qls.fit(frame.Close[1::3]).loc)
+
+
+def test_warnings_name_flags(run, rng, tmp_path):
+    np.savetxt(tmp_path / "x.txt", np.minimum(rng.lognormal(size=2000), 2))
+    err = run("fit", tmp_path / "x.txt", "--family", "lognormal").err
+    assert "--censored ,2" in err
+    assert "qls." not in err

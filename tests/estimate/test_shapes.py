@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import qls_xp as qls
-from qls_xp import _search
+from qls_xp._estimate import descent
 from support import dense
 
 
@@ -203,7 +203,7 @@ def test_a_shape_on_its_bound_leaves_the_others_at_their_best():
 
 
 def test_a_failed_search_says_so(monkeypatch, rng):
-    monkeypatch.setattr(_search, "MAX_STEPS", 1)
+    monkeypatch.setattr(descent, "MAX_STEPS", 1)
     with pytest.warns(qls.QLSWarning, match="did not converge"):
         fit = qls.fit(draw("gev", rng, 500), "gev")
     assert not fit.converged

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import qls_xp as qls
-from qls_backends.selection import cpu, driver
-from qls_backends.selection.array_source import ArraySource
+from qls_backends.kernels import cpu
+from qls_backends.runtime.threads import cpu_quota
+from qls_backends.sources.host import TiledRows
 from support import dense
 
 
@@ -51,6 +52,20 @@ def test_thread_settings_are_checked(monkeypatch):
         qls.get_num_threads()
 
 
+def test_openmp_and_a_containers_quota_set_the_default(monkeypatch, tmp_path):
+    monkeypatch.setenv("OMP_NUM_THREADS", "5,2")
+    assert qls.get_num_threads() == 5
+    (tmp_path / "pod/job").mkdir(parents=True)
+    (tmp_path / "own").write_text("0::/pod/job\n")
+    (tmp_path / "pod/job/cpu.max").write_text("max 100000\n")
+    (tmp_path / "pod/cpu.max").write_text("250000 100000\n")
+    assert cpu_quota(tmp_path, tmp_path / "own") == 3
+    (tmp_path / "cpu").mkdir()
+    (tmp_path / "cpu/cpu.cfs_quota_us").write_text("50000\n")
+    (tmp_path / "cpu/cpu.cfs_period_us").write_text("100000\n")
+    assert cpu_quota(tmp_path, tmp_path / "absent") == 1
+
+
 def test_several_python_threads(rng):
     samples = rng.standard_normal((8, 300_000))
     with ThreadPoolExecutor(4) as pool:
@@ -70,8 +85,8 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     assert run_python(code) == "True"
 
 
-@pytest.mark.skipif(not cpu.kernel, reason="no kernel")
-@pytest.mark.parametrize(("dtype", "n"), [("float64", 2**37), ("int16", 2**34)])
+@pytest.mark.skipif(not cpu.instruction_sets(), reason="no kernel")
+@pytest.mark.parametrize(("dtype", "n"), [("float64", 2**37), ("int16", 2**37)])
 def test_ctrl_c_ends_a_long_pass(dtype, n):
     """The timer can run only if the GIL is released."""
     code = f"""
@@ -86,21 +101,21 @@ except KeyboardInterrupt:
     assert run_python(code) == "True"
 
 
-def test_data_that_change_between_passes_are_an_error(rng):
-    x = rng.standard_normal(200_000)
+def test_data_that_change_between_passes_are_an_error(monkeypatch, rng):
+    x, sweep = rng.standard_normal(5_000_000), TiledRows.sweep
 
-    class Changing(ArraySource):
-        def sweep(self, plans, units):
-            tallies = super().sweep(plans, units)
-            x[:] += 1
-            return tallies
+    def changing(*arguments):
+        tallies = sweep(*arguments)
+        x[:] += 1
+        return tallies
 
+    monkeypatch.setattr(TiledRows, "sweep", changing)
     with pytest.raises(ValueError, match="changed between passes"):
-        driver.select(Changing([x]), lambda n: np.array(dense.ranks(dense.P, n)))
+        qls.quantiles(x, dense.P)
 
 
 def test_a_racing_writer_cannot_crash_a_sweep(rng):
-    x, stop = rng.standard_normal(3_000_000), threading.Event()
+    x, stop = rng.standard_normal(5_000_000), threading.Event()
 
     def scribble():
         while not stop.is_set():
@@ -112,7 +127,8 @@ def test_a_racing_writer_cannot_crash_a_sweep(rng):
         try:
             for _ in range(10):
                 with contextlib.suppress(ValueError):
-                    assert qls.quantiles(x, [0.2, 0.5], nan_policy="omit").shape == (2,)
+                    for part in (x, x[:1_000_000]):
+                        assert qls.quantiles(part, [0.2, 0.5], nan_policy="omit").shape == (2,)
         finally:
             stop.set()
 

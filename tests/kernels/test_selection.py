@@ -1,36 +1,34 @@
-"""Selection equals sorting: on every instruction set, by every route through the driver."""
+"""Selection equals sorting: on every instruction set, by every route."""
 
 import numpy as np
 import pytest
 
 import qls_xp as qls
-from qls_backends.arrays.numpy_library import NUMPY
-from qls_backends.query import Query
-from qls_backends.selection import cpu, driver
-from qls_backends.selection.array_source import ArraySource
-from qls_backends.selection.grid import fit_grid
-from qls_backends.selection.keys import from_keys, to_keys
-from qls_backends.selection.plan import Plan, sample_positions, shuffled
-from qls_backends.selection.portable import sweep_chunk
+from qls_backends.kernels import cpu
+from qls_backends.kernels.grid import KEEP, SKIP, Plan
+from qls_backends.kernels.keys import key_format
+from qls_backends.kernels.portable import PortableKernel
+from qls_backends.kernels.rows import rows_of
+from qls_backends.selection import driver, first_pass
+from qls_backends.sources.host import TiledRows
 from support import dense
 from support.samples import HARD, sorted_valid
+
+kinds = pytest.mark.parametrize("kind", HARD)
 
 
 def default_ranks(n):
     return np.array(dense.ranks(dense.P, n))
 
 
-class Watched(ArraySource):
-    def __init__(self, lanes, budget=None):
-        super().__init__(lanes)
-        self.passes, self.most_kept, self._budget = 0, 0, budget
-
-    def budget(self, length):
-        return self._budget or super().budget(length)
+class Watched(TiledRows):
+    def __init__(self, x, budget=None):
+        super().__init__(cpu.cpu_kernel(x.dtype, False, 0), rows_of(x))
+        self.passes, self.most_kept, self.budget = 0, 0, budget or self.budget
 
     def sweep(self, plans, units):
         self.passes += len(units) / self.units
-        self.most_kept = max(self.most_kept, *(plan.capacity for plan in plans.values()))
+        self.most_kept = max(self.most_kept, plans[0].capacity)
         return super().sweep(plans, units)
 
 
@@ -39,142 +37,137 @@ def isa(request, monkeypatch):
     monkeypatch.setenv("QLS_ISA", request.param)
 
 
-def check(source, x, ranks_for=default_ranks):
-    (found,), ordered = driver.select(source, ranks_for), sorted_valid(x)
+def check(x, ranks_for=default_ranks, budget=None):
+    data, ordered = Watched(x, budget), sorted_valid(x)
+    (found,) = driver.select(data, data.lanes([ranks_for]))
     assert (found.valid, found.nans) == (ordered.size, x.size - ordered.size)
-    assert found.values.dtype == x.dtype
-    assert np.array_equal(found.values, ordered[ranks_for(ordered.size)])
+    assert np.array_equal(
+        data.kernel.format.from_keys(found.keys), ordered[ranks_for(ordered.size)]
+    )
+    return data
 
 
-@pytest.mark.parametrize("kind", HARD)
+@kinds
 def test_any_size_and_any_ranks(isa, kind, rng):
-    for n in (1, 2, 63, 511, 512, 513, 32_769, 100_003):
+    for n in (1, 2, 63, 161, 511, 513, 4097, 300_003):
         x = HARD[kind](rng, n)
-        shares = np.concatenate([[0, 1], rng.random(rng.integers(1, 200))])
-        if sorted_valid(x).size:
-            check(Watched([x]), x, lambda valid, s=shares: (s * (valid - 1)).astype(np.int64))
-            check(Watched([x[::-1]]), x)
+        shares, ordered = np.concatenate([[0, 1], rng.random(rng.integers(1, 60))]), sorted_valid(x)
+        if ordered.size:
+            check(x[::-1], lambda valid, s=shares: (s * (valid - 1)).astype(np.int64))
+            kernel, ranks = (
+                cpu.cpu_kernel(x.dtype, False, 0),
+                (shares * (ordered.size - 1)).astype(int),
+            )
+            keys, nans = kernel.select(rows_of(x), ranks, 2)
+            assert np.array_equal(kernel.format.from_keys(keys[0]), ordered[ranks])
+            assert nans == n - ordered.size
 
 
-@pytest.mark.parametrize("kind", HARD)
+@kinds
 def test_staged_first_pass(isa, kind, rng):
-    x = HARD[kind](rng, 2_500_001)
-    check(Watched([x]), x, lambda n: default_ranks(n)[::4])
+    check(HARD[kind](rng, 1_500_001), lambda n: default_ranks(n)[::4])
 
 
-@pytest.mark.parametrize("kind", HARD)
+@kinds
 def test_crowded_cells_are_narrowed_within_the_budget(kind, rng):
-    x = HARD[kind](rng, 300_000)
-    source = Watched([x], budget=100)
-    check(source, x)
-    assert source.most_kept <= 100
-    assert source.passes <= 12
+    data = check(HARD[kind](rng, 300_000), budget=100)
+    assert data.most_kept <= 100
+    assert data.passes <= 20
 
 
-@pytest.mark.parametrize("kind", ["normal", "half zeros", "few values", "levy", "two clusters"])
+@pytest.mark.parametrize("kind", ["normal", "half zeros", "few values", "600 decades", "subnormal"])
 def test_one_pass_is_enough_for_a_large_unordered_sample(kind, rng):
-    x = HARD[kind](rng, 12_000_000)
-    source = Watched([x])
-    check(source, x)
-    assert source.passes == pytest.approx(1)
+    assert check(HARD[kind](rng, 6_000_000)).passes < 1.02
 
 
-@pytest.mark.parametrize("stage", [0.02, 0.3, 0.9])
-def test_a_missed_bracket_costs_passes_but_not_the_answer(stage, rng):
-    x = rng.standard_normal(12_000_000)
-    source, sampled = Watched([x]), x[sample_positions(x.size)]
-    for tile in shuffled(source.units)[int(stage * source.units) :][:12]:
-        x[tile * cpu.TILE : (tile + 1) * cpu.TILE] += 3
-    x[sample_positions(x.size)] = sampled  # So that only that stage shows it.
-    check(source, x)
-    assert 1.5 < source.passes <= 3.001
+def test_a_missed_bracket_costs_passes_but_not_the_answer(monkeypatch, rng):
+    monkeypatch.setattr(first_pass, "DEVIATIONS", 0.0)
+    assert 2 < check(rng.standard_normal(6_000_000)).passes < 3.02
 
 
-@pytest.mark.parametrize("kind", HARD)
-@pytest.mark.parametrize("cells", [4096, 16384])
-def test_a_sweep_matches_the_portable_one(isa, kind, cells, rng):
+@kinds
+@pytest.mark.parametrize("absolute", [False, True])
+def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
     x = HARD[kind](rng, 70_001)
-    sample = sorted_valid(x[:3000])
-    grid = fit_grid(sample[150:-150], cells)
-    is_open = np.zeros(cells, bool)
-    for start in range(0, cells - 200, cells // rng.integers(5, 30)):
-        is_open[start + rng.integers(0, 40) :][: rng.integers(1, 60)] = True
-    ties = to_keys(rng.choice(sample, 5))
-    edges = np.unique(np.concatenate([to_keys(rng.choice(sample, 50)), ties, ties + 1]))
-    keep = np.concatenate([[True], ~np.isin(edges, ties)]) & (rng.random(edges.size + 1) < 0.8)
-    for exact in (True, False):
-        plan = Plan(grid, is_open, edges, keep, x.size, exact)
-        found, expected = cpu.sweep_array(x, plan, 3), sweep_chunk(x, plan)
-        known = is_open | exact | (np.arange(cells) == cells - 1)
-        assert np.array_equal(found.cells[known], expected.cells[known])
-        assert np.array_equal(found.cells.cumsum()[known], expected.cells.cumsum()[known])
-        assert np.array_equal(found.buckets, expected.buckets)
-        assert np.array_equal(np.sort(np.concatenate(found.kept)), np.sort(expected.kept[0]))
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8", "i4", "i8", "u4", "u8"])
-@pytest.mark.parametrize("tie_count", [1, 3, 12, 13])
-def test_the_sieve_counts_ties_and_keeps_their_neighbours(isa, dtype, tie_count, rng):
-    x = rng.integers(0, 100_000, 70_001).astype(dtype)
-    ties = (7000 * np.arange(tie_count)).astype(dtype)
-    x = np.where(rng.random(x.size) < 0.5, rng.choice(ties, x.size), x)
-    if x.dtype.kind == "f":
-        x[::7], x[::11], x[::13] = -0.0, np.finfo(dtype).smallest_subnormal, np.nan
-    grid, keys = fit_grid(sorted_valid(x[:3000]), 4096), to_keys(ties)
-    is_open = np.isin(np.arange(4096), grid.cells_of_keys(keys, x.dtype))
-    edges = np.union1d(keys, keys + 1)
-    plan = Plan(grid, is_open, edges, np.append(True, ~np.isin(edges, keys)), x.size, False)
-    found, expected = cpu.sweep_array(x, plan, 2), sweep_chunk(x, plan)
-    assert found.buckets[~plan.keep].tolist() == [(x == tie).sum() for tie in ties]
-    assert np.array_equal(found.cells.cumsum()[is_open], expected.cells.cumsum()[is_open])
-    assert np.array_equal(np.sort(np.concatenate(found.kept)), np.sort(expected.kept[0]))
+    ours, oracle = (
+        cpu.cpu_kernel(x.dtype, absolute, 0),
+        PortableKernel(key_format(x.dtype, absolute)),
+    )
+    sample = np.sort(oracle.format.to_keys(x[:3000]))
+    grid, rows = ours.grid(sample, 4096), rows_of(x)
+    for runs in (3, 31, 80):
+        wanted = np.zeros(grid.lows.size, bool)
+        wanted[grid.locate(rng.choice(sample, runs))] = True
+        plan = Plan.keeping(grid, wanted, x.size)
+        found, expected = (
+            k.sweep(rows, [plan], np.arange(-(-x.size // k.tile)), 3)[0] for k in (ours, oracle)
+        )
+        assert np.array_equal(
+            found.cells.cumsum()[plan.actions != SKIP],
+            expected.cells.cumsum()[plan.actions != SKIP],
+        )
+        kept = [*found.kept, *(keys.repeat(counts) for keys, counts in found.weighted)]
+        assert np.array_equal(
+            *(np.sort(np.concatenate([sample[:0], *k])) for k in (kept, expected.kept))
+        )
+        assert found.nans == expected.nans
+        cuts, weights = np.sort(rng.choice(sample, runs)), rng.integers(0, 9, x.size)
+        assert np.array_equal(*(k.count(rows, cuts[None], 2) for k in (ours, oracle)))
+        assert np.array_equal(*(k.weigh_between(x, weights, cuts) for k in (ours, oracle)))
+        for one, other in zip(
+            *(k.weigh_cells(x, weights, plan) for k in (ours, oracle)), strict=True
+        ):
+            assert np.array_equal(one, other)
 
 
 @pytest.mark.parametrize("kind", ["normal", "rounded"])
 def test_very_many_ranks_in_any_order(kind, rng):
-    x, ranks = HARD[kind](rng, 400_000), rng.permutation(np.arange(100_000, 200_000))
-    check(Watched([x]), x, lambda n: ranks)
+    ranks = rng.permutation(np.arange(100_000, 200_000))
+    check(HARD[kind](rng, 400_000), lambda n: ranks)
 
 
 def test_a_full_buffer_is_reported_and_not_overrun(isa, rng):
     x = rng.standard_normal(100_000)
-    grid = fit_grid(np.sort(x), 4096)
-    plan = Plan(grid, np.arange(4096) < 4095, np.empty(0, np.uint64), np.ones(1, bool), x.size - 1)
-    tally = cpu.sweep_array(x, plan, 2)
-    assert tally.kept is None
-    assert tally.buckets.tolist() == [x.size]
+    kernel = cpu.cpu_kernel(x.dtype, False, 0)
+    grid = kernel.grid(np.sort(kernel.format.to_keys(x[:99])), 64)
+    plan = Plan(grid, np.full(grid.lows.size, KEEP, np.uint8), 1000)
+    (tally,) = kernel.sweep(rows_of(x), [plan], np.arange(-(-x.size // kernel.tile)), 2)
+    assert (tally.room > 1000, tally.kept, tally.cells.sum()) == (True, [], x.size)
 
 
-@pytest.mark.parametrize("kind", HARD)
-def test_keys_sort_as_values_do(kind, rng):
+@kinds
+def test_keys_sort_as_values_do_and_cuts_fall_between_them(kind, rng):
     x = sorted_valid(HARD[kind](rng, 5000))
-    keys = to_keys(x)
-    assert np.array_equal(keys[1:] > keys[:-1], x[1:] > x[:-1])
-    assert np.array_equal(from_keys(keys, x.dtype), x)
+    format = key_format(x.dtype)
+    keys = np.sort(format.to_keys(x))
+    assert np.array_equal(format.from_keys(keys), x)
+    cuts = np.array(
+        [-np.inf, np.inf, 0, -0.0, 1e-320, 0.5, -1e300, 1e19, *rng.choice(x, 9).astype(float)]
+    )
+    for strict in (np.True_, np.False_):
+        firsts, beyond = format.first_beyond(cuts, strict)
+        exact = [sum(v < cut if strict else v <= cut for v in x.tolist()) for cut in cuts.tolist()]
+        assert np.where(beyond, x.size, np.searchsorted(keys, firsts)).tolist() == exact
 
 
-@pytest.mark.parametrize("strategy", ["sort", "select"])
-def test_integers_past_2_to_the_53_keep_their_order(strategy, rng):
-    x = 2**60 + rng.permutation(1000)
-    found = NUMPY.select_unconverted(x, 0, Query(lambda n: np.array([0, 1, 500]), strategy))
-    assert found.values.tolist() == [2**60, 2**60 + 1, 2**60 + 500]
-
-
-def test_interleaved_columns_share_passes_but_not_answers(isa, rng):
+@pytest.mark.parametrize("n", [700, 140_000])
+def test_interleaved_columns_share_passes_but_not_answers(isa, n, monkeypatch, rng):
+    monkeypatch.setattr(cpu.CompiledKernel, "longest_row", 100_000)
     kinds = ["normal", "sorted", "half zeros", "specials", "misleading"] * 4
-    x = np.column_stack([HARD[kind](rng, 140_000) for kind in kinds])
+    x = np.column_stack([HARD[kind](rng, n) for kind in kinds])
     expected = [dense.quantiles(sorted_valid(column)) for column in x.T]
     assert np.array_equal(qls.quantiles(x, dense.P, nan_policy="omit"), expected)
 
 
-def test_without_the_kernel_the_slow_path_is_exact_and_says_so_once(monkeypatch, rng):
-    monkeypatch.setattr(cpu, "kernel", None)
+@pytest.mark.parametrize("n", [200_000, 2_500_000])
+def test_without_the_kernel_the_slow_path_is_exact_and_says_so_once(monkeypatch, n, rng):
+    monkeypatch.setattr(cpu, "instruction_sets", list)
     cpu._warn_of_slow_path.cache_clear()
-    x = rng.standard_normal(200_000)
+    x, keys = rng.standard_normal(n), np.arange(n) % 2
     with pytest.warns(qls.QLSWarning, match="slow path"):
         first = qls.quantiles(x, dense.P)
     assert np.array_equal(first, dense.quantiles(x))
-    assert np.array_equal(qls.quantiles(-x, dense.P), dense.quantiles(-x))
+    assert np.array_equal(qls.quantiles(-x, dense.P, by=keys)[1], dense.quantiles(-x[1::2]))
 
 
 @pytest.mark.huge

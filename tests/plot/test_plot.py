@@ -58,3 +58,19 @@ def test_a_fit_of_a_billion_needs_no_data(ax):
 def test_a_batch_is_refused(ax, rng):
     with pytest.raises(ValueError, match="batch"):
         qls.plot.qq(qls.fit(rng.random((99, 2))), ax=ax)
+
+
+@pytest.mark.parametrize("family", ["normal", "cauchy", "lognormal"])
+def test_outliers_do_not_set_the_axes(family, rng):
+    from matplotlib.figure import Figure
+
+    x = rng.lognormal(size=3000) if family == "lognormal" else rng.standard_normal(3000)
+    x[:90] = 1e9
+    for result in (
+        qls.goodness_of_fit(rng.permutation(x), family, rng=0),
+        qls.compare(rng.permutation(x), [family, "logistic"], rng=0),
+    ):
+        density, qq, *_ = qls.plot.diagnostics(result, title="$\\bad{", figure=Figure()).axes
+        assert max(density.get_xlim()[1], qq.get_ylim()[1]) < 1000
+        assert (qq.get_xscale() == "log") == (family == "lognormal")
+        assert "off the page" in qq.texts[0].get_text()

@@ -1,6 +1,7 @@
 """The layers, and the public surface."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -11,7 +12,24 @@ import qls_xp as qls
 
 ROOT = Path(__file__).parents[2]
 FRONT, BACK = ROOT / "qls_xp", ROOT / "backends" / "qls_backends"
-ON_TOP = ("qls_xp._cli", "qls_xp.plot", "qls_xp.__main__")
+# A layer imports only from those before it.
+LAYERS = {
+    "qls_backends": ["runtime", "kernels", "selection", "arrays", "sources", "__init__"],
+    "qls_xp": [
+        "_common",
+        "families",
+        "_sample",
+        "_export",
+        "_estimate",
+        "_theory",
+        "_validate",
+        "_released",
+        "__init__",
+        "plot",
+        "_cli",
+        "__main__",
+    ],
+}
 LIBRARIES = ("jax", "cupy", "torch", "dask", "distributed", "cuda")
 
 
@@ -38,29 +56,43 @@ def test_back_ends_never_import_the_statistics(path):
     assert not [name for name in imports_of(path) if name.startswith("qls_xp")]
 
 
-@files((BACK / "selection").glob("*.py"))
-def test_the_driver_knows_no_back_end(path):
-    allowed = tuple(
-        f"qls_backends.{name}." for name in ("selection", "threads", "errors", "progress")
-    )
-    assert all(name.startswith(allowed) for name in imports_of(path) if name.startswith("qls"))
+MODULES = {name_of(path): path for package in (FRONT, BACK) for path in package.rglob("*.py")}
 
 
-@files(path for path in FRONT.rglob("*.py") if not name_of(path).startswith(ON_TOP))
-def test_the_statistics_name_no_back_end_and_nothing_above_them(path):
-    assert not [
-        name for name in imports_of(path) if name.startswith((*ON_TOP, "matplotlib", "pyarrow"))
-    ]
+def modules_used_by(path):
+    """Return the project's own, lazy imports included."""
+    for name in imports_of(path):
+        parent = name.rpartition(".")[0]
+        candidates = name, f"{name}.__init__", parent, f"{parent}.__init__"
+        yield from [candidate for candidate in candidates if candidate in MODULES][:1]
+
+
+@files(MODULES.values())
+def test_imports_run_one_way(path):
+    package, layer, *_ = name_of(path).split(".")
+    for used in modules_used_by(path):
+        other_package, other_layer, *_ = used.split(".")
+        if other_package == package:
+            assert LAYERS[package].index(other_layer) <= LAYERS[package].index(layer), used
+        else:
+            assert used == "qls_backends.__init__", "the statistics enter by one door"
+
+
+def test_there_is_no_cycle():
+    graph = {name: set(modules_used_by(path)) - {name} for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_top_of_the_package_is_small():
+    assert len(list(FRONT.glob("*.py"))) <= 12
+
+
+@files(path for path in FRONT.rglob("*.py") if name_of(path).split(".")[1] not in ("_cli", "plot"))
+def test_the_statistics_name_no_array_library(path):
+    assert not [name for name in imports_of(path) if name.startswith(("matplotlib", "pyarrow"))]
     tree = ast.parse(path.read_text(encoding="utf-8"))
     names = [getattr(node, "id", None) or getattr(node, "attr", "") for node in ast.walk(tree)]
     assert not re.findall("|".join(LIBRARIES), " ".join([*names, *imports_of(path)]).lower())
-
-
-@files([*(FRONT / "_cli").glob("*.py"), *(FRONT / "plot").glob("*.py")])
-def test_the_command_line_and_plots_compute_through_the_public_api(path):
-    helpers = (*ON_TOP, "qls_xp._text", "qls_xp._checks", "qls_xp.families._lookup")
-    private = [name for name in imports_of(path) if name.startswith("qls_xp.") and "._" in name]
-    assert all(name.startswith(helpers) for name in private)
 
 
 @pytest.mark.parametrize("module", [qls, qls.families, qls.plot])

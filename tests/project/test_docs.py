@@ -21,7 +21,7 @@ pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(qls.__path__, "qls_xp.")]
-    modules = map(importlib.import_module, [*names, "qls_backends.sources.scan"])
+    modules = map(importlib.import_module, names)
     results = [doctest.testmod(module, extraglobs={"np": np, "qls": qls}) for module in modules]
     assert sum(result.attempted for result in results) > 20
     assert not sum(result.failed for result in results)

@@ -10,8 +10,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qls_xp as qls
-from qls_backends.selection import cpu
-from qls_backends.sources import dask_source
+from qls_backends.kernels.cpu import CompiledKernel
+from qls_backends.sources import streamed
 from support import dense
 from support.samples import HARD, sorted_valid
 
@@ -21,6 +21,7 @@ def test_the_median_that_dask_gets_wrong():
 
 
 @pytest.mark.parametrize("kind", HARD)
+@pytest.mark.filterwarnings("ignore:.*round integers")
 def test_any_chunking_equals_memory(kind, rng):
     x = HARD[kind](rng, 100_000)
     sizes = np.diff([0, 0, *np.sort(rng.integers(0, x.size, 20)), x.size, x.size])
@@ -31,7 +32,7 @@ def test_any_chunking_equals_memory(kind, rng):
 
 
 def test_a_small_budget_takes_more_passes(monkeypatch, rng):
-    monkeypatch.setattr(dask_source, "MAX_CANDIDATES", 100)
+    monkeypatch.setattr(streamed, "MAX_KEPT", 100)
     x = np.sort(HARD["half zeros"](rng, 400_000))
     assert np.array_equal(qls.quantiles(da.from_array(x, chunks=9000), dense.P), dense.quantiles(x))
 
@@ -86,10 +87,13 @@ def test_dataframe_columns_and_masks(rng):
 
 
 def test_tasks_use_one_thread_each(monkeypatch, rng):
-    counts, sweep = set(), cpu.sweep_lanes
-    monkeypatch.setattr(
-        "qls_backends.selection.array_source.sweep_lanes", lambda *a: counts.add(a[-1]) or sweep(*a)
-    )
+    counts, sweep = set(), CompiledKernel.sweep
+
+    def watched(kernel, rows, plans, tiles, threads):
+        counts.update([threads] if rows.lengths[0] > 50_000 else [])
+        return sweep(kernel, rows, plans, tiles, threads)
+
+    monkeypatch.setattr(CompiledKernel, "sweep", watched)
     qls.fit(da.from_array(rng.standard_normal(200_000), 70_000))
     assert counts == {1}
 

@@ -6,11 +6,10 @@ import numpy as np
 import openpyxl
 import pytest
 
+import qls_xp as qls
+from qls_backends.sources.text import parsed
+from qls_backends.sources.text.numbers import parse
 from qls_xp import QLSWarning
-from qls_xp._cli import delimited
-from qls_xp._cli.load import load
-from qls_xp._cli.numbers import parse
-from qls_xp._cli.request import Request
 
 SMALL, LARGE = 40, 30_000  # The large files go to PyArrow first.
 sizes = pytest.mark.parametrize("n", [SMALL, LARGE])
@@ -36,7 +35,7 @@ def comma(value):
 def read(tmp_path):
     def read(content, column="Close", **options):
         (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load(str(tmp_path / "file"), Request(column, **options), in_memory=True)[1][0].values
+        return np.concatenate(list(qls.scan(tmp_path / "file", column, **options).chunks()))
 
     return read
 
@@ -91,12 +90,14 @@ def test_the_values_of_the_clean_file(read, form, n):
         "CRLF",
         "gzip",
         "three header rows",
+        "thousands",
+        "German thousands",
+        "accounting",
         "one column of decimal commas",
     ],
 )
 def test_large_regular_files_never_take_the_slow_reader(read, form, monkeypatch):
-    read_rows = delimited.read_rows  # Slicing fails for all but the head, which is a list.
-    monkeypatch.setattr(delimited, "read_rows", lambda rows, *rest: read_rows(rows[:], *rest))
+    monkeypatch.delattr(parsed, "read_columns")
     assert np.array_equal(read(FORMS[form](50_000)), values(50_000))
 
 
@@ -160,7 +161,7 @@ def test_a_bad_first_cell_is_not_taken_for_a_header(read, text, column):
 @pytest.mark.parametrize("mark", ".,")
 def test_an_ambiguous_column_names_the_flag(read, mark):
     text = f"Day;Close\nMo;1{mark}234\nTu;12{mark}500\n"
-    with pytest.raises(ValueError, match=r"line 2: .* ambiguous.*--decimal"):
+    with pytest.raises(ValueError, match=r"line 2: .* ambiguous.*decimal="):
         read(text)
     assert read(text, decimal=mark).tolist() == [1.234, 12.5]
     assert read(text, decimal=",."[mark == ","]).tolist() == [1234, 12500]
@@ -196,6 +197,10 @@ def test_a_name_picks_its_code_page(read):
         ("12,34,567", 1234567),
         ("1.5D3", 1500),
         ("CHF 7", 7),
+        ("12%", 12),
+        ("$1.1K", 1100),
+        ("-2.5 B", -2.5e9),
+        ("3.5 E", 3.5),
         *(
             (text, None)
             for text in (
@@ -204,7 +209,6 @@ def test_a_name_picks_its_code_page(read):
                 "1_000",
                 "--5",
                 "(5",
-                "12%",
                 "1.2.3",
                 "2024-03",
                 "$",
@@ -224,7 +228,7 @@ def test_numbers(text, value):
         (b"1," * 10**7, "line 1 is past the limit"),
         (bytes(range(256)) * 9, "not text"),
         (gzip.compress(table(99).encode())[:-20], "ended before"),
-        (b"PK\x03\x04junk", "not a workbook"),
+        (b"PK\x03\x04junk", "truncated, damaged"),
         (b"\x93NUMPYjunk", "truncated"),
     ],
     ids=range(6),

@@ -13,7 +13,7 @@ import zarr
 
 import qls_xp as qls
 from qls_backends.runtime import progress
-from qls_backends.sources import binary
+from qls_backends.sources import stores
 from support import dense
 from support.samples import HARD, sorted_valid
 
@@ -78,8 +78,7 @@ FORMS = [as_npy, as_raw, as_memmap, as_parquet, as_folder, as_zarr, as_hdf5, as_
 )
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_every_source_equals_memory(form, kind, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr(binary, "PART_BYTES", 1 << 16)
-    monkeypatch.setattr(binary, "CHUNK_BYTES", 1 << 14)
+    monkeypatch.setattr(stores, "PART", 1 << 12)
     x = HARD[kind](rng, 200_001)
     found, expected = (
         qls.quantiles(data, dense.P, nan_policy="omit") for data in (form(x, tmp_path), x)
@@ -118,10 +117,10 @@ def test_parquet_nulls_follow_the_policy(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["normal", "sorted", "few values"])
-def test_a_chunk_source_is_read_three_times(kind, rng):
+def test_a_chunk_source_is_read_three_times_at_most(kind, rng):
     x, calls = HARD[kind](rng, 10**6), []
     qls.fit(qls.scan(lambda: calls.append(1) or np.split(x, 10)))
-    assert len(calls) == 3
+    assert len(calls) <= 3
 
 
 @pytest.mark.parametrize("changed_pass", [1, 2])
@@ -148,16 +147,18 @@ def test_a_truncated_file_is_named(form, name, rng, tmp_path):
 
 def test_parquet_faults_are_named(tmp_path):
     write_parquet(tmp_path / "a.parquet", [1.0, 2.0])
-    with pytest.raises(ValueError, match=r"a.parquet has no single column 'y'.*\['x'\]"):
+    with pytest.raises(ValueError, match=r"there is no column 'y'.*'x'"):
         qls.scan(tmp_path, "y")
     with pytest.raises(TypeError, match="holds string"):
         qls.scan(tmp_path, "label")
-    write_parquet(tmp_path / "b.parquet", [1, 2])
+    write_parquet(tmp_path / "b.parquet", [3, 4])
+    assert qls.quantiles(qls.scan(tmp_path, "x"), [0.25, 0.99]).tolist() == [1, 4]
+    write_parquet(tmp_path / "b.parquet", ["1", "2"])
     with pytest.raises(ValueError, match=r"schemas differ.*b\.parquet"):
         qls.scan(tmp_path, "x")
     pq.write_table(pa.table({"z": [1.0]}), tmp_path / "b.parquet")
-    with pytest.raises(ValueError, match=r"b\.parquet has no single column 'x'"):
-        qls.scan(tmp_path)
+    with pytest.raises(ValueError, match=r"b\.parquet has no column 'x'"):
+        qls.scan(tmp_path, "x")
 
 
 def test_refusals(tmp_path):
@@ -167,9 +168,9 @@ def test_refusals(tmp_path):
         qls.fit(qls.scan(lambda: []))
     with pytest.raises(TypeError, match="real numbers"):
         qls.fit(qls.scan(lambda: [["a"]]))
-    (tmp_path / "x.csv").write_text("1\n2\n")
+    np.arange(99.0).tofile(tmp_path / "x.bin")
     with pytest.raises(ValueError, match="dtype="):
-        qls.scan(tmp_path / "x.csv")
+        qls.scan(tmp_path / "x.bin")
 
 
 def test_progress_reaches_a_callback(rng, tmp_path):

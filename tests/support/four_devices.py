@@ -43,3 +43,16 @@ elsewhere = jax.device_put(host[:1000], jax.devices()[2])
 test = qls.goodness_of_fit(elsewhere, n_resamples=9, rng=jax.random.key(0))
 for result in (test.pvalue, test.null_distribution, test.fit.loc, test.fit.cov, test.fit.quantiles):
     assert result.devices() == elsewhere.devices()
+
+rows = np.random.default_rng(1).gumbel(size=(8, 40_000)).astype(np.float32)
+mapped = jax.shard_map(
+    lambda x: (qls.fit(x, "gev", axis=1).scale, qls.fit(x[:, :500], axis=1, outlier_policy="omit")),
+    mesh=jax.sharding.Mesh(np.array(jax.devices()), ("rows",)),
+    in_specs=jax.P("rows"),
+    out_specs=jax.P("rows"),
+)
+scales, fits = jax.jit(mapped)(rows)
+np.testing.assert_allclose(scales, qls.fit(rows, "gev", axis=1).scale, rtol=1e-3)
+np.testing.assert_allclose(
+    fits.loc, qls.fit(rows[:, :500], axis=1, outlier_policy="omit").loc, rtol=1e-4
+)

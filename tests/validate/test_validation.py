@@ -7,7 +7,8 @@ from scipy import stats
 
 import qls_xp as qls
 from qls_backends import NUMPY
-from qls_xp._validate.null import simulated_pvalue
+from qls_backends.sources.host import HostSource
+from qls_xp._validate.null import Null, simulated_pvalue
 from support import dense
 
 five = pytest.mark.parametrize("name", dense.FIVE)
@@ -65,7 +66,10 @@ def test_a_true_model_is_rejected_one_time_in_twenty(name, n, runs, rng):
 
 @pytest.mark.parametrize("observed", [2.0, [2.0]])
 def test_failed_replicates_do_not_count_towards_a_pvalue(observed):
-    assert simulated_pvalue(NUMPY, np.array(observed), np.array([1, np.nan, 2, 3, np.nan])) == 3 / 4
+    assert (
+        simulated_pvalue(NUMPY, np.array(observed), Null(np.array([1, np.nan, 2, 3, np.nan])))
+        == 3 / 4
+    )
 
 
 def test_samples_of_different_sizes_each_get_their_own_null(rng):
@@ -126,12 +130,14 @@ def test_ranking_when_every_pvalue_is_at_its_floor(rng):
         )
     assert [row.pvalue for row in table[:5]] == [0.01] * 5
     assert [table[0].family, table[-1].family] == ["logistic", "lognormal"]
-    assert all(np.diff([row.statistic for row in table[:5]]) > 0)
+    assert all(np.diff([row.score for row in table]) < 0)
 
 
 @pytest.mark.parametrize("function", [qls.goodness_of_fit, qls.compare, qls.bootstrap])
 def test_one_selection_serves_everything(function, monkeypatch, rng):
-    calls, select = [], driver.select
-    monkeypatch.setattr(driver, "select", lambda *arguments: calls.append(1) or select(*arguments))
+    calls, select = [], HostSource.select
+    monkeypatch.setattr(
+        HostSource, "select", lambda *arguments: calls.append(1) or select(*arguments)
+    )
     function(rng.standard_normal(200_000), n_resamples=9)
     assert len(calls) == 1

@@ -47,7 +47,9 @@ def find_encoding(head: bytes, options: ReadOptions) -> tuple[str, bool]:
     if max(even, odd) > max(len(head) / 8, 8 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le", False
     if even + odd:
-        raise ValueError("this is not text, nor any binary format that qls-xp reads")
+        raise ValueError(
+            "this is not text, nor any binary format that qls-xp reads; raw values need qls.scan(path, dtype=...)"
+        )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:

@@ -1,0 +1,192 @@
+"""How often the answers are right: ``python -m benchmarks.accuracy [PART ...]``."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, stats
+
+import qls_xp as qls
+
+from .truths import RECORDINGS, TRUTHS, coverage_and_level, with_outliers
+
+Lines = Iterator[list[str]]
+
+FIVE = {
+    "cauchy": stats.cauchy,
+    "gumbel": stats.gumbel_r,
+    "laplace": stats.laplace,
+    "logistic": stats.logistic,
+    "normal": stats.norm,
+}
+LOGS = {
+    "lognormal": stats.lognorm(1),
+    "loglogistic": stats.fisk(2),
+    "weibull": stats.weibull_min(1.5),
+    "frechet": stats.invweibull(2),
+    "pareto": stats.pareto(2),
+}
+CASES = ((30, 0), (100, 0), (300, 0), (1000, 0), (1000, 0.01), (1000, 0.03), (10_000, 0.03))
+
+
+def pick_rate(x: NDArray, true: str, families: Any) -> float:
+    table = qls.compare(x, list(families), axis=1, n_resamples=1, rng=0)
+    return float(np.mean(table.to_pandas().family == true))
+
+
+def aic_rate(x: NDArray, true: str) -> float:
+    def picks(row: NDArray) -> str:
+        return max(
+            FIVE,
+            key=lambda name: np.nan_to_num(
+                FIVE[name].logpdf(row, *FIVE[name].fit(row)).sum(), nan=-np.inf
+            ),
+        )
+
+    return float(np.mean([picks(row) == true for row in x]))
+
+
+def ranking(runs: int) -> Lines:
+    rng = np.random.default_rng(0)
+
+    def drawn(law: Any, n: int, share: float) -> NDArray:
+        return with_outliers(law.rvs(size=(runs, n), random_state=rng), share, rng)
+
+    yield ["n", "outliers", *(f"{name} (AIC)" for name in FIVE)]
+    for n, share in CASES:
+        samples = {name: drawn(law, n, share) for name, law in FIVE.items()}
+        rates = (
+            f"{pick_rate(x, name, FIVE):.2f} ({aic_rate(x[: runs // 4], name):.2f})"
+            for name, x in samples.items()
+        )
+        yield [f"{n:,}", f"{share:.0%}", *rates]
+    rates = (
+        pick_rate(drawn(law, 1000, 0.03), name, [*FIVE, "t", "gev"]) for name, law in FIVE.items()
+    )
+    yield ["1,000", "3%, with `t` and `gev` too", *(f"{rate:.2f}" for rate in rates)]
+    for n in (100, 1000, 10_000):
+        x = np.where(
+            rng.random((runs, n)) < 0.05, rng.normal(1, 3, (runs, n)), rng.normal(size=(runs, n))
+        )
+        yield [
+            f"{n:,}",
+            "5% of N(1, 3²)",
+            "",
+            "",
+            "",
+            "",
+            f"{pick_rate(x, 'normal', FIVE):.2f} ({aic_rate(x[: runs // 4], 'normal'):.2f})",
+        ]
+    yield ["", "", *LOGS]
+    for n, share in ((100, 0), (1000, 0), (1000, 0.03)):
+        yield [
+            f"{n:,}",
+            f"{share:.0%}",
+            *(f"{pick_rate(drawn(law, n, share), name, LOGS):.2f}" for name, law in LOGS.items()),
+        ]
+
+
+def recorded(runs: int) -> Lines:
+    yield ["Data", *(f"{family}: coverage; level" for family in TRUTHS)]
+    for recording in RECORDINGS:
+        found = (coverage_and_level(recording, family, runs) for family in TRUTHS)
+        yield [
+            recording,
+            *(f"{cover.min():.2f} to {cover.max():.2f}; {level:.3f}" for cover, level in found),
+        ]
+
+
+def intervals(runs: int) -> Lines:
+    rng = np.random.default_rng(0)
+    yield [
+        "Family",
+        "n",
+        "bootstrap: worst parameter",
+        "bootstrap: 99% point",
+        "`Fit.ppf_interval`",
+    ]
+    cases = {
+        "normal": (stats.norm(), (0, 1)),
+        "exponential": (stats.expon(), (0, 1)),
+        "lognormal": (stats.lognorm(1), (0, 1)),
+    }
+    cases |= {
+        "gev": (stats.genextreme(-0.1), (0, 1, 0.1)),
+        "genpareto": (stats.genpareto(0.2), (0, 1, 0.2)),
+    }
+    for family, (law, true) in cases.items():
+        for n in (30 if len(true) == 2 else 50, 300):
+            x = law.rvs(size=(runs, n), random_state=rng)
+            boot = qls.bootstrap(x, family, kind="parametric", axis=1, n_resamples=399, rng=rng)
+            pairs = (
+                (boot.confidence_interval, true),
+                (boot.ppf_interval(0.99), law.ppf(0.99)),
+                (boot.fit.ppf_interval(0.99), law.ppf(0.99)),
+            )
+            yield [
+                family,
+                str(n),
+                *(
+                    f"{np.min(np.mean((low < v) & (v < high), axis=0)):.2f}"
+                    for (low, high), v in pairs
+                ),
+            ]
+
+
+def errors(runs: int) -> Lines:
+    rng = np.random.default_rng(0)
+    yield ["Case", "Figure"]
+    for low in (False, True):
+        x = with_outliers(rng.lognormal(size=(runs, 5000)), 0.03, rng, low)
+        for policy in ("keep", "omit"):
+            bias = (
+                qls.fit(x, "lognormal", axis=1, outlier_policy=policy).ppf(0.995).mean()
+                / stats.lognorm(1).ppf(0.995)
+                - 1
+            )
+            yield [
+                f"lognormal 99.5% point, 3% outliers {'on each side' if low else 'above'}, {policy}",
+                f"{bias:+.1%}",
+            ]
+    x = stats.genextreme(-0.1).rvs(size=(runs, 50), random_state=rng)
+    shapes = {
+        "ours": qls.fit(x, "gev", axis=1).shapes["xi"],
+        "L-moments": [*map(_shape_by_l_moments, x)],
+    }
+    for name, found in shapes.items():
+        yield [
+            f"GEV shape at n = 50, root mean square error, {name}",
+            f"{np.sqrt(np.nanmean((np.array(found) - 0.1) ** 2)):.2f}",
+        ]
+
+
+def _shape_by_l_moments(x: NDArray) -> float:
+    skew = stats.lmoment(x, 3)
+    return optimize.brentq(lambda xi: 2 * (1 - 3**xi) / (1 - 2**xi) - 3 - skew, -5, 0.99)
+
+
+PARTS: dict[str, Callable[[int], Lines]] = {
+    part.__name__: part for part in (ranking, recorded, intervals, errors)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--runs", type=int, default=1000)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")  # Wrong families are fitted on purpose.
+    for name in options.parts or PARTS:
+        print(f"\n## {name}\n")
+        for number, cells in enumerate(PARTS[name](options.runs)):
+            print(
+                f"| {' | '.join(cells)} |" + ("" if number else "\n" + "|---" * len(cells) + "|"),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
