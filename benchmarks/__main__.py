@@ -22,6 +22,7 @@ SUITES = (
     "fit",
     "seeds",
     "kinds",
+    "families",
     "layouts",
     "devices",
     "validation",

@@ -38,7 +38,27 @@ def run(largest: int) -> Rows:
             times["arrow"],
             at_most=2,
         )
+        dressed = (1e4 * close[: 10**6]).round(2)
+        path.write_text("Day,Close\n" + "".join(f'Mo,"${value:,.2f}"\n' for value in dressed))
+        times, answers = race({"ours": partial(_python, "-m", "qls_xp", "fit", path, "--json")})
+        check(json.loads(answers["ours"])["scale"], qls.fit(dressed).scale)
+        yield Row(
+            f"`qls-xp fit`, {power(dressed.size)} prices such as $1,234.50",
+            times["ours"],
+            "the limit",
+            2,
+            at_most=1,
+        )
         close = _write(path, 1000)
+        times, answers = race(
+            {
+                "ours": partial(
+                    _python, "-m", "qls_xp", "report", path, "--column", "Close", "--json"
+                )
+            }
+        )
+        check(json.loads(answers["ours"])["quantiles"][0]["estimate"], 100, rtol=0.01)
+        yield Row("`qls-xp report`, CSV of 10^3 rows", times["ours"], "the limit", 3, at_most=1)
         times, answers = race(
             {
                 "ours": partial(

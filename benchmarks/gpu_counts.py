@@ -99,7 +99,7 @@ def machine_code(architecture: str) -> dict[str, str]:
     folders = util.find_spec("nvidia").submodule_search_locations  # type: ignore[union-attr]
     tool = next(path for folder in folders or () for path in Path(folder).glob("*/bin/nvdisasm"))
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(nvrtc.getCUBIN(program))
+        file.write(nvrtc.getCUBIN(program) + b"\0")  # CuPy drops the last byte, as if it were text.
         file.flush()
         listing = subprocess.run(
             [tool, "-c", file.name], capture_output=True, text=True, check=True

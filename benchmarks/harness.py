@@ -19,7 +19,7 @@ import qls_xp as qls
 
 Call = Callable[[], Any]
 
-MAX_ROUNDS, ROUND_SECONDS = 25, 4.0
+MAX_ROUNDS, ROUND_SECONDS = 25, 1.0
 LEVELS = qls.levels()
 NO_LIMIT = 1e9  # An ``at_most`` that only asks for the ratio to be ours over theirs.
 
@@ -133,6 +133,18 @@ def by_sorting(x: NDArray, levels: Sequence[float] = LEVELS) -> NDArray:
     return np.sort(x)[..., ranks(x.shape[-1], levels)]
 
 
+def check_by_counting(x: NDArray, found: NDArray) -> None:
+    """Check the default quantiles of a sample too long to sort often, by one slow pass."""
+    below, equal = np.zeros((2, found.size), np.int64)
+    for start in range(0, x.size, 1 << 16):
+        chunk = np.sort(x[start : start + (1 << 16)])
+        left = np.searchsorted(chunk, found)
+        below += left
+        equal += np.searchsorted(chunk, found, "right") - left
+    wanted = ranks(x.size)
+    check((below <= wanted) & (wanted < below + equal), True)
+
+
 def read_once(x: NDArray) -> None:
     """The limit: every byte, on every thread, with the least work that NumPy can do."""
     threads = qls.get_num_threads()
@@ -141,13 +153,18 @@ def read_once(x: NDArray) -> None:
 
 
 def draw(
-    sampler: Callable[[np.random.Generator, int], NDArray], n: int, dtype: Any = float
+    sampler: Callable[[np.random.Generator, int], NDArray],
+    n: int,
+    dtype: Any = float,
+    seed: int = 0,
 ) -> NDArray:
     """Fill an array block by block, so that no temporary is large."""
     x, step = np.empty(n, dtype), 1 << 20
 
     def fill(start: int) -> None:
-        x[start : start + step] = sampler(np.random.default_rng(start), min(step, n - start))
+        x[start : start + step] = sampler(
+            np.random.default_rng([seed, start]), min(step, n - start)
+        )
 
     with ThreadPoolExecutor(qls.get_num_threads()) as pool:
         list(pool.map(fill, range(0, n, step)))

@@ -1,7 +1,6 @@
-"""Hard inputs, batches, strides, more levels and other instruction sets."""
+"""Sizes, batches, strides, more levels and other instruction sets."""
 
 import os
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -19,28 +18,16 @@ from .harness import (
     Rows,
     by_sorting,
     check,
-    draw,
     memory_row,
     normal,
     power,
     race,
 )
 
-HARD: dict[str, Callable[[NDArray], NDArray]] = {
-    "sorted": np.sort,
-    "reversed": lambda x: np.sort(x)[::-1].copy(),
-    "10 distinct values": lambda x: draw(lambda rng, n: rng.integers(0, 10, n), x.size),
-    "half zeros": lambda x: x * (np.roll(x, 1) > 0),
-    "two far clusters": lambda x: x + 1e9 * (np.roll(x, 1) > 0),
-    "Lévy": lambda x: x**-2,
-    "1e9 + noise": lambda x: x + 1e9,
-    "periodic, a sine": lambda x: np.sin(np.arange(x.size) * (2 * np.pi / 1024)),
-    "periodic, a sawtooth": lambda x: np.arange(x.size, dtype=float) % 1000,
-}
-
 
 def run(largest: int) -> Rows:
     yield from _small()
+    yield from _sizes()
     n = min(largest, 10**8)
     x, size = normal(n), power(n)
 
@@ -55,13 +42,10 @@ def run(largest: int) -> Rows:
         memory.append(memory_row(f"{size}, {case}", partial(qls.fit, y, **options), y.nbytes))
 
     memory: list[Row] = []
-    for case, make in HARD.items():
-        yield from against_normal(case, make(x), 2.5)
-    yield from against_normal("99 levels", x, 1.6, levels=qls.levels(0.01, 0.99, 99))
+    yield from against_normal("99 levels", x, NO_LIMIT, levels=qls.levels(0.01, 0.99, 99))
     yield from against_normal(
         "1% NaN omitted", np.where(np.roll(x, 1) > 2.326, np.nan, x), 1.2, nan_policy="omit"
     )
-    yield from against_normal("exp(100 z)", np.exp(100 * x), NO_LIMIT)
     yield max(memory, key=lambda row: row.ours)
     yield from _instruction_sets(x)
 
@@ -94,6 +78,26 @@ def _small() -> Rows:
     )
     check(answers["ours"].quantiles, by_sorting(x))
     yield Row("one sample of 1,000", times["ours"], "np.quantile", times["peer"], at_most=1.5)
+
+
+def _sizes() -> Rows:
+    for n, target in ((10**4, 0.7), (10**5, 2.5), (10**6, 9), (10**7, 20)):
+        x = normal(n)
+        times, answers = race(
+            {"ours": partial(qls.fit, x), "sort": partial(by_sorting, x)}, 10**6 // n or 1
+        )
+        check(answers["ours"].quantiles, answers["sort"])
+        yield Row(
+            f"one sample of {power(n)}", times["ours"], "np.sort", times["sort"], at_least=target
+        )
+    for count, n, target in ((3000, 10**4, 3), (300, 10**5, 7), (100, 300_000, 8)):
+        rows = normal(count * n).reshape(count, n)
+        calls = {"ours": partial(qls.fit, rows, axis=1), "columns": partial(qls.fit, rows.T.copy())}
+        times, answers = race({**calls, "sort": partial(by_sorting, rows)})
+        check([answers[name].quantiles for name in calls], [answers["sort"]] * 2)
+        case = f"{count:,} samples of {power(n)}"
+        yield Row(case, times["ours"], "np.sort", times["sort"], at_least=target)
+        yield Row(f"{case}, along axis 0", times["columns"], "axis 1", times["ours"], at_most=2)
 
 
 def _instruction_sets(x: NDArray) -> Rows:

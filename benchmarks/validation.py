@@ -1,6 +1,7 @@
 """Tests of fit and bootstraps."""
 
 import sys
+import warnings
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,11 @@ from scipy import stats
 
 import qls_xp as qls
 
-from .harness import Row, Rows, by_sorting, check, extra_mb, normal, power, race
+from .harness import Row, Rows, by_sorting, check, extra_mb, normal, power, race, ranks, read_once
 
 
 def run(largest: int) -> Rows:
+    warnings.simplefilter("ignore", qls.QLSWarning)
     sample = np.random.default_rng(0).logistic(size=1000)
     times, answers = race(
         {
@@ -64,21 +66,32 @@ def run(largest: int) -> Rows:
             f"`{function.__name__}`, 10^6 replicates", peak, "the limit", 500, at_most=1, unit="MB"
         )
 
-    large = normal(min(largest, 10**8))
-    expected = by_sorting(large)
-    for name, limit in (("goodness_of_fit", 2.5), ("compare", 2.5), ("bootstrap", 5)):
-        times, answers = race(
-            {"ours": partial(getattr(qls, name), large, rng=0), "fit": partial(qls.fit, large)}
+    for family, values in (("gamma", np.exp(sample / 3)), ("t", sample)):
+        times, answers = race({"ours": partial(qls.goodness_of_fit, values, family, rng=0)})
+        check(np.nanmean(answers["ours"].null_distribution), 50, rtol=0.15)
+        yield Row(f"`goodness_of_fit`, {family}, 9,999 replicates", times["ours"])
+    times, answers = race({"ours": partial(qls.compare, np.exp(sample / 3), "auto", rng=0)})
+    check(answers["ours"].best.ppf(0.5), 1, rtol=0.1)
+    yield Row('`compare(x, "auto")`, 10^3', times["ours"], "the limit", 2, at_most=1)
+
+    large = normal(min(largest, 5 * 10**8))
+    calls: dict[str, Any] = {
+        name: partial(getattr(qls, name), large, rng=0)
+        for name in ("goodness_of_fit", "bootstrap", "compare")
+    }
+    calls |= {"99 levels": partial(qls.fit, large, levels=qls.levels(0.01, 0.99, 99))}
+    calls |= {"outliers omitted": partial(qls.fit, large, outlier_policy="omit")}
+    times, answers = race({**calls, "read": partial(read_once, large)})
+    large.sort()
+    for name, limit in zip(calls, (2.5, 3, 4, 2.5, 3), strict=True):
+        fit = (
+            answers[name][0].fit
+            if name == "compare"
+            else getattr(answers[name], "fit", answers[name])
         )
-        check(
-            (answers["ours"][0] if name == "compare" else answers["ours"]).fit.quantiles, expected
-        )
+        check(fit.quantiles, large[ranks(large.size, fit.levels)])
         yield Row(
-            f"`{name}`, {power(large.size)}",
-            times["ours"],
-            "one `fit`",
-            times["fit"],
-            at_most=limit,
+            f"{name}, {power(large.size)}", times[name], "one read", times["read"], at_most=limit
         )
 
 

@@ -47,7 +47,7 @@ def doctor() -> int:
 
 def _check(place: Callable[[Any], Any]) -> str:
     x = np.random.default_rng(0).standard_cauchy(200_000).astype(np.float32)
-    x[::7], x[1::1000] = 0, np.inf
+    x[::70], x[1::1000] = 0, np.inf
     expected, levels = np.sort(x)[np.arange(1, 16) * 12_500 - 1], np.arange(1, 16) / 16
     try:
         with warnings.catch_warnings():

@@ -169,7 +169,7 @@ def test_the_kernels_have_no_data_race(cupy, counting, monkeypatch, rng):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("__syncthreads();\n  kept +=", "kept +="),
+        ("= key;\n  });\n  __syncthreads();", "= key;\n  });"),
         ("atomicAdd(&slots[slot], 1)", "slots[slot]++"),
         ("atomicAdd(&totals[at], slots[at])", "totals[at] += slots[at]"),
     ],

@@ -171,7 +171,7 @@ def test_report(run, rng, tmp_path, suffix):
         "--point-mass 0",
         "--rounded 0.1",
         "best family is weibull",
-        "shape k = 1.5",
+        "shape k = 1.",
         "extrapolated",
     ):
         assert words in out

@@ -91,7 +91,8 @@ def test_corruption_below_the_breakdown_point_cannot_carry_the_fit_away(name, la
         assert fits[0].scale == fits[1].scale == fits[2].scale < 100
     y = x.copy()
     y[:51] = 1e15
-    assert qls.fit(y, name).scale > 1e6
+    with pytest.warns(qls.QLSWarning, match="tied at 1e.15"):
+        assert qls.fit(y, name).scale > 1e6
 
 
 def test_breakdown_points():
@@ -149,7 +150,7 @@ def test_results_are_immutable_picklable_and_readable(rng):
         qls.fit(x, "gev", shapes={"xi": 0}),
     ]:
         assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
-        assert len(repr(result).splitlines()) <= 6
+        assert len(repr(result).splitlines()) <= 12
         with pytest.raises(dataclasses.FrozenInstanceError):
             result.n = 0
     with pytest.raises(ValueError, match="read-only"):

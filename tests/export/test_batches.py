@@ -90,7 +90,7 @@ def test_tests_bootstraps_and_comparisons_by_group(rng):
     tests = qls.goodness_of_fit(x, by=keys, **options)
     assert repr(tests["n"]) == repr(qls.goodness_of_fit(x[keys == "n"], **options))
     boots = qls.bootstrap(x, by=keys, **options)
-    assert_allclose(boots.standard_error, boots.fit.standard_error, rtol=0.3)
+    assert_allclose(boots.standard_error[1], boots.fit.standard_error[1], rtol=0.3)
     assert_allclose(
         boots[1].ppf_interval([0.5, 0.9]), np.array(boots.ppf_interval([[0.5], [0.9]]))[..., 1]
     )

@@ -63,6 +63,7 @@ def test_a_log_family_is_the_fit_of_the_logarithm(rng):
 
 
 @pytest.mark.parametrize("n", [500, 200_000])
+@pytest.mark.filterwarnings("ignore:.*rounded or tied")
 def test_a_folded_family_fits_the_absolute_value(n, rng):
     x = rng.integers(-128, 128, n).astype(np.int8)
     fit = qls.fit(x, "halfnormal")

@@ -22,6 +22,7 @@ def test(rng):
 @pytest.mark.parametrize(
     "family", ["pareto", "halfnormal", "gev", qls.families.custom("$\\oops{$", lambda u: u)]
 )
+@pytest.mark.filterwarnings("ignore:.*allows nothing")
 def test_each_plot_draws_on_the_axes_given(ax, name, family, rng):
     test = qls.goodness_of_fit(rng.lognormal(size=300), family, n_resamples=99, rng=0)
     assert getattr(qls.plot, name)(test, ax=ax) is ax

@@ -29,6 +29,7 @@ def test_counts_are_repeats(n, rng):
         )
 
 
+@pytest.mark.filterwarnings("ignore:many values are tied")
 def test_counts_up_to_2_to_the_62():
     sample = Sample([1.0, 2, 3, 4], counts=[2**61 - 1, 1, 0, 2**61])
     assert qls.quantiles(sample, [0.25, 0.5, 0.75]).tolist() == [1, 2, 4]
@@ -49,7 +50,7 @@ def test_weights(n, rng):
     assert qls.fit(Sample(x, weights=np.full(n, 0.1))).loc == pytest.approx(
         qls.fit(x).loc, rel=1e-12
     )
-    w[:5] = n / 50
+    w[:5] = n / 10
     with pytest.warns(qls.QLSWarning, match="few weights"):
         qls.fit(Sample(x, weights=w))
 

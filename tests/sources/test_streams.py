@@ -117,6 +117,7 @@ def test_parquet_nulls_follow_the_policy(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["normal", "sorted", "few values"])
+@pytest.mark.filterwarnings("ignore:.*rounded or tied")
 def test_a_chunk_source_is_read_three_times_at_most(kind, rng):
     x, calls = HARD[kind](rng, 10**6), []
     qls.fit(qls.scan(lambda: calls.append(1) or np.split(x, 10)))

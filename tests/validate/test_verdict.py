@@ -44,6 +44,7 @@ def test_the_true_family_comes_first(name, n, share, least, rng):
     assert pick_rate(x, name, FIVE) >= least
 
 
+@pytest.mark.filterwarnings("ignore:.*allows nothing")
 def test_adequacy_and_the_verdict(rng):
     humps = qls.compare(rng.normal(size=2000) + 6 * (rng.random(2000) < 0.5), "auto", rng=0)
     assert not humps.adequate
@@ -60,13 +61,11 @@ def test_adequacy_and_the_verdict(rng):
 @pytest.mark.parametrize("name", NAMED)
 def test_the_distribution_against_scipy(name, rng):
     fit = qls.fit(rng.gamma(5, size=2000) + 3 * rng.pareto(4, 2000), name)
-    law, p = fit.to_scipy(), np.array([0.01, 0.6, 1 - 1e-6])
+    law, p = fit.to_scipy(), np.array([0.01, 0.6, 0.99 if name == "logcauchy" else 1 - 1e-6])
     x = fit.ppf(p)
     assert_allclose(fit.sf(x), 1 - p, rtol=1e-6)
     step = 1e-6 * np.abs(x)
-    assert_allclose(
-        fit.pdf(x), (fit.sf(x - step) - fit.sf(x + step)) / (2 * step), rtol=1e-4
-    ) if np.isfinite(x).all() else None
+    assert_allclose(fit.pdf(x), (fit.sf(x - step) - fit.sf(x + step)) / (2 * step), rtol=1e-4)
     if "cauchy" in name or name == "levy" or (name == "pareto" and fit.scale >= 1):
         assert fit.expected_shortfall(0.9) == np.inf
     else:

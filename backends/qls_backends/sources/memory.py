@@ -37,7 +37,7 @@ def memory_source(
             for index in block_indices(x.shape, PART)
         ]
         if not np.ma.isMA(x) or np.ma.count(x):
-            return StreamedSource(LocalParts(readers, x.size))
+            return StreamedSource(LocalParts(readers, x.size), (), None, weighted_by)
     return copied_source(x, axes, weights, weighted_by)
 
 

@@ -81,6 +81,7 @@ def install():
     from cupy_backends.cuda.api import runtime
 
     _redirect(runtime, library)
+    cupy.cuda.compiler._use_ptx = True  # A pytest plugin may have imported CuPy already.
     cupy._core.set_routine_accelerators([])
     cupy._core.set_reduction_accelerators([])
     cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = _sort, _argsort

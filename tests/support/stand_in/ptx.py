@@ -68,6 +68,7 @@ def translate(ptx):
 class Module:
     def __init__(self, has_barriers):
         self.lines, self.has_barriers, self.shared = [], has_barriers, 0
+        self.common = None  # The end of the shared variables that are outside any kernel.
 
     def declared(self, text):
         space, kind, name, count, value = VARIABLE.search(text).groups()
@@ -88,7 +89,7 @@ class Module:
             if (found := VARIABLE.search(part))
         ]
         if kind == "entry":
-            self.shared = self.shared if self.shared < 1 << 14 else 0
+            self.shared = self.common = self.shared if self.common is None else self.common
             self.lines.append(
                 f"int {name}_has_barriers = {int(self.has_barriers)}; void {name}(void** arguments) {{"
             )

@@ -49,7 +49,7 @@ def _data_rows(
 ) -> Iterator[Row]:
     """Leave out blank rows, comments and notes, and stop at a second table."""
     width, wanted = len(layout.headers[0]), {*numbers, *keys}
-    after_gap, title, commented = False, None, []
+    after_gap, title, second, commented = False, None, 0, []
     for line, cells in rows:
         if line < layout.first_line:
             continue
@@ -60,15 +60,21 @@ def _data_rows(
                 commented.append(line)
         elif _is_note(cells, wanted, after_gap and width > 1):
             title = title or (line, cells)
-        elif cells in layout.headers and not title:  # Files were joined, or pages.
+        elif cells in layout.headers and not (title or second):  # Files were joined, or pages.
             if after_gap:
                 warn(f"the header comes again on line {line}; the rows under both were read")
-        elif cells in layout.headers or ((after_gap or title) and _is_header(cells, layout)):
-            warn(
-                f"a second table starts on line {line}, and only the first was read; "
-                f"for the second, pass skip={line - 1}"
-            )
-            break
+        elif (
+            second
+            or cells in layout.headers
+            or ((after_gap or title) and _is_header(cells, layout))
+        ):
+            if second and any(map(is_number, cells)):
+                warn(
+                    f"a second table starts on line {second}, and only the first was read; "
+                    f"for the second, pass skip={second - 1}"
+                )
+                break
+            second = second or line  # Unless it is a footnote, and nothing follows.
         else:
             if title and after_gap:
                 text = quoted(as_name(title[1][0]))

@@ -75,7 +75,8 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\r\n"))):
         return declared[1]
     splitting = []
-    for delimiter in ("\t", ";", "|", ",", SPACES):
+    # One that makes a cell of the wanted name comes first.
+    for delimiter in sorted("\t;|, ", key=lambda one: not _splits_off_name(lines, one, options)):
         try:
             rows = [cells for _, cells in rows_of(lines, delimiter, False) if not is_blank(cells)]
         except ValueError:
@@ -90,6 +91,20 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
         if table and all(len(cells) == 1 and is_number(cells[0]) for cells in table[-8:]):
             splitting.insert(0, NO_DELIMITER)
     return splitting[0] if splitting else NO_DELIMITER
+
+
+def _splits_off_name(lines: list[str], delimiter: str, options: ReadOptions) -> bool:
+    name = folded(options.names[0]) if options.names else ""
+    for line in (line for line in lines if name in line.casefold() and not name.isdecimal()):
+        cells = [folded(cell).strip('"#') for cell in line.split(delimiter)]
+        # Spaces split the other delimiters' lines too.
+        if (
+            name in cells
+            and len(cells) > 1
+            and not (delimiter == SPACES and re.search("[\t;|,]", line))
+        ):
+            return bool(name)
+    return False
 
 
 def head_of(lines: Iterable[str]) -> tuple[list[str], bool]:
