@@ -63,10 +63,9 @@ def ranking(runs: int) -> Lines:
             for name, x in samples.items()
         )
         yield [f"{n:,}", f"{share:.0%}", *rates]
-    rates = (
-        pick_rate(drawn(law, 1000, 0.03), name, [*FIVE, "t", "gev"]) for name, law in FIVE.items()
-    )
-    yield ["1,000", "3%, with `t` and `gev` too", *(f"{rate:.2f}" for rate in rates)]
+    seven = [*FIVE, "t", "gev"]
+    shares = [pick_rate(drawn(law, 1000, 0.03), name, seven) for name, law in FIVE.items()]
+    yield ["1,000", "3%, with `t` and `gev` too", *(f"{rate:.2f}" for rate in shares)]
     for n in (100, 1000, 10_000):
         x = np.where(
             rng.random((runs, n)) < 0.05, rng.normal(1, 3, (runs, n)), rng.normal(size=(runs, n))
@@ -108,12 +107,10 @@ def intervals(runs: int) -> Lines:
         "bootstrap: 99% point",
         "`Fit.ppf_interval`",
     ]
-    cases = {
+    cases: dict[str, tuple[Any, tuple[float, ...]]] = {
         "normal": (stats.norm(), (0, 1)),
         "exponential": (stats.expon(), (0, 1)),
         "lognormal": (stats.lognorm(1), (0, 1)),
-    }
-    cases |= {
         "gev": (stats.genextreme(-0.1), (0, 1, 0.1)),
         "genpareto": (stats.genpareto(0.2), (0, 1, 0.2)),
     }
@@ -147,10 +144,8 @@ def errors(runs: int) -> Lines:
                 / stats.lognorm(1).ppf(0.995)
                 - 1
             )
-            yield [
-                f"lognormal 99.5% point, 3% outliers {'on each side' if low else 'above'}, {policy}",
-                f"{bias:+.1%}",
-            ]
+            where = "on each side" if low else "above"
+            yield [f"lognormal 99.5% point, 3% outliers {where}, {policy}", f"{bias:+.1%}"]
     x = stats.genextreme(-0.1).rvs(size=(runs, 50), random_state=rng)
     shapes = {
         "ours": qls.fit(x, "gev", axis=1).shapes["xi"],

@@ -69,7 +69,7 @@ def host_milliseconds(n: int) -> float:
     cupy, machine = stand_in().install(), stand_in().counts()
     x = cupy.broadcast_to(_sample()[1][:1], (n,))
     qls.fit(_sample()[1][:1000])
-    original, keys = CudaKernel._one_pass, np.arange(1 << 30, 2**30 + 31 * 1000, 1000, np.int32)
+    original, keys = CudaKernel._one_pass, 2**30 + 1000 * np.arange(31, dtype=np.int32)
 
     def one_pass(*arguments: Any) -> Any:
         original(*arguments)

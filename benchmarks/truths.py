@@ -62,7 +62,7 @@ def _rounded(law: Any, u: NDArray, rng: Generator) -> Any:
 
 
 def _histogram(law: Any, u: NDArray, rng: Generator) -> Any:
-    edges = np.concatenate([[-np.inf], np.linspace(*law.ppf([0.005, 0.995]), 40), [np.inf]])
+    edges = np.concatenate([[-np.inf], np.linspace(law.ppf(0.005), law.ppf(0.995), 40), [np.inf]])
     return qls.Sample.from_histogram(rng.multinomial(10**9, np.diff(law.cdf(edges))), edges)
 
 

@@ -44,6 +44,7 @@ def analyse(options: argparse.Namespace) -> int:
         "outlier_policy": options.outliers,
     }
     result: Any
+    drawn: Any
     if options.command != "fit" or families == "auto":
         seed = 0 if is_report and options.seed is None else options.seed
         drawn = result = qls.compare(x, families, rng=seed, **common)
@@ -61,48 +62,45 @@ def analyse(options: argparse.Namespace) -> int:
 def _show(
     options: argparse.Namespace, data: Data, result: Any, wanted: list[float], notices: list[str]
 ) -> None:
-    is_ranking = isinstance(result, qls.Comparison)
     if options.csv:
         output.write_csv(output.columns_of(data, result, wanted), options.csv)
     if options.json:
-        more = (
-            {"verdict": with_flags(result.verdict), "notices": notices}
-            if is_ranking and not data.is_batch
-            else {}
-        )
+        more = {}
+        if isinstance(result, qls.Comparison) and not data.is_batch:
+            more = {"verdict": with_flags(result.verdict), "notices": notices}
         print(output.as_json(data, result, wanted, options.command != "compare", more))
-    elif options.csv == "-":
-        return
-    elif data.is_batch:
+    elif options.csv != "-" and data.is_batch:
         heading = data.titles[0] if len(data.titles) == 1 else f"{len(data.titles):,} columns"
-        by = "" if options.by is None else f" by {shortened(options.by)}"
-        print(
-            f"{heading}{by}\n{result._title()}\n{output.as_text(output.columns_of(data, result, wanted))}"
-        )
-    else:
-        fit = result.best if is_ranking else result
-        heading = f"{data.titles[0]}: {int(fit.n):,} values, {output.dropped(data, fit.n)[0]:,} missing dropped"
-        if options.command == "report":
-            print(report_text(heading, notices, result, wanted, _own_quantiles(data, wanted)))
-            return
-        if not is_ranking:
-            print(f"{heading}\n{result}")
-        else:
-            body = repr(result).split("\n\n", 1)[1] if options.command == "compare" else repr(fit)
-            print(f"{heading}\n{paragraph(with_flags(result.verdict))}\n\n{body}")
-        if wanted and fit.converged:
-            print(f"\n{quantile_text(fit, wanted)}")
+        print(heading if options.by is None else f"{heading} by {shortened(options.by)}")
+        print(result._title())
+        print(output.as_text(output.columns_of(data, result, wanted)))
+    elif options.csv != "-":
+        _show_one(options.command, data, result, wanted, notices)
+
+
+def _show_one(
+    command: str, data: Data, result: Any, wanted: list[float], notices: list[str]
+) -> None:
+    fit = result.best if isinstance(result, qls.Comparison) else result
+    (dropped,) = output.dropped(data, fit.n)
+    print(f"{data.titles[0]}: {int(fit.n):,} values, {dropped:,} missing dropped")
+    if command == "report":
+        print(report_text(notices, result, wanted, _own_quantiles(data, wanted)))
+        return
+    if fit is not result:
+        print(paragraph(with_flags(result.verdict)), end="\n\n")
+    print(repr(result).split("\n\n", 1)[1] if command == "compare" else fit)
+    if wanted and fit.converged:
+        print(f"\n{quantile_text(fit, wanted)}")
 
 
 def _own_quantiles(data: Data, levels: list[float]) -> Any:
     """Return the sample's own quantiles, where they estimate the same thing as the fit's."""
     if {"censored", "truncated"} & set(data.recording):
         return None
-    order = np.unique(levels)
+    ordered, places = np.unique(levels, return_inverse=True)
     with warnings.catch_warnings(action="ignore"):
-        return qls.quantiles(data.sample("numpy"), order, nan_policy="omit")[
-            np.searchsorted(order, levels)
-        ]
+        return qls.quantiles(data.sample("numpy"), ordered, nan_policy="omit")[places]
 
 
 def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
@@ -115,10 +113,8 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
         one, title = result[index] if index else result, names["column"][number]
         if "group" in names:
             title += f", {shortened(options.by)} = {shortened(names['group'][number])}"
-        if (
-            data.is_batch
-            and not (one.best if isinstance(one, qls.Comparison) else one.fit).converged
-        ):
+        fit = one.best if isinstance(one, qls.Comparison) else one.fit
+        if data.is_batch and not fit.converged:
             continue
         figure = diagnostics(one, title=title, figure=Figure((12, 7.5), 110, layout="constrained"))
         with warnings.catch_warnings():
@@ -146,27 +142,22 @@ def _families(options: argparse.Namespace) -> Any:
     names = [name.strip() for names in given for name in names.split(",")]
     if options.command == "fit" and len(names) > 1:
         raise ValueError("fit takes one family; for several, use compare")
-    return (
-        "auto"
-        if names == ["auto"] or (not names and options.command == "report")
-        else names or None
-    )
+    if names == ["auto"] or (not names and options.command == "report"):
+        return "auto"
+    return names or None
 
 
 def _fixed(options: argparse.Namespace) -> dict[str, Any]:
-    fixed = {
-        name: value
-        for name in ("loc", "scale")
-        if (value := getattr(options, name, None)) is not None
-    }
-    pairs = [
-        pair.partition("=")
-        for given in getattr(options, "shape", None) or ()
-        for pair in given.split(",")
-    ]
-    if not all(sign for _, sign, _ in pairs):
-        raise ValueError("--shape takes NAME=VALUE, as in df=4")
-    return fixed | ({"shapes": {name.strip(): value for name, _, value in pairs}} if pairs else {})
+    if options.command != "fit":
+        return {}
+    shapes = {}
+    for pair in ",".join(options.shape).split(",") if options.shape else ():
+        name, sign, value = pair.partition("=")
+        if not sign:
+            raise ValueError("--shape takes NAME=VALUE, as in df=4")
+        shapes[name.strip()] = value
+    fixed = {"loc": options.loc, "scale": options.scale, "shapes": shapes or None}
+    return {name: value for name, value in fixed.items() if value is not None}
 
 
 def _levels(options: argparse.Namespace) -> Any:

@@ -22,7 +22,8 @@ from qls_backends import (
     warn_of_codes,
 )
 
-from .._sample.sample import limits_of
+from .._sample.sample import OPTIONS, limits_of
+from .returns import date_column, log_returns
 
 LOADED_UP_TO = 10_000_000  # Rows. A longer binary column is read part by part.
 
@@ -96,67 +97,50 @@ def _ends(name: str, text: str | None) -> list[Any]:
 
 
 def _from_table(table: Table, options: argparse.Namespace) -> Data:
-    limits = {name: _ends(name, getattr(options, name)) for name in ("censored", "truncated")}
-    named = [
-        options.minus,
-        options.weights,
-        options.counts,
-        *limits["censored"],
-        *limits["truncated"],
-    ]
+    recording = _recording(options)
+    ends = [*recording.get("censored", ()), *recording.get("truncated", ())]
+    named = (options.minus, options.weights, options.counts, *ends)
     helpers = {name: table.find(name) for name in named if isinstance(name, str)}
     keys = [] if options.by is None else [table.find(options.by)]
     chosen, names = _chosen(table, options, [*helpers.values(), *keys]), table.names
     titles = [shortened(names[index]) for index in chosen]
-    recording = {name: getattr(options, name) for name in ("rounded", "point_mass", "blocks")}
-    recording |= {name: ends for name, ends in limits.items() if ends != [None, None]}
-    is_plain = (
-        len(chosen) == 1 and not (helpers or keys or options.returns) and options.backend == "numpy"
-    )
-    if is_plain and (table.rows or 0) > LOADED_UP_TO:
-        values = scan_of(options.file, table, None if len(names) == 1 else chosen[0])
-        return Data(values, _given(recording), titles, np.array([table.rows]))
+    is_plain = len(chosen) == 1 and not (helpers or keys or options.returns)
+    if is_plain and options.backend == "numpy" and (table.rows or 0) > LOADED_UP_TO:
+        scan = scan_of(options.file, table, None if len(names) == 1 else chosen[0])
+        return Data(scan, recording, titles, np.array([table.rows]))
+    if options.returns and helpers.keys() - {options.minus}:
+        raise ValueError("--returns cannot be combined with other columns")
 
-    dates = _date_column(table) if options.returns else []
+    dates = date_column(table) if options.returns else []
     numbers = [*chosen, *helpers.values()]
     columns, texts = _columns(table, numbers, keys + dates)
     beside = dict(zip(helpers, columns[len(chosen) :], strict=True))
     values = columns[0] if len(chosen) == 1 else np.stack(columns[: len(chosen)]).T
     if np.isnan(values).all():
         raise ValueError("the column holds no number")
-    for name in ("counts", "weights"):
-        recording[name] = beside.get(getattr(options, name))
-    for name in limits.keys() & recording.keys():
-        recording[name] = [beside.get(end, end) for end in limits[name]]
+    for name, given in recording.items():
+        is_pair = isinstance(given, list)
+        recording[name] = [beside.get(e, e) for e in given] if is_pair else beside.get(given, given)
     _add_censoring(table, numbers, values, recording, options)
     if options.minus:
         with np.errstate(invalid="ignore"):
             values = np.subtract(values.T, beside[options.minus], dtype=np.float64).T
         titles = [f"{title} - {shortened(names[helpers[options.minus]])}" for title in titles]
-    codes, labels = _groups(texts[0]) if keys else (None, None)
+    codes, labels = _groups(texts[0]) if keys else (None, [])
     if options.returns:
-        if helpers.keys() - {options.minus}:
-            raise ValueError("--returns cannot be combined with other columns")
-        values, codes = _returns(values, codes, bool(dates) and _is_newest_first(texts[-1]))
+        values, codes = log_returns(values, codes, texts[-1] if dates else None)
         titles = [f"log returns of {title}" for title in titles]
-    rows = np.array([len(values)]) if codes is None else np.bincount(codes)
-    if codes is not None and labels and not rows.all():
-        codes, labels = (
-            (np.cumsum(rows > 0) - 1)[codes],
-            [labels[at] for at in np.flatnonzero(rows)],
-        )
-    return Data(
-        values,
-        _given(recording),
-        titles,
-        rows[rows > 0],
-        codes,
-        labels and labels[: np.count_nonzero(rows)],
-    )
+    if codes is None:
+        return Data(values, recording, titles, np.array([len(values)]))
+    rows = np.bincount(codes)  # A group of one price has no returns.
+    labels = [labels[code] for code in np.flatnonzero(rows)]
+    return Data(values, recording, titles, rows[rows > 0], (np.cumsum(rows > 0) - 1)[codes], labels)
 
 
-def _given(recording: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in recording.items() if value is not None}
+def _recording(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments for `Sample`, with columns still by name."""
+    given = {name: value for name in OPTIONS if (value := getattr(options, name)) is not None}
+    return given | {n: _ends(n, given[n]) for n in ("censored", "truncated") if n in given}
 
 
 def _chosen(table: Table, options: argparse.Namespace, taken: list[int]) -> list[int]:
@@ -178,27 +162,27 @@ def _chosen(table: Table, options: argparse.Namespace, taken: list[int]) -> list
 def _columns(
     table: Table, numbers: list[int], keys: list[int]
 ) -> tuple[list[NDArray], list[NDArray]]:
-    parts: list[list[NDArray]] = [[] for _ in (*numbers, *keys)]
+    converters = [_as_floats] * len(numbers) + [_as_keys] * len(keys)
+    parts: list[list[NDArray]] = [[] for _ in converters]
     for chunk in (chunk for part in table.parts(numbers, keys) for chunk in part()):
-        for found, column in zip(parts, chunk[: len(numbers)], strict=False):
-            column = on_host(column)
-            found.append(
-                np.ma.filled(column if column.dtype.kind == "f" else column.astype(float), np.nan)
-            )
-        for found, column in zip(parts[len(numbers) :], chunk[len(numbers) :], strict=True):
-            found.append(
-                np.asarray(column.to_pylist(), object)
-                if hasattr(column, "to_pylist")
-                else np.asarray(column)
-            )
-    columns = [
-        found[0] if len(found) == 1 else np.concatenate([np.empty(0, np.float32), *found])
-        for found in parts
-    ]
+        for found, convert, column in zip(parts, converters, chunk, strict=True):
+            found.append(convert(column))
+    empty = np.empty(0, np.float32)
+    columns = [found[0] if len(found) == 1 else np.concatenate(found or [empty]) for found in parts]
     if not table.in_memory:
         for index, column in zip(numbers, columns, strict=False):
             warn_of_codes(column, table.names[index])
     return columns[: len(numbers)], columns[len(numbers) :]
+
+
+def _as_floats(column: Any) -> NDArray:
+    column = on_host(column)
+    return np.ma.filled(column if column.dtype.kind == "f" else column.astype(float), np.nan)
+
+
+def _as_keys(column: Any) -> NDArray:
+    is_arrow = hasattr(column, "to_pylist")
+    return np.asarray(column.to_pylist(), object) if is_arrow else np.asarray(column)
 
 
 def _add_censoring(
@@ -213,64 +197,28 @@ def _add_censoring(
     if not marked:
         return
     if marked != numbers[:1] or values.ndim > 1 or options.minus or options.returns:
-        raise ValueError(
-            f"column {quoted(table.names[marked[0]])} has censored values, so it must be taken alone"
-        )
+        name = quoted(table.names[marked[0]])
+        raise ValueError(f"column {name} has censored values, so it must be taken alone")
     signs: Any = table.censoring(marked[0])
     found, given = limits_of(values, signs), recording.get("censored", (None, None))
     recording["censored"] = [
         own if other is None else other if own is None else tighter(own, other)
         for own, other, tighter in zip(found, given, (np.maximum, np.minimum), strict=True)
     ]
-    warn(
-        f"{np.count_nonzero(signs):,} values are written as beyond a limit, and are read as censored"
-    )
+    count = np.count_nonzero(signs)
+    warn(f"{count:,} values are written as beyond a limit, and are read as censored")
 
 
 def _groups(keys: NDArray) -> tuple[NDArray, list[str]]:
     """Rows without a label make a group too."""
     codes, (found,) = find_groups([keys])
-    names = [
-        f"{key:.15g}" if isinstance(key, float) else str(key) for key in found.astype(object)
-    ] + [""]
+    names = [f"{key:.15g}" if isinstance(key, float) else str(key) for key in found.astype(object)]
+    names.append("")
     present, firsts = np.unique(codes, return_index=True)
     order = present[np.argsort(firsts)]
     renamed = np.zeros(len(names), np.int32)
     renamed[order] = np.arange(order.size)
     return renamed[codes], [names[code] for code in order]
-
-
-def _date_column(table: Table) -> list[int]:
-    pattern = re.compile(r"date|time|day|datum|fecha", re.IGNORECASE)
-    return [
-        at
-        for at, name in enumerate(table.names)
-        if pattern.search(name) and at not in table.numeric
-    ][:1]
-
-
-def _is_newest_first(dates: NDArray) -> bool:
-    """Judge by the years, or by all of a date that starts with its year."""
-    ends = [re.search(r"^\d{4}\D\d\d.*|\b\d{4}\b", str(date)) for date in dates[[0, -1]]]
-    return bool(ends[0] and ends[1] and ends[0][0] > ends[1][0])
-
-
-def _returns(
-    prices: NDArray, codes: NDArray | None, newest_first: bool
-) -> tuple[NDArray, NDArray | None]:
-    if np.any(prices <= 0):
-        raise ValueError(
-            f"--returns needs positive prices, but the column holds {prices[prices <= 0][0]:g}"
-        )
-    order = np.arange(len(prices))
-    if newest_first:
-        warn("the dates run from newest to oldest, so the returns are taken in the other direction")
-        order = order[::-1]
-    groups = np.zeros(len(prices), np.int32) if codes is None else codes
-    order = order[np.argsort(groups[order], kind="stable")]
-    is_within = np.diff(groups[order]) == 0
-    returns = np.diff(np.log(prices[order].astype(np.float64)), axis=0)[is_within]
-    return returns, None if codes is None else codes[order][1:][is_within]
 
 
 def _on_backend(values: Any, backend: str) -> Any:

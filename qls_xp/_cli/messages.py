@@ -26,7 +26,7 @@ _REWORDINGS = (
 
 def with_flags(message: str) -> str:
     for pattern, replacement in _REWORDINGS:
-        message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
+        message = re.sub(pattern, replacement, message)
     return message
 
 

@@ -25,40 +25,31 @@ def with_notices(values: Any, recording: dict[str, Any]) -> tuple[dict[str, Any]
     """Return the recording with what was noticed, as far as it can be combined, and sentences."""
     if not isinstance(values, np.ndarray) or "counts" in recording:
         return recording, []
-    recording, sentences = dict(recording), []
     ordered = np.sort(values[:: values.size // EXAMINED + 1].astype(np.float64))
     ordered = ordered[np.isfinite(ordered)]
     if ordered.size < 20 or ordered[0] == ordered[-1]:
         return recording, []
     distinct, counts = np.unique(ordered, return_counts=True)
-    dependence = _dependence(values)
-    notices = [*_pile(distinct, counts), *dependence, *_rounding(distinct, counts)]
-    if "truncated" not in recording and "censored" not in recording:
-        notices += (
-            _floor(ordered)
-            if not any(notice.argument in ("censored", "point_mass") for notice in notices)
-            else []
-        )
-    said = set(recording) | (
-        {"censored", "point_mass"} if {"censored", "point_mass"} & set(recording) else set()
-    )
-    for text, argument, value, flag in (
-        notice for notice in notices if notice.argument not in said
-    ):
-        has_own_limits = any(
-            np.ndim(end) for name in ("censored", "truncated") for end in recording.get(name, ())
-        )
-        if (
-            argument
-            and not has_own_limits
-            and any({*recording, argument} <= allowed for allowed in COMBINATIONS)
-        ):
+    notices = [] if {"censored", "point_mass"} & set(recording) else _pile(distinct, counts)
+    has_limits = notices or {"censored", "truncated"} & set(recording)
+    notices += [*_dependence(values), *_rounding(distinct, counts)]
+    notices += [] if has_limits else _floor(ordered)
+    recording, sentences = dict(recording), []
+    for text, argument, value, flag in notices:
+        if argument is None:
+            sentences.append(text)
+        elif argument not in recording and _can_add(argument, recording):
             recording[argument] = value
-            text += f" That is allowed for, as with {flag}."
-        elif argument:
-            text += " That cannot be allowed for together with the rest."
-        sentences.append(text)
+            sentences.append(f"{text} That is allowed for, as with {flag}.")
+        elif argument not in recording:
+            sentences.append(f"{text} That cannot be allowed for together with the rest.")
     return recording, sentences
+
+
+def _can_add(argument: str, recording: dict[str, Any]) -> bool:
+    ends = [*recording.get("censored", ()), *recording.get("truncated", ())]
+    is_supported = any({*recording, argument} <= allowed for allowed in COMBINATIONS)
+    return is_supported and not any(map(np.ndim, ends))
 
 
 def _pile(distinct: NDArray, counts: NDArray) -> list[Notice]:
@@ -67,29 +58,14 @@ def _pile(distinct: NDArray, counts: NDArray) -> list[Notice]:
     if counts[top] < max(6, PILE_SHARE * n, PILE_RATIO * neighbours.max()):
         return []
     value, share = float(distinct[top]), f"{counts[top] / n:.1%} of the values"
+    shown = f"{value:.12g}"
     if top == distinct.size - 1 and value:
-        return [
-            Notice(
-                f"{share} are at the maximum, {value:.12g}, which looks like a cap.",
-                "censored",
-                (None, value),
-                f"--censored ,{value:.12g}",
-            )
-        ]
+        text = f"{share} are at the maximum, {shown}, which looks like a cap."
+        return [Notice(text, "censored", (None, value), f"--censored ,{shown}")]
     if top == 0 and value:
-        return [
-            Notice(
-                f"{share} are at the minimum, {value:.12g}, which looks like a detection limit.",
-                "censored",
-                (value, None),
-                f"--censored {value:.12g},",
-            )
-        ]
-    return [
-        Notice(
-            f"{share} are exactly {value:.12g}.", "point_mass", value, f"--point-mass {value:.12g}"
-        )
-    ]
+        text = f"{share} are at the minimum, {shown}, which looks like a detection limit."
+        return [Notice(text, "censored", (value, None), f"--censored {shown},")]
+    return [Notice(f"{share} are exactly {shown}.", "point_mass", value, f"--point-mass {shown}")]
 
 
 def _rounding(distinct: NDArray, counts: NDArray) -> list[Notice]:
@@ -114,21 +90,12 @@ def _dependence(values: NDArray) -> list[Notice]:
         return []
     run = values[np.isfinite(values)][:EXAMINED]
     blocks = int(np.clip(run.size // 50, 8, 50))
-    notices = [
-        Notice(
-            "Neighbouring values are alike, so they are not independent.",
-            "blocks",
-            blocks,
-            f"--blocks {blocks}",
-        )
-    ]
-    spread = np.subtract(*np.quantile(run, [0.75, 0.25]))
-    if np.median(np.abs(np.diff(run))) < 0.08 * spread:
-        notices.append(
-            Notice(
-                "They wander, and may have no one distribution. If they are prices, pass --returns."
-            )
-        )
+    text = "Neighbouring values are alike, so they are not independent."
+    notices = [Notice(text, "blocks", blocks, f"--blocks {blocks}")]
+    first, third = np.quantile(run, [0.25, 0.75])
+    if np.median(np.abs(np.diff(run))) < 0.08 * (third - first):
+        text = "They wander, and may have no one distribution. If they are prices, pass --returns."
+        notices.append(Notice(text))
     return notices
 
 
@@ -139,8 +106,5 @@ def _floor(ordered: NDArray) -> list[Notice]:
     if ordered.size < 100 or low <= 0 or not is_abrupt or abs(float(f"{low:.2g}") / low - 1) > 1e-3:
         return []
     limit = min(low, float(f"{low:.2g}"))
-    return [
-        Notice(
-            f"The values start abruptly at {limit:g}. If smaller ones were never recorded, pass --truncated {limit:g},"
-        )
-    ]
+    cure = f"If smaller ones were never recorded, pass --truncated {limit:g},"
+    return [Notice(f"The values start abruptly at {limit:g}. {cure}")]

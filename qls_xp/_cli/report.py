@@ -14,6 +14,9 @@ from .output import fitted_quantiles, host
 
 LINE = 88
 SHOWN_FAMILIES = 4
+EXTRAPOLATED = (
+    "An extrapolated point lies beyond the fitted levels, and holds only if the family does."
+)
 
 
 def paragraph(text: str) -> str:
@@ -21,10 +24,11 @@ def paragraph(text: str) -> str:
 
 
 def report_text(
-    heading: str, notices: Sequence[str], result: qls.Comparison, levels: Sequence[float], own: Any
+    notices: Sequence[str], result: qls.Comparison, levels: Sequence[float], own: Any
 ) -> str:
     """``own`` has the sample's quantiles at the levels, or is None."""
-    parts = ["\n".join([heading, *map(paragraph, notices)]), paragraph(with_flags(result.verdict))]
+    noticed = "".join(f"{paragraph(notice)}\n" for notice in notices)
+    parts = [f"{noticed}\n{paragraph(with_flags(result.verdict))}"]
     if not result.best.converged:
         return "\n\n".join(parts)
     weights = ", ".join(
@@ -39,30 +43,29 @@ def report_text(
 
 def quantile_text(fit: qls.Fit, levels: Sequence[float], own: Any = None) -> str:
     estimates, lows, highs = fitted_quantiles(fit, levels)[..., 0]
-    first, last = (
-        host(fit.cdf(fit.quantiles))[[0, -1]]
-        if fit._frame and (fit._mass or fit._frame.low is not None)
-        else (fit.levels[0], fit.levels[-1])
-    )
-    rows, marked = [["point", "fitted", "95% interval", "in the sample", ""]], False
+    first, last = _fitted_range(fit)
+    rows = [["point", "fitted", "95% interval", "in the sample", ""]]
     for index, level in enumerate(levels):
-        is_beyond = not first - 0.005 <= level <= last + 0.005
-        marked |= is_beyond
-        is_seen = (
-            own is not None and np.isfinite(own[index]) and min(level, 1 - level) * int(fit.n) >= 1
-        )
+        is_reached = min(level, 1 - level) * int(fit.n) >= 1
+        is_known = own is not None and np.isfinite(own[index]) and is_reached
         rows.append(
             [
                 "median" if level == 0.5 else f"{100 * level:g}%",
                 _figure(estimates[index]),
                 f"{_figure(lows[index])} to {_figure(highs[index])}",
-                _figure(own[index]) if is_seen else "",
-                "extrapolated" if is_beyond else "",
+                _figure(own[index]) if is_known else "",
+                "" if first - 0.005 <= level <= last + 0.005 else "extrapolated",
             ]
         )
     text = table(rows if own is not None else [[*row[:3], row[4]] for row in rows])
-    note = "\nAn extrapolated point lies beyond the fitted levels: its interval holds only if the family does."
-    return text + note if marked else text
+    return f"{text}\n{EXTRAPOLATED}" if any(row[4] for row in rows) else text
+
+
+def _fitted_range(fit: qls.Fit) -> Any:
+    """Return where the first and the last level lie in the whole distribution."""
+    if fit._frame and (fit._mass or fit._frame.low is not None):
+        return host(fit.cdf(fit.quantiles))[[0, -1]]
+    return fit.levels[0], fit.levels[-1]
 
 
 def _figure(value: float) -> str:

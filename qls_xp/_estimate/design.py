@@ -129,7 +129,7 @@ def whole_levels(
 def seen_probability(
     lib: ArrayLibrary, model: Model, frame: Frame, at: Estimate, y: Array
 ) -> tuple[Array, Any]:
-    """Return the distribution function of what is seen, on the model's scale, and the share seen."""
+    """Return the distribution function of what is seen, and the share that is seen."""
     shapes = shapes_at(lib, model.family, at.coordinates)
     u = model.family.probability(lib, (y - at.loc) / at.scale, *shapes)
     if frame.low is None:

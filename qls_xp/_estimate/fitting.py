@@ -138,7 +138,7 @@ def _outcome(
         counts,
         mass,
         reading.labels,
-    )  # type: ignore[arg-type]
+    )
     return Outcome(fit, estimate, known, outliers, notes)
 
 
@@ -169,7 +169,8 @@ def _known(lib: ArrayLibrary, name: str, value: Any, batch: tuple[int, ...]) -> 
         array = lib.xp.broadcast_to(moved(value, lib), batch)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(
-            f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, got {value!r}"
+            f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, "
+            f"got {value!r}"
         ) from None
     floor, wanted = (0, "finite and positive") if name == "scale" else (-math.inf, "finite")
     if concretely(lib, ~((array > floor) & (array < math.inf))):

@@ -154,6 +154,5 @@ def solve_linear(
         y = y - known_scale * design.curve.z
     found = [lib.dot(row, y) for row in design.weights]
     zero = None if len(found) == 2 else lib.xp.zeros_like(y[..., :1])
-    return found[0] if model.free_loc else zero, found[
-        -1
-    ] if model.free_scale else zero + known_scale
+    loc = found[0] if model.free_loc else zero
+    return loc, (found[-1] if model.free_scale else zero + known_scale)

@@ -61,6 +61,7 @@ def encoded(array: Any) -> Any:
     if array is None:
         return None
     values = library_of(array).to_host(array)
+    flat: Any
     if values.dtype.kind in "Mm":
         flat = values.astype(np.int64).ravel().tolist()
     elif values.dtype.kind == "f":

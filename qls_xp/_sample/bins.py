@@ -31,7 +31,7 @@ class Bins(NamedTuple):
     def count_beyond(
         self, lib: ArrayLibrary, count: Callable[..., tuple[Array, Array]], low: Array, high: Array
     ) -> tuple[Array, Array]:
-        """Only a bin that is wholly beyond a cut counts. A histogram's values are its bins' starts."""
+        """Count the bins wholly beyond a cut. A histogram's values are its bins' starts."""
         return count(self.around(lib, low)[0], self.around(lib, high)[1] if self.step else high)
 
 

@@ -95,13 +95,12 @@ def select(
     every_rank = functools.partial(_every_rank, wanted, ranks_for)
     found = source.select(Query(every_rank, operands, layout.strategy, omit, wanted.windows))
     values, n, nans, size = found
-    if size is None and type(n) is int and type(nans) is np.ndarray and not np.count_nonzero(nans):
-        status, n = lib.asarray(nans), np.full(nans.shape, n) if nans.ndim and omit else n
-        is_sound = n != 0 if type(n) is int else bool(n.all())
+    is_sound = type(n) is int and n > 0 and type(nans) is np.ndarray and not np.count_nonzero(nans)
+    if is_sound:
+        status = lib.asarray(nans)  # Zero is OK.
+        n = np.full(nans.shape, n) if nans.ndim and omit else n
     else:
-        is_sound = False
-    if not is_sound:
-        n, status = _sizes_and_status(lib, found.total, nans, layout.nan_policy)
+        n, status = _sizes_and_status(lib, n, nans, layout.nan_policy)
     windows, head = None, k + 2 * wanted.extremes + len(_probed(wanted))
     if wanted.windows:
         windows, values = values[..., head:], moved(values[..., :head], lib, source.dtype)

@@ -48,64 +48,63 @@ def _opened(x: Any, weights: Weights | None, wanted: Wanted, layout: Layout) -> 
 
 
 def _read_described(sample: Sample, wanted: Wanted, layout: Layout) -> Reading:
-    name = "counts" if sample.weights is None else "weights"
-    weights = None if getattr(sample, name) is None else Weights(getattr(sample, name), name)
-    bins = (
-        Bins(sample.rounded, sample._edges) if sample.rounded or sample._edges is not None else None
-    )
-    values = sample.values
-    if sample._edges is not None:
-        if layout.by is not None or layout.dim is not None:
-            raise ValueError("a histogram takes axis, but neither by nor dim")
-        if wanted.absolute and sample._edges[0] < 0:
-            raise ValueError("a folded family needs a histogram of |x|, whose edges start at 0")
-        values = sample._bin_starts(layout.axis)
+    weights, bins = _weights_of(sample), _bins_of(sample, wanted, layout)
+    values = sample.values if sample._edges is None else sample._bin_starts(layout.axis)
     source = _opened(values, weights, wanted, layout)
-    has_moved = sample.censored is not None or sample.point_mass is not None
-    is_exact = not (has_moved or bins or sample.blocks or name == "weights" or sample.truncated)
+    can_resample = not bins and sample._given() in ([], ["counts"]) and not source.traced
     wanted = wanted._replace(
-        probes=None if bins or name == "weights" else wanted.probes,
+        probes=None if bins or sample.weights is not None else wanted.probes,
         extremes=wanted.extremes or sample.truncated is not None,
-        windows=wanted.windows and is_exact and not source.traced and _is_moderate(source, weights),
+        windows=wanted.windows and can_resample and _is_moderate(source, weights),
     )
     mass = None
     if sample.censored:
         reading = _read_censored(source, _as_stored(source, sample.censored), wanted, layout)
     elif sample.point_mass is not None:
-        mass = _as_stored(source, Limits(sample.point_mass, sample.point_mass))
-        mass = (
-            Limits(mass.low - sample.rounded / 2, mass.low + sample.rounded / 2)
-            if sample.rounded
-            else mass
-        )
-        reading = _read_around(source, sample.point_mass, mass, wanted, layout)
+        value = _as_stored(source, Limits(sample.point_mass, sample.point_mass)).low
+        reach = (sample.rounded or 0) / 2
+        mass = Limits(value - reach, value + reach)
+        reading = _read_around(source, value, mass, wanted, layout)
     else:
         reading = select(source, wanted, layout)
-    if (
-        weights
-        and not source.batch
-        and not source.traced
-        and int(reading.status) == EMPTY
-        and not has_moved
-    ):
-        raise ValueError(f"{name} are all zero, so there is no sample")
-    reading.is_sequence = sample.counts is None
+        if weights and not source.batch and concretely(reading.lib, reading.status == EMPTY):
+            raise ValueError(f"{weights.name} are all zero, so there is no sample")
     if bins:
         read_bins(reading, bins, mass)
-    if name == "weights":
+    if sample.weights is not None:
         with_weights(reading)
     if sample.blocks:
         with_blocks(reading, sample.blocks, mass)
+    reading.is_sequence = sample.counts is None
     reading.recording = Recording(
-        bool(bins), reading.frame.spread is not None, sample.blocks or 0, bool(bins and mass)
+        binned=bool(bins),
+        has_spread=reading.frame.spread is not None,
+        blocks=sample.blocks or 0,
+        hole=bool(bins and mass),
     )
     count = partial(_count_beyond, source, reading.n, reading.total, sample.censored, mass)
     reading.count_beyond = partial(bins.count_beyond, reading.lib, count) if bins else count
     return reading
 
 
+def _weights_of(sample: Sample) -> Weights | None:
+    if sample.weights is not None:
+        return Weights(sample.weights, "weights")
+    return None if sample.counts is None else Weights(sample.counts, "counts")
+
+
+def _bins_of(sample: Sample, wanted: Wanted, layout: Layout) -> Bins | None:
+    if sample._edges is None:
+        return Bins(sample.rounded, None) if sample.rounded else None
+    if layout.by is not None or layout.dim is not None:
+        raise ValueError("a histogram takes axis, but neither by nor dim")
+    if wanted.absolute and sample._edges[0] < 0:
+        raise ValueError("a folded family needs a histogram of |x|, whose edges start at 0")
+    return Bins(None, sample._edges)
+
+
 def _is_moderate(source: Source, weights: Weights | None) -> bool:
-    """Whether the counts' total is small enough for a bootstrap to select every rank it may need."""
+    """Whether the counts' total is small enough to select every rank that a bootstrap may need."""
     return weights is None or np.max(source.count(np.array([np.inf]), False)) < 2**31
 
 
@@ -188,10 +187,7 @@ def _read_around(
     )
     others = (total - (upto - below))[..., 0]
     share = moved((upto - below)[..., 0], lib) / lib.clip(moved(total[..., 0], lib), 1.0)
-    reading.frame, reading.mass = (
-        Frame(others),
-        (lib.xp.full_like(share, mass.low if mass.low == mass.high else value), share),
-    )
+    reading.frame, reading.mass = Frame(others), (lib.xp.full_like(share, value), share)
     reading.status = flag(lib, reading.status, moved(others, lib) == 0, EMPTY)
     return reading
 

@@ -61,7 +61,7 @@ def scan(
     codes = (
         () if missing is None else missing if isinstance(missing, list | tuple | set) else [missing]
     )
-    names = (str(column),) if isinstance(column, str) or (column or 0) >= 1000 else ()  # type: ignore[operator]
+    names = (str(column),) if isinstance(column, str) or (column or 0) >= 1000 else ()
     options = ReadOptions(
         names, decimal, delimiter, encoding, sheet, skip, tuple(map(str, codes)), detection_limit
     )

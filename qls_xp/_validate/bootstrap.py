@@ -121,13 +121,13 @@ def bootstrap(
 
 
 def _check_room(samples: int, parameters: int, count: int) -> None:
+    if not hasattr(os, "sysconf"):
+        return
     needed = 8 * samples * parameters * count
-    if hasattr(os, "sysconf") and needed > 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf(
-        "SC_PHYS_PAGES"
-    ):
+    if needed > 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
         raise ValueError(
-            f"{count:,} replicates of {samples:,} samples need {needed / 1e9:,.0f} GB, which is more "
-            "than there is; lower n_resamples, or use the fit's own confidence_interval"
+            f"{count:,} replicates of {samples:,} samples need {needed / 1e9:,.0f} GB, which is "
+            "more than there is; lower n_resamples, or use the fit's own confidence_interval"
         )
 
 
@@ -175,7 +175,7 @@ def _drawn(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) ->
     (loc, scale, coordinates, _), frame, _ = operands[0]
     frame, true = standardised(lib, frame, operands[0].estimate)[0], standard(coordinates)
     curve = curve_at(lib, model, model.levels, frame, true)
-    errors = quantile_errors(lib, model, curve, true, deviations, model.recording.has_spread)
+    errors = quantile_errors(lib, model, curve, true, deviations)
     shift, stretch, found, _ = refit(lib, model, frame, curve, true, errors)
     return free_values(lib, model, Estimate(loc + scale * shift, scale + scale * stretch, found))
 

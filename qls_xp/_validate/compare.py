@@ -135,11 +135,10 @@ def _nulls(
     """Families whose nulls do not depend on their fits are simulated from the same draws."""
     teams: dict[Any, list[int]] = {}
     for index, (reading, outcome, _) in enumerate(candidates):
-        is_alone = outcome.outliers or outcome.estimate.coordinates or reading.frame.low is not None
-        teams.setdefault(
-            index if is_alone or reading.recording.blocks else (id(reading),), []
-        ).append(index)
-    found = {}
+        depends_on_fit = reading.frame.low is not None or reading.recording.blocks
+        is_alone = depends_on_fit or outcome.outliers or outcome.estimate.coordinates
+        teams.setdefault((id(reading), index if is_alone else None), []).append(index)
+    found: dict[int, list[Null]] = {}
     for team in teams.values():
         outcomes = [candidates[index].tested for index in team]
         nulls = nulls_for(candidates[team[0]].reading, outcomes, tested, count, rng)[1]
@@ -170,11 +169,9 @@ def _rows(
         inside = judge(lib, reading, outcome, "in", tested[0], nulls[0])[0]
         outside, own_notes = judge(lib, reading, outcome, "out", tested[1], nulls[1])
         # Setting a few values aside hardly changes the null in sample.
-        check = (
-            inside
-            if trimmed is outcome
-            else judge(lib, reading, trimmed, "in", tested[0], nulls[0])[0]
-        )
+        check = inside
+        if trimmed is not outcome:
+            check = judge(lib, reading, trimmed, "in", tested[0], nulls[0])[0]
         merits = lib.output(scores[index], dtype), lib.output(weights[index, ...], dtype)
         rows.append(
             ComparisonRow(inside, outside, *merits, trimmed.fit, check.pvalue, check.misfit)
@@ -195,17 +192,11 @@ def _notes(
         ]
         notes = [] if is_auto and not _is_common(failures, candidates) else failures
         if np.ndim(winners) == 0 and winners == index:
-            notes = [
-                *notes,
-                *(note for note in trimmed.notes if result.adequate or "outliers" not in note),
-            ]
-            notes += (
-                of_tests[index]
-                if outcome is trimmed or not any(map(int, trimmed.fit.n_outliers))
-                else []
-            )
+            notes += [note for note in trimmed.notes if result.adequate or "outliers" not in note]
+            if outcome is trimmed or not any(map(int, trimmed.fit.n_outliers)):
+                notes += of_tests[index]
         if np.any(winners == index):
-            notes = [*notes, *support_notes(reading, trimmed, winners == index)]
+            notes += support_notes(reading, trimmed, winners == index)
         for note in dict.fromkeys(notes):
             families_by_note.setdefault(note, []).append(outcome.fit.family)
     return [

@@ -59,18 +59,24 @@ class ComparisonRow(Record):
 
     @property
     def _adequate(self) -> Any:
-        pvalue, misfit = (
-            moved(part, NUMPY) for part in (self._trimmed_pvalue, self._trimmed_misfit)
-        )
+        figures = self._trimmed_pvalue, self._trimmed_misfit
         if self._trimmed is None:
-            pvalue, misfit = (
-                moved(part, NUMPY) for part in (self.in_sample.pvalue, self.in_sample.misfit)
-            )
+            figures = self.in_sample.pvalue, self.in_sample.misfit
+        pvalue, misfit = (moved(figure, NUMPY) for figure in figures)
         null = self.in_sample._null
         # With few replicates, the lowest p-value that there can be counts as a rejection.
         floor = 1.5 / (null.replicates.shape[-1] + 1) if null else 0
         is_off = (pvalue < max(REJECTED_BELOW, floor)) & (misfit > VISIBLE_MISFIT)
         return ~is_off & (moved((self._trimmed or self.fit).converged, NUMPY) > 0)
+
+    def _take(self, index: tuple[Any, ...]) -> "ComparisonRow":
+        figures = ("score", "weight", "_trimmed_pvalue", "_trimmed_misfit")
+        return ComparisonRow(
+            self.in_sample._take(index),
+            self.out_of_sample._take(index),
+            _trimmed=self._trimmed and self._trimmed._take(index),
+            **{name: taken(getattr(self, name), index) for name in figures},
+        )
 
     def __repr__(self) -> str:
         return repr(self.out_of_sample) if self.fit._shape() else _table((self,))
@@ -89,7 +95,7 @@ class Comparison(Batch):
 
     @property
     def best(self) -> Any:
-        """The first family's `Fit`, with gross outliers set aside; for a batch, an array of them."""
+        """The first family's `Fit`, with gross outliers set aside. A batch has an array."""
         if not self._shape():
             return self.rows[0]._trimmed or self.rows[0].fit
         found = np.empty(self._shape(), object)
@@ -108,7 +114,7 @@ class Comparison(Batch):
         """Which family, how clearly, whether it fits, and how many values were set aside."""
         if not self._shape():
             return verdict(self.rows, self._tried_all)
-        return batch_verdict(self._names().ravel().tolist(), np.count_nonzero(~self.adequate))
+        return batch_verdict(self._names().ravel().tolist(), int(np.sum(~self.adequate)))
 
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(index) if self._shape() else self.rows[index]
@@ -177,17 +183,7 @@ class Comparison(Batch):
         } | found
 
     def _take(self, index: tuple[Any, ...]) -> "Comparison":
-        rows = [
-            ComparisonRow(
-                row.in_sample._take(index),
-                row.out_of_sample._take(index),
-                *taken((row.score, row.weight), index),
-                row._trimmed and row._trimmed._take(index),
-                *taken((row._trimmed_pvalue, row._trimmed_misfit), index),
-            )
-            for row in self.rows
-        ]
-        return dataclasses.replace(self, rows=ranked(rows))
+        return dataclasses.replace(self, rows=ranked([row._take(index) for row in self.rows]))
 
 
 def ranked(rows: list[ComparisonRow]) -> tuple[ComparisonRow, ...]:
@@ -200,39 +196,22 @@ def ranked(rows: list[ComparisonRow]) -> tuple[ComparisonRow, ...]:
 
 
 def _table(rows: tuple[ComparisonRow, ...]) -> str:
-    lines = [
-        [
-            "family",
-            "weight",
-            "score",
-            "loc",
-            "scale",
-            "shapes",
-            "W",
-            "p",
-            "W_out",
-            "p_out",
-            "misfit",
-        ]
-    ]
-    for row in rows:
-        fit, tests = row.fit, (row.in_sample, row.out_of_sample)
-        shapes = " ".join(f"{name}={show(value, 4)}" for name, value in fit.shapes.items())
-        figures = [
-            text for test in tests for text in (show(test.statistic, 4), show(test.pvalue, 3))
-        ]
-        merits = f"{float(row.weight):.3f}", f"{float(row.score):.1f}"
-        lines.append(
-            [
-                row.family,
-                *merits,
-                show(fit.loc),
-                show(fit.scale),
-                shapes,
-                *figures,
-                show(row.misfit, 3),
-            ]
-        )
-    if not any(row.fit.shapes for row in rows):
-        lines = [line[:5] + line[6:] for line in lines]
-    return table(lines)
+    records = [_cells(row) for row in rows]
+    names = [name for name in records[0] if any(record[name] for record in records)]
+    return table([names, *([record[name] for name in names] for record in records)])
+
+
+def _cells(row: ComparisonRow) -> dict[str, str]:
+    return {
+        "family": row.family,
+        "weight": f"{float(row.weight):.3f}",
+        "score": f"{float(row.score):.1f}",
+        "loc": show(row.fit.loc),
+        "scale": show(row.fit.scale),
+        "shapes": " ".join(f"{name}={show(value, 4)}" for name, value in row.fit.shapes.items()),
+        "W": show(row.in_sample.statistic, 4),
+        "p": show(row.in_sample.pvalue, 3),
+        "W_out": show(row.statistic, 4),
+        "p_out": show(row.pvalue, 3),
+        "misfit": show(row.misfit, 3),
+    }

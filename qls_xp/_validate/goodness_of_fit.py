@@ -158,9 +158,8 @@ def _observed(
     """Return W, the misfit and the degrees of freedom."""
     xp, curve = lib.xp, curve_at(lib, model, tested, frame, estimate)
     z = (to_model_scale(lib, model.family, lib.work(y)) - estimate.loc) / estimate.scale
-    w = xp.where(
-        xp.any(xp.isinf(z), axis=-1), math.inf, statistic(lib, curve, z - curve.z, frame.n)
-    )
+    w = statistic(lib, model, curve, z - curve.z, frame.n)
+    w = xp.where(xp.any(xp.isinf(z), axis=-1), math.inf, w)
     used = float(len(tested)) if frame.p is None else xp.sum(lib.work(rises(xp, frame.p)), axis=-1)
     freedom = lib.work(used - len(model.parameters))
     if model.recording.binned:

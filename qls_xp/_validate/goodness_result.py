@@ -35,7 +35,7 @@ class GoodnessOfFit(Batch):
 
     @property
     def null_distribution(self) -> Array:
-        """The replicates, on the last axis: one set if all samples share it. None for chi-square."""
+        """The replicates on the last axis: one set if all samples share it; or None."""
         if self._null is None:
             return None
         replicates, members = self._null

@@ -23,7 +23,15 @@ from .._estimate.design import Curve, Estimate, coordinates_at, curve_at, standa
 from .._estimate.model import Model, model_at
 from .._sample.frame import Frame, columns
 from .._sample.levels import DEFAULT_OUT_LEVELS, Levels, as_levels, union
-from .replicates import noise_of, quantile_errors, refit, resample_count, simulate, standardised
+from .replicates import (
+    Noise,
+    noise_of,
+    quantile_errors,
+    refit,
+    resample_count,
+    simulate,
+    standardised,
+)
 from .sharing import classes
 
 MAX_N = 10**15
@@ -64,9 +72,8 @@ def null_distribution(
     true = standard(coordinates_at(lib, model.family, values))
     frame, count = Frame(whole_number("n", n, MAX_N)), resample_count(n_resamples)
     with lib.scope():
-        return simulate_nulls(lib, lib, (model,), tested, frame, true, (), count, rng)[1][
-            0
-        ].replicates
+        _, (null,) = simulate_nulls(lib, lib, (model,), tested, frame, true, (), count, rng)
+    return null.replicates
 
 
 def levels_to_test(model: Model, test: str, out_levels: Any) -> Levels:
@@ -84,9 +91,16 @@ def levels_to_test(model: Model, test: str, out_levels: Any) -> Levels:
     return tested
 
 
-def statistic(lib: ArrayLibrary, curve: Curve, residuals: Array, n: Any) -> Array:
-    """Return ``W = n r' S^-1 r``, for residuals in units of the scale."""
-    whitened = whiten(lib, curve, residuals)
+def statistic(lib: ArrayLibrary, model: Model, curve: Curve, residuals: Array, n: Any) -> Array:
+    """Return ``W = n r' S^-1 r``, for residuals in units of the scale.
+
+    Replicates fix the cells' counts and vary their probabilities, where bins do the opposite.
+    The cube roots of the two ratios have nearly one law, even in a cell of few values.
+    """
+    xp, whitened = lib.xp, whiten(lib, curve, residuals)
+    if model.recording.binned:
+        ratios = 1 + whitened / curve.divisors
+        whitened = 3 * curve.divisors * (xp.sign(ratios) * xp.abs(ratios) ** (1 / 3) - 1)
     return n * lib.dot(whitened, whitened)[..., 0]
 
 
@@ -106,61 +120,46 @@ def simulate_nulls(
     That is ``lib``, unless ``rng`` is traced. The frame is at the union of all the levels. Only
     models whose nulls do not depend on ``estimate`` can be simulated together.
     """
-    simulator, levels = simulator_for(rng, home), union(models[0].levels, *tested)
-    noise = noise_of(frame, levels)
+    simulator, noise = simulator_for(rng, home), noise_of(frame, union(models[0].levels, *tested))
     frame, true = standardised(lib, frame._replace(n=moved(frame.n, lib)), estimate)
     replicate, signs = bind(_replicate, models, tested), bool(models[0].recording.blocks)
-    varying = [*true.coordinates, *([] if frame.low is None else [frame.low, frame.high])]
 
-    def run(noise: Any, operands: Any, batch: tuple[int, ...]) -> Array:
+    def run(noise: Noise, frame: Frame, true: Estimate, batch: tuple[int, ...] = ()) -> Array:
         with simulator.scope():
-            return simulate(simulator, replicate, noise, operands, batch, count, rng, signs)
+            return simulate(simulator, replicate, noise, (frame, true), batch, count, rng, signs)
 
-    members, parts = None, (*noise, *varying)
-    is_shared = not varying and noise.spread is None and noise.gaps.ndim == 1 and frame.p is None
-    if (
-        is_shared
-        or not math.prod(batch)
-        or not batch
-        or any(library_of(a).is_traced(a) for a in parts)
-    ):
-        found = run(noise, (frame, true), () if is_shared else batch)
+    varying = [*true.coordinates, *([] if frame.low is None else [frame.low, frame.high])]
+    is_traced = any(library_of(part).is_traced(part) for part in (*noise, *varying))
+    members = None
+    if not varying and noise.spread is None and noise.gaps.ndim == 1 and frame.p is None:
+        found = run(noise, frame, true)
+    elif is_traced or not batch or 0 in batch:
+        found = run(noise, frame, true, batch)
     else:
-        if noise.spread is None:
-            chosen, members = classes(
-                batch, noise.gaps, noise.offsets, [moved(v, NUMPY) for v in varying]
-            )
-        else:
-            chosen, members = (
-                np.arange(math.prod(batch)),
-                np.arange(math.prod(batch)).reshape(batch),
-            )
+        chosen, membership = classes(batch, noise, [moved(part, NUMPY) for part in varying])
         each = []
         with Meter("simulating", chosen.size) as meter:
             for index in zip(*np.unravel_index(chosen, batch), strict=True):
-                own = _of_sample(
-                    noise._replace(gaps=None), index, 2 if noise.spread is not None else 1
-                )
-                gaps = _of_sample(noise.gaps, index, 1)
-                n = _of_sample(frame.n, index, 0)
-                operands = _of_sample((frame._replace(n=None), true), index, 1)
-                each.append(
-                    run(own._replace(gaps=gaps), (operands[0]._replace(n=n), operands[1]), ())
-                )
+                each.append(run(*_of_sample(index, noise, frame, true)))
                 meter.advance()
-        found, members = simulator.xp.stack(each), lib.asarray(members)
-        if len(each) == 1:
-            found, members = found[0, ...], None
+        found = each[0]
+        if len(each) > 1:
+            found, members = simulator.xp.stack(each), lib.asarray(membership)
     holder = simulator if simulator.is_traced(found) else lib
     found = moved(found, holder)
     return holder, [Null(found[..., index, :], members) for index in range(found.shape[-2])]
 
 
-def _of_sample(tree: Any, index: tuple[Any, ...], own_axes: int) -> Any:
-    def take(array: Array) -> Array:
-        return array if array.ndim == own_axes else array[(*map(int, index), ...)]
+def _of_sample(
+    index: tuple[Any, ...], noise: Noise, frame: Frame, true: Estimate
+) -> tuple[Noise, Frame, Estimate]:
+    def taken(tree: Any, own_axes: int) -> Any:
+        """An array with no more than its own axes is the same for all samples."""
+        place = (*map(int, index), ...)
+        return map_arrays(lambda array: array if array.ndim == own_axes else array[place], tree)
 
-    return map_arrays(take, tree)
+    noise = taken(noise._replace(spread=None), 1)._replace(spread=taken(noise.spread, 2))
+    return noise, taken(frame._replace(n=None), 1)._replace(n=taken(frame.n, 0)), taken(true, 1)
 
 
 def _replicate(
@@ -168,39 +167,29 @@ def _replicate(
     tested: tuple[Levels, ...],
     lib: ArrayLibrary,
     deviations: Array,
-    operands: Any,
+    operands: tuple[Frame, Estimate],
 ) -> Array:
-    (frame, true), found = operands, []
-    whole, true = union(models[0].levels, *tested), standard(true.coordinates)
-    frames = {levels: frame.at(lib, whole, levels) for levels in (models[0].levels, *tested)}
+    frame, true = operands[0], standard(operands[1].coordinates)
+    fitted, found = models[0].levels, []
+    whole = union(fitted, *tested)
+    frames = {levels: frame.at(lib, whole, levels) for levels in (fitted, *tested)}
+    draws = {levels: columns(lib, deviations, whole, levels) for levels in frames}
     for model in models:
-        curves = {levels: curve_at(lib, model, levels, own, true) for levels, own in frames.items()}
-        errors = {
-            levels: quantile_errors(
-                lib,
-                model,
-                curve,
-                true,
-                columns(lib, deviations, whole, levels),
-                model.recording.has_spread,
-            )
-            for levels, curve in curves.items()
-        }
+        curves, errors = {}, {}
+        for levels, own in frames.items():
+            curves[levels] = curve_at(lib, model, levels, own, true)
+            errors[levels] = quantile_errors(lib, model, curves[levels], true, draws[levels])
         shift, stretch, coordinates, _ = refit(
-            lib, model, frames[model.levels], curves[model.levels], true, errors[model.levels]
+            lib, model, frames[fitted], curves[fitted], true, errors[fitted]
         )
+        again = Estimate(shift, 1 + stretch, coordinates)
         for levels in tested:
             curve, residuals = curves[levels], errors[levels] - shift
             if coordinates or frame.low is not None:
-                curve = curve_at(
-                    lib, model, levels, frames[levels], Estimate(shift, 1 + stretch, coordinates)
-                )
+                curve = curve_at(lib, model, levels, frames[levels], again)
                 residuals = residuals + (curves[levels].z - curve.z)
-            found.append(
-                statistic(
-                    lib, curve, residuals - stretch * curve.z, frame.n / (1 + stretch[..., 0]) ** 2
-                )
-            )
+            residuals = (residuals - stretch * curve.z) * (1 / again.scale)
+            found.append(statistic(lib, model, curve, residuals, frame.n))
     return lib.xp.stack(found, axis=-1)
 
 

@@ -103,18 +103,13 @@ def _block(
 
 
 def quantile_errors(
-    lib: ArrayLibrary,
-    model: Model,
-    curve: Curve,
-    true: Estimate,
-    deviations: Array,
-    are_normal: bool,
+    lib: ArrayLibrary, model: Model, curve: Curve, true: Estimate, deviations: Array
 ) -> Array:
     """Return ``Q(U) - Q(p)`` from ``U - p``."""
     xp, family, p = lib.xp, model.family, curve.p
     shapes, limits = shapes_at(lib, family, true.coordinates), xp.finfo(deviations.dtype)
     eps, seen = float(limits.eps), 1.0 if curve.seen is None else curve.seen
-    if are_normal:  # They move the logit, so that U stays between 0 and 1.
+    if model.recording.has_spread:  # Normal draws move the logit, so that U stays in (0, 1).
         growth = xp.expm1(lib.clip(deviations / (p * (1 - p)), -30.0, 30.0))
         deviations = p * (1 - p) * growth / (1 + p * growth)
     moves = deviations * seen

@@ -10,7 +10,7 @@ from qls_backends import Array, ArrayLibrary
 from .._estimate.design import Estimate, seen_probability, shapes_at
 from .._estimate.model import Model
 from .._estimate.outliers import Outliers
-from .._sample.frame import Frame, cell_shares, smooth_effect, repeating, rises
+from .._sample.frame import Frame, cell_shares, repeating, rises, smooth_effect
 from ..families._variants import to_model_scale
 
 FLOOR = 1e-30

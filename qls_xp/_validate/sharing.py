@@ -10,20 +10,24 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from .replicates import Noise
+
 MOST_EXACT = 16
 
 
 def classes(
-    batch: tuple[int, ...], gaps: NDArray, offsets: NDArray, others: Sequence[NDArray]
+    batch: tuple[int, ...], noise: Noise, others: Sequence[NDArray]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return one sample for each class, as a flat position, and the class of every sample.
 
     ``others`` are shapes and limits, in units in which a tenth hardly matters.
     """
     size = math.prod(batch)
+    if noise.spread is not None:
+        return np.arange(size), np.arange(size).reshape(batch)
     gaps, offsets, *others = (
         np.broadcast_to(part, (*batch, part.shape[-1])).reshape(size, part.shape[-1])
-        for part in (gaps, offsets, *others)
+        for part in (noise.gaps, noise.offsets, *others)
     )
     n = gaps.sum(axis=-1)
     fingerprint = gaps @ np.sqrt(np.arange(2.0, gaps.shape[-1] + 2))

@@ -72,5 +72,6 @@ def _how_well(row: Any) -> str:
     if row._trimmed_pvalue >= 0.01:
         return "It fits."
     if row._trimmed_pvalue < 0.01:
-        return f"A test can tell that it is not exact, but it is close (misfit {float(row._trimmed_misfit):.2g})."
+        misfit = float(row._trimmed_misfit)
+        return f"A test can tell that it is not exact, but it is close (misfit {misfit:.2g})."
     return "Its fit could not be tested."

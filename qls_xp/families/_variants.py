@@ -53,8 +53,8 @@ class Folded(Derived):
         return 2 * self.base.probability(lib, -lib.clip(z, 0.0), *shapes)
 
     def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
-        half = {Normal(): stats.halfnorm, Cauchy(): stats.halfcauchy}.get(self.base)
-        return half(loc, scale) if half else None
+        halves: dict[Law, Any] = {Normal(): stats.halfnorm, Cauchy(): stats.halfcauchy}
+        return halves[self.base](loc, scale) if self.base in halves else None
 
 
 def to_model_scale(lib: ArrayLibrary, family: Law, x: Array) -> Array:

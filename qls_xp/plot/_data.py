@@ -126,7 +126,7 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
     for own, name, color in zip(views, names, (MODEL, *OTHERS), strict=False):
         slopes = np.diff(own.model_probability(unwarp(grid))) / np.diff(grid)
         style = {"linewidth": 1.8, "zorder": 3} if color == MODEL else {"linewidth": 1}
-        ax.plot(unwarp((grid[:-1] + grid[1:]) / 2), slopes, color=color, label=name, **style)  # type: ignore[arg-type]
+        ax.plot(unwarp((grid[:-1] + grid[1:]) / 2), slopes, color=color, label=name, **style)
         top = max(top, min(slopes.max(), 1.6 * heights.max()))
     scale_axis(ax, "x", view, unwarp(edges), may_bend=False)
     ax.set_ylim(0, (1.12 + 0.05 * len(views)) * top)

@@ -35,17 +35,7 @@ def scale_axis(ax: Axes, name: str, view: View, values: NDArray, may_bend: bool 
         low = max(values[values > 0].min(), view.y[0] / 3)
         log_axis(ax, name, low, high)
     elif may_bend and high - low > LONG_TAILS * (third - first) > 0:
-        width = third - first
-        bend = (lambda x: np.arcsinh((x - middle) / width), lambda t: middle + width * np.sinh(t))
-        ax.set(**{f"{name}scale": "linear"})
-        getattr(ax, f"set_{name}scale")("function", functions=bend)
-        axis.set_major_locator(
-            ticker.FixedLocator(
-                _round_values(
-                    bend[1](np.linspace(*bend[0](np.array([low, high])), 5)), middle, width
-                )
-            )
-        )
+        _asinh_axis(ax, name, np.array([low, high]), middle, third - first)
     else:
         axis.set_major_locator(ticker.MaxNLocator(5))
         if high - low > 1e-3 and max(abs(low), abs(high)) < min(1e7, 1e4 * (high - low)):
@@ -69,9 +59,19 @@ def log_axis(ax: Axes, name: str, low: float, high: float) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _round_values(values: NDArray, middle: float, width: float) -> list[float]:
-    units = 10 ** np.floor(np.log10(np.maximum(np.abs(values - middle), width)))
-    return np.unique(np.trunc(values / units) * units + 0.0).tolist()
+def _asinh_axis(ax: Axes, name: str, ends: NDArray, middle: float, width: float) -> None:
+    def bent(x: NDArray) -> NDArray:
+        return np.arcsinh((x - middle) / width)
+
+    def straightened(place: NDArray) -> NDArray:
+        return middle + width * np.sinh(place)
+
+    getattr(ax, f"set_{name}scale")("function", functions=(bent, straightened))
+    first, last = bent(ends)
+    ticks = straightened(np.linspace(first, last, 5))
+    units = 10 ** np.floor(np.log10(np.maximum(np.abs(ticks - middle), width)))
+    ticks = np.unique(np.trunc(ticks / units) * units + 0.0)
+    getattr(ax, f"{name}axis").set_major_locator(ticker.FixedLocator(ticks.tolist()))
 
 
 def _tick_text(value: float, place: Any) -> str:

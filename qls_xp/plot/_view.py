@@ -22,7 +22,7 @@ def host(array: Any) -> NDArray[np.float64]:
 
 
 class View(NamedTuple):
-    """The sample's quantiles ``y`` at levels ``p``, among the ``n`` values that the fit describes."""
+    """The sample's quantiles ``y`` at levels ``p``, among the ``n`` values that were fitted."""
 
     fit: Fit
     p: NDArray
@@ -34,7 +34,7 @@ class View(NamedTuple):
         """A test's levels reach further out than its fit's. A comparison shows its best fit."""
         if not isinstance(result, Result):
             raise TypeError(
-                f"plots take the result of a fit, a test or a comparison, got {type(result).__name__}"
+                f"plots take a fit, a test or a comparison, got {type(result).__name__}"
             )
         if result._shape():
             raise ValueError(
@@ -55,7 +55,7 @@ class View(NamedTuple):
 
     @property
     def is_log(self) -> bool:
-        """Whether values belong on a log axis: a log family's, or positive ones with a long tail."""
+        """Whether to use a log axis: for a log family, or positive values with a long tail."""
         if self.fit._model.family.fitted_to == "log":
             return True
         low, middle, high = np.interp([0, 0.5, 1], self.p, self.y)

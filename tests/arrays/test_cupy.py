@@ -1,4 +1,4 @@
-"""The CUDA kernels and real CuPy: on a GPU if there is one, and else on a stand-in for its driver."""
+"""The CUDA kernels and real CuPy: on a GPU if there is one, and else on a stand-in driver."""
 
 import re
 import subprocess

@@ -179,7 +179,7 @@ def test_the_first_digit_spreads_data_that_are_far_from_zero(jax, x64, dtype, rn
     from qls_backends.kernels import jax_radix as radix
 
     x = jax.numpy.asarray(rng.normal(1000, 1, 100_000).astype(dtype))
-    low, high = radix.sampled_range(x, jax.numpy.array([5000, 95_000]), x.dtype, False)
+    low, high = radix.sampled_range(x[None], jax.numpy.array([5000, 95_000]), x.dtype, False)
     bins = radix.first_bin(low, radix.first_shift(low, high, 12), 12, radix.to_keys(x, False)[0])
     assert np.unique(bins).size > 1000
 

@@ -200,5 +200,5 @@ def test_damaged_files_give_only_clear_errors(scan, form, rng):
             with warnings.catch_warnings(action="ignore", category=qls.QLSWarning):
                 scan(bytes(content), rng.choice(["depth", None]))
         except ValueError as error:
-            assert "file" in str(error)  # noqa: PT017
-            assert not isinstance(error.__cause__, LookupError), bytes(content)
+            if "file" not in str(error) or isinstance(error.__cause__, LookupError):
+                pytest.fail(f"{error!r} is no clear error, for {bytes(content)!r}")

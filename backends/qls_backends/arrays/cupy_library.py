@@ -20,8 +20,12 @@ _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "
 
 # CuPy's own casts flush float32's subnormals to zero.
 _CASTS = {
-    "fd": cupy.ElementwiseKernel("float32 x", "float64 y", 'asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x))', "widened"),
-    "df": cupy.ElementwiseKernel("float64 x", "float32 y", 'asm("cvt.rn.f32.f64 %0, %1;" : "=f"(y) : "d"(x))', "narrowed"),
+    ("float32", "float64"): cupy.ElementwiseKernel(
+        "float32 x", "float64 y", 'asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x))', "widened"
+    ),
+    ("float64", "float32"): cupy.ElementwiseKernel(
+        "float64 x", "float32 y", 'asm("cvt.rn.f32.f64 %0, %1;" : "=f"(y) : "d"(x))', "narrowed"
+    ),
 }
 
 # Gamma(shape) - shape by Marsaglia and Tsang (2000). Each element has its own SplitMix64 stream.
@@ -71,8 +75,10 @@ class CupyLibrary(ArrayLibrary):
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         with self.scope():
             is_own = isinstance(values, cupy.ndarray) and values.device.id == self.device
-            if is_own and dtype is not None and (cast := _CASTS.get(values.dtype.char + np.dtype(dtype).char)):
-                return cast(values)
+            if is_own and dtype is not None:
+                cast = _CASTS.get((values.dtype.name, np.dtype(dtype).name))
+                if cast:
+                    return cast(values)
             return cupy.asarray(values, dtype)
 
     def output(self, array: Array, dtype: Any) -> Array:

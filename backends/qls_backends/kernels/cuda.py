@@ -115,28 +115,14 @@ class CudaKernel:
         self._launch(f"sweep_{count}", blocks, *place, edges, starts, kept, counts, results)
         if is_few:
             answers = results[2 * count + 1 :]
-            self._launch(
-                "finish",
-                k,
-                wanted,
-                edges,
-                np.int32(count),
-                starts,
-                kept,
-                counts,
-                np.int32(blocks),
-                results,
-                answers,
-            )
+            shares = starts, kept, counts, np.int32(blocks)
+            self._launch("finish", k, wanted, edges, np.int32(count), *shares, results, answers)
         totals, (overflows,), keys, found, own = np.split(
             results.get(), np.cumsum([2 * count, 1, k, k])
         )
         own = own.view(dtype)[:count]
-        nans = (
-            int(totals[2 * np.argmax(own == self.format.highest) + 1])
-            if self.format.kind == "f"
-            else 0
-        )
+        at_highest = int(totals[2 * np.argmax(own == self.format.highest) + 1])
+        nans = at_highest if self.format.kind == "f" else 0
         if is_few:
             return keys.astype(dtype) if found.all() else None, nans
         return None if overflows else _from_sorted(kept, own, totals, ranks), nans
@@ -153,10 +139,8 @@ class CudaKernel:
 
 def _uploaded(*arrays: NDArray) -> list[Array]:
     """Move several small arrays of integers in one transfer."""
-    whole, ends = (
-        cupy.asarray(np.concatenate(arrays, dtype=np.int64)),
-        np.cumsum([a.size for a in arrays]),
-    )
+    whole = cupy.asarray(np.concatenate(arrays, dtype=np.int64))
+    ends = np.cumsum([array.size for array in arrays])
     return [whole[end - array.size : end] for array, end in zip(arrays, ends.tolist(), strict=True)]
 
 

@@ -86,7 +86,7 @@ def radix_select(
         prefixes = state.prefixes << step | digits.astype(key_type)
         return state._replace(prefixes=prefixes, shift=shift, left=left)
 
-    low, high = sampled_range(x, ranks, dtype, absolute)
+    low, high = sampled_range(x.reshape(shards, -1), ranks, dtype, absolute)
     zero = jnp.zeros((), ranks.dtype)
     state = Digits(jnp.full(ranks.size, low), key_type.type(width), ranks, zero, True, high)
     state = jax.tree.map(lambda part: varying(part, varying_axes(x) | varying_axes(ranks)), state)
@@ -104,16 +104,19 @@ class Digits(NamedTuple):
     high: Array
 
 
-def sampled_range(x: Array, ranks: Array, dtype: jnp.dtype, absolute: bool) -> tuple[Array, Array]:
-    """Return two keys that very probably enclose the ranks."""
-    keys = to_keys(x[:: x.size // SAMPLE + 1].astype(dtype), absolute)[0]
-    size, levels = keys.size, jnp.stack([ranks.min(), ranks.max()]).astype(jnp.float32) / x.size
+def sampled_range(
+    shards: Array, ranks: Array, dtype: jnp.dtype, absolute: bool
+) -> tuple[Array, Array]:
+    """Return two keys that very probably enclose the ranks. Each row is sampled where it lies."""
+    keys = to_keys(shards[:, :: shards.shape[1] // SAMPLE + 1].astype(dtype), absolute)[0]
+    size = keys.shape[1]
+    levels = jnp.stack([ranks.min(), ranks.max()]).astype(jnp.float32) / shards.size
     margins = 5 * jnp.sqrt(size * levels * (1 - levels)) + 4
     places = (size * levels + margins * jnp.array([-1, 1], jnp.float32)).astype(jnp.int32)
-    below = (keys[None, :] < keys[:, None]).sum(axis=1, dtype=jnp.int32)
+    below = (keys[:, None, :] < keys[:, :, None]).sum(axis=-1, dtype=jnp.int32)
     lowest = keys.dtype.type(0)
-    low = jnp.where(below <= places[0], keys, lowest).max()
-    return low, jnp.where(below >= places[1], keys, ~lowest).min()
+    low = jnp.where(below <= places[0], keys, lowest).max(axis=-1).min()
+    return low, jnp.where(below >= places[1], keys, ~lowest).min(axis=-1).max()
 
 
 def first_shift(low: Array, high: Array, bits: int) -> Array:
@@ -224,6 +227,5 @@ def _find_digits(counts: Array, slots: Array, ranks: Array) -> tuple[Array, Arra
 
 def _find_bin(counts: Array, ranks: Array) -> tuple[Array, Array]:
     passed = jnp.cumsum(counts, axis=-1, dtype=counts.dtype) <= ranks[:, None]
-    return passed.sum(axis=-1, dtype=jnp.int32), ranks - jnp.where(passed, counts, 0).sum(
-        -1, counts.dtype
-    )
+    before = jnp.where(passed, counts, 0).sum(axis=-1, dtype=counts.dtype)
+    return passed.sum(axis=-1, dtype=jnp.int32), ranks - before

@@ -70,6 +70,7 @@ class CudaSource(RowsSource):
 
     def select(self, query: Query) -> Selection:
         total, flat = one_size(self.rows.lengths), query.flattened()
+        library = self.home if query.at_home else self.library
         with self._cupy.scope():
             keys, nans = self._keys(flat.ranks(total))
             if keys is not None and query.omit_nan and nans.any():  # Now the right ranks are known.
@@ -77,16 +78,11 @@ class CudaSource(RowsSource):
             if keys is None:
                 by_sorting = SortedSource(self._cupy, self.rows.owner, None, self._lengths)
                 by_sorting.absolute = self.absolute
-                values, total, nans, _ = by_sorting.select(query)
-            else:
-                values = self._values(keys).reshape(*self.batch, keys.shape[-1])
-                total, nans = (
-                    total if type(total) is int else total.reshape(self.batch),
-                    nans.reshape(self.batch),
-                )
-            return Selection(
-                self._delivered(values, self.home if query.at_home else self.library), total, nans
-            )
+                found = by_sorting.select(query)
+                return found._replace(values=self._delivered(found.values, library))
+            values = self._values(keys).reshape(*self.batch, keys.shape[-1])
+            total = total if type(total) is int else total.reshape(self.batch)
+            return Selection(self._delivered(values, library), total, nans.reshape(self.batch))
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
         with self._cupy.scope():
@@ -129,16 +125,8 @@ class CudaSource(RowsSource):
 
     def _delivered(self, values: Any, library: ArrayLibrary) -> Array:
         if isinstance(values, np.ndarray) or library is NUMPY or library.xp is self._cupy.xp:
-            return moved(
-                values,
-                library,
-                self.dtype if library is self.library else _same(library, self._result),
-            )
+            return moved(values, library, getattr(library.xp, self._result.name))
         return library.xp.from_dlpack(values)
-
-
-def _same(library: ArrayLibrary, dtype: np.dtype) -> Any:
-    return getattr(library.xp, dtype.name)
 
 
 _unfolded = cupy.ElementwiseKernel(

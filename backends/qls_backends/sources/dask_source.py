@@ -123,9 +123,9 @@ def _in_whole_samples(x: Any, others: list[Any], axes: tuple[int, ...], weighted
 
 def _on_block(job: Any, *chunks: Any) -> Any:
     function, arguments, axes, weighted_by = job
-    values, *weights = map(on_host, chunks)
+    values, weights = on_host(chunks[0]), on_host(chunks[1]) if weighted_by else None
     with one_thread(), progress(None):
-        return function(memory_source(values, axes, *weights, weighted_by=weighted_by), *arguments)
+        return function(memory_source(values, axes, weights, weighted_by), *arguments)
 
 
 class DaskParts:

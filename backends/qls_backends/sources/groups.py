@@ -89,46 +89,46 @@ def _factorised(column: Any) -> Groups:
 
 def _on_host(column: Any) -> tuple[NDArray, NDArray]:
     """Return codes and keys, in any order, by the fastest means that the column's library has."""
-    package = package_of(column)
-    if package == "pandas" and getattr(getattr(column, "dtype", None), "kind", "") not in (
-        "i",
-        "u",
-    ):
-        if column.ndim != 1:
-            raise ValueError("by must be a column of keys, or a list of columns; got a table")
-        codes, keys = column.factorize()
-        return codes, np.asarray(keys)
-    if package == "polars" and not column.dtype.is_integer():
-        if column.dtype.is_float():
-            column = column.fill_nan(None)
-        if type(column.dtype).__name__ in ("Categorical", "Enum"):
-            column = column.cast(str)
-        if type(column.dtype).__name__ == "String":
-            keys = column.drop_nulls().unique()
-            codes = column.cast(sys.modules["polars"].Enum(keys)).to_physical()
-            return codes.cast(int).fill_null(-1).to_numpy(), keys.to_numpy()
-    if package == "pyarrow":
-        import pyarrow as pa
-
-        if pa.types.is_dictionary(column.type):
-            column = column.cast(column.type.value_type)
-        encoded = column.dictionary_encode()
-        encoded = encoded.combine_chunks() if hasattr(encoded, "chunks") else encoded
-        keys = encoded.dictionary.to_numpy(zero_copy_only=False)
-        return encoded.indices.fill_null(-1).to_numpy(), keys
-    if package == "polars" and column.dtype.is_integer() and column.has_nulls():
-        keys = column.drop_nulls().unique().sort().to_numpy()
-        codes = np.searchsorted(keys, column.fill_null(0).to_numpy())
-        return np.where(column.is_null().to_numpy(), -1, codes), keys
-    if package == "pandas" and column.hasnans:
-        codes, keys = column.factorize()
-        return codes, np.asarray(keys)
+    own_means = {"pandas": _of_pandas, "polars": _of_polars, "pyarrow": _of_arrow}
+    if (factorise := own_means.get(package_of(column))) and (found := factorise(column)):
+        return found
     is_text = isinstance(column, list | tuple) and any(isinstance(key, str) for key in column)
     array = np.array(column, object) if is_text else np.asanyarray(column)
     if array.ndim != 1:
         raise ValueError(f"by must have one key for each row, got shape {array.shape}")
     codes, keys = _of_array(np.asarray(array))
-    return (np.where(array.mask, -1, codes) if np.ma.isMA(array) else codes), keys  # type: ignore[attr-defined]
+    return (np.where(np.ma.getmask(array), -1, codes) if np.ma.isMA(array) else codes), keys
+
+
+def _of_pandas(column: Any) -> tuple[NDArray, NDArray] | None:
+    if column.ndim != 1:
+        raise ValueError("by must be a column of keys, or a list of columns; got a table")
+    if column.dtype.kind in "iu" and not getattr(column, "hasnans", True):
+        return None
+    codes, keys = column.factorize()
+    return codes, np.asarray(keys)
+
+
+def _of_polars(column: Any) -> tuple[NDArray, NDArray] | None:
+    if type(column.dtype).__name__ in ("String", "Categorical", "Enum"):
+        column = column.cast(str)
+        keys = column.drop_nulls().unique()
+        codes = column.cast(sys.modules["polars"].Enum(keys)).to_physical()
+        return codes.cast(int).fill_null(-1).to_numpy(), keys.to_numpy()
+    if column.dtype.is_integer() and column.has_nulls():  # NumPy would get them as floats.
+        keys = column.drop_nulls().unique().sort().to_numpy()
+        codes = np.searchsorted(keys, column.fill_null(0).to_numpy())
+        return np.where(column.is_null().to_numpy(), -1, codes), keys
+    return None
+
+
+def _of_arrow(column: Any) -> tuple[NDArray, NDArray]:
+    if hasattr(column.type, "index_type"):
+        column = column.cast(column.type.value_type)
+    encoded = column.dictionary_encode()
+    encoded = encoded.combine_chunks() if hasattr(encoded, "chunks") else encoded
+    keys = encoded.dictionary.to_numpy(zero_copy_only=False)
+    return encoded.indices.fill_null(-1).to_numpy(), keys
 
 
 def _of_array(array: NDArray) -> tuple[NDArray, NDArray]:
@@ -138,8 +138,8 @@ def _of_array(array: NDArray) -> tuple[NDArray, NDArray]:
             codes = np.subtract(array, low, dtype=np.int32, casting="unsafe")
             return codes, np.arange(int(low), int(high) + 1, dtype=array.dtype)
     if array.dtype.kind in "US" and array.size:  # Their bytes hash much faster than they sort.
-        words = np.ascontiguousarray(array).view(np.uint32 if array.dtype.kind == "U" else np.uint8)
-        words = words.reshape(array.size, -1)
+        word: Any = np.uint32 if array.dtype.kind == "U" else np.uint8
+        words = np.ascontiguousarray(array).view(word).reshape(array.size, -1)
         factors = np.random.default_rng(0).integers(1 << 63, size=words.shape[1], dtype=np.uint64)
         codes, hashes = _of_array(np.einsum("ij,j->i", words, factors))
         examples = np.zeros(hashes.size, np.intp)

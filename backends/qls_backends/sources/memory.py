@@ -52,7 +52,7 @@ def in_place(x: NDArray, axes: tuple[int, ...]) -> NDArray | None:
     x = x.transpose(*batch_of(range(x.ndim), axes), *inner)
     batch = x.shape[: x.ndim - len(axes)]
     try:
-        return x.reshape((*batch, math.prod(x.shape[len(batch) :])), copy=False)  # type: ignore[call-overload]
+        return x.reshape((*batch, math.prod(x.shape[len(batch) :])), copy=False)
     except ValueError:  # No single stride covers a sample.
         return None
 

@@ -80,7 +80,7 @@ def as_array(x: Any) -> tuple[ArrayLibrary, Array]:
     if hasattr(array, "__dask_graph__"):
         array = array.compute()
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(NUMPY.result_dtype(array.dtype)).filled(math.nan)
+        array = np.ma.filled(array.astype(NUMPY.result_dtype(array.dtype)), math.nan)
     return library_of(array), array
 
 
@@ -124,9 +124,9 @@ def _split_columns(
         return x[column]
 
     keys = [] if by is None else key_columns(by)
-    if isinstance(by, list | tuple) and by and len(by) <= len(named):
-        if all(isinstance(key, str) and key in named for key in by):
-            keys = list(by)
+    could_be_names = isinstance(by, list | tuple) and 0 < len(by) <= len(named)
+    if could_be_names and all(isinstance(key, str) and key in named for key in by):
+        keys = list(by)
     names = key_names(keys)
     keys = [resolved(key, "by") for key in keys]
     if weights:

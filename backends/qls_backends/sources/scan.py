@@ -16,7 +16,7 @@ from .table import ReadOptions, Table
 
 
 def open_scan(source: Any, column: str | int | None, dtype: Any, options: ReadOptions) -> Scan:
-    paths = [source] if isinstance(source, str | os.PathLike) else source
+    paths: Any = [source] if isinstance(source, str | os.PathLike) else source
     is_path = isinstance(paths, list | tuple) and paths and isinstance(paths[0], str | os.PathLike)
     if dtype is not None:
         if not is_path or len(paths) > 1 or column is not None:

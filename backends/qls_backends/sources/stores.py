@@ -43,7 +43,7 @@ class Store:
 
     @functools.cached_property
     def dtype(self) -> np.dtype:
-        if package_of(self.array) == "netCDF4" and math.prod(self.shape):
+        if package_of(self.array) == "netCDF4" and 0 not in self.shape:
             return on_host(self[(slice(0, 1),) * len(self.shape)]).dtype
         return on_host(self._decoded(np.empty(0, self.array.dtype))).dtype
 
@@ -53,36 +53,29 @@ class Store:
 
     def _decoded(self, raw: Any) -> NDArray:
         if self._missing:
-            raw = np.ma.masked_where(
-                np.isin(raw, np.array(self._missing, np.result_type(raw, np.float32))), raw
-            )
-        if not self._encoding:
-            return raw
-        values, encoding = on_host(raw), self._encoding
-        codes = [
-            np.ravel(encoding[name]).astype(values.dtype if values.dtype.kind == "f" else float)
-            for name in ("_FillValue", "missing_value")
-            if name in encoding
-        ]
-        missing = np.isin(values, np.concatenate(codes)) if codes else False
-        if (
-            str(encoding.get("_Unsigned")).lower() in ("true", "b'true'")
-            and values.dtype.kind == "i"
-        ):
-            values = values.astype(f"u{values.itemsize}")
-        if codes and np.isnan(np.concatenate(codes)).any():
-            missing = missing | np.isnan(values)
-        if "scale_factor" in encoding or "add_offset" in encoding:
-            factor, offset = (
-                np.ravel(encoding.get(name, default))[0]
-                for name, default in (
-                    ("scale_factor", np.float32(1)),
-                    ("add_offset", np.float32(0)),
-                )
-            )
-            values = values.astype(np.result_type(values, factor, offset, np.float32))
-            values = values * factor + offset
-        return np.ma.array(values, mask=missing) if codes else values
+            codes = np.array(self._missing, np.result_type(raw, np.float32))
+            raw = np.ma.masked_where(np.isin(raw, codes), raw)
+        return _by_convention(on_host(raw), self._encoding) if self._encoding else raw
+
+
+def _by_convention(packed: NDArray, encoding: Mapping[str, Any]) -> NDArray:
+    values = packed
+    if "true" in str(encoding.get("_Unsigned")).lower() and values.dtype.kind == "i":
+        values = values.astype(f"u{values.itemsize}")
+    if "scale_factor" in encoding or "add_offset" in encoding:
+        factor = np.ravel(encoding.get("scale_factor", np.float32(1)))[0]
+        offset = np.ravel(encoding.get("add_offset", np.float32(0)))[0]
+        values = values.astype(np.result_type(values, factor, offset, np.float32)) * factor + offset
+    given = [
+        np.ravel(encoding[name]) for name in ("_FillValue", "missing_value") if name in encoding
+    ]
+    if not given:
+        return values
+    codes = np.concatenate(given).astype(packed.dtype if packed.dtype.kind == "f" else float)
+    missing = np.isin(packed, codes)
+    if np.isnan(codes).any():
+        missing |= np.isnan(packed)
+    return np.ma.array(values, mask=missing)
 
 
 def is_store(x: Any) -> bool:
@@ -118,7 +111,7 @@ def _chunks(array: Any) -> tuple[int, ...] | None:
     else:
         chunks = getattr(array, "chunks", None)
     known = isinstance(chunks, tuple | list) and len(chunks) == len(array.shape)
-    return tuple(chunks) if known else None  # type: ignore[arg-type]
+    return tuple(chunks) if known else None
 
 
 def store_source(
@@ -149,8 +142,8 @@ def store_source(
     def opened(number: int) -> Source:
         if loaded:
             index = _whole_index(first.shape, axes, blocks[number], [slice(None)] * len(axes))
-            values, *weights = (on_host(store[index]) for store in stores)
-            return memory_source(values, axes, *weights, weighted_by=weighted_by)
+            weights = on_host(stores[1][index]) if weighted_by else None
+            return memory_source(on_host(first[index]), axes, weights, weighted_by)
         if number not in streams:
             streams[number] = _streamed(stores, axes, weighted_by, (), blocks[number])
         return streams[number]

@@ -49,7 +49,7 @@ class StreamedSource(Source):
         if key_names:
             if not self._glimpses:
                 raise empty_sample()
-            self._lanes = sorted(self._glimpses)  # type: ignore[type-var]
+            self._lanes = sorted(self._glimpses)
             batch, keys = (len(self._lanes),), map(_key_array, zip(*self._lanes, strict=True))
             self.labels = Labels().grouped(dict(zip(key_names, keys, strict=True)))
         seen = {glimpse.values.dtype for glimpse in self._glimpses.values()}

@@ -20,7 +20,7 @@ def checked_weights(library: ArrayLibrary, weights: Array, name: str) -> Array:
     """Return counts as integers, and other weights in the working precision."""
     xp = library.xp
     if isinstance(weights, np.ma.MaskedArray):
-        weights = weights.astype(np.float64).filled(math.nan)
+        weights = np.ma.filled(weights.astype(np.float64), math.nan)
     real = library.work(weights)
     integer = library.asarray(np.zeros((), np.int64)).dtype
     if not library.is_traced(real) and math.prod(real.shape):

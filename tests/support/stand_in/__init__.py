@@ -28,22 +28,15 @@ CACHE = Path(
 )
 DOES_NOTHING = """StreamDestroy StreamWaitEvent StreamQuery EventRecord EventDestroy EventQuery
 GetLastError DeviceEnablePeerAccess""".split()  # noqa: SIM905
-MAKES_A_HANDLE = "StreamCreate StreamCreateWithFlags StreamCreateWithPriority EventCreate EventCreateWithFlags".split()  # noqa: SIM905
+MAKES_A_HANDLE = """StreamCreate StreamCreateWithFlags StreamCreateWithPriority EventCreate
+EventCreateWithFlags""".split()  # noqa: SIM905
+C_OPTIONS = """-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE
+-fcf-protection=none""".split()  # noqa: SIM905
+COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device")
 
 
 class Counts(ctypes.Structure):
-    _fields_ = [
-        (name, ctypes.c_uint64)
-        for name in (
-            "launches",
-            "syncs",
-            "to_host",
-            "to_device",
-            "races",
-            "wrong_device",
-            "skips_kernels",
-        )
-    ]
+    _fields_ = tuple((name, ctypes.c_uint64) for name in (*COUNTERS, "skips_kernels"))
 
 
 class Machine(ctypes.Structure):
@@ -103,11 +96,8 @@ def counts():
 @contextlib.contextmanager
 def counting(array=None, races=False):
     """Yield a dict that is filled in at the end. ``passes`` are over the array."""
-    machine, before, found = (
-        Machine.in_dll(driver(), "machine"),
-        Counts.from_buffer_copy(counts()),
-        {},
-    )
+    machine = Machine.in_dll(driver(), "machine")
+    before, found = Counts.from_buffer_copy(counts()), {}
     machine.watched, machine.watched_size = (
         (array.data.ptr, array.nbytes) if array is not None else (0, 0)
     )
@@ -116,10 +106,7 @@ def counting(array=None, races=False):
         yield found
     finally:
         found["passes"] = machine.watched_reads / max(1, machine.watched_size)
-        found |= {
-            name: getattr(counts(), name) - getattr(before, name)
-            for name, _ in Counts._fields_[:-1]
-        }
+        found |= {name: getattr(counts(), name) - getattr(before, name) for name in COUNTERS}
         machine.watched_size = machine.checks_races = 0
 
 
@@ -131,8 +118,7 @@ def _compiled(source, *flags):
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True, mode=0o700)
         draft = path.with_suffix(f".{os.getpid()}")
-        options = "-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE -fcf-protection=none"
-        command = ["cc", *options.split(), *flags, f"-I{HERE}", "-xc", "-", "-lm", "-o", draft]
+        command = ["cc", *C_OPTIONS, *flags, f"-I{HERE}", "-xc", "-", "-lm", "-o", draft]
         subprocess.run(command, input=source, text=True, check=True)
         draft.replace(path)
     return str(path)

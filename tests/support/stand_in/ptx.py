@@ -43,8 +43,15 @@ SHUFFLES = {
 ROUNDINGS = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
 TYPE = re.compile(r"pred|b?f(16|32|64)|[usb](8|16|32|64)")
 VARIABLE = re.compile(
-    r"\.(param|local|shared|global|const)\s+(?:\.align \d+ )?\.(\w+)(?: \.\w+)*(?: \d+)?\s+([\w$]+)(?:\[(\d*)\])?(?:\s*=\s*(.*))?",
+    r"\.(param|local|shared|global|const)\s+(?:\.align \d+ )?\.(\w+)(?: \.\w+)*(?: \d+)?"
+    r"\s+([\w$]+)(?:\[(\d*)\])?(?:\s*=\s*(.*))?",
     re.S,
+)
+DEFINITION = re.compile(
+    r"\.(entry|func)\s+(\([^)]*\))?\s*(\w+)\s*(\([^)]*\))?\s*(?:\.noreturn\s*)?"
+    r"(;|\{.*?^\}$(?=\s*(?:\Z|\.(?:visible|func|entry|weak|global|const|extern))))"
+    r"|^[^\n;]*\.(?:global|const|shared) [^;]*;",
+    re.S | re.M,
 )
 
 
@@ -57,11 +64,11 @@ def translate(ptx):
     )
     ptx = ptx.replace("$", "S_")
     module = Module(bool(re.search(r"\b(bar|barrier|shfl|vote)\.", ptx)))
-    pattern = r"\.(entry|func)\s+(\([^)]*\))?\s*(\w+)\s*(\([^)]*\))?\s*(?:\.noreturn\s*)?(;|\{.*?^\}$(?=\s*(?:\Z|\.(?:visible|func|entry|weak|global|const|extern))))|^[^\n;]*\.(?:global|const|shared) [^;]*;"
-    for found in re.finditer(pattern, ptx, re.S | re.M):
-        module.add_function(*found.groups()) if found[1] else module.lines.append(
-            module.declared(found[0][:-1])
-        )
+    for found in DEFINITION.finditer(ptx):
+        if found[1]:
+            module.add_function(*found.groups())
+        else:
+            module.lines.append(module.declared(found[0][:-1]))
     return '#include "machine.h"\n' + "\n".join(module.lines)
 
 
@@ -90,9 +97,8 @@ class Module:
         ]
         if kind == "entry":
             self.shared = self.common = self.shared if self.common is None else self.common
-            self.lines.append(
-                f"int {name}_has_barriers = {int(self.has_barriers)}; void {name}(void** arguments) {{"
-            )
+            self.lines.append(f"int {name}_has_barriers = {int(self.has_barriers)};")
+            self.lines.append(f"void {name}(void** arguments) {{")
             self.lines += [f"void* {own} = arguments[{at}];" for at, own in enumerate(names)]
         else:
             self.lines.append(
@@ -105,13 +111,10 @@ class Module:
                 return
         self.lines.append("u64 carry;")
         for token in re.findall(r"\w+:(?!:)|[{}]|[^\s{}][^;]*;", body):
-            self.lines.append(
-                token
-                if token in "{}"
-                else token + ";"
-                if token.endswith(":")
-                else self.statement(token[:-1])
-            )
+            if token.endswith(";"):
+                self.lines.append(self.statement(token[:-1]))
+            else:
+                self.lines.append(token if token in "{}" else f"{token};")
         self.lines.append("}")
 
     def statement(self, text):
@@ -176,13 +179,9 @@ def write(operand, kind, value, flush=False):
             f"CAST(u{bits(kind)}, {kind}, {'FLUSHED' if flush and kind == 'f32' else ''}({value}))"
         )
     name = operand.strip().replace("%", "r_")
-    return (
-        ""
-        if name == "_"
-        else f"{name} = {value}"
-        if kind[0] == "f"
-        else f"{name} = ({kind})({value})"
-    )
+    if name == "_":
+        return ""
+    return f"{name} = {value}" if kind[0] == "f" else f"{name} = ({kind})({value})"
 
 
 def address(operand, options):
@@ -240,14 +239,10 @@ def instruction(name, rest, operands):
         test = options[0]
         unordered = f"({a} != {a} || {b} != {b})"
         value = {"nan": unordered, "num": f"!{unordered}"}.get(test) or f"{a} {TESTS[test[:2]]} {b}"
-        if kind[0] == "f" or kind == "bf16":
-            value = (
-                f"{unordered} || {value}"
-                if test[2:] == "u"
-                else f"!{unordered} && {value}"
-                if test == "ne"
-                else value
-            )
+        if "f" in kind and test[2:] == "u":
+            value = f"{unordered} || {value}"
+        elif "f" in kind and test == "ne":
+            value = f"!{unordered} && {value}"
         return write(out, "pred", value)
     if name == "testp":
         return write(
@@ -265,9 +260,11 @@ def instruction(name, rest, operands):
         target, _, flag = out.partition("|")
         inside = "from >= (s32)limit" if "up" in options else "from <= (s32)limit"
         return (
-            f"s32 lane = machine.thread % 32; u32 segment = {c} >> 8, limit = (lane & segment) | ({c} & 31 & ~segment);"
+            f"s32 lane = machine.thread % 32; u32 segment = {c} >> 8;"
+            f"u32 limit = (lane & segment) | ({c} & 31 & ~segment);"
             f"s32 from = {SHUFFLES[options[1]].format(b=b)}; pred inside = {inside};"
-            f"{write(target, 'b32', f'stand_in_exchange({d}, {a})[inside ? from : lane]')}; {write(flag or '_', 'pred', 'inside')}"
+            f"{write(target, 'b32', f'stand_in_exchange({d}, {a})[inside ? from : lane]')};"
+            f"{write(flag or '_', 'pred', 'inside')}"
         )
     if name == "vote":
         value = f"ballot({word(given[1])}, {word(given[0])} != 0)"
@@ -283,11 +280,11 @@ def instruction(name, rest, operands):
     if kind[0] == "f":
         value = f"{a} {BINARY[name]} {b}" if name in BINARY else OF_FLOATS[name].format(**values)
         if name == "fma" and kind == "f32":
-            value = (
-                f"fmaf({a}, {b}, {c})"
-                if "rn" in options
-                else f"({{ f64 v = {value}; f32 r = v; {'r > v' if 'rm' in options else 'fabs(r) > fabs(v)'} ? nextafterf(r, {'-INFINITY' if 'rm' in options else 0}) : r; }})"
+            overshot, back = ("r > v", "-INFINITY") if "rm" in options else ("fabs(r) > fabs(v)", 0)
+            directed = (
+                f"({{ f64 v = {value}; f32 r = v; {overshot} ? nextafterf(r, {back}) : r; }})"
             )
+            value = f"fmaf({a}, {b}, {c})" if "rn" in options else directed
         return write(out, kind, value, flush)
     return integer(name, options, kind, out, given, values)
 
@@ -315,7 +312,8 @@ def integer(name, options, kind, out, given, values):
         if name != base or "cc" in options:
             value = re.sub(r"\(s(32|64)\)", r"(u\1)", value)
             value += f" {'-' if base == 'sub' else '+'} carry" if name != base else ""
-            return f"__int128 v = {value}; {f'carry = v >> {size} & 1;' if 'cc' in options else ''} {write(out, kind, 'v')}"
+            carry = f"carry = v >> {size} & 1;" if "cc" in options else ""
+            return f"__int128 v = {value}; {carry} {write(out, kind, 'v')}"
         return write(out, kind, value)
     value = OF_INTEGERS[name].format(**values) if name in OF_INTEGERS else f"{a} {BINARY[name]} {b}"
     return write(out, "u32" if name in ("popc", "clz", "bfind") else kind, value)
@@ -345,7 +343,8 @@ def converted(out, source, options, kind, origin):
             if kind[0] == "s"
             else (0, 2 ** bits(kind) - 1)
         )
-        value = f"({{ f64 v = {value}; v != v ? 0 : v <= {low}.0 ? (u64){low % 2**64}ull : v >= {high}.0 ? {high}ull : (u64)({kind})v; }})"
+        ends = f"v <= {low}.0 ? (u64){low % 2**64}ull : v >= {high}.0 ? {high}ull"
+        value = f"({{ f64 v = {value}; v != v ? 0 : {ends} : (u64)({kind})v; }})"
     elif "sat" in options:
         value = f"fmin(fmax({value}, 0), 1)"
     return write(out, kind, value, "ftz" in options)

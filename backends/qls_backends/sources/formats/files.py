@@ -180,9 +180,10 @@ def _in_folder(folder: str, filesystem: Any) -> list[str]:
     for root, folders, files in walk:
         logs = [kind for name, kind in TABLE_LOGS.items() if name in folders]
         if logs or any(name.endswith(".metadata.json") for name in files):
+            kind = logs[0] if logs else "an Iceberg"
             raise ValueError(
-                f"{folder} is {logs[0] if logs else 'an Iceberg'} table, whose folder keeps removed "
-                "rows too; open it with its own library, and scan its Arrow dataset"
+                f"{folder} is {kind} table, whose folder keeps removed rows too; "
+                "open it with its own library, and scan its Arrow dataset"
             )
         real = root if filesystem else os.path.realpath(root)
         # Writers leave markers and checksums under such names.

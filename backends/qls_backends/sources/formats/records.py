@@ -93,41 +93,48 @@ def _too_deep() -> ValueError:
 
 def _records_in(document: Any, depth: int = 0) -> list[Any]:
     """Take a list of records, named columns, the forms that pandas writes, or one wrapped up."""
-    if isinstance(document, list):
-        if (
-            document
-            and isinstance(first := document[0], list)
-            and all(isinstance(c, str) and kind_of(c) == "text" for c in first)
-        ):
-            return _records_in({"columns": first, "data": document[1:]})
-        return document
     if depth > MAX_DEPTH:
         raise _too_deep()
-    parts = {name: v for name, v in document.items() if isinstance(v, list | dict) and v}
-    if isinstance(names := parts.get("columns"), list) and isinstance(parts.get("data"), list):
-        if all(isinstance(row, list) and len(row) == len(names) for row in parts["data"]):
-            return [dict(zip(map(str, names), row, strict=True)) for row in parts["data"]]
-    lists = {name: v for name, v in parts.items() if isinstance(v, list)}
-    tables = [v for v in lists.values() if isinstance(v[0], dict | list)]
-    if len(tables) == 1:
-        return _records_in(tables[0])
-    if lists and not tables and len({*map(len, lists.values())}) == 1:
-        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-    if parts and not lists:
-        if len(parts) == 1 and any(
-            isinstance(v, list | dict) for p in parts.values() for v in p.values()
-        ):
-            return _records_in(*parts.values(), depth + 1)
-        if all(name.isdecimal() for name in parts):
-            return list(parts.values())
-        if len({tuple(part) for part in parts.values()}) == 1:
-            return [
-                {name: part[key] for name, part in parts.items()}
-                for key in next(iter(parts.values()))
-            ]
-    if not parts and len(document) > 1:
+    if isinstance(document, list):
+        has_header = bool(document) and _is_header(document[0])
+        return (
+            _records_in({"columns": document[0], "data": document[1:]}) if has_header else document
+        )
+    lists = {name: part for name, part in document.items() if isinstance(part, list) and part}
+    dicts = {name: part for name, part in document.items() if isinstance(part, dict) and part}
+    found = _in_lists(lists) if lists else _in_dicts(dicts, depth) if dicts else None
+    if found is not None:
+        return found
+    if not lists and not dicts and len(document) > 1:
         return list(document.values())
     raise ValueError("it is JSON, but not one table: a list of records, or columns of one length")
+
+
+def _is_header(row: Any) -> bool:
+    return isinstance(row, list) and all(isinstance(c, str) and kind_of(c) == "text" for c in row)
+
+
+def _in_lists(lists: dict[str, list[Any]]) -> list[Any] | None:
+    names, rows = lists.get("columns", []), lists.get("data", [])
+    if names and rows and all(isinstance(row, list) and len(row) == len(names) for row in rows):
+        return [dict(zip(map(str, names), row, strict=True)) for row in rows]
+    tables = [part for part in lists.values() if isinstance(part[0], dict | list)]
+    if len(tables) == 1:
+        return _records_in(tables[0])
+    if not tables and len({*map(len, lists.values())}) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    return None
+
+
+def _in_dicts(dicts: dict[str, dict[str, Any]], depth: int) -> list[Any] | None:
+    first, *others = dicts.values()
+    if not others and any(isinstance(value, list | dict) for value in first.values()):
+        return _records_in(first, depth + 1)
+    if all(name.isdecimal() for name in dicts):  # By row.
+        return list(dicts.values())
+    if all(list(column) == list(first) for column in others):
+        return [{name: column[row] for name, column in dicts.items()} for row in first]
+    return None
 
 
 def _flattened(record: Any, prefix: str = "", depth: int = 0) -> dict[str, Cell]:

@@ -14,9 +14,9 @@ from .layout import Layout, Row, as_name, is_blank, is_comment, kind_of
 from .numbers import Cell, is_number
 
 SUMMARY = re.compile(
-    r"\W*(((grand |sub-?)?totals?|totale|summe|gesamt|average|mittelwert|moyenne)( .{0,30})?|sum|avg"
-    r"|mean|median|std?\.? ?dev\w*|standard (deviation|error)|std|sd|var(iance)?|count|n"
-    r"|m(in|ax)(imum)?|range|overall)\W*",
+    r"\W*(((grand |sub-?)?totals?|totale|summe|gesamt|average|mittelwert|moyenne)( .{0,30})?"
+    r"|sum|avg|mean|median|std?\.? ?dev\w*|standard (deviation|error)|std|sd|var(iance)?"
+    r"|count|n|m(in|ax)(imum)?|range|overall)\W*",
     re.IGNORECASE,
 )
 
@@ -78,14 +78,13 @@ def _data_rows(
         else:
             if title and after_gap:
                 text = quoted(as_name(title[1][0]))
-                warn(
-                    f"line {title[0]}, {text}, interrupts the table; the rows after it were read too"
-                )
+                warn(f"line {title[0]}, {text}, interrupts the table; later rows were read too")
             after_gap, title = False, None
             yield line, cells if len(cells) == width else _fitted(line, cells, layout, numbers)
     if commented:
         warn(
-            f"{len(commented):,} rows are commented out, from line {commented[0]}, and were left out"
+            f"{len(commented):,} rows are commented out, from line {commented[0]}, "
+            "and were left out"
         )
 
 

@@ -151,7 +151,8 @@ def warn_of_codes(values: NDArray, name: str) -> None:
         else:
             is_far = repeats > 2 and code != 0 and gap > 10 * (high - low) > 0
         if is_far:
+            times = "once" if repeats == 1 else f"{repeats:,} times"
             warn(
-                f"column {quoted(name)} holds {code:g} {repeats:,} time{'s' if repeats > 1 else ''}, "
-                f"far from the rest; if that is a code for a missing value, pass missing={code:g}"
+                f"column {quoted(name)} holds {code:g} {times}, far from the rest; "
+                f"if that is a code for a missing value, pass missing={code:g}"
             )

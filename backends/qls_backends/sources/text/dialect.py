@@ -48,7 +48,8 @@ def find_encoding(head: bytes, options: ReadOptions) -> tuple[str, bool]:
         return "utf-16-be" if even > odd else "utf-16-le", False
     if even + odd:
         raise ValueError(
-            "this is not text, nor any binary format that qls-xp reads; raw values need qls.scan(path, dtype=...)"
+            "this is not text, nor any binary format that qls-xp reads; "
+            "raw values need qls.scan(path, dtype=...)"
         )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)

@@ -41,7 +41,8 @@ class ParsedTable(Table):
                     )
                 self._numbers[index] = Numbers(values, censoring)
             for index, column in zip(keys, labels, strict=True):
-                self._keys[index] = np.where(column == "", None, column)  # type: ignore[call-overload]
+                column[column == ""] = None
+                self._keys[index] = column
         chunk = [self._numbers[index].values for index in numbers] + [self._keys[i] for i in keys]
         return [lambda: [chunk]]
 

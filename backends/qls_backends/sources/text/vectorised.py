@@ -90,14 +90,18 @@ def read_regular(
         parts = [_undress(c, mark, encoding, words) if dressed else _floats(c) for c in chunks]
         if any(part is None for part in parts):
             return None
-        columns.append(Numbers(np.concatenate([np.empty(0), *parts])))  # type: ignore[list-item]
+        columns.append(Numbers(np.concatenate([np.empty(0), *parts])))
     return columns, [_labels(table[str(index)], encoding) for index in keys]
 
 
 def _labels(column: Any, encoding: str) -> Any:
     column = column.unify_dictionaries().combine_chunks()
     texts = [text.decode(encoding, "backslashreplace") for text in column.dictionary.to_pylist()]
-    return np.fromiter(map(str.strip, texts), object)[np.from_dlpack(column.indices)]
+    return np.fromiter(map(str.strip, texts), object)[_indices(column)]
+
+
+def _indices(encoded: Any) -> Any:
+    return np.from_dlpack(encoded.indices)
 
 
 def _floats(chunk: Any) -> NDArray:
@@ -135,7 +139,7 @@ def _undress(cells: Any, mark: str, encoding: str, missing: set[str]) -> NDArray
         endings.append(f"e{number.exponent}" if number else "")
     if len(percents) > 1:
         return None
-    factors = np.array(signs)[np.from_dlpack(shapes.indices)]
+    factors = np.array(signs)[_indices(shapes)]
     is_kept = (is_digit | (text == ord(mark))) & np.repeat(factors == factors, np.diff(offsets))
     kept = np.where(text == ord(mark), np.uint8(ord(".")), text)[is_kept]
     bare = _strings(np.append(0, is_kept.cumsum())[offsets].astype(np.int32), kept)
