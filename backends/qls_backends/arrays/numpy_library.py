@@ -1,5 +1,6 @@
 """NumPy, with draws in threads."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,6 +14,7 @@ from .library import ArrayLibrary
 from .replicates import Replicates, seed_from
 
 REPLICATE_BLOCK = 1 << 16
+FEW = 64  # Values that are not worth importing SciPy for.
 
 
 class NumpyLibrary(ArrayLibrary):
@@ -47,6 +49,8 @@ class NumpyLibrary(ArrayLibrary):
         return function(*arrays)
 
     def special(self, name: str, *arrays: Array) -> Array:
+        if name == "ndtr" and np.size(arrays[0]) <= FEW:
+            return np.vectorize(math.erfc, [float])(-arrays[0] / math.sqrt(2)) / 2
         found = interpolated(name, *arrays) if name in SLOW_INVERSES else None
         return super().special(name, *arrays) if found is None else found
 

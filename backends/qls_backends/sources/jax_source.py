@@ -145,7 +145,7 @@ def _by_kernel(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
 
     def fill(context: Any, outputs: Any, buffer: Any, wanted: Any) -> None:
         def select() -> None:
-            x, table = np.asarray(buffer), np.asarray(wanted, np.int64)
+            x, table = np.asarray(buffer), np.asarray(wanted).astype(np.int64)
             source = HostSource(NUMPY, x.shape[:-1], rows_of(x))
             source.absolute = job.absolute
             found = source.select(Query(_clipped, (table,), omit_nan=False))
