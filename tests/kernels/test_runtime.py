@@ -110,6 +110,7 @@ def test_data_that_change_between_passes_are_an_error(monkeypatch, rng):
         return tallies
 
     monkeypatch.setattr(TiledRows, "sweep", changing)
+    monkeypatch.setattr(cpu.CompiledKernel, "longest_row", 1 << 20)
     with pytest.raises(ValueError, match="changed between passes"):
         qls.quantiles(x, dense.P)
 

@@ -15,12 +15,13 @@ from .grid import Grid, Plan, Tally
 from .keys import KeyFormat, Keys, key_format
 from .portable import PortableKernel
 from .rows import Integers, Rows, rows_of
+from .scratch import scratch
 
 SLOW_FROM = 1 << 17
 
 
 class CompiledKernel(PortableKernel):
-    longest_row = 1 << 22
+    longest_row = 1 << 24
 
     def __init__(self, format: KeyFormat, module: Any) -> None:
         super().__init__(format)
@@ -42,7 +43,7 @@ class CompiledKernel(PortableKernel):
     ) -> list[Tally]:
         most = min(tiles.size * self.tile, int(rows.lengths[0]))
         cells = [np.zeros(plan.actions.size, np.int64) for plan in plans]
-        buffers = [np.empty(min(plan.capacity, most), self.format.keys) for plan in plans]
+        buffers = [scratch(min(plan.capacity, most), self.format.keys) for plan in plans]
         arguments = [
             (plan.grid.pieces, plan.actions, counts, buffer)
             for plan, counts, buffer in zip(plans, cells, buffers, strict=True)
@@ -52,8 +53,7 @@ class CompiledKernel(PortableKernel):
         for counts, buffer, (nans, room, pairs) in zip(cells, buffers, results, strict=True):
             tally = Tally(counts, nans, room=room)
             if room <= buffer.size:
-                buffer.resize(room, refcheck=False)  # Gives the unused pages back.
-                tally.kept.append(buffer)
+                tally.kept.append(buffer[:room] if 2 * room > buffer.size else buffer[:room].copy())
             if pairs:
                 ties = np.array(pairs)
                 tally.weighted.append((ties[::2].astype(self.format.keys), ties[1::2]))

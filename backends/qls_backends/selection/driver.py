@@ -15,14 +15,14 @@ from .first_pass import first_pass
 from .lanes import Found, Lane, Steps, Sweepable
 from .narrowing import narrow_down
 
-MOST_CELLS, ALL_CELLS = 16384, 1 << 20  # For one lane, and for all together.
+MOST_CELLS, ALL_CELLS = 20_000, 1 << 20  # For one lane, and for all together.
 
 
 def select(data: Sweepable, lanes: Sequence[Lane]) -> list[Found]:
     """Search all the lanes in step, so that they share their passes over the data."""
     most = max(128, min(MOST_CELLS, ALL_CELLS // len(lanes)))
     searches = [
-        _search(data, lane, min(most, max(4096, math.isqrt(lane.length) // 2))) for lane in lanes
+        _search(data, lane, min(most, max(4096, math.isqrt(lane.length)))) for lane in lanes
     ]
     requests = {index: next(search) for index, search in enumerate(searches)}
     results = {}

@@ -13,8 +13,7 @@ from ..runtime.threads import get_num_threads
 
 def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     """The ranks are in order, and each is in a cell that was kept or that has one key."""
-    below = tally.cells.cumsum()
-    ranks_in = np.diff(np.searchsorted(ranks, below[:-1]), prepend=0, append=ranks.size)
+    ranks_in = ranks_per_cell(tally.cells, ranks)
     plan = Plan.keeping(grid, ranks_in > 0, tally.room)
     is_kept = plan.actions == KEEP
     if not is_kept.any():
@@ -27,15 +26,25 @@ def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     return np.where(is_kept.repeat(ranks_in), found, grid.lows.repeat(ranks_in))
 
 
-def _in_order(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
-    """Sweep what was kept once more, to drop the cells that no rank is in, and sort the rest."""
-    dtype, rest = plan.grid.lows.dtype, Tally(np.zeros_like(tally.cells), weighted=tally.weighted)
-    kernel = cpu_kernel(dtype, False, 0)
+def ranks_per_cell(cells: NDArray, ranks: NDArray) -> NDArray[np.intp]:
+    return np.diff(np.searchsorted(ranks, cells.cumsum()[:-1]), prepend=0, append=ranks.size)
+
+
+def pruned(plan: Plan, tally: Tally) -> Tally:
+    """Sweep the kept keys once more, for those that a narrower plan keeps."""
+    kernel = cpu_kernel(plan.grid.lows.dtype, False, 0)
+    rest = Tally(np.zeros_like(tally.cells), weighted=tally.weighted)
     while tally.kept:
         keys = tally.kept.pop()
         tiles = np.arange(-(-keys.size // kernel.tile))
-        rest.add(kernel.sweep(rows_of(keys), [plan], tiles, get_num_threads())[0], plan.capacity)
-    single = np.concatenate([np.empty(0, dtype), *rest.kept])
+        rest.add(kernel.sweep(rows_of(keys), [plan], tiles, get_num_threads())[0], tally.room)
+    return Tally(tally.cells, tally.nans, rest.kept, rest.weighted, rest.room)
+
+
+def _in_order(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
+    """Return the keys in the plan's cells, sorted: the single ones, and the weighted ones."""
+    rest = pruned(plan, tally)
+    single = np.concatenate([plan.grid.lows[:0], *rest.kept])
     single.sort()
     if not rest.weighted:
         return single, single[:0], np.empty(0, np.int64)

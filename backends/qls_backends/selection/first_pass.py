@@ -12,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.grid import Grid, Plan, Tally
+from .finish import pruned, ranks_per_cell
 from .lanes import Lane, Steps, Sweepable
 
-STAGE_ENDS = (1 / 64, 1 / 16, 1 / 4, 1)
-FINER_ENDS, FINER_FROM = (1 / 32, 1 / 8, 1 / 2, 3 / 4), 1 << 25  # A stage must repay its set-up.
+STAGE_ENDS = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1)
+FINER_ENDS, FINER_FROM = (1 / 32, 1 / 8, 3 / 4), 1 << 28  # A stage must repay its set-up.
 FEWEST_UNITS = 32
 DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twice more.
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
+SPARE_ROOM = 1 << 16
 KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 
 
@@ -41,7 +43,7 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
     if data.units < FEWEST_UNITS or not data.single_pass:
         return (yield counting, range(data.units)), False
 
-    shares = STAGE_ENDS + FINER_ENDS if lane.length >= FINER_FROM else (*STAGE_ENDS, 1 / 2)
+    shares = STAGE_ENDS + FINER_ENDS if lane.length >= FINER_FROM else STAGE_ENDS
     ends = sorted({max(2, round(share * data.units)) for share in shares})
     first = yield counting, range(ends[0] // 2)
     second = yield counting, range(ends[0] // 2, ends[0])
@@ -54,14 +56,20 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
         share = share_to_keep(state)
         if share > KEPT_SHARE or share * lane.length / 8 > data.budget:
             break
-        tally = yield Plan.keeping(grid, state.is_open, data.budget - kept.room), stage
+        expected = share * lane.length * len(stage) / data.units
+        if kept.room + 1.2 * expected > data.budget:
+            kept = pruned(Plan.keeping(grid, state.is_open, kept.room), kept)
+        capacity = data.budget - kept.room
+        if state.spread == 1:  # Then a small buffer will do, and can be used again.
+            capacity = min(capacity, int(1.2 * expected) + SPARE_ROOM)
+        tally = yield Plan.keeping(grid, state.is_open, capacity), stage
         state.seen.add(Tally(tally.cells, tally.nans), 0)
-        if kept.add(tally, data.budget).room > data.budget:
+        if tally.room > capacity:
             break
+        kept.add(tally, data.budget)
     else:
-        homes = cells_of_ranks(state.seen.cells, lane.ranks_for(state.seen.valid))
-        if state.is_open[homes].all():  # Only the small stages' keys are still to be kept.
-            wanted = np.bincount(homes, minlength=grid.lows.size) > 0
+        wanted = ranks_per_cell(state.seen.cells, lane.ranks_for(state.seen.valid)) > 0
+        if state.is_open[wanted].all():  # Only the small stages' keys are still to be kept.
             tally = yield Plan.keeping(grid, wanted, data.budget - kept.room), range(ends[0])
             if kept.add(tally, data.budget).room <= data.budget:
                 return kept, True
@@ -82,14 +90,8 @@ def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
     noise = np.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
     distance = float(np.max(np.abs(one / sizes[0] - other / sizes[1]) / noise))
     is_open = np.ones(grid.lows.size, bool)
-    return State(
-        grid,
-        levels,
-        untied_shares(lane, grid),
-        seen,
-        is_open,
-        max(1, distance * (distance > BY_CHANCE)),
-    )
+    spread = distance if distance > BY_CHANCE else 1.0
+    return State(grid, levels, untied_shares(lane, grid), seen, is_open, spread)
 
 
 def narrow(state: State, share_read: float) -> bool:

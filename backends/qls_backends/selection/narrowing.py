@@ -10,7 +10,7 @@ from .finish import keys_of_ranks
 from .first_pass import cells_of_ranks, untied_shares
 from .lanes import Lane, Steps, Sweepable
 
-ZOOMED_CELLS, ZOOM_BITS = 31, 9  # A grid has 32 pieces.
+ZOOMED_CELLS, ZOOM_BITS = 31, 10  # A grid has 32 pieces.
 
 
 def narrow_down(
@@ -26,6 +26,8 @@ def narrow_down(
     if hopeful:
         sizes *= untied_shares(lane, grid)
     crowded = (sizes > budget / ZOOMED_CELLS) & (sizes.sum() > budget / 2)
+    if crowded.any() and np.count_nonzero(wanted) <= ZOOMED_CELLS:
+        crowded = wanted.copy()  # The others can share their passes.
     rounds = np.where(crowded, 0, sizes).cumsum() // (0.9 * budget)
     for number in np.unique(rounds[wanted & ~crowded]):
         chosen = wanted & ~crowded & (rounds == number)

@@ -20,9 +20,11 @@ class BitCounts {
   QLS_INLINE void add(const Vector* words, Meanwhile meanwhile) {
     constexpr std::size_t DEPTH = std::countr_zero(BLOCK * 4 / sizeof(Vector));
     Vector sums[DEPTH], carry;
-    for (std::size_t digit = 0; digit < DEPTH; ++digit) std::memcpy(&sums[digit], sums_[digit], sizeof carry);
+    for (std::size_t digit = 0; digit < DEPTH; ++digit)
+      std::memcpy(&sums[digit], sums_[digit], sizeof carry);
     reduce<DEPTH>(words, sums, carry, meanwhile);
-    for (std::size_t digit = 0; digit < DEPTH; ++digit) std::memcpy(sums_[digit], &sums[digit], sizeof carry);
+    for (std::size_t digit = 0; digit < DEPTH; ++digit)
+      std::memcpy(sums_[digit], &sums[digit], sizeof carry);
     // A carry waits until there is a second one for its digit.
     std::size_t digit = DEPTH;
     for (std::size_t pattern = blocks_++; pattern & 1; pattern >>= 1, ++digit) {
@@ -64,7 +66,8 @@ class BitCounts {
 
   // Adds 2^DIGIT vectors to the lower digits.
   template <std::size_t DIGIT, class Vector, class Meanwhile>
-  static QLS_INLINE void reduce(const Vector* words, Vector* sums, Vector& carry, Meanwhile& meanwhile) {
+  static QLS_INLINE void reduce(const Vector* words, Vector* sums, Vector& carry,
+                                Meanwhile& meanwhile) {
     if constexpr (sizeof(Vector) << DIGIT == 64 * 4) meanwhile();
     if constexpr (DIGIT == 0) {
       carry = *words;

@@ -4,7 +4,8 @@
 #include <span>
 #include <vector>
 
-#include "keys.hpp"
+#include "lens.hpp"
+#include "marks.hpp"
 #include "tree.hpp"
 
 namespace qls {
@@ -12,7 +13,10 @@ namespace qls {
 template <class Key>
 class Cuts {
  public:
-  explicit Cuts(std::span<const Key> cuts) : size_(cuts.size()), stride_(std::bit_ceil(size_ / RANGES + 1)), lows_(stride_ * RANGES, HIGHEST<Key>) {
+  explicit Cuts(std::span<const Key> cuts)
+      : size_(cuts.size()),
+        stride_(std::bit_ceil(size_ / RANGES + 1)),
+        lows_(stride_ * RANGES, HIGHEST<Key>) {
     std::ranges::copy(cuts, lows_.begin() + 1);
     tree_ = Tree<Key>([&](size_t range) { return lows_[range * stride_]; });
     for (size_t range = 0; range < RANGES; ++range) firsts_[leaf_of(range)] = Key(range * stride_);
@@ -26,7 +30,8 @@ class Cuts {
       std::memcpy(places + at, &team, sizeof team);
     }
     for (size_t step = stride_ / 2; step; step /= 2)
-      for (size_t at = 0; at < count; ++at) places[at] += Key(step) & -Key(keys[at] >= lows_[places[at] + step]);
+      for (size_t at = 0; at < count; ++at)
+        places[at] += Key(step) & -Key(keys[at] >= lows_[places[at] + step]);
     for (size_t at = 0; at < count; ++at) places[at] = std::min(places[at], Key(size_));
   }
 
@@ -39,30 +44,45 @@ class Cuts {
 
 // Cuts in the tails leave most keys in one place, and those cost one comparison each.
 template <class Key>
-void count_between(const Reader<Key>& reader, size_t length, std::span<const Key> sorted, int64_t* counts) {
+void count_between(const Reader<Key>& reader, size_t length, std::span<const Key> sorted,
+                   int64_t* counts) {
   const Cuts<Key> cuts(sorted);
-  alignas(CACHE_LINE) Key keys[BLOCK] = {}, rare[BLOCK + 16] = {}, places[BLOCK];
-  alignas(CACHE_LINE) int32_t is_rare[BLOCK], positions[BLOCK + 16];
+  alignas(CACHE_LINE) Key keys[BLOCK] = {}, places[BLOCK];
+  alignas(CACHE_LINE) int32_t images[BLOCK], positions[BLOCK + Marks::SPILL];
+  const auto count_keys = [&](size_t count) {
+    cuts.place(keys, count, places);
+    for_each_cell(places, count, [&](size_t, size_t place) { ++counts[place]; });
+  };
   size_t busiest = 0;
-  Key low = 0;
-  Unsigned<Key> width = 0;
+  Lens<Key> lens;
+  int32_t low = 0, high = 0;  // The images between these are all in the busiest place.
   for (size_t start = 0; start < length; start += BLOCK) {
     const size_t size = std::min(BLOCK, length - start);
-    reader.read(start, size, keys);
     Prefetcher prefetcher = reader.from(start + AHEAD);
-    for (size_t group = 0; group < BLOCK; group += 64) {
-      for (size_t at = group; at < group + 64; ++at) is_rare[at] = -int32_t(Unsigned<Key>(keys[at]) - low >= width);
-      prefetcher.advance<64, sizeof(Key)>(group);
+    if (low < high && size == BLOCK) {
+      lens.read(reader, start, BLOCK, images);
+      Marks marks;
+      for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
+        const Vector<int32_t> own = load(images + at), none{};
+        marks.set(at, at_most(own, none + low) | at_most(none + high, own));
+        prefetcher.advance<LANES<int32_t>, sizeof(Key)>(at);
+      }
+      const size_t found = marks.list(positions, 0);
+      counts[busiest] += BLOCK - found;
+      reader.gather(start, positions, found, keys);
+      count_keys(found);
+    } else {
+      reader.read(start, size, keys);
+      prefetcher.advance<BLOCK, sizeof(Key)>();
+      count_keys(size);
     }
-    const size_t found = negative(is_rare, size).list(size, positions);
-    for (size_t at = 0; at < found; ++at) rare[at] = keys[positions[at]];
-    counts[busiest] += size - found;
-    cuts.place(rare, found, places);
-    for_each_cell(places, found, [&](size_t, size_t place) { ++counts[place]; });
     if (start % (256 * BLOCK) == 0) {
       busiest = std::max_element(counts, counts + sorted.size() + 1) - counts;
-      low = busiest ? sorted[busiest - 1] : LOWEST<Key>;
-      width = Unsigned<Key>(busiest < sorted.size() ? sorted[busiest] : HIGHEST<Key>) - low;
+      const Key from = busiest ? sorted[busiest - 1] : LOWEST<Key>,
+                to = busiest < sorted.size() ? sorted[busiest] : HIGHEST<Key>;
+      lens = Lens<Key>::between(from, to);
+      low = lens(from);
+      high = 2 * size_t(counts[busiest]) > start + size ? lens(to) : low;
     }
   }
 }

@@ -12,12 +12,14 @@ namespace qls {
 
 // Values whose code is not a group's number are dropped.
 template <class Item>
-void sort_by_group(const char* values, std::ptrdiff_t stride, std::span<const int32_t> codes, std::span<int64_t> sizes, char* out, size_t threads) {
+void sort_by_group(const char* values, std::ptrdiff_t stride, std::span<const int32_t> codes,
+                   std::span<int64_t> sizes, char* out, size_t threads) {
   std::vector<std::vector<int64_t>> places(threads, std::vector<int64_t>(sizes.size()));
   const auto for_each_value = [&](const auto& visit) {
     in_parallel(threads, [&](size_t part) {
       int64_t* own = places[part].data();
-      for (size_t at = part * codes.size() / threads, stop = (part + 1) * codes.size() / threads; at < stop; ++at)
+      for (size_t at = part * codes.size() / threads, stop = (part + 1) * codes.size() / threads;
+           at < stop; ++at)
         if (size_t(codes[at]) < sizes.size()) visit(at, own[codes[at]]++);
     });
   };

@@ -9,10 +9,12 @@
 
 namespace qls {
 
-template <class Key> constexpr Key LOWEST = std::numeric_limits<Key>::min();
-template <class Key> constexpr Key HIGHEST = std::numeric_limits<Key>::max();
+template <class Key>
+constexpr Key LOWEST = std::numeric_limits<Key>::min();
+template <class Key>
+constexpr Key HIGHEST = std::numeric_limits<Key>::max();
 
-constexpr size_t AHEAD = 2 * BLOCK;  // How far to prefetch.
+constexpr size_t AHEAD = BLOCK;  // How far to prefetch.
 
 struct Format {
   char kind;  // 'f', 'i' or 'u'.
@@ -22,7 +24,8 @@ struct Format {
 };
 
 template <class Key, class Bits, char KIND, bool ABSOLUTE>
-QLS_INLINE size_t convert(const char* from, std::ptrdiff_t stride, size_t count, Key infinity, Key* __restrict keys) {
+QLS_INLINE size_t convert(const char* from, std::ptrdiff_t stride, size_t count, Key infinity,
+                          Key* __restrict keys) {
   Key nans = 0;
   for (size_t at = 0; at < count; ++at) {
     Bits bits;
@@ -35,7 +38,8 @@ QLS_INLINE size_t convert(const char* from, std::ptrdiff_t stride, size_t count,
     } else if constexpr (KIND == 'i' && !ABSOLUTE) {
       keys[at] = value;
     } else {
-      const Unsigned<Bits> magnitude = KIND == 'u' ? Unsigned<Key>(value) : Unsigned<Key>(value ^ sign) - sign;
+      const Unsigned<Bits> magnitude =
+          KIND == 'u' ? Unsigned<Key>(value) : Unsigned<Key>(value ^ sign) - sign;
       keys[at] = Key(magnitude) ^ (sizeof(Bits) == sizeof(Key) ? LOWEST<Key> : 0);
     }
   }
@@ -48,14 +52,15 @@ class Reader {
  public:
   Reader(const Format& format, const char* data, std::ptrdiff_t stride)
       : data_(data), stride_(stride), infinity_(Key(format.infinity)) {
-    dense_float_ = format.kind == 'f' && format.size == sizeof(Key) && stride == sizeof(Key) && !format.absolute;
+    dense_float_ = format.kind == 'f' && format.size == sizeof(Key) && stride == sizeof(Key) &&
+                   !format.absolute;
     if constexpr (sizeof(Key) == 8) choose<int64_t>(format);
     else if (format.size == 4) choose<int32_t>(format);
     else if (format.size == 2) choose<std::int16_t>(format);
     else choose<std::int8_t>(format);
   }
 
-  // Returns how many of the values are NaN.
+  // Reads up to BLOCK values, and returns how many are NaN.
   size_t read(size_t start, size_t count, Key* keys) const {
     return convert_(address(start), stride_, count, infinity_, keys);
   }
@@ -73,7 +78,9 @@ class Reader {
 
   const char* address(size_t index) const { return data_ + std::ptrdiff_t(index) * stride_; }
 
-  Prefetcher from(size_t index) const { return {size_t(data_) + index * size_t(stride_), size_t(stride_)}; }
+  Prefetcher from(size_t index) const {
+    return {size_t(data_) + index * size_t(stride_), size_t(stride_)};
+  }
 
  private:
   template <class Bits>
@@ -87,14 +94,23 @@ class Reader {
   void use() {
     convert_ = [](const char* from, std::ptrdiff_t stride, size_t count, Key infinity, Key* keys) {
       constexpr std::ptrdiff_t DENSE = sizeof(Bits);  // A constant stride can be vectorised.
-      if (stride == DENSE) return convert<Key, Bits, KIND, ABSOLUTE>(from, DENSE, count, infinity, keys);
-      if (stride == -DENSE) return convert<Key, Bits, KIND, ABSOLUTE>(from, -DENSE, count, infinity, keys);
-      return convert<Key, Bits, KIND, ABSOLUTE>(from, stride, count, infinity, keys);
-    };
-    gather_ = [](const char* from, std::ptrdiff_t stride, const int32_t* positions, size_t count, Key infinity, Key* keys) {
+      if (stride == DENSE)
+        return convert<Key, Bits, KIND, ABSOLUTE>(from, DENSE, count, infinity, keys);
+      if (stride == -DENSE)
+        return convert<Key, Bits, KIND, ABSOLUTE>(from, -DENSE, count, infinity, keys);
       Bits values[BLOCK];
-      for (size_t at = 0; at < count; ++at) std::memcpy(values + at, from + opaque(positions[at]) * stride, sizeof(Bits));
-      convert<Key, Bits, KIND, ABSOLUTE>(reinterpret_cast<const char*>(values), sizeof(Bits), count, infinity, keys);
+      for (size_t at = 0; at < count; ++at)
+        std::memcpy(values + at, from + opaque(std::ptrdiff_t(at) * stride), sizeof(Bits));
+      return convert<Key, Bits, KIND, ABSOLUTE>(reinterpret_cast<const char*>(values), DENSE, count,
+                                                infinity, keys);
+    };
+    gather_ = [](const char* from, std::ptrdiff_t stride, const int32_t* positions, size_t count,
+                 Key infinity, Key* keys) {
+      Bits values[BLOCK];
+      for (size_t at = 0; at < count; ++at)
+        std::memcpy(values + at, from + opaque(positions[at]) * stride, sizeof(Bits));
+      convert<Key, Bits, KIND, ABSOLUTE>(reinterpret_cast<const char*>(values), sizeof(Bits), count,
+                                         infinity, keys);
     };
   }
 

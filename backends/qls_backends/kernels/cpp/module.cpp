@@ -23,12 +23,15 @@
 namespace nb = nanobind;
 using namespace qls;
 
-template <class T> using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
 using Integers = Array<const int64_t>;
 // Kind, item size, infinity's bits, absolute; address, stride, offsets, lengths.
-using RowsArgument = std::tuple<char, size_t, int64_t, bool, size_t, std::ptrdiff_t, Integers, Integers>;
+using RowsArgument =
+    std::tuple<char, size_t, int64_t, bool, size_t, std::ptrdiff_t, Integers, Integers>;
 // Pieces, actions; and the outputs: cells, kept keys.
-template <class Key> using PlanArgument = std::tuple<Integers, Array<const std::uint8_t>, Array<int64_t>, Array<Key>>;
+template <class Key>
+using PlanArgument = std::tuple<Integers, Array<const std::uint8_t>, Array<int64_t>, Array<Key>>;
 // NaNs, kept keys, and each tie's key and count in turn.
 using SweepResult = std::tuple<size_t, size_t, std::vector<int64_t>>;
 
@@ -36,11 +39,17 @@ constexpr size_t TILE = 1 << 13;
 constexpr size_t THREAD_FROM = 1 << 17;  // Values that repay starting a thread.
 
 template <class T>
-std::span<T> span_of(const Array<T>& array) { return {array.data(), array.size()}; }
+std::span<T> span_of(const Array<T>& array) {
+  return {array.data(), array.size()};
+}
 
 Rows rows_of(const RowsArgument& given) {
   const auto& [kind, size, infinity, absolute, address, stride, offsets, lengths] = given;
-  return {{kind, size, infinity, absolute}, reinterpret_cast<const char*>(address), stride, span_of(offsets), span_of(lengths)};
+  return {{kind, size, infinity, absolute},
+          reinterpret_cast<const char*>(address),
+          stride,
+          span_of(offsets),
+          span_of(lengths)};
 }
 
 template <class Key>
@@ -48,20 +57,27 @@ Grid<Key> grid_of(const Integers& pieces) {
   return Grid<Key>({reinterpret_cast<const Piece*>(pieces.data()), pieces.shape(0)});
 }
 
-size_t worth(size_t threads, size_t values) { return std::clamp<size_t>(values / THREAD_FROM, 1, threads); }
+size_t worth(size_t threads, size_t values) {
+  return std::clamp<size_t>(values / THREAD_FROM, 1, threads);
+}
 
-size_t total_length(const Rows& rows) { return std::accumulate(rows.lengths.begin(), rows.lengths.end(), size_t{0}); }
+size_t total_length(const Rows& rows) {
+  return std::accumulate(rows.lengths.begin(), rows.lengths.end(), size_t{0});
+}
 
 template <class Key>
 std::vector<std::array<int64_t, 3>> plan(Array<const Key> sample, size_t cells) {
   std::vector<std::array<int64_t, 3>> found;
-  for (const Piece& piece : Planner<Key>(span_of(sample)).pieces(cells)) found.push_back({piece.start, piece.shift, piece.cells});
+  for (const Piece& piece : Planner<Key>(span_of(sample), cells).pieces())
+    found.push_back({piece.start, piece.shift, piece.cells});
   return found;
 }
 
 // Sweeps some tiles of rows that have one length, each row by its own plan.
 template <class Key>
-std::vector<SweepResult> sweep(const RowsArgument& given, const std::vector<PlanArgument<Key>>& plans, Integers tiles, size_t threads) {
+std::vector<SweepResult> sweep(const RowsArgument& given,
+                               const std::vector<PlanArgument<Key>>& plans, Integers tiles,
+                               size_t threads) {
   const Rows rows = rows_of(given);
   const size_t length = rows.lengths[0], step = 8;
   std::vector<Grid<Key>> grids;
@@ -76,10 +92,12 @@ std::vector<SweepResult> sweep(const RowsArgument& given, const std::vector<Plan
   in_parallel(worth(threads, tiles.size() * TILE * rows.size()), [&](size_t) {
     std::deque<Sweep<Key>> sweeps;
     for (size_t row = 0; row < rows.size(); ++row)
-      sweeps.emplace_back(rows.reader<Key>(row), grids[row], std::get<1>(plans[row]).data(), collections[row]);
+      sweeps.emplace_back(rows.reader<Key>(row), grids[row], std::get<1>(plans[row]).data(),
+                          collections[row]);
     for (size_t first; (first = next.fetch_add(step)) < tiles.size();)
       for (size_t at = first; at < std::min(first + step, tiles.size()); ++at) {
-        const size_t start = tiles.data()[at] * TILE, following = tiles.data()[std::min(at + 1, tiles.size() - 1)] * TILE;
+        const size_t start = tiles.data()[at] * TILE,
+                     following = tiles.data()[std::min(at + 1, tiles.size() - 1)] * TILE;
         for (auto& one : sweeps) one.take(start, std::min(start + TILE, length), following);
       }
     const std::lock_guard lock(merging);
@@ -96,42 +114,60 @@ std::vector<SweepResult> sweep(const RowsArgument& given, const std::vector<Plan
 
 // `ranks` has one row for each sample, or one for all.
 template <class Key>
-size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Array<int64_t> nans, size_t threads) {
+size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Array<int64_t> nans,
+                   size_t threads) {
   const Rows rows = rows_of(given);
   const size_t width = ranks.shape(ranks.ndim() - 1), pitch = ranks.size() > width ? width : 0;
   threads = worth(threads, total_length(rows));
-  const bool few = rows.size() < threads;
-  for_each_row<Key, Selector<Key>>(rows, few ? 1 : threads, [&](auto& selector, size_t row, const auto& reader) {
-    const size_t length = rows.lengths[row];
-    nans.data()[row] = selector.select(reader, length, {ranks.data() + row * pitch, width}, out.data() + row * width, few ? worth(threads, length) : 1);
-  });
+  // A long row is shared among the threads, since its notes are too large for each to have some.
+  const bool few =
+      rows.size() < threads ||
+      std::ranges::any_of(rows.lengths, [](int64_t length) { return length > 1 << 21; });
+  for_each_row<Key, Selector<Key>>(
+      rows, few ? 1 : threads, [&](auto& selector, size_t row, const auto& reader) {
+        const size_t length = rows.lengths[row];
+        nans.data()[row] =
+            selector.select(reader, length, {ranks.data() + row * pitch, width},
+                            out.data() + row * width, few ? worth(threads, length) : 1);
+      });
   return std::accumulate(nans.data(), nans.data() + nans.size(), size_t{0});
 }
 
 // Each row has its own sorted cuts, and one more count than cuts.
 template <class Key>
-void count_rows(const RowsArgument& given, Array<const Key> cuts, Array<int64_t> counts, size_t threads) {
+void count_rows(const RowsArgument& given, Array<const Key> cuts, Array<int64_t> counts,
+                size_t threads) {
   const Rows rows = rows_of(given);
   const size_t width = cuts.shape(1);
-  for_each_row<Key, int>(rows, worth(threads, total_length(rows)), [&](int, size_t row, const auto& reader) {
-    count_between<Key>(reader, rows.lengths[row], {cuts.data() + row * width, width}, counts.data() + row * (width + 1));
-  });
+  for_each_row<Key, int>(
+      rows, worth(threads, total_length(rows)), [&](int, size_t row, const auto& reader) {
+        count_between<Key>(reader, rows.lengths[row], {cuts.data() + row * width, width},
+                           counts.data() + row * (width + 1));
+      });
 }
 
-void group(const RowsArgument& given, Array<const int32_t> codes, Array<int64_t> sizes, size_t out, size_t threads) {
+void group(const RowsArgument& given, Array<const int32_t> codes, Array<int64_t> sizes, size_t out,
+           size_t threads) {
   const Rows rows = rows_of(given);
   const size_t size = rows.format.size;
-  const auto sort = size == 8 ? sort_by_group<int64_t> : size == 4 ? sort_by_group<int32_t> : size == 2 ? sort_by_group<uint16_t> : sort_by_group<char>;
+  const auto sort = size == 8   ? sort_by_group<int64_t>
+                    : size == 4 ? sort_by_group<int32_t>
+                    : size == 2 ? sort_by_group<uint16_t>
+                                : sort_by_group<char>;
   // A thread's counts must not outweigh its share of the values.
   threads = std::min(worth(threads, codes.size()), codes.size() / (16 * sizes.size() + 1) + 1);
-  sort(rows.data, rows.stride, span_of(codes), span_of(sizes), reinterpret_cast<char*>(out), threads);
+  sort(rows.data, rows.stride, span_of(codes), span_of(sizes), reinterpret_cast<char*>(out),
+       threads);
 }
 
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> found;
 #if defined(__x86_64__) && defined(__GNUC__)
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2") && __builtin_cpu_supports("fma");
-  if (avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) found.push_back("avx512");
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2") &&
+                    __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512cd"))
+    found.push_back("avx512");
   if (avx2) found.push_back("avx2");
 #endif
   found.push_back("baseline");
@@ -142,12 +178,20 @@ template <class Key, class Weight>
 void define_weighted(nb::module_ module) {
   const nb::call_guard<nb::gil_scoped_release> unlocked;
   using Weights = Array<const Weight>;
-  module.def("weigh_cells", [](const RowsArgument& row, Weights weights, Integers pieces, Array<const std::uint8_t> actions, Array<Weight> sums, Array<int64_t> kept) {
-    return weigh_cells(rows_of(row).reader<Key>(0), span_of(weights), grid_of<Key>(pieces), actions.data(), sums.data(), kept.data());
-  }, unlocked);
-  module.def("weigh_between", [](const RowsArgument& row, Weights weights, Array<const Key> cuts, Array<Weight> sums) {
-    weigh_between(rows_of(row).reader<Key>(0), span_of(weights), span_of(cuts), sums.data());
-  }, unlocked);
+  module.def(
+      "weigh_cells",
+      [](const RowsArgument& row, Weights weights, Integers pieces,
+         Array<const std::uint8_t> actions, Array<Weight> sums, Array<int64_t> kept) {
+        return weigh_cells(rows_of(row).reader<Key>(0), span_of(weights), grid_of<Key>(pieces),
+                           actions.data(), sums.data(), kept.data());
+      },
+      unlocked);
+  module.def(
+      "weigh_between",
+      [](const RowsArgument& row, Weights weights, Array<const Key> cuts, Array<Weight> sums) {
+        weigh_between(rows_of(row).reader<Key>(0), span_of(weights), span_of(cuts), sums.data());
+      },
+      unlocked);
 }
 
 template <class Key>

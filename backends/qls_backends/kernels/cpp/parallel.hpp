@@ -11,7 +11,8 @@ namespace qls {
 template <class Work>
 void in_parallel(std::size_t count, const Work& work) {
   std::vector<std::future<void>> others;
-  for (std::size_t index = 1; index < count; ++index) others.push_back(std::async(std::launch::async, work, index));
+  for (std::size_t index = 1; index < count; ++index)
+    others.push_back(std::async(std::launch::async, work, index));
   work(0);
   for (auto& other : others) other.get();
 }

@@ -14,13 +14,23 @@ namespace qls {
 template <class Key>
 class Planner {
  public:
-  explicit Planner(std::span<const Key> sample) : sample_(sample) {}
+  // It aims at so many cells.
+  Planner(std::span<const Key> sample, size_t cells)
+      : sample_(sample.begin(), sample.end()), cells_(cells) {
+    if (sizeof(Key) == 4 || sample.empty()) return;
+    // Cells that start on whole images are found twice as fast.
+    const int finest =
+        std::min(Lens<Key>::finest_shift(sample.front(), sample.back()) + 2, HIGH_HALVES);
+    grain_ = tells_apart(HIGH_HALVES) ? HIGH_HALVES : tells_apart(finest) ? finest : 0;
+    if (distance(0, sample.size() - 1) >> 28 == 0) grain_ = 0;
+    for (Key& key : sample_) key = Key(int64_t(key) >> grain_ << grain_);
+  }
 
-  std::vector<Piece> pieces(size_t cells) const {
+  std::vector<Piece> pieces() const {
     std::vector<Piece> pieces{{LOWEST<Key>, 0, 1}};
     if (sample_.empty()) return pieces;
     if (sample_[0] == LOWEST<Key>) pieces.clear();
-    for (const Stretch& stretch : stretches()) pieces.push_back(piece_for(stretch, cells));
+    for (const Stretch& stretch : stretches()) pieces.push_back(piece_for(stretch));
     return pieces;
   }
 
@@ -30,7 +40,19 @@ class Planner {
     int64_t crowding;
   };
 
-  uint64_t distance(size_t from, size_t to) const { return uint64_t(sample_[to]) - uint64_t(sample_[from]); }
+  uint64_t distance(size_t from, size_t to) const {
+    return uint64_t(sample_[to]) - uint64_t(sample_[from]);
+  }
+
+  // Whether no more pairs of keys agree without their low bits than would share a cell anyway.
+  bool tells_apart(int bits) const {
+    size_t pairs = 0, run = 0;
+    for (size_t at = 1; at < sample_.size(); ++at) {
+      run = int64_t(sample_[at]) >> bits == int64_t(sample_[at - 1]) >> bits ? run + 1 : 0;
+      pairs += run;
+    }
+    return 2 * cells_ * pairs <= sample_.size() * sample_.size();
+  }
 
   std::vector<Stretch> stretches() const {
     std::vector<Stretch> found{measured(0, sample_.size())};
@@ -60,24 +82,33 @@ class Planner {
     size_t best = stretch.begin + 1;
     double best_merit = 0;
     for (size_t at = best; at < stretch.end; ++at) {
-      const double merit = double(distance(at - 1, at)) * double(std::min(at - stretch.begin, stretch.end - at));
+      const double merit =
+          double(distance(at - 1, at)) * double(std::min(at - stretch.begin, stretch.end - at));
       if (merit > best_merit) best_merit = merit, best = at;
     }
     return best;
   }
 
-  Piece piece_for(const Stretch& stretch, size_t total_cells) const {
+  Piece piece_for(const Stretch& stretch) const {
     const Key start = sample_[stretch.begin];
-    const uint64_t room = uint64_t(stretch.end < sample_.size() ? sample_[stretch.end] - 1 : HIGHEST<Key>) - uint64_t(start);
+    const uint64_t room =
+        uint64_t(stretch.end < sample_.size() ? sample_[stretch.end] - 1 : HIGHEST<Key>) -
+        uint64_t(start);
     uint64_t span = distance(stretch.begin, stretch.end - 1);
-    if (room / 2 <= span) span = room;  // A short gap is covered too, and a long one gets one cell.
-    const size_t share = 3 * total_cells * (stretch.end - stretch.begin) / (2 * sample_.size());
-    const int shift = std::bit_width(span / std::clamp<size_t>(share, 4, MAX_PIECE_CELLS - 1));
+    const size_t size = stretch.end - stretch.begin,
+                 share = 3 * cells_ * size / (2 * sample_.size());
+    // The gap to the next piece holds about one key's worth of the data. It gets a single cell
+    // only if covering it would crowd the others more.
+    if (size == 1 || room / (2 + 2 * share / (size * size)) <= span) span = room;
+    const int shift = std::max<int>(
+        grain_, std::bit_width(span / std::clamp<size_t>(share, 4, MAX_PIECE_CELLS - 1)));
     const uint64_t last = span >> shift;
     return {start, shift, int64_t(last + 1 + (last < room >> shift))};
   }
 
-  std::span<const Key> sample_;
+  std::vector<Key> sample_;
+  size_t cells_;
+  int grain_ = 0;  // The low bits of the keys, which no cell tells apart.
 };
 
 }  // namespace qls

@@ -20,14 +20,18 @@ struct Rows {
   size_t size() const { return offsets.size(); }
 
   template <class Key>
-  Reader<Key> reader(size_t row) const { return {format, data + offsets[row], stride}; }
+  Reader<Key> reader(size_t row) const {
+    return {format, data + offsets[row], stride};
+  }
 
   // Rows that share cache lines are copied apart this many at a time, so that each is read once.
   size_t interleaved() const {
     constexpr size_t SCRATCH = 20 << 20;
-    if (size() < 2 || std::abs(stride) < 2 * std::abs(offsets[1] - offsets[0]) || lengths[0] < 64) return 1;
+    if (size() < 2 || std::abs(stride) < 2 * std::abs(offsets[1] - offsets[0]) || lengths[0] < 64)
+      return 1;
     if (std::ranges::count(lengths, lengths[0]) < std::ssize(lengths)) return 1;
-    return std::clamp<size_t>(SCRATCH / (lengths[0] * format.size), 1, 2 * CACHE_LINE / format.size);
+    return std::clamp<size_t>(SCRATCH / (lengths[0] * format.size), 1,
+                              2 * CACHE_LINE / format.size);
   }
 };
 
@@ -36,16 +40,15 @@ void copy_apart(const Rows& rows, size_t first, size_t count, size_t pitch, char
   constexpr size_t TILE = 16;
   const size_t length = rows.lengths[0];
   for (size_t start = 0; start < length; start += TILE) {
-#ifdef __GNUC__
     for (size_t at = start + TILE; at < std::min(length, start + 2 * TILE); ++at)
       for (const size_t row : {first, first + count / 2, first + count - 1})
-        __builtin_prefetch(rows.data + rows.offsets[row] + std::ptrdiff_t(at) * rows.stride);
-#endif
+        prefetch(rows.data + rows.offsets[row] + std::ptrdiff_t(at) * rows.stride);
     for (size_t row = 0; row < count; ++row) {
       const char* from = rows.data + rows.offsets[first + row];
       const std::ptrdiff_t stride = rows.stride;
       for (size_t at = start; at < std::min(length, start + TILE); ++at)
-        std::memcpy(to + row * pitch + at * sizeof(Item), from + std::ptrdiff_t(at) * stride, sizeof(Item));
+        std::memcpy(to + row * pitch + at * sizeof(Item), from + std::ptrdiff_t(at) * stride,
+                    sizeof(Item));
     }
   }
 }
@@ -63,11 +66,16 @@ void for_each_row(const Rows& rows, size_t threads, const Work& work) {
     for (size_t first; (first = next.fetch_add(step)) < rows.size();) {
       const size_t count = std::min(step, rows.size() - first);
       if (together > 1) {
-        const auto copy = size == 8 ? copy_apart<int64_t> : size == 4 ? copy_apart<int32_t> : size == 2 ? copy_apart<uint16_t> : copy_apart<char>;
+        const auto copy = size == 8   ? copy_apart<int64_t>
+                          : size == 4 ? copy_apart<int32_t>
+                          : size == 2 ? copy_apart<uint16_t>
+                                      : copy_apart<char>;
         copy(rows, first, count, pitch, scratch.get());
       }
       for (size_t row = 0; row < count; ++row)
-        work(state, first + row, together > 1 ? Reader<Key>(rows.format, &scratch[row * pitch], size) : rows.reader<Key>(first + row));
+        work(state, first + row,
+             together > 1 ? Reader<Key>(rows.format, &scratch[row * pitch], size)
+                          : rows.reader<Key>(first + row));
     }
   });
 }

@@ -8,37 +8,51 @@
 #include <utility>
 #include <vector>
 
+#include "marks.hpp"
 #include "parallel.hpp"
 #include "planner.hpp"
+#include "sort.hpp"
 
 namespace qls {
 
-constexpr size_t FEW = 160;  // Up to here, comparing every pair is the fastest sort.
+// Marks a few wanted cells among many, and hardly any others. It fits in registers.
+class CellFilter {
+ public:
+  explicit CellFilter(size_t cells) : shift_(std::bit_width((cells - 1) / 1024)) {}
 
-template <class Key>
-void sort_keys(Key* keys, size_t count) {
-  if (count > FEW || LANES<Key> == 1) return std::sort(keys, keys + count);
-  alignas(CACHE_LINE) Key given[FEW], places[FEW];
-  std::copy_n(keys, count, given);
-  std::fill_n(given + count, -count % LANES<Key>, 0);
-  for (size_t at = 0; at < count; at += LANES<Key>) {
-    const Vector<Key> own = load(given + at);
-    Vector<Key> smaller{};
-    for (size_t other = 0; other < count; ++other) smaller = given[other] < own ? smaller + 1 : smaller;
-    std::memcpy(places + at, &smaller, sizeof smaller);
+  void add(size_t cell) {
+    by_high_bits_[cell >> shift_ >> 5] |= int32_t(0x80000000u >> (cell >> shift_ & 31));
+    by_low_bits_[cell >> 5 & 31] |= int32_t(0x80000000u >> (cell & 31));
   }
-  // Tied keys share a place, and the running maximum fills those that they left empty.
-  std::fill_n(keys, count, LOWEST<Key>);
-  for (size_t at = 0; at < count; ++at) keys[places[at]] = given[at];
-  for (size_t at = 1; at < count; ++at) keys[at] = std::max(keys[at], keys[at - 1]);
-}
+
+  // Takes BLOCK cells.
+  QLS_INLINE Marks marks(const uint16_t* cells) const {
+    Marks marks;
+    for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
+      const Vector<int32_t> cell = widened(cells + at);
+      const Vector<int32_t> both = bit(by_high_bits_, cell >> shift_) & bit(by_low_bits_, cell);
+      marks.set(at, at_most(both, Vector<int32_t>{} - 1));
+    }
+    return marks;
+  }
+
+ private:
+  // Returns the bit in the sign.
+  static QLS_INLINE Vector<int32_t> bit(const int32_t* bitmap, Vector<int32_t> place) {
+    return lookup<32>(bitmap, LANES<int32_t> == 1 ? place >> 5 & 31 : place >> 5) << (place & 31);
+  }
+
+  int shift_;
+  alignas(CACHE_LINE) int32_t by_high_bits_[32] = {}, by_low_bits_[32] = {};
+};
 
 // It holds one thread's scratch, and keeps its grid from sample to sample while that suits them.
 template <class Key>
 class Selector {
  public:
   // Returns the number of NaNs. The sample is shared among `threads`.
-  size_t select(const Reader<Key>& reader, size_t length, std::span<const int64_t> ranks, Key* out, size_t threads) {
+  size_t select(const Reader<Key>& reader, size_t length, std::span<const int64_t> ranks, Key* out,
+                size_t threads) {
     if (length <= FEW) {
       Key keys[FEW] = {};
       const size_t nans = reader.read(0, length, keys);
@@ -58,7 +72,8 @@ class Selector {
     }
     if (!reused || wary_) expected_ = gathered;
     gather(reader, gathered);
-    for (size_t at = 0; at < ranks.size(); ++at) out[at] = pick(homes_[at], within(ranks[at], length));
+    for (size_t at = 0; at < ranks.size(); ++at)
+      out[at] = pick(homes_[at], within(ranks[at], length));
     size_t nans = 0;
     for (const Part& part : parts_) nans += part.nans;
     return nans;
@@ -75,19 +90,24 @@ class Selector {
     bool sorted;
   };
 
+  static constexpr size_t MOST_CELLS = 4096;  // Whose counts stay in the first-level cache.
   static constexpr uint16_t UNWANTED = 0xFFFF;
 
-  static size_t within(int64_t rank, size_t length) { return std::max<int64_t>(0, std::min<int64_t>(rank, length - 1)); }
+  static size_t within(int64_t rank, size_t length) {
+    return std::max<int64_t>(0, std::min<int64_t>(rank, length - 1));
+  }
 
   void plan(const Reader<Key>& reader, size_t length) {
     const size_t size = length < 4096 ? 64 : length < 65536 ? FEW : std::min(length / 512, BLOCK);
     keys_.resize(size);
     int32_t positions[BLOCK];
     for (size_t at = 0; at < size; ++at)  // One from each stratum, so that no period can alias.
-      positions[at] = int32_t(at * length / size + (uint32_t(at * at * 2654435769u) * (length / size) >> 32));
+      positions[at] =
+          int32_t(at * length / size + (uint32_t(at * at * 2654435769u) * (length / size) >> 32));
     reader.gather(0, positions, size, keys_.data());
     sort_keys(keys_.data(), size);
-    grid_ = Grid<Key>(Planner<Key>(keys_).pieces(std::clamp<size_t>(length / 8, 128, 4096)));
+    grid_ =
+        Grid<Key>(Planner<Key>(keys_, std::clamp<size_t>(length / 2, 128, MOST_CELLS)).pieces());
     planned_for_ = length;
   }
 
@@ -97,16 +117,17 @@ class Selector {
     const size_t share = (length / parts_.size() / BLOCK + 1) * BLOCK;
     in_parallel(parts_.size(), [&](size_t index) {
       Part& part = parts_[index];
-      part.start = std::min(length, index * share), part.stop = std::min(length, part.start + share), part.nans = 0;
+      part.start = std::min(length, index * share),
+      part.stop = std::min(length, part.start + share), part.nans = 0;
       part.counts.assign(grid_.cells(), 0);
-      alignas(CACHE_LINE) Key keys[BLOCK] = {};
       uint32_t* __restrict counts = part.counts.data();
       for (size_t start = part.start; start < part.stop; start += BLOCK) {
         const size_t size = std::min(BLOCK, part.stop - start);
         uint16_t* cells = &notes_[start];
-        part.nans += reader.read(start, size, keys);
-        grid_.locate(keys, size, cells, reader.from(start + AHEAD));
-        for_each_cell(cells, size, [&](size_t, size_t cell) { ++counts[cell]; });
+        Prefetcher prefetcher = reader.from(start + AHEAD);
+        part.nans += grid_.locate(reader, start, size, cells, prefetcher);
+        for_each_cell<sizeof(Key)>(cells, size, prefetcher,
+                                   [&](size_t, size_t cell) { ++counts[cell]; });
       }
     });
     below_.assign(grid_.cells() + 1, 0);
@@ -123,7 +144,8 @@ class Selector {
     for (const int64_t given : ranks) {
       const size_t rank = within(given, length);
       size_t cell = 0;
-      for (size_t left = grid_.cells(); left > 1; left -= left / 2) cell += below_[cell + left / 2] <= rank ? left / 2 : 0;
+      for (size_t left = grid_.cells(); left > 1; left -= left / 2)
+        cell += below_[cell + left / 2] <= rank ? left / 2 : 0;
       const size_t size = below_[cell + 1] - below_[cell];
       const bool one_key = size > 16 && grid_.lowest_in(cell) == grid_.highest_in(cell);
       if (slots_[cell] == UNWANTED && !one_key) {
@@ -138,37 +160,40 @@ class Selector {
   }
 
   void gather(const Reader<Key>& reader, size_t total) {
-    // A bitmap of 1024 groups of cells fits in registers, and rules out most notes.
-    const int coarseness = std::bit_width((grid_.cells() - 1) / 1024);
-    alignas(CACHE_LINE) int32_t bitmap[32] = {};
+    CellFilter filter(grid_.cells());
     for (const Wanted& wanted : wanted_) {
-      bitmap[wanted.cell >> coarseness >> 5] |= int32_t(0x80000000u >> (wanted.cell >> coarseness & 31));
+      filter.add(wanted.cell);
       uint32_t place = uint32_t(wanted.place);
       for (Part& part : parts_) place += std::exchange(part.counts[wanted.cell], place);
     }
-    keys_.resize(total);
-    if (total) in_parallel(parts_.size(), [&](size_t index) {
-      Part& part = parts_[index];
-      alignas(CACHE_LINE) int32_t groups[BLOCK + 16] = {}, flags[BLOCK], found[BLOCK + 16];
-      Key keys[BLOCK];
-      for (size_t start = part.start; start < part.stop; start += BLOCK) {
-        const size_t size = std::min(BLOCK, part.stop - start);
-        const uint16_t* cells = &notes_[start];
-        for (size_t at = 0; at < size; ++at) groups[at] = cells[at] >> coarseness;
-        for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
-          const Vector<int32_t> group = load(groups + at), flag = lookup<32>(bitmap, group >> 5) << (group & 31);
-          std::memcpy(flags + at, &flag, sizeof flag);
-        }
-        size_t count = negative(flags, size).list(size, found);
-        if (coarseness) {
-          for (size_t at = 0; at < count; ++at) flags[at] = -int32_t(slots_[cells[found[at]]] != UNWANTED);
-          count = negative(flags, count).list(count, groups);
-          for (size_t at = 0; at < count; ++at) found[at] = found[groups[at]];
-        }
-        reader.gather(start, found, count, keys);
-        for (size_t at = 0; at < count; ++at) keys_[part.counts[cells[found[at]]]++] = keys[at];
+    keys_.resize(total + LANES<Key>);
+    if (total)
+      in_parallel(parts_.size(), [&](size_t index) { gather_part(reader, filter, parts_[index]); });
+  }
+
+  void gather_part(const Reader<Key>& reader, const CellFilter& filter, Part& part) {
+    int32_t found[2 * BLOCK];
+    Key keys[BLOCK];
+    size_t count = 0;
+    for (size_t start = part.start; start < part.stop; start += BLOCK) {
+      const size_t size = std::min(BLOCK, part.stop - start), before = count;
+      Marks marks = filter.marks(&notes_[start]);
+      marks.clear_from(size);
+      const size_t listed = marks.list(found + before, int32_t(start));
+      for (size_t at = before; at < before + listed; ++at) {
+        found[count] = found[at];
+        count += slots_[notes_[found[at]]] != UNWANTED;
+        prefetch(reader.address(found[at]));
       }
-    });
+      if (count < BLOCK / 2 && start + BLOCK < part.stop) continue;
+      for (size_t first = 0; first < count; first += BLOCK) {
+        const size_t some = std::min(BLOCK, count - first);
+        reader.gather(0, found + first, some, keys);
+        for (size_t at = 0; at < some; ++at)
+          keys_[part.counts[notes_[found[first + at]]]++] = keys[at];
+      }
+      count = 0;
+    }
   }
 
   Key pick(size_t cell, size_t rank) {
@@ -176,9 +201,8 @@ class Selector {
     Wanted& wanted = wanted_[slots_[cell]];
     Key* keys = &keys_[wanted.place];
     const size_t size = below_[cell + 1] - below_[cell], index = rank - below_[cell];
-    if (!wanted.sorted) wanted.sorted = std::is_sorted(keys, keys + size);
-    if (!wanted.sorted && (size <= FEW || wanted.ranks > 4)) sort_keys(keys, size), wanted.sorted = true;
-    if (!wanted.sorted) std::nth_element(keys, keys + index, keys + size);
+    if (wanted.ranks <= 4) return nth_key(keys, size, index);
+    if (!std::exchange(wanted.sorted, true)) sort_keys(keys, size);
     return keys[index];
   }
 

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <atomic>
-#include <optional>
 #include <utility>
 #include <vector>
 
@@ -35,38 +34,49 @@ class Sweep {
     uint32_t count;
   };
 
-  Sweep(const Reader<Key>& reader, const Grid<Key>& grid, const std::uint8_t* actions, Collection<Key>& collection)
-      : reader_(reader), grid_(grid), collection_(collection), counts_(grid.cells()) {
+  Sweep(const Reader<Key>& reader, const Grid<Key>& grid, const std::uint8_t* actions,
+        Collection<Key>& collection)
+      : reader_(reader),
+        grid_(grid),
+        collection_(collection),
+        counts_(grid.cells()),
+        ties_(new Tie[grid.cells()]) {
     std::vector<Run> runs;
     for (size_t cell = 0; cell < grid.cells(); ++cell) {
-      if (actions[cell] == KEEP) counts_[cell] = KEPT, keeps_ = true;
       if (actions[cell] == SKIP) continue;
+      if (actions[cell] == KEEP) {
+        counts_[cell] = KEPT;
+        ties_[cell] = {};
+        kept_cells_.push_back(cell);
+      }
       if (runs.empty() || runs.back().last + 1 < cell) runs.push_back({cell, cell});
       runs.back().last = cell;
     }
-    if (keeps_) ties_.resize(grid.cells());
-    if (!runs.empty() && runs.size() < RANGES) sieve_.emplace(grid, runs);
+    sieve_ = make_sieve(grid, runs);
   }
 
   // `following` is where the next call will start. All calls together take under 2^31 values.
   void take(size_t start, size_t stop, size_t following) {
-    alignas(CACHE_LINE) Key keys[BLOCK];
     int32_t positions[2 * BLOCK];
     size_t listed = 0;
     const size_t origin = start;
     for (; start < stop; start += BLOCK) {
       const size_t count = std::min(BLOCK, stop - start);
-      const Prefetcher prefetcher = reader_.from(start + AHEAD < stop ? start + AHEAD : following + start + AHEAD - stop);
+      const Prefetcher prefetcher =
+          reader_.from(start + AHEAD < stop ? start + AHEAD : following + start + AHEAD - stop);
       if (!sieve_ || count < BLOCK || rest_) {
         rest_ -= rest_ > 0;
-        if (count < BLOCK) std::fill_n(keys, BLOCK, 0);
-        nans_ += reader_.read(start, count, keys);
-        tally(keys, count, prefetcher);
+        tally_block(start, count, prefetcher);
         continue;
       }
-      const size_t passed = sieve_->filter(reader_, origin, start, positions + listed, nans_, prefetcher);
-      if (passed > BLOCK / 2) rest_ = 31;  // It is not paying its way.
-      if ((listed += passed) >= BLOCK / 4) tally_listed(origin, positions, std::exchange(listed, 0));
+      Marks marks = sieve_->filter(reader_, start, nans_, prefetcher);
+      if (pile_.count) count_pile(start, marks);
+      const size_t passed = marks.list(positions + listed, int32_t(start - origin));
+      if (passed > BLOCK / 8 && !pile_.count && !(doubts_++ % 16))
+        find_pile(origin, positions + listed, passed);
+      else if (passed > BLOCK / 2) rest_ = 31;  // It is not paying its way.
+      if ((listed += passed) >= BLOCK / 4)
+        tally_listed(origin, positions, std::exchange(listed, 0));
     }
     tally_listed(origin, positions, listed);
   }
@@ -76,9 +86,14 @@ class Sweep {
     collection_.append(kept_, kept_size_);
     for (size_t cell = 0; cell < counts_.size(); ++cell) cells[cell] += counts_[cell] & ~KEPT;
     if (sieve_) sieve_->add_counts_to(cells);
-    for (const Tie& tie : ties_)
-      if (tie.count == 1) collection_.append(&tie.key, 1);
-      else if (tie.count) ties.push_back(tie);
+    if (pile_.count > 1) {
+      cells[pile_cell_] += --pile_.count;
+      if (counts_[pile_cell_] & KEPT) ties.push_back(pile_);
+    }
+    for (const size_t cell : kept_cells_) {
+      if (ties_[cell].count == 1) collection_.append(&ties_[cell].key, 1);
+      else if (ties_[cell].count) ties.push_back(ties_[cell]);
+    }
     return nans_;
   }
 
@@ -93,44 +108,89 @@ class Sweep {
     return !differences;
   }
 
-  void tally_listed(size_t origin, const int32_t* positions, size_t count) {
-    for (size_t at = 0; at < count; at += BLOCK) {
-      reader_.gather(origin, positions + at, std::min(BLOCK, count - at), passed_);
-      tally(passed_, std::min(BLOCK, count - at), {});
+  // Zeros or a cap may be most of what passes. One such key is then counted a vector at a time.
+  void find_pile(size_t origin, const int32_t* positions, size_t count) {
+    reader_.gather(origin, positions, count, passed_);
+    if (3 * size_t(std::count(passed_, passed_ + count, passed_[0])) < count) return;
+    alignas(CACHE_LINE) uint16_t cells[64];
+    grid_.locate(passed_, 1, cells);
+    pile_ = {passed_[0], 1};
+    pile_cell_ = cells[0];
+  }
+
+  void count_pile(size_t start, Marks& marks) {
+    reader_.read(start, BLOCK, passed_);
+    pile_.count += uint32_t(marks.remove(equal_to(pile_.key, passed_)));
+  }
+
+  void tally_block(size_t start, size_t count, Prefetcher prefetcher) {
+    alignas(CACHE_LINE) uint16_t cells[BLOCK];
+    nans_ += grid_.locate(reader_, start, count, cells, prefetcher);
+    int32_t positions[BLOCK];
+    const size_t found = count_cells(cells, count, positions, prefetcher);
+    if (found) reader_.gather(start, positions, found, passed_);
+    for (size_t at = 0; at < found; ++at) cells[at] = cells[positions[at]];
+    keep<false>(cells, found);
+  }
+
+  void tally_listed(size_t origin, const int32_t* listed, size_t total) {
+    for (size_t start = 0; start < total; start += BLOCK) {
+      const size_t count = std::min(BLOCK, total - start);
+      alignas(CACHE_LINE) uint16_t cells[BLOCK];
+      reader_.gather(origin, listed + start, count, passed_);
+      grid_.locate(passed_, count, cells);
+      keep<true>(cells, count);
     }
   }
 
-  void tally(const Key* keys, size_t count, Prefetcher prefetcher) {
-    alignas(CACHE_LINE) uint16_t cells[BLOCK];
-    grid_.locate(keys, count, cells, prefetcher);
+  // Lists the positions of those that are to be kept, and returns how many.
+  QLS_INLINE size_t count_cells(const uint16_t* cells, size_t count, int32_t* positions,
+                                Prefetcher prefetcher) {
     uint32_t* __restrict counts = counts_.data();
     if (is_one_cell(cells, count) && !(counts[cells[0]] & KEPT)) {
       counts[cells[0]] += uint32_t(count);
-      return;
+      return 0;
     }
-    if (!keeps_) return for_each_cell(cells, count, [&](size_t, size_t cell) { ++counts[cell]; });
-    size_t size = kept_size_;
-    Tie* __restrict ties = ties_.data();
-    for_each_cell(cells, count, [&](size_t at, size_t cell) {
-      if (!(++counts[cell] & KEPT)) return;
-      Tie& tie = ties[cell];
-      if (!tie.count) tie.key = keys[at];
-      if (keys[at] == tie.key) ++tie.count;
-      else kept_[size++] = keys[at];
+    if (kept_cells_.empty()) {
+      for_each_cell<sizeof(Key)>(cells, count, prefetcher,
+                                 [&](size_t, size_t cell) { ++counts[cell]; });
+      return 0;
+    }
+    size_t found = 0;
+    for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
+      if (++counts[cell] & KEPT) [[unlikely]]
+        positions[found++] = int32_t(at);
     });
-    if (size >= BLOCK) collection_.append(kept_, size), size = 0;
+    return found;
+  }
+
+  // Keeps what it should of the keys that have passed.
+  template <bool ALSO_COUNT>
+  QLS_INLINE void keep(const uint16_t* cells, size_t count) {
+    uint32_t* __restrict counts = counts_.data();
+    Tie* __restrict ties = ties_.get();
+    size_t size = kept_size_;
+    for (size_t at = 0; at < count; ++at) {
+      if (ALSO_COUNT && !(++counts[cells[at]] & KEPT)) continue;
+      Tie& tie = ties[cells[at]];
+      if (!tie.count) tie.key = passed_[at];
+      if (passed_[at] == tie.key) ++tie.count;
+      else kept_[size++] = passed_[at];
+    }
+    if (size >= BLOCK) collection_.append(kept_, std::exchange(size, 0));
     kept_size_ = size;
   }
 
   Reader<Key> reader_;
   const Grid<Key>& grid_;
   Collection<Key>& collection_;
-  std::optional<Sieve<Key>> sieve_;
+  std::unique_ptr<Sieve<Key>> sieve_;
   std::vector<uint32_t> counts_;
-  std::vector<Tie> ties_;
+  std::unique_ptr<Tie[]> ties_;  // Only those of kept cells are ever touched.
+  std::vector<size_t> kept_cells_;
   alignas(CACHE_LINE) Key passed_[BLOCK] = {}, kept_[2 * BLOCK];
-  size_t kept_size_ = 0, nans_ = 0, rest_ = 0;
-  bool keeps_ = false;
+  Tie pile_{};  // Its count is one too high.
+  size_t pile_cell_ = 0, doubts_ = 0, kept_size_ = 0, nans_ = 0, rest_ = 0;
 };
 
 }  // namespace qls

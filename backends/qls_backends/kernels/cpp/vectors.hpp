@@ -14,10 +14,11 @@
 #endif
 
 #ifdef __GNUC__
-#define QLS_INLINE __attribute__((always_inline)) inline
+#define QLS_INLINE_LAMBDA __attribute__((always_inline))
 #else
-#define QLS_INLINE inline
+#define QLS_INLINE_LAMBDA
 #endif
+#define QLS_INLINE QLS_INLINE_LAMBDA inline
 
 namespace qls {
 
@@ -28,25 +29,60 @@ constexpr size_t BLOCK = 512;
 constexpr size_t CACHE_LINE = 64;
 
 #if defined(__AVX512F__)
-template <class T> struct VectorOf { typedef T type __attribute__((vector_size(64))); };
+template <class T>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(64)));
+};
 #elif defined(__AVX2__)
 // AVX2 has too few operations on 64-bit lanes to beat scalar code.
-template <class T> struct VectorOf { using type = T; };
-template <> struct VectorOf<int32_t> { typedef int32_t type __attribute__((vector_size(32))); };
-template <> struct VectorOf<uint32_t> { typedef uint32_t type __attribute__((vector_size(32))); };
+template <class T>
+struct VectorOf {
+  using type = T;
+};
+template <>
+struct VectorOf<int32_t> {
+  typedef int32_t type __attribute__((vector_size(32)));
+};
+template <>
+struct VectorOf<uint32_t> {
+  typedef uint32_t type __attribute__((vector_size(32)));
+};
 #else
-template <class T> struct VectorOf { using type = T; };
+template <class T>
+struct VectorOf {
+  using type = T;
+};
 #endif
 
-template <class T> using Vector = typename VectorOf<T>::type;
-template <class T> using Unsigned = std::make_unsigned_t<T>;
-template <class T> constexpr size_t LANES = sizeof(Vector<T>) / sizeof(T);
+template <class T>
+using Vector = typename VectorOf<T>::type;
+template <class T>
+using Unsigned = std::make_unsigned_t<T>;
+template <class T>
+constexpr size_t LANES = sizeof(Vector<T>) / sizeof(T);
 
 template <class T>
 QLS_INLINE Vector<T> load(const T* from) {
   Vector<T> vector;
   std::memcpy(&vector, from, sizeof vector);
   return vector;
+}
+
+template <class T>
+QLS_INLINE void store(T* to, Vector<T> vector) {
+  std::memcpy(to, &vector, sizeof vector);
+}
+
+QLS_INLINE Vector<int32_t> widened(const uint16_t* from) {
+#if defined(__AVX512F__)
+  return Vector<int32_t>(
+      _mm512_cvtepu16_epi32(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from))));
+#elif defined(__AVX2__)
+  return Vector<int32_t>(
+      _mm256_cvtepu16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
+#else
+  return *from;
+#endif
 }
 
 // Returns table[index] in each lane, for a table of SIZE entries that is padded to a vector.
@@ -59,16 +95,20 @@ QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
 #if defined(__AVX512F__)
   } else if constexpr (SIZE <= LANES<T>) {
     const auto at = __m512i(index), entries = __m512i(load(table));
-    return Vector<T>(sizeof(T) == 4 ? _mm512_permutexvar_epi32(at, entries) : _mm512_permutexvar_epi64(at, entries));
+    return Vector<T>(sizeof(T) == 4 ? _mm512_permutexvar_epi32(at, entries)
+                                    : _mm512_permutexvar_epi64(at, entries));
   } else if constexpr (SIZE == 2 * LANES<T>) {
-    const auto at = __m512i(index), low = __m512i(load(table)), high = __m512i(load(table + LANES<T>));
-    return Vector<T>(sizeof(T) == 4 ? _mm512_permutex2var_epi32(low, at, high) : _mm512_permutex2var_epi64(low, at, high));
+    const auto at = __m512i(index), low = __m512i(load(table)),
+               high = __m512i(load(table + LANES<T>));
+    return Vector<T>(sizeof(T) == 4 ? _mm512_permutex2var_epi32(low, at, high)
+                                    : _mm512_permutex2var_epi64(low, at, high));
 #elif defined(__AVX2__)
   } else if constexpr (SIZE <= LANES<T>) {
     return Vector<T>(_mm256_permutevar8x32_epi32(__m256i(load(table)), __m256i(index)));
 #endif
   } else {
-    const Vector<T> low = lookup<SIZE / 2>(table, index), high = lookup<SIZE / 2>(table + SIZE / 2, index);
+    const Vector<T> low = lookup<SIZE / 2>(table, index),
+                    high = lookup<SIZE / 2>(table + SIZE / 2, index);
     return (index & T(SIZE / 2)) != 0 ? high : low;
   }
 }
@@ -93,81 +133,61 @@ QLS_INLINE T opaque(T value) {
   return value;
 }
 
-// The same for a vector, which is then computed where the source says.
-template <class V>
-QLS_INLINE V in_order(V vector) {
-#ifdef __AVX2__
-  asm volatile("" : "+v"(vector));
+// Sets a bit in the lanes where a >= b.
+template <class T>
+QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T> b) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) {  // The compiler would copy the register, and reorder the work.
+    const __mmask16 mask = _mm512_cmpge_epi32_mask(__m512i(a), __m512i(b));
+    asm volatile("vpord %2, %0, %0%{%1%}" : "+v"(bits) : "Yk"(mask), "v"(Vector<T>{} + bit));
+    return;
+  }
 #endif
-  return vector;
+  if constexpr (LANES<T> == 1) bits |= bit & -T(a >= b);
+  else bits = a >= b ? bits | bit : bits;
+}
+
+QLS_INLINE void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
 }
 
 // Asks for upcoming cache lines a few at a time, so that memory stays busy while we compute.
 // The address is an integer because it may run past the array.
 struct Prefetcher {
-  size_t address = 0, stride = 0;
+  size_t address = size_t(&CACHE_LINE), stride = 0;  // Asking for no valid page would be slow.
 
-  // Asks for the next COUNT values of up to SIZE bytes. For less than a line, it asks if `at` starts one.
+  // Asks for the next COUNT values of up to SIZE bytes. For less than a line, it asks if `at`
+  // starts one.
   template <size_t COUNT, size_t SIZE>
   QLS_INLINE void advance(size_t at = 0) {
-#ifdef __GNUC__
     constexpr size_t LINE = CACHE_LINE / SIZE;
     if (COUNT < LINE && at % LINE) return;
-    for (size_t one = 0; one < COUNT; one += LINE, address += LINE * stride) __builtin_prefetch(reinterpret_cast<const void*>(address));
-#endif
+    for (size_t one = 0; one < COUNT; one += LINE, address += LINE * stride)
+      prefetch(reinterpret_cast<const void*>(address));
   }
 };
-
-// A bit for each value of a block. Listing the few that are set afterwards keeps loops short.
-class Marks {
- public:
-  // Sets the bits of one vector of 32-bit values, once.
-  QLS_INLINE void set(size_t at, uint32_t bits) {
-    if constexpr (LANES<int32_t> == 1) words_[at / 64] |= uint64_t(bits) << at % 64;
-    else std::memcpy(reinterpret_cast<char*>(words_) + at / 8, &bits, LANES<int32_t> / 8);
-  }
-
-  QLS_INLINE void invert() {
-    for (uint64_t& word : words_) word = ~word;
-  }
-
-  // Lists `first` plus each marked position under `count`, and returns how many. It may write 4 more.
-  // It calls `meanwhile` for every 64 bits.
-  template <class Meanwhile>
-  QLS_INLINE size_t list(size_t count, int32_t* positions, int32_t first, Meanwhile meanwhile) const {
-    int32_t* end = positions;
-    for (size_t start = 0; start < count; start += 64) {
-      meanwhile();
-      uint64_t bits = words_[start / 64];
-      if (count - start < 64) bits &= (uint64_t{1} << (count - start)) - 1;
-      // Four at a time, whether there are so many or not, since a branch for each would mispredict.
-      int32_t* next = end;
-      end += std::popcount(bits);
-      do {
-        for (size_t one = 0; one < 4; ++one, bits &= bits - 1) *next++ = opaque(first + int32_t(start) + std::countr_zero(bits));
-      } while (bits);
-    }
-    return end - positions;
-  }
-
-  QLS_INLINE size_t list(size_t count, int32_t* positions) const { return list(count, positions, 0, [] {}); }
-
- private:
-  uint64_t words_[BLOCK / 64] = {};
-};
-
-// Marks the negative values, which are padded to a multiple of 16.
-QLS_INLINE Marks negative(const int32_t* values, size_t count) {
-  Marks marks;
-  for (size_t at = 0; at < count; at += LANES<int32_t>) marks.set(at, at_most(load(values + at), Vector<int32_t>{} - 1));
-  return marks;
-}
 
 // Calls visit(position, cell) for each cell.
 template <class Cell, class Visit>
 QLS_INLINE void for_each_cell(const Cell* cells, size_t count, Visit visit) {
 #pragma GCC unroll 8
   for (size_t at = 0; at < count; ++at) visit(at, size_t(cells[at]));
+}
+
+// The same, while asking for half as many upcoming values.
+template <size_t VALUE_SIZE, class Visit>
+QLS_INLINE void for_each_cell(const uint16_t* cells, size_t count, Prefetcher prefetcher,
+                              Visit visit) {
+  constexpr size_t STEP = 2 * CACHE_LINE / VALUE_SIZE;
+  size_t at = 0;
+  for (; at + STEP <= count; at += STEP) {
+    prefetcher.advance<STEP / 2, VALUE_SIZE>();
+#pragma GCC unroll 32
+    for (size_t one = 0; one < STEP; ++one) visit(at + one, size_t(cells[at + one]));
+  }
+  for (; at < count; ++at) visit(at, size_t(cells[at]));
 }
 
 // Returns the high halves of the next LANES<int32_t> 64-bit values.
