@@ -38,7 +38,11 @@ PACKAGES = ("numpy", "scipy", "jax", "dask", "polars", "duckdb", "pyarrow", "sta
 def run_suite(name: str, largest: int) -> list[Row]:
     rows = []
     with tqdm(
-        importlib.import_module(f"benchmarks.{name}").run(largest), name, unit=" rows", leave=False, disable=None
+        importlib.import_module(f"benchmarks.{name}").run(largest),
+        name,
+        unit=" rows",
+        leave=False,
+        disable=None,
     ) as bar:
         for row in bar:
             bar.set_postfix_str(row.case)

@@ -21,6 +21,12 @@ def lib(request):
     return libraries.library(request.param)
 
 
+@pytest.fixture(params=libraries.FEWER)
+def some_lib(request):
+    """For tests that take JAX long to compile: it runs eagerly in double, and traced in single."""
+    return libraries.library(request.param)
+
+
 @pytest.fixture
 def jax():
     return pytest.importorskip("jax")

@@ -208,7 +208,9 @@ def _count_beyond(
     high: Array,
 ) -> tuple[Array, Array]:
     lib, xp, m = source.library, source.library.xp, low.shape[-1]
-    ends = xp.broadcast_to(lib.work(np.array([*(mass or (math.inf, math.inf)), math.inf])), (*low.shape[:-1], 3))
+    ends = xp.broadcast_to(
+        lib.work(np.array([*(mass or (math.inf, math.inf)), math.inf])), (*low.shape[:-1], 3)
+    )
     strict = np.array([True] * m + [False] * m + [True, False, False])
     counts = source.count(xp.concat([low, high, ends], axis=-1), strict)
     below, above = (

@@ -43,7 +43,9 @@ def with_blocks(reading: Reading, blocks: int, mass: Limits | None) -> None:
     if not source.batch and concretely(lib, moved(reading.n, lib) < 2 * blocks):
         raise ValueError(f"blocks={blocks} is too many for {reading.n:,} values; ask for fewer")
     p, y = _levels(reading), lib.work(reading.y)
-    ends = xp.broadcast_to(lib.work(np.array([*(mass or (math.inf, math.inf)), math.inf])), (*y.shape[:-1], 3))
+    ends = xp.broadcast_to(
+        lib.work(np.array([*(mass or (math.inf, math.inf)), math.inf])), (*y.shape[:-1], 3)
+    )
     strict = np.array([False] * y.shape[-1] + [True, False, False])
     counts = moved(source.count(xp.concat([y, ends], axis=-1), strict, blocks), lib)
     below, sizes = counts[..., :-3], counts[..., -1:]

@@ -85,19 +85,20 @@ def test_tiny_float32_values(cupy, scale, shape, rng):
     assert np.allclose(fit.scale.get(), qls.fit(x, axis=-1).scale, rtol=1e-3, atol=0)
 
 
-def test_a_missed_bracket_costs_passes_but_not_the_answer(cupy, counting, monkeypatch, rng):
+@pytest.mark.parametrize(("deviations", "fewest", "most"), [(-0.1, 3, 200), (0.5, 2, 2.1)])
+def test_a_missed_bracket_costs_passes_but_not_the_answer(
+    cupy, counting, monkeypatch, deviations, fewest, most, rng
+):
     from qls_backends.kernels import brackets
 
     x = rng.standard_normal(LONG, np.float32)
     on_device = cupy.asarray(x)
-    found(on_device)
-    for deviations, fewest, most in ((-0.1, 3, 200), (1.2, 2, 2.1)):
-        monkeypatch.setattr(brackets, "DEVIATIONS", deviations)
-        brackets._planned.cache_clear()
-        with counting(on_device) as counts:
-            assert np.array_equal(found(on_device), expected(x))
-        assert fewest < counts["passes"] < most
-    brackets._planned.cache_clear()
+    found(on_device[:100])
+    monkeypatch.setattr(brackets, "DEVIATIONS", deviations)
+    monkeypatch.setattr(brackets, "_planned", brackets._planned.__wrapped__)
+    with counting(on_device) as counts:
+        assert np.array_equal(found(on_device), expected(x))
+    assert fewest < counts["passes"] < most
 
 
 def test_groups_stay_on_the_device_in_a_fixed_number_of_launches(cupy, counting, rng):
@@ -169,9 +170,9 @@ def test_the_kernels_have_no_data_race(cupy, counting, monkeypatch, rng):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("= key;\n  });\n  __syncthreads();", "= key;\n  });"),
+        ("= key;\n      });\n  __syncthreads();", "= key;\n      });"),
         ("atomicAdd(&slots[slot], 1)", "slots[slot]++"),
-        ("atomicAdd(&totals[at], slots[at])", "totals[at] += slots[at]"),
+        ("atomicAdd(&totals[at], count)", "totals[at] += count"),
     ],
 )
 def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, monkeypatch, old, new, rng):

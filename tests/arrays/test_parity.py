@@ -53,7 +53,8 @@ def test_result_types(lib, dtype, strategy, rng):
     "family",
     ["cauchy", "lognormal", "halfnormal", qls.families.student_t(4), stats.hypsecant, "gev"],
 )
-def test_a_fit_and_all_that_follows_from_it(lib, family, rng):
+def test_a_fit_and_all_that_follows_from_it(some_lib, family, rng):
+    lib = some_lib
     x = rng.gumbel(5, 1, (3, 800)).astype(lib.dtype)
 
     def everything(x):
@@ -103,7 +104,8 @@ def test_float32_stays_float32(lib, rng):
 
 
 @pytest.mark.parametrize("family", ["logistic", qls.families.student_t(4), "gev"])
-def test_goodness_of_fit(lib, family, rng):
+def test_goodness_of_fit(some_lib, family, rng):
+    lib = some_lib
     x = rng.logistic(size=(200, 2)).astype(lib.dtype)
 
     def test(x):
@@ -112,12 +114,8 @@ def test_goodness_of_fit(lib, family, rng):
     found, expected = lib.run(test, x), test(x.astype(float))
     assert_allclose(lib.get(found.statistic), expected.statistic, rtol=max(lib.rtol * 10, 1e-6))
     assert_allclose(lib.get(found.pvalue), expected.pvalue, atol=0.1)
-    assert (
-        stats.ks_2samp(
-            lib.get(found.null_distribution).ravel(), expected.null_distribution.ravel()
-        ).pvalue
-        > 1e-3
-    )
+    nulls = lib.get(found.null_distribution), expected.null_distribution
+    assert np.min(stats.ks_2samp(*nulls, axis=-1, nan_policy="omit").pvalue) > 1e-3
     assert repr(found).startswith(expected.fit.family)
 
 
@@ -131,7 +129,8 @@ def test_the_chi_square_null_with_a_known_parameter(lib, rng):
 
 
 @pytest.mark.parametrize("kind", ["nonparametric", "parametric"])
-def test_bootstrap(lib, kind, rng):
+def test_bootstrap(some_lib, kind, rng):
+    lib = some_lib
     x = rng.standard_normal((500, 2)).astype(lib.dtype)
 
     def replicates(x):
@@ -154,7 +153,8 @@ def test_influence_and_fit_quantiles(lib, rng):
     assert_allclose(lib.get(lib.run(errors, x)), errors(x), rtol=lib.rtol)
 
 
-def test_what_needs_concrete_values(lib, rng):
+def test_what_needs_concrete_values(some_lib, rng):
+    lib = some_lib
     if lib.traced:
         with pytest.raises(TypeError, match="cannot rank"):
             lib.run(qls.compare, rng.standard_normal(100))
@@ -184,7 +184,8 @@ RECORDINGS = {
 
 @pytest.mark.parametrize("recording", RECORDINGS)
 @pytest.mark.filterwarnings("ignore:.*(rounded or tied|values are tied)")
-def test_samples_as_they_were_recorded(lib, recording, rng):
+def test_samples_as_they_were_recorded(some_lib, recording, rng):
+    lib = some_lib
     x, w = rng.gumbel(5, 1, 600).clip(2.6), rng.uniform(0.2, 1, 600)
     x[:12] = 1000
     x = ((8 * x).round() / 8 if recording == "rounded" else x).astype(lib.dtype)
@@ -216,7 +217,7 @@ def test_torch_gradients(rng):
     )
     for family in ("t", "gamma"):
         fit, at = (
-            qls.fit(rng.gamma(5, size=500), family),
+            qls.fit(rng.gamma(1.5, size=500), family),
             torch.tensor([4.0], dtype=torch.float64, requires_grad=True),
         )
         fit.cdf(at).sum().backward()
