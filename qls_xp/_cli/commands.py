@@ -18,6 +18,7 @@ from .notice import with_notices
 from .report import paragraph, quantile_text, report_text
 
 MAX_SHEETS = 50
+REPORT_RESAMPLES = 299  # The verdict asks only whether p is under 0.01.
 REPORTED = (0.5, 0.95, 0.99, 0.995)
 
 
@@ -46,8 +47,8 @@ def analyse(options: argparse.Namespace) -> int:
     result: Any
     drawn: Any
     if options.command != "fit" or families == "auto":
-        seed = 0 if is_report and options.seed is None else options.seed
-        drawn = result = qls.compare(x, families, rng=seed, **common)
+        seed, count = (options.seed or 0, REPORT_RESAMPLES) if is_report else (options.seed, None)
+        drawn = result = qls.compare(x, families, n_resamples=count, rng=seed, **common)
     elif options.plot:
         drawn = qls.goodness_of_fit(x, families[0], rng=options.seed, **fixed, **common)
         result = drawn.fit

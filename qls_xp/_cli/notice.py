@@ -11,6 +11,7 @@ from .._sample.dependence import dependence_notes
 from .._sample.sample import COMBINATIONS
 
 EXAMINED = 2_000_000
+WANDERING = "They wander, and may have no one distribution. If they are prices, pass --returns."
 PILE_SHARE, PILE_RATIO = 0.02, 5
 
 
@@ -94,8 +95,7 @@ def _dependence(values: NDArray) -> list[Notice]:
     notices = [Notice(text, "blocks", blocks, f"--blocks {blocks}")]
     first, third = np.quantile(run, [0.25, 0.75])
     if np.median(np.abs(np.diff(run))) < 0.08 * (third - first):
-        text = "They wander, and may have no one distribution. If they are prices, pass --returns."
-        notices.append(Notice(text))
+        notices.append(Notice(WANDERING))
     return notices
 
 

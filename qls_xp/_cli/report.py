@@ -10,6 +10,7 @@ import qls_xp as qls
 
 from .._common.text import table
 from .messages import with_flags
+from .notice import WANDERING
 from .output import fitted_quantiles, host
 
 LINE = 88
@@ -36,7 +37,12 @@ def report_text(
     )
     parts[-1] += "\n" + paragraph(f"Weights, among {len(result)} families: {weights}.")
     parts += [repr(result.best), quantile_text(result.best, levels, own)]
-    if not result.adequate:
+    frame = result.best._frame
+    if frame and frame.low is not None and not result.best._model.recording.hole:
+        parts[-1] += "\nThe points are those of all values, with the ones that were never recorded."
+    if WANDERING in notices:
+        parts.append("As the values wander, do not rely on these figures.")
+    elif not result.adequate:
         parts.append("As the family does not fit, do not rely on these figures.")
     return "\n\n".join(parts)
 

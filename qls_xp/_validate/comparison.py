@@ -63,10 +63,12 @@ class ComparisonRow(Record):
         if self._trimmed is None:
             figures = self.in_sample.pvalue, self.in_sample.misfit
         pvalue, misfit = (moved(figure, NUMPY) for figure in figures)
-        null = self.in_sample._null
-        # With few replicates, the lowest p-value that there can be counts as a rejection.
-        floor = 1.5 / (null.replicates.shape[-1] + 1) if null else 0
-        is_off = (pvalue < max(REJECTED_BELOW, floor)) & (misfit > VISIBLE_MISFIT)
+        is_rejected, null = pvalue < REJECTED_BELOW, self.in_sample._null
+        if null and (null.replicates.shape[-1] + 1) * REJECTED_BELOW <= 1:
+            # So few replicates give no such p-value. Then W must be far beyond them all.
+            largest = np.fmax.reduce(moved(self.in_sample.null_distribution, NUMPY), axis=-1)
+            is_rejected = misfit**2 * moved(self.fit.n, NUMPY) > largest
+        is_off = is_rejected & (misfit > VISIBLE_MISFIT)
         return ~is_off & (moved((self._trimmed or self.fit).converged, NUMPY) > 0)
 
     def _take(self, index: tuple[Any, ...]) -> "ComparisonRow":

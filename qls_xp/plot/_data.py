@@ -1,5 +1,7 @@
 """The sample against the fit."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -9,7 +11,7 @@ from .._common.checks import one_of, probability, whole_number
 from ._style import BAND, DATA, MODEL, OTHERS, Axes, axes, labelled, log_axis, scale_axis
 from ._view import Result, View, host
 
-DOTS = {"color": DATA, "markersize": 3, "label": "sample"}
+DOTS: dict[str, Any] = {"color": DATA, "markersize": 3, "label": "sample"}
 REACH = 2.5  # Of a density beyond the quartiles, in interquartile ranges.
 
 
@@ -22,7 +24,7 @@ def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
         scale_axis(ax, name, view, np.concatenate([model, view.y]))
     ax.fill_between(model, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
     ax.plot(model, model, color=MODEL, linewidth=1)
-    ax.plot(model, view.y, "o", **DOTS)  # type: ignore[arg-type]
+    ax.plot(model, view.y, "o", **DOTS)
     names = view.named(f"{view.fit.family} quantile"), view.named("sample quantile")
     return labelled(ax, "Quantile-quantile", *names, view.off_the_page(view.p[0], view.p[-1]))
 
@@ -33,7 +35,7 @@ def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
     low, high = _band(view, confidence_level)
     ax.fill_between(view.p, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
     ax.plot([0, 1], [0, 1], color=MODEL, linewidth=1)
-    ax.plot(view.p, view.model_probability(view.y), "o", **DOTS)  # type: ignore[arg-type]
+    ax.plot(view.p, view.model_probability(view.y), "o", **DOTS)
     return labelled(
         ax, "Probability-probability", "sample probability", f"{view.fit.family} probability"
     )
@@ -49,43 +51,42 @@ def overlay(comparison: Comparison, *, count: int = 4, ax: Axes | None = None) -
     """Plot the densities of a comparison's first few families, with their weights."""
     if not isinstance(comparison, Comparison):
         raise TypeError(f"overlay takes the result of compare, got {type(comparison).__name__}")
-    view, rows = (
-        View.of(comparison),
-        comparison.rows[: whole_number("count", count, 1 + len(OTHERS))],
-    )
-    rows = tuple(row for row in rows if (row._trimmed or row.fit).converged)
+    view, count = View.of(comparison), whole_number("count", count, 1 + len(OTHERS))
+    rows = [row for row in comparison.rows[:count] if (row._trimmed or row.fit).converged]
     views = [view._replace(fit=row._trimmed or row.fit) for row in rows]
     names = [f"{row.family} ({float(row.weight):.2f})" for row in rows]
     return _densities(axes(ax), view, views, names, "The best families, with their weights")
 
 
 def tail(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot the probability of exceeding each value, on log axes, with the fit's interval."""
+    """Plot the probability of exceeding each value, on log axes, with the fit's interval.
+
+    The bars are the sample's own intervals.
+    """
     view, ax = View.of(result), axes(ax)
     fit, upper = view.fit, view.p >= min(0.5, view.p[-1])
     # The sample's points are placed in the whole distribution, as the curve is.
-    shares = host(fit.sf(view.model_quantile(view.p[upper])))
+    shares, most, least = (
+        host(fit.sf(view.model_quantile(p[upper])))
+        for p in (view.p, *_band(view, confidence_level))
+    )
     tails = np.geomspace(shares[0], shares[-1] / 10, 100)
     curve = host(fit.ppf(1 - tails))
     low, high = map(host, fit.ppf_interval(1 - tails, confidence_level))
     values = np.concatenate([curve, view.y[upper]])
-    if values.min() > 0 and values.max() > 1.5 * values.min():
+    if 0 < 1.5 * values.min() < values.max():
         log_axis(ax, "x", values.min(), values.max())
         ax.set_xlim(values.min() / 1.08, values.max() * 1.15)
     else:
-        scale_axis(
-            ax,
-            "x",
-            view._replace(y=view.y - view.y[-1]) if view.is_log and values.min() <= 0 else view,
-            values,
-        )
+        scale_axis(ax, "x", view, values)
     log_axis(ax, "y", tails[-1], tails[0])
+    ax.set_ylim(tails[-1] / 1.3, tails[0] * 1.3)
     ax.fill_betweenx(tails, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
-    fitted = tails >= host(fit.sf(host(fit.quantiles)[-1]))
-    ax.plot(curve[fitted], tails[fitted], color=MODEL, label=fit.family)
-    beyond = ~np.roll(fitted, -1) | ~fitted
-    ax.plot(curve[beyond][:-1], tails[beyond][:-1], "--", color=MODEL, label="extrapolated")
-    ax.plot(view.y[upper], shares, "o", **DOTS)  # type: ignore[arg-type]
+    fitted = max(1, np.count_nonzero(tails >= host(fit.sf(host(fit.quantiles)[-1]))))
+    ax.plot(curve[:fitted], tails[:fitted], color=MODEL, label=fit.family)
+    ax.plot(curve[fitted - 1 :], tails[fitted - 1 :], "--", color=MODEL, label="extrapolated")
+    ax.vlines(view.y[upper], least, most, color=DATA, linewidth=0.6)
+    ax.plot(view.y[upper], shares, "o", **DOTS)
     return labelled(ax, "Upper tail", view.named("value"), "probability of exceeding it")
 
 
@@ -125,7 +126,9 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
     grid, top = np.linspace(edges[0], edges[-1], 400), heights.max()
     for own, name, color in zip(views, names, (MODEL, *OTHERS), strict=False):
         slopes = np.diff(own.model_probability(unwarp(grid))) / np.diff(grid)
-        style = {"linewidth": 1.8, "zorder": 3} if color == MODEL else {"linewidth": 1}
+        style: dict[str, Any] = (
+            {"linewidth": 1.8, "zorder": 3} if color == MODEL else {"linewidth": 1}
+        )
         ax.plot(unwarp((grid[:-1] + grid[1:]) / 2), slopes, color=color, label=name, **style)
         top = max(top, min(slopes.max(), 1.6 * heights.max()))
     scale_axis(ax, "x", view, unwarp(edges), may_bend=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 from .. import Comparison, GoodnessOfFit
 from ._data import density, overlay, pp, qq, residuals, tail
+from ._style import literal
 from ._theory import influence, null_distribution
 from ._view import Result, View
 
@@ -32,7 +33,10 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
     estimates = {"loc": fit.loc, "scale": fit.scale, **fit.shapes}
     figures = ", ".join(f"{name} {float(value):.5g}" for name, value in estimates.items())
     lines = [f"{title + ': ' if title else ''}{fit.family} ({figures}), n = {int(fit.n):,}"]
+    if fit.point_mass:
+        value, share = map(float, fit.point_mass)
+        lines[0] += f", of which {share:.1%} are at {value:g}"
     if isinstance(result, Comparison):
         lines += textwrap.wrap(result.verdict.split(" set aside")[0] + " set aside.", 130)
-    figure.suptitle("\n".join(lines), parse_math=False, fontsize="medium")
+    literal(figure.suptitle("\n".join(lines), fontsize="medium"))
     return figure

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ._view import View
 
 try:
-    from matplotlib import ticker
+    from matplotlib import font_manager, ticker
     from matplotlib.axes import Axes as Axes
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("plots need Matplotlib: install the extra 'plot'") from error
@@ -50,11 +50,8 @@ def log_axis(ax: Axes, name: str, low: float, high: float) -> None:
     getattr(ax, f"set_{name}scale")("log")
     axis, decades = getattr(ax, f"{name}axis"), np.log10(high / low)
     steps = (1,) if decades > 3 else (1, 3) if decades > 1.8 else (1, 2, 5)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=steps, numticks=7 if decades > 3 else 20)
-        if decades > 0.9
-        else ticker.MaxNLocator(5)
-    )
+    by_decade = ticker.LogLocator(subs=steps, numticks=7 if decades > 3 else 20)
+    axis.set_major_locator(by_decade if decades > 0.9 else ticker.MaxNLocator(5))
     axis.set_major_formatter(ticker.FuncFormatter(_tick_text))
     axis.set_minor_formatter(ticker.NullFormatter())
 
@@ -82,21 +79,26 @@ def _tick_text(value: float, place: Any) -> str:
 
 
 def labelled(ax: Axes, title: str, xlabel: str, ylabel: str, note: str = "") -> Axes:
-    """Names may come from a user, so a dollar sign in one is not mathematics."""
-    ax.set_title(title, parse_math=False, loc="left", fontsize="medium", pad=16)
-    ax.set_xlabel(xlabel, parse_math=False)
-    ax.set_ylabel(ylabel, parse_math=False)
+    literal(ax.set_title(title, loc="left", fontsize="medium", pad=16))
+    literal(ax.set_xlabel(xlabel))
+    literal(ax.set_ylabel(ylabel))
     if note:
-        ax.text(
-            0,
-            1.015,
-            note,
-            transform=ax.transAxes,
-            fontsize="x-small",
-            color="0.35",
-            parse_math=False,
-        )
+        ax.text(0, 1.015, note, transform=ax.transAxes, fontsize="x-small", color="0.35")
     if ax.get_legend_handles_labels()[0]:
         for text in ax.legend(frameon=False, fontsize="small").get_texts():
-            text.set_parse_math(False)
+            literal(text)
     return ax
+
+
+def literal(text: Any) -> None:
+    """A user's text is not mathematics, and may need another of the system's fonts."""
+    text.set_parse_math(False)
+    missing = {ord(char) for char in text.get_text() if not char.isascii()}
+    own = font_manager.findfont(text.get_fontproperties())
+    fonts = [(own, None), *((font.fname, font.name) for font in font_manager.fontManager.ttflist)]
+    for path, name in fonts if missing else ():
+        if name and "Last Resort" in name:  # It draws a box for everything.
+            continue
+        if found := {code for code in missing if font_manager.get_font(path).get_char_index(code)}:
+            missing -= found
+            text.set_fontfamily([*text.get_fontfamily(), *([name] if name else [])])

@@ -1,5 +1,6 @@
 """The commands, and their errors."""
 
+import contextlib
 import io
 import json
 import subprocess
@@ -220,3 +221,15 @@ def test_warnings_name_flags(run, rng, tmp_path):
     err = run("fit", tmp_path / "x.txt", "--family", "lognormal").err
     assert "--censored ,2" in err
     assert "qls." not in err
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%b %d, %Y"])
+@pytest.mark.parametrize("step", [1, -1])
+def test_returns_run_forward_in_time(form, step, rng):
+    from qls_xp._cli.returns import log_returns
+
+    days = np.array([day.strftime(form) for day in np.arange(3, 60).astype("M8[D]").tolist()])
+    changes = rng.normal(size=days.size)
+    with pytest.warns(qls.QLSWarning, match="newest") if step < 0 else contextlib.nullcontext():
+        found, _ = log_returns(np.exp(changes.cumsum())[::step], None, days[::step])
+    assert np.allclose(found, changes[1:])

@@ -151,3 +151,20 @@ def test_a_bootstrap_takes_its_result_and_a_bounded_amount(rng):
     assert peak < boot.bootstrap_distribution.nbytes + 80e6
     with pytest.raises(ValueError, match="lower n_resamples"):
         qls.bootstrap(np.broadcast_to(x[0], (200_000, 100)), axis=1, n_resamples=10**7)
+
+
+def test_keys_in_another_order_than_the_values_are_refused(rng):
+    x, keys = pd.Series(rng.normal(size=300)), pd.Series(np.arange(300) % 3)
+    with pytest.raises(ValueError, match="another order"):
+        qls.fit(x, by=keys[::-1])
+    with pytest.raises(ValueError, match="another order"):
+        qls.fit(qls.Sample(x, weights=keys[::-1]))
+
+
+def test_groups_by_a_part_of_a_date(rng):
+    x = xr.DataArray(rng.normal(size=1461), {"time": pd.date_range("2000", periods=1461)})
+    fits = qls.fit(x, dim="time", by="time.year")
+    assert (fits.groups.tolist(), fits.n.tolist()) == (
+        [2000, 2001, 2002, 2003],
+        [366, 365, 365, 365],
+    )

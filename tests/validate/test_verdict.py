@@ -148,3 +148,9 @@ def test_parametric_intervals_cover_in_small_samples(family, law, n, rng):
     assert np.mean((low[:, 0] < 0) & (high[:, 0] > 0)) > 0.915
     low, high = boot.ppf_interval(0.99)
     assert np.mean((low < law.ppf(0.99)) & (law.ppf(0.99) < high)) > 0.915
+
+
+def test_few_replicates_call_only_a_plain_misfit_inadequate(rng):
+    x = rng.standard_normal((300, 200))
+    assert qls.compare(x, ["normal"], axis=1, n_resamples=9, rng=0).adequate.mean() > 0.97
+    assert not qls.compare(x[0] + 6 * (x[1] > 0), n_resamples=9, rng=0).adequate

@@ -114,8 +114,10 @@ def _split_columns(
 
     def resolved(column: Any, argument: str) -> Any:
         if not isinstance(column, str):
+            _check_same_order(x, column, argument)
             return column
-        if column not in named:
+        is_derived = columns is None and column.partition(".")[0] in named  # As in time.month.
+        if column not in named and not is_derived:
             has = (
                 f"x has only {named}" if named else "x has no named columns; pass the column itself"
             )
@@ -137,6 +139,20 @@ def _split_columns(
             raise ValueError("x has no column left for the values")
         x = x[rest[0]] if len(rest) == 1 else x.select(rest) if hasattr(x, "select") else x[rest]
     return x, weights, keys, names
+
+
+def _check_same_order(x: Any, column: Any, argument: str) -> None:
+    """pandas would match rows by their index, and we match them by position."""
+    if not package_of(x) == package_of(column) == "pandas":
+        return
+    ours, theirs = getattr(x, "index", None), getattr(column, "index", None)
+    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
+        return
+    if ours.isin(theirs).all():
+        raise ValueError(
+            f"{argument} has the index of x in another order; align it with reindex, "
+            "or pass its to_numpy() to match by position"
+        )
 
 
 def _unwrapped(x: Any) -> tuple[Array, str | None]:
