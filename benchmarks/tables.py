@@ -3,6 +3,7 @@
 import csv
 import functools
 from collections.abc import Callable
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -76,9 +77,11 @@ def rate_tolerance(row: Record) -> float:
 
 def goog_fit(row: Record, prices: Path) -> dict[str, float]:
     table = np.genfromtxt(prices, delimiter=",", names=True)
-    (result,) = qls.compare(
-        table["Close"] - table["Open"], [row["family"]], levels=_levels(row), rng=0
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "neighbouring values")  # The paper takes them as they are.
+        (result,) = qls.compare(
+            table["Close"] - table["Open"], [row["family"]], levels=_levels(row), rng=0
+        )
     inside, outside = result.in_sample, result.out_of_sample
     values = (
         result.fit.loc,

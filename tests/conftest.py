@@ -1,5 +1,6 @@
 import os
 import sys
+from importlib.metadata import distributions
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,10 @@ import pytest
 from support import libraries
 
 # These tests compile much and compute little.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+XLA_FLAGS = "--xla_backend_optimization_level=0"
+if any(jaxlib.version.startswith("0.10.") for jaxlib in distributions(name="jaxlib")):
+    XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"  # An XLA without this flag would abort.
+os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
 
 
 @pytest.fixture
@@ -23,7 +27,7 @@ def lib(request):
 
 @pytest.fixture(params=libraries.FEWER)
 def some_lib(request):
-    """For tests that take JAX long to compile: it runs eagerly in double, and traced in single."""
+    """For tests that take JAX long to compile: it runs only traced, in single precision."""
     return libraries.library(request.param)
 
 

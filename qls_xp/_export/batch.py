@@ -169,9 +169,10 @@ def taken(tree: Any, index: tuple[Any, ...]) -> Any:
 
     def take(array: Any) -> Any:
         lib = library_of(array)
-        if isinstance(index[0], np.ndarray):
-            return lib.xp.take(array, lib.asarray(index[0]), axis=0)
-        return lib.output(array[(*index, ...)], array.dtype)
+        with lib.scope():
+            if isinstance(index[0], np.ndarray):
+                return lib.xp.take(array, lib.asarray(index[0]), axis=0)
+            return lib.output(array[(*index, ...)], array.dtype)
 
     return map_arrays(take, tree)
 

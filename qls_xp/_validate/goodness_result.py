@@ -41,10 +41,10 @@ class GoodnessOfFit(Batch):
         replicates, members = self._null
         if members is None:
             return replicates
-        xp = library_of(replicates).xp
-        return xp.reshape(
-            xp.take(replicates, xp.reshape(members, (-1,)), axis=0), (*members.shape, -1)
-        )
+        lib = library_of(replicates)
+        with lib.scope():
+            rows = lib.xp.take(replicates, lib.xp.reshape(members, (-1,)), axis=0)
+            return lib.xp.reshape(rows, (*members.shape, -1))
 
     def __repr__(self) -> str:
         if (

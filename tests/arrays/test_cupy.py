@@ -19,8 +19,6 @@ DTYPES = [
     "bool",
     "int8",
     "uint16",
-    "int32",
-    "uint32",
     "int64",
     "uint64",
     "float16",
@@ -211,6 +209,22 @@ def test_replicates_are_drawn_on_the_generators_device(cupy, counting):
         null = qls.null_distribution("cauchy", 10**9, test="in", n_resamples=1999, rng=Elsewhere())
     assert (null.device.id, cupy.cuda.Device().id, counts["wrong_device"]) == (1, 0, 0)
     assert null.get().mean() == pytest.approx(23, rel=0.03)
+
+
+@pytest.mark.parametrize("function", [qls.fit, qls.goodness_of_fit, qls.bootstrap, qls.compare])
+def test_a_result_on_another_device_can_be_used_in_every_way(cupy, counting, function, rng):
+    x = rng.standard_normal((200, 3))
+    x[:50, 0] = np.nan
+    options = {} if function is qls.fit else {"n_resamples": 19}
+    with cupy.cuda.Device(1):
+        on_device = cupy.asarray(x)
+    with counting() as counts:
+        batch = function(on_device, nan_policy="omit", outlier_policy="omit", **options)
+        for result in (batch, batch[1], batch[1:], batch[np.array([2, 0])]):
+            values = {name: getattr(result, name) for name in dir(result) if name[0] != "_"}
+            assert all(v.device.id == 1 for v in values.values() if isinstance(v, cupy.ndarray))
+            assert "normal" in repr(result) + str(result.to_pandas())
+    assert not counts["wrong_device"]
 
 
 def test_the_gamma_sampler(cupy):

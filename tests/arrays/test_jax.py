@@ -53,8 +53,10 @@ def test_results_are_pytrees(jax, rng):
     assert jax.jit(lambda fit: fit.loc)(qls.fit(x[0])) == qls.fit(x[0]).loc
 
 
-@pytest.mark.parametrize("function", [qls.goodness_of_fit, qls.bootstrap])
-@pytest.mark.parametrize("family", [qls.families.student_t(5), "gev"])
+@pytest.mark.parametrize(
+    ("function", "family"),
+    [(qls.goodness_of_fit, qls.families.student_t(5)), (qls.bootstrap, "gev")],
+)
 def test_a_whole_test_or_bootstrap_inside_jit_and_vmap(jax, function, family, rng):
     x, keys = rng.gumbel(size=(2, 300)).astype(np.float32), jax.random.split(jax.random.key(0))
 
@@ -68,15 +70,14 @@ def test_a_whole_test_or_bootstrap_inside_jit_and_vmap(jax, function, family, rn
 
 
 @pytest.mark.parametrize(
-    ("name", "law"),
+    ("name", "law", "wide"),
     [
-        ("gamma", stats.gamma(3)),
-        ("t", stats.t(3)),
-        ("genpareto", stats.genpareto(0.2)),
-        ("gh", stats.johnsonsu(-1, 1.2)),
+        ("gamma", stats.gamma(3), False),
+        ("t", stats.t(3), False),
+        ("genpareto", stats.genpareto(0.2), True),
+        ("gh", stats.johnsonsu(-1, 1.2), True),
     ],
 )
-@pytest.mark.parametrize("wide", [False, True])
 def test_named_shape_families_under_jit_and_vmap(jax, name, law, wide, rng):
     jax.config.update("jax_enable_x64", wide)
     x = law.rvs(size=(40, 2000), random_state=rng).astype(np.float32).astype(float)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qls_xp as qls
-from support import dense
+from support import dense, libraries
 from support.samples import sorted_valid, specials
 
 LEVELS = qls.levels(0.01, 0.99, 50)
@@ -153,14 +153,15 @@ def test_influence_and_fit_quantiles(lib, rng):
     assert_allclose(lib.get(lib.run(errors, x)), errors(x), rtol=lib.rtol)
 
 
-def test_what_needs_concrete_values(some_lib, rng):
-    lib = some_lib
+@pytest.mark.parametrize("lib", [*libraries.FEWER, "jax"], indirect=True)
+def test_what_needs_concrete_values(lib, rng):
     if lib.traced:
         with pytest.raises(TypeError, match="cannot rank"):
             lib.run(qls.compare, rng.standard_normal(100))
         return
     x = rng.laplace(size=3000).astype(lib.dtype)
-    assert lib.run(lambda x: qls.compare(x, n_resamples=99, rng=0), x)[0].family == "laplace"
+    table = lib.run(lambda x: qls.compare(x, ["normal", "laplace"], n_resamples=99, rng=0), x)
+    assert table[0].family == "laplace"
     assert lib.run(qls.screen_outliers, x).n_above == qls.screen_outliers(x).n_above
     assert_allclose(lib.run(qls.fit, x).to_scipy().std(), qls.fit(x).scale, rtol=lib.rtol)
     x[:1000] = np.nan

@@ -130,14 +130,12 @@ def test_convergence_coverage_and_level(name, rng):
     low, high = fit.confidence_interval()
     assert fit.converged.mean() >= 0.995
     assert (np.abs(((low < truth) & (high > truth)).mean(axis=0) - 0.95) <= 0.02).all()
-    # With 19 replicates, p = 0.05 has probability 0.05. A batch shares its draws, so the
-    # batches are small, and the error of the rate allows for that.
+    # A batch shares its draws, so the error of the rate, 0.008, has a part from each.
     for test in ("in", "out"):
-        batches = np.split(x[:, :1000], 100, axis=1)
         pvalues = np.array(
             [
-                qls.goodness_of_fit(b, name, test=test, n_resamples=19, rng=rng).pvalue
-                for b in batches
+                qls.goodness_of_fit(batch, name, test=test, n_resamples=399, rng=rng).pvalue
+                for batch in np.split(x[:, :1000], 4, axis=1)
             ]
         )
         assert abs((pvalues <= 0.05).mean() - 0.05) < 0.025

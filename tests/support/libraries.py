@@ -14,7 +14,7 @@ from qls_backends.arrays.dispatch import library_of
 from . import stand_in
 
 NAMES = ("numpy", "strict", "jax", "jax32", "jit", "jit32", "cupy", "torch", "torch_grad")
-FEWER = tuple(name for name in NAMES if name not in ("jax32", "jit"))
+FEWER = tuple(name for name in NAMES if name not in ("jax", "jax32", "jit"))
 
 
 @functools.cache

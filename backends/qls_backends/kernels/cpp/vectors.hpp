@@ -13,7 +13,7 @@
 #include <immintrin.h>
 #endif
 
-#ifdef __GNUC__
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)  // Which would take minutes to compile.
 #define QLS_INLINE_LAMBDA __attribute__((always_inline))
 #else
 #define QLS_INLINE_LAMBDA
