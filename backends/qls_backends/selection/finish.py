@@ -10,6 +10,8 @@ from ..kernels.rows import rows_of
 from ..runtime.errors import data_changed
 from ..runtime.threads import get_num_threads
 
+SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
+
 
 def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     """The ranks are in order, and each is in a cell that was kept or that has one key."""
@@ -18,7 +20,7 @@ def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     is_kept = plan.actions == KEEP
     if not is_kept.any():
         return grid.lows.repeat(ranks_in)
-    single, weighted, weights = _in_order(plan, tally)
+    single, weighted, weights = _kept_keys(plan, tally)
     if weights.dtype.kind == "i" and single.size + weights.sum() != tally.cells[is_kept].sum():
         raise data_changed()
     passed_over = np.where(is_kept, 0, tally.cells).cumsum()
@@ -41,11 +43,10 @@ def pruned(plan: Plan, tally: Tally) -> Tally:
     return Tally(tally.cells, tally.nans, rest.kept, rest.weighted, rest.room)
 
 
-def _in_order(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
-    """Return the keys in the plan's cells, sorted: the single ones, and the weighted ones."""
+def _kept_keys(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
+    """Return the keys in the plan's cells: the single ones, and in order the weighted ones."""
     rest = pruned(plan, tally)
     single = np.concatenate([plan.grid.lows[:0], *rest.kept])
-    single.sort()
     if not rest.weighted:
         return single, single[:0], np.empty(0, np.int64)
     keys, weights = rest.distinct_weighted()
@@ -54,7 +55,12 @@ def _in_order(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
 
 
 def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray) -> Keys:
-    """Index the merger of two sorted arrays, of which the second repeats its keys."""
+    """Index the sorted merger of two arrays, of which the second repeats its keys."""
+    kernel = cpu_kernel(single.dtype, False, 0)
+    if not weighted.size and SORTED_PER_RANK * ranks.size < single.size <= kernel.longest_row:
+        within = np.clip(ranks, 0, single.size - 1).astype(np.int64)
+        return kernel.select(rows_of(single), within, get_num_threads())[0][0]
+    single.sort()
     if not weighted.size:
         return single.take(ranks, mode="clip")
     before = np.append(0, weights.cumsum())

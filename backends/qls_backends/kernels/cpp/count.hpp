@@ -48,7 +48,7 @@ void count_between(const Reader<Key>& reader, size_t length, std::span<const Key
                    int64_t* counts) {
   const Cuts<Key> cuts(sorted);
   alignas(CACHE_LINE) Key keys[BLOCK] = {}, places[BLOCK];
-  alignas(CACHE_LINE) int32_t images[BLOCK], positions[BLOCK + Marks::SPILL];
+  alignas(CACHE_LINE) int32_t positions[BLOCK + Marks::SPILL];
   const auto count_keys = [&](size_t count) {
     cuts.place(keys, count, places);
     for_each_cell(places, count, [&](size_t, size_t place) { ++counts[place]; });
@@ -60,13 +60,15 @@ void count_between(const Reader<Key>& reader, size_t length, std::span<const Key
     const size_t size = std::min(BLOCK, length - start);
     Prefetcher prefetcher = reader.from(start + AHEAD);
     if (low < high && size == BLOCK) {
-      lens.read(reader, start, BLOCK, images);
       Marks marks;
-      for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
-        const Vector<int32_t> own = load(images + at), none{};
-        marks.set(at, at_most(own, none + low) | at_most(none + high, own));
-        prefetcher.advance<LANES<int32_t>, sizeof(Key)>(at);
-      }
+      lens.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
+        marks = {};
+        for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
+          const Vector<int32_t> own = images_at(at), none{};
+          marks.set(at, at_most(own, none + low) | at_most(none + high, own));
+          prefetcher.advance<LANES<int32_t>, sizeof(Key)>(at);
+        }
+      });
       const size_t found = marks.list(positions, 0);
       counts[busiest] += BLOCK - found;
       reader.gather(start, positions, found, keys);

@@ -11,7 +11,8 @@
 
 namespace qls {
 
-constexpr size_t MAX_PIECE_CELLS = 2048, MAX_CELLS = 32768;
+constexpr size_t MAX_PIECE_CELLS = 4096, MAX_CELLS = 32768;
+constexpr size_t FEW_PIECES = 8;  // With AVX2, so few are three times as quick to tell apart.
 
 // Its cells are 2^shift keys wide, but for the last, which reaches to the next piece.
 struct Piece {
@@ -23,54 +24,73 @@ class CellFinder {
  public:
   CellFinder() = default;
 
-  explicit CellFinder(std::span<const Piece> pieces) {
-    tree_ =
-        Tree<Key>([&](size_t at) { return Key(pieces[std::min(at, pieces.size() - 1)].start); });
+  explicit CellFinder(std::span<const Piece> pieces) : has_few_(pieces.size() <= FEW_PIECES) {
+    const size_t ranges_each = has_few_ ? RANGES / FEW_PIECES : 1;
+    const auto piece_at = [&](size_t range) {
+      return std::min(range / ranges_each, pieces.size() - 1);
+    };
+    tree_ = Tree<Key>([&](size_t range) { return Key(pieces[piece_at(range)].start); });
     int64_t first = 0;
-    for (size_t at = 0; at < RANGES; ++at) {
-      const Piece& piece = pieces[std::min(at, pieces.size() - 1)];
-      starts_[leaf_of(at)] = Key(piece.start);
-      layouts_[leaf_of(at)] = Key(uint32_t(piece.shift | (piece.cells - 1) << 6 | first << 17));
-      if (at + 1 < pieces.size()) first += piece.cells;
+    for (size_t range = 0; range < RANGES; range += ranges_each) {
+      const Piece& piece = pieces[piece_at(range)];
+      starts_[leaf_of(range)] = Key(piece.start);
+      layouts_[leaf_of(range)] =
+          Key((piece.cells - 1) | first << FIRST_AT | piece.shift << SHIFT_AT);
+      if (piece_at(range) + 1 < pieces.size()) first += piece.cells;
     }
   }
 
   // Both arrays are padded to a multiple of 64.
   template <size_t VALUE_SIZE>
-  QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* __restrict cells,
+  QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* cells,
                          Prefetcher& prefetcher) const {
-    using Bits = Vector<Unsigned<Key>>;
-    const Tree<Key> tree = tree_;
-    for (size_t at = 0; at < count; at += TEAM * LANES<Key>) {
-      prefetcher.advance<TEAM * LANES<Key> / 2, VALUE_SIZE>(at / 2);
-      const Team<Key> team = load_team(keys + at), leaves = tree.leaves(team);
-      for (size_t one = 0; one < TEAM; ++one) {
-        const Bits layout = Bits(lookup<RANGES>(layouts_, leaves[one])),
-                   last = layout >> 6 & (MAX_PIECE_CELLS - 1);
-        const Bits within =
-            (Bits(team[one]) - Bits(lookup<RANGES>(starts_, leaves[one]))) >> (layout & 63);
-        store_cells(cells + at + one * LANES<Key>,
-                    (layout >> 17) + (within < last ? within : last));
-      }
-    }
+    if (has_few_) locate_among<FEW_PIECES, VALUE_SIZE>(keys, count, cells, prefetcher);
+    else locate_among<RANGES, VALUE_SIZE>(keys, count, cells, prefetcher);
   }
 
  private:
+  // A layout packs a piece's number of cells less one, its first cell and its shift.
+  static constexpr int FIRST_AT = std::countr_zero(MAX_PIECE_CELLS),
+                       SHIFT_AT = FIRST_AT + std::countr_zero(MAX_CELLS);
+
+  template <size_t PIECES, size_t VALUE_SIZE>
+  void locate_among(const Key* keys, size_t count, uint16_t* __restrict cells,
+                    Prefetcher& shared) const {
+    using Bits = Vector<Unsigned<Key>>;
+    Prefetcher prefetcher = shared;
+    for (size_t at = 0; at < count; at += TEAM * LANES<Key>) {
+      prefetcher.advance<TEAM * LANES<Key> / 2, VALUE_SIZE>(at / 2);
+      const Team<Key> team = load_team(keys + at), leaves = tree_.template leaves<PIECES>(team);
+      for (size_t one = 0; one < TEAM; ++one) {
+        const Bits layout = Bits(lookup<PIECES>(layouts_, leaves[one])),
+                   start = Bits(lookup<PIECES>(starts_, leaves[one])),
+                   last = layout & (MAX_PIECE_CELLS - 1),
+                   within = (Bits(team[one]) - start) >> (layout >> SHIFT_AT);
+        store_cells(cells + at + one * LANES<Key>,
+                    (layout >> FIRST_AT & (MAX_CELLS - 1)) + (within < last ? within : last));
+      }
+    }
+    shared = prefetcher;
+  }
+
   static QLS_INLINE void store_cells(uint16_t* to, Vector<Unsigned<Key>> cells) {
     if constexpr (LANES<Key> == 1) {
       *to = uint16_t(cells);
     } else {
-#ifdef __AVX2__
-      typedef uint16_t Narrow __attribute__((vector_size(2 * LANES<Key>)));
-      Narrow narrow = __builtin_convertvector(cells, Narrow);
-#ifdef __AVX512F__  // The compiler's own choice is twice as slow.
-      if constexpr (sizeof(Key) == 4) narrow = Narrow(_mm512_cvtepi32_epi16(__m512i(cells)));
-#endif
-      std::memcpy(to, &narrow, sizeof narrow);
+#if defined(__AVX512F__)  // The compiler's own choice is twice as slow.
+      if constexpr (sizeof(Key) == 4)
+        _mm256_storeu_epi16(to, _mm512_cvtepi32_epi16(__m512i(cells)));
+      else _mm_storeu_epi16(to, _mm512_cvtepi64_epi16(__m512i(cells)));
+#elif defined(__AVX2__)
+      const __m256i wide = __m256i(cells);
+      _mm_storeu_si128(
+          reinterpret_cast<__m128i*>(to),
+          _mm_packus_epi32(_mm256_castsi256_si128(wide), _mm256_extracti128_si256(wide, 1)));
 #endif
     }
   }
 
+  bool has_few_ = false;
   Tree<Key> tree_;
   alignas(CACHE_LINE) Key starts_[RANGES] = {}, layouts_[RANGES] = {};
 };

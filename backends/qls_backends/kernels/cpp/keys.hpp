@@ -56,7 +56,7 @@ class Reader {
                    !format.absolute;
     if constexpr (sizeof(Key) == 8) choose<int64_t>(format);
     else if (format.size == 4) choose<int32_t>(format);
-    else if (format.size == 2) choose<std::int16_t>(format);
+    else if (format.size == 2) choose<int16_t>(format);
     else choose<std::int8_t>(format);
   }
 

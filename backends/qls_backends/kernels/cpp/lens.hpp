@@ -60,6 +60,19 @@ class Lens {
     }
   }
 
+  // Shows `look` a whole block's images, a vector at a time, and returns how many are NaN. If it
+  // is called twice, the second call is the true one.
+  template <class Look>
+  QLS_INLINE size_t view(const Reader<Key>& reader, size_t start, Look look) {
+    if (!wary_ && is_direct(reader) && glance(reader, start, look)) return 0;
+    alignas(CACHE_LINE) int32_t images[BLOCK];
+    const size_t nans = read(reader, start, BLOCK, images);
+    look([&](size_t at) QLS_INLINE_LAMBDA { return load(images + at); });
+    wary_ = wary_ ? wary_ - 1 : 32;
+    return nans;
+  }
+
+ private:
   bool is_direct(const Reader<Key>& reader) const {
     return shift_ == HIGH_HALVES && reader.is_dense_float();
   }
@@ -81,7 +94,6 @@ class Lens {
     return !at_most(Vector<int32_t>{} + reader.infinity(), largest);
   }
 
- private:
   // Returns how many there are, or -1 if some cannot be told from infinity.
   static QLS_INLINE int32_t put_nans_last(int32_t* images, int32_t infinity) {
     int32_t nans = 0, unclear = 0;
@@ -95,6 +107,7 @@ class Lens {
   }
 
   int64_t shift_ = HIGH_HALVES, floor_ = LOWEST<int32_t>, ceiling_ = HIGHEST<int32_t>, base_ = 0;
+  size_t wary_ = 0;  // Blocks to read with care, after one that was not all finite.
 };
 
 }  // namespace qls

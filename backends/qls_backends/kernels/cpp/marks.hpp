@@ -15,6 +15,10 @@ class Marks {
     else std::memcpy(reinterpret_cast<char*>(words_) + at / 8, &bits, LANES<int32_t> / 8);
   }
 
+  QLS_INLINE void set_32(size_t at, uint32_t bits) {
+    std::memcpy(reinterpret_cast<char*>(words_) + at / 8, &bits, sizeof bits);
+  }
+
   QLS_INLINE void invert() {
     for (uint64_t& word : words_) word = ~word;
   }

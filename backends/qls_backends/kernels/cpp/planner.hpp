@@ -57,6 +57,7 @@ class Planner {
   std::vector<Stretch> stretches() const {
     std::vector<Stretch> found{measured(0, sample_.size())};
     while (found.size() < RANGES - 1) {
+      if (found.size() == FEW_PIECES - 1 && is_even_enough(found)) break;
       const auto worst = std::ranges::max_element(found, {}, &Stretch::crowding);
       if (worst->crowding <= 0) break;
       const size_t middle = best_split(*worst), end = worst->end;
@@ -64,6 +65,13 @@ class Planner {
       found.insert(worst + 1, measured(middle, end));
     }
     return found;
+  }
+
+  // Uniform keys would be crowded by about a fifth of their number.
+  bool is_even_enough(const std::vector<Stretch>& found) const {
+    int64_t crowding = 0;
+    for (const Stretch& stretch : found) crowding += stretch.crowding;
+    return 5 * crowding <= 3 * std::ssize(sample_);
   }
 
   // Counts the pairs of values that would share a cell, if there were a few cells for each.

@@ -18,11 +18,11 @@ namespace qls {
 // Marks a few wanted cells among many, and hardly any others. It fits in registers.
 class CellFilter {
  public:
-  explicit CellFilter(size_t cells) : shift_(std::bit_width((cells - 1) / 1024)) {}
+  explicit CellFilter(size_t cells) : shift_(std::bit_width((cells - 1) / (32 * WORDS))) {}
 
   void add(size_t cell) {
     by_high_bits_[cell >> shift_ >> 5] |= int32_t(0x80000000u >> (cell >> shift_ & 31));
-    by_low_bits_[cell >> 5 & 31] |= int32_t(0x80000000u >> (cell & 31));
+    by_low_bits_[(cell >> 5) % WORDS] |= int32_t(0x80000000u >> (cell & 31));
   }
 
   // Takes BLOCK cells.
@@ -37,13 +37,16 @@ class CellFilter {
   }
 
  private:
+  static constexpr size_t WORDS = LANES<int32_t> == 8 ? 8 : 32;  // What one instruction looks up.
+
   // Returns the bit in the sign.
   static QLS_INLINE Vector<int32_t> bit(const int32_t* bitmap, Vector<int32_t> place) {
-    return lookup<32>(bitmap, LANES<int32_t> == 1 ? place >> 5 & 31 : place >> 5) << (place & 31);
+    return lookup<WORDS>(bitmap, LANES<int32_t> == 1 ? place >> 5 & 31 : place >> 5)
+           << (place & 31);
   }
 
   int shift_;
-  alignas(CACHE_LINE) int32_t by_high_bits_[32] = {}, by_low_bits_[32] = {};
+  alignas(CACHE_LINE) int32_t by_high_bits_[WORDS] = {}, by_low_bits_[WORDS] = {};
 };
 
 // It holds one thread's scratch, and keeps its grid from sample to sample while that suits them.

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "bit_counts.hpp"
+#include "fold.hpp"
 #include "grid.hpp"
 #include "marks.hpp"
 
@@ -30,21 +31,54 @@ class Sieve {
   virtual void add_counts_to(int64_t* cells) const = 0;
 };
 
+// Makes the images of keys, so that they tell the runs' edges apart as well as they can.
+template <class Key>
+struct Optics {
+  Lens<Key> lens;
+  Fold fold;
+
+  Optics(const Grid<Key>& grid, const std::vector<Run>& runs) {
+    const auto edge = [&](size_t cell) {  // The cells at the ends reach far beyond the data.
+      return grid.lowest_in(std::min(std::max<size_t>(cell, 1), grid.cells() - 1));
+    };
+    lens = Lens<Key>::between(edge(runs.front().first), edge(runs.back().last + 1));
+    std::vector<int32_t> edges;
+    for (const Run& run : runs)
+      edges.insert(edges.end(), {lens(edge(run.first)), lens(edge(run.last + 1))});
+    fold = Fold(edges);
+  }
+
+  template <class Image>
+  Image image(Key key) const {
+    if constexpr (sizeof(Image) == 2) return fold(lens(key));
+    else return lens(key);
+  }
+
+  // Whether folded images would let through only a small share of the cells beside the runs.
+  bool can_fold(const Grid<Key>& grid, const std::vector<Run>& runs) const {
+    const size_t margin = grid.cells() / 1024 + 1;
+    const auto at = [&](size_t cell) { return image<int16_t>(grid.lowest_in(cell)); };
+    return std::ranges::all_of(runs, [&](const Run& run) {
+      const size_t next = run.last + 1;
+      return (run.first <= margin || at(run.first - margin) < at(run.first)) &&
+             (next + margin >= grid.cells() || at(next) < at(next + margin));
+    });
+  }
+};
+
 // It takes fewer runs than it has gaps.
-template <class Key, size_t GAPS>
+template <class Key, size_t GAPS, class Image = int32_t>
 class TreeSieve : public Sieve<Key> {
  public:
-  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
-    // The cells at the ends reach far beyond the data.
-    const size_t last = grid.cells() - 1;
-    const Key low = grid.lowest_in(std::min(std::max<size_t>(runs.front().first, 1), last));
-    lens_ = Lens<Key>::between(low, grid.lowest_in(std::min(runs.back().last + 1, last)));
+  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const Optics<Key>& optics)
+      : lens_(optics.lens), fold_(optics.fold) {
     const auto run_at = [&](size_t range) { return runs[std::min(range, runs.size()) - 1]; };
-    tree_ = Tree<int32_t, GAPS>(
-        [&](size_t range) { return lens_(grid.lowest_in(run_at(range).first)); });
-    ends_[0] = LOWEST<int32_t>;
+    const auto image = [&](Key key) { return optics.template image<Image>(key); };
+    tree_ =
+        Tree<Image, GAPS>([&](size_t range) { return image(grid.lowest_in(run_at(range).first)); });
+    ends_[0] = LOWEST<Image>;
     for (size_t range = 1; range < GAPS; ++range) {
-      ends_[leaf_of(range, GAPS)] = lens_(grid.highest_in(run_at(range).last));
+      ends_[leaf_of(range, GAPS)] = image(grid.highest_in(run_at(range).last));
       gap_cells_[leaf_of(range, GAPS)] = std::min(run_at(range).last + 1, grid.cells() - 1);
     }
   }
@@ -53,14 +87,9 @@ class TreeSieve : public Sieve<Key> {
                Prefetcher prefetcher) override {
     alignas(CACHE_LINE) Vector<uint32_t> gaps[WORDS][BLOCK / WIDTH];
     Marks marks;
-    const auto look = [&](auto images_at)
-                          QLS_INLINE_LAMBDA { marks = sift(images_at, gaps, prefetcher); };
-    if (wary_ || !lens_.is_direct(reader) || !lens_.glance(reader, start, look)) {
-      alignas(CACHE_LINE) int32_t images[BLOCK];
-      nans += lens_.read(reader, start, BLOCK, images);
-      look([&](size_t at) QLS_INLINE_LAMBDA { return load(images + at); });
-      wary_ = wary_ ? wary_ - 1 : 32;
-    }
+    nans += lens_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
+      marks = sift(images_at, gaps, prefetcher);
+    });
     counts_[0].add(gaps[0], [&] { prefetcher.advance<16, sizeof(Key)>(); });
     for (size_t word = 1; word < WORDS; ++word) counts_[word].add(gaps[word], [] {});
     return marks;
@@ -79,7 +108,9 @@ class TreeSieve : public Sieve<Key> {
   // Marks the images in the open runs, and gives each of the others a bit for its gap.
   template <class ImagesAt>
   QLS_INLINE Marks sift(ImagesAt images_at, Vector<uint32_t> (*gaps)[BLOCK / WIDTH],
-                        Prefetcher& prefetcher) const {
+                        Prefetcher& prefetcher) const
+    requires(sizeof(Image) == 4)
+  {
     Marks closed;
     const Tree<int32_t, GAPS> tree = tree_;
     for (size_t step = 0; step < BLOCK / WIDTH; step += TEAM) {
@@ -107,11 +138,43 @@ class TreeSieve : public Sieve<Key> {
     return closed;
   }
 
+#ifdef QLS_ONLY_AVX2
+  // The same on folded images, of which a vector holds twice as many.
+  template <class ImagesAt>
+  QLS_INLINE Marks sift(ImagesAt images_at, Vector<uint32_t> (*gaps)[BLOCK / WIDTH],
+                        Prefetcher& prefetcher) const
+    requires(sizeof(Image) == 2)
+  {
+    const __m256i in_order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7), ones = _mm256_set1_epi32(1);
+    const Fold fold = fold_;
+    Marks marks;
+    for (size_t first = 0; first < BLOCK; first += 64) {
+      prefetcher.advance<48, sizeof(Key)>();
+      Team<Image> keys;
+      for (size_t one = 0, at = first; one < TEAM; ++one, at += 16)
+        keys[one] = fold(images_at(at), images_at(at + 8));
+      Team<Image> labels = tree_.leaves(keys);  // Then a gap's number, or -1 in a run.
+      for (size_t one = 0, step = first / 8; one < TEAM; ++one, step += 2) {
+        labels[one] = labels[one] >> 9 | ~(keys[one] > lookup<GAPS>(ends_, labels[one]));
+        const Vector<uint32_t> pairs = Vector<uint32_t>(labels[one]);
+        gaps[0][step] = Vector<uint32_t>(_mm256_sllv_epi32(ones, __m256i(pairs & 0xFFFF)));
+        gaps[0][step + 1] = Vector<uint32_t>(_mm256_sllv_epi32(ones, __m256i(pairs >> 16)));
+      }
+      for (size_t one = 0; one < TEAM; one += 2) {
+        const __m256i bytes = _mm256_packs_epi16(__m256i(labels[one]), __m256i(labels[one + 1]));
+        marks.set_32(first + 16 * one,
+                     _mm256_movemask_epi8(_mm256_permutevar8x32_epi32(bytes, in_order)));
+      }
+    }
+    return marks;
+  }
+#endif
+
   Lens<Key> lens_;
-  Tree<int32_t, GAPS> tree_;
-  alignas(CACHE_LINE) int32_t ends_[GAPS];
+  Fold fold_;
+  Tree<Image, GAPS> tree_;
+  alignas(CACHE_LINE) Image ends_[GAPS];
   size_t gap_cells_[GAPS] = {};
-  size_t wary_ = 0;  // Blocks to read with care, after one that was not all finite.
   BitCounts counts_[WORDS];
 };
 
@@ -119,9 +182,14 @@ class TreeSieve : public Sieve<Key> {
 template <class Key>
 std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
   if (runs.empty()) return nullptr;
-  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs);
+  const Optics<Key> optics(grid, runs);
+#ifdef QLS_ONLY_AVX2
+  if (runs.size() < 32 && optics.can_fold(grid, runs))
+    return std::make_unique<TreeSieve<Key, 32, int16_t>>(grid, runs, optics);
+#endif
+  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, optics);
 #if defined(__AVX512F__)
-  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs);
+  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, optics);
 #endif
   return nullptr;
 }

@@ -49,23 +49,27 @@ class Tree {
         levels_[level][path] = start(leaf_of(path, LEAVES) + (LEAVES / 2 >> level));
   }
 
+  // With fewer PARTS than leaves it stops early, at the first leaf of the key's part.
+  template <size_t PARTS = LEAVES>
   QLS_INLINE Team<Key> leaves(const Team<Key>& keys) const {
-    Team<Key> paths{};
-    descend<0>(keys, paths);
+    Team<Key> paths;
+    for (size_t one = 0; one < TEAM; ++one) paths[one] = Vector<Key>{} + as_index<Key>(0);
+    descend<0, PARTS>(keys, paths);
     return paths;
   }
 
  private:
   static constexpr size_t DEPTH = std::countr_zero(LEAVES);
 
-  template <size_t LEVEL>
+  template <size_t LEVEL, size_t PARTS>
   QLS_INLINE void descend(const Team<Key>& keys, Team<Key>& paths) const {
+    constexpr Key BIT = as_index<Key>(1 << LEVEL) - as_index<Key>(0);
     Team<Key> starts;
     for (size_t one = 0; one < TEAM; ++one)
       starts[one] = lookup<size_t{1} << LEVEL>(levels_[LEVEL], paths[one]);
     for (size_t one = 0; one < TEAM; ++one)
-      set_where_at_least<Key>(paths[one], 1 << LEVEL, keys[one], starts[one]);
-    if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths);
+      set_where_at_least<Key>(paths[one], BIT, keys[one], starts[one]);
+    if constexpr (2 << LEVEL < PARTS) descend<LEVEL + 1, PARTS>(keys, paths);
   }
 
   alignas(CACHE_LINE) Key levels_[DEPTH][LEAVES / 2] = {};

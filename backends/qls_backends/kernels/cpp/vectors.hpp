@@ -11,6 +11,9 @@
 
 #ifdef __AVX2__
 #include <immintrin.h>
+#ifndef __AVX512F__
+#define QLS_ONLY_AVX2
+#endif
 #endif
 
 #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)  // Which would take minutes to compile.
@@ -22,7 +25,8 @@
 
 namespace qls {
 
-using std::int32_t, std::int64_t, std::size_t, std::uint16_t, std::uint32_t, std::uint64_t;
+using std::int16_t, std::int32_t, std::int64_t, std::size_t, std::uint16_t, std::uint32_t,
+    std::uint64_t;
 
 // Values go through each step in blocks that stay in the first-level cache.
 constexpr size_t BLOCK = 512;
@@ -38,6 +42,10 @@ struct VectorOf {
 template <class T>
 struct VectorOf {
   using type = T;
+};
+template <>
+struct VectorOf<int16_t> {
+  typedef int16_t type __attribute__((vector_size(32)));
 };
 template <>
 struct VectorOf<int32_t> {
@@ -85,6 +93,12 @@ QLS_INLINE Vector<int32_t> widened(const uint16_t* from) {
 #endif
 }
 
+// AVX2 looks up 16-bit entries a byte at a time, so such an index names two bytes.
+template <class T>
+constexpr T as_index(size_t entry) {
+  return T(sizeof(T) == 2 ? 0x0100 + 0x0202 * entry : entry);
+}
+
 // Returns table[index] in each lane, for a table of SIZE entries that is padded to a vector.
 template <size_t SIZE, class T>
 QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
@@ -103,13 +117,26 @@ QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
     return Vector<T>(sizeof(T) == 4 ? _mm512_permutex2var_epi32(low, at, high)
                                     : _mm512_permutex2var_epi64(low, at, high));
 #elif defined(__AVX2__)
-  } else if constexpr (SIZE <= LANES<T>) {
+  } else if constexpr (SIZE <= 8 && sizeof(T) == 2) {
+    const __m128i entries = _mm_loadu_si128(reinterpret_cast<const __m128i*>(table));
+    return Vector<T>(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(entries), __m256i(index)));
+  } else if constexpr (SIZE <= 8) {
     return Vector<T>(_mm256_permutevar8x32_epi32(__m256i(load(table)), __m256i(index)));
 #endif
   } else {
     const Vector<T> low = lookup<SIZE / 2>(table, index),
                     high = lookup<SIZE / 2>(table + SIZE / 2, index);
+#ifdef QLS_ONLY_AVX2
+    if constexpr (sizeof(T) == 2) {
+      const Vector<T> signs = index << (7 - std::countr_zero(SIZE));
+      return Vector<T>(_mm256_blendv_epi8(__m256i(low), __m256i(high), __m256i(signs)));
+    } else {
+      const Vector<T> signs = index << (32 - std::countr_zero(SIZE));
+      return Vector<T>(_mm256_blendv_ps(__m256(low), __m256(high), __m256(signs)));
+    }
+#else
     return (index & T(SIZE / 2)) != 0 ? high : low;
+#endif
   }
 }
 
@@ -140,6 +167,13 @@ QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T
   if constexpr (sizeof(T) == 4) {  // The compiler would copy the register, and reorder the work.
     const __mmask16 mask = _mm512_cmpge_epi32_mask(__m512i(a), __m512i(b));
     asm volatile("vpord %2, %0, %0%{%1%}" : "+v"(bits) : "Yk"(mask), "v"(Vector<T>{} + bit));
+    return;
+  }
+#elif defined(__AVX2__)
+  if constexpr (sizeof(T) <= 4) {  // The compiler would take a minimum, and blend.
+    Vector<T> is_below = b > a;
+    asm("" : "+x"(is_below));
+    bits |= ~is_below & bit;
     return;
   }
 #endif
@@ -192,17 +226,14 @@ QLS_INLINE void for_each_cell(const uint16_t* cells, size_t count, Prefetcher pr
 
 // Returns the high halves of the next LANES<int32_t> 64-bit values.
 QLS_INLINE Vector<int32_t> high_halves(const char* from) {
-#ifdef __AVX2__
-  Vector<int32_t> first, second;
-  std::memcpy(&first, from, sizeof first);
-  std::memcpy(&second, from + sizeof first, sizeof second);
-#endif
 #if defined(__AVX512F__)
   const Vector<int32_t> odd{1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31};
-  return Vector<int32_t>(_mm512_permutex2var_epi32(__m512i(first), __m512i(odd), __m512i(second)));
+  return Vector<int32_t>(_mm512_permutex2var_epi32(_mm512_loadu_si512(from), __m512i(odd),
+                                                   _mm512_loadu_si512(from + 64)));
 #elif defined(__AVX2__)
-  const __m256 mixed = _mm256_shuffle_ps(__m256(first), __m256(second), 0xDD);
-  return Vector<int32_t>(_mm256_permute4x64_epi64(__m256i(mixed), 0xD8));
+  const float* words = reinterpret_cast<const float*>(from);
+  return Vector<int32_t>(_mm256_shuffle_ps(_mm256_loadu2_m128(words + 8, words),
+                                           _mm256_loadu2_m128(words + 12, words + 4), 0xDD));
 #else
   int64_t bits;
   std::memcpy(&bits, from, sizeof bits);
