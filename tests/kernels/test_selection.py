@@ -63,6 +63,19 @@ def test_any_size_and_any_ranks(isa, kind, rng):
             assert nans == n - ordered.size
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_piles_with_strays_on_both_sides(isa, dtype, rng):
+    """The strays share a cell with their pile, and the ranks cross its edges."""
+    x = rng.integers(1, 6, 300_000).astype(dtype)
+    x[:300] += rng.integers(-3, 4, 300) * np.spacing(x[:300])
+    ordered, kernel = np.sort(x), cpu.cpu_kernel(x.dtype, False, 0)
+    edges = np.flatnonzero(np.diff(ordered))
+    for ranks in (np.concatenate([edges, edges + 1]), edges[::7]):
+        keys, _ = kernel.select(rows_of(x), ranks, 2)
+        assert np.array_equal(kernel.format.from_keys(keys[0]), ordered[ranks])
+        check(x, lambda n, ranks=ranks: ranks)
+
+
 @kinds
 def test_staged_first_pass(isa, kind, rng):
     check(HARD[kind](rng, 1_500_001), lambda n: default_ranks(n)[::4])
@@ -75,7 +88,7 @@ def test_crowded_cells_are_narrowed_within_the_budget(kind, rng):
     assert data.passes <= 20
 
 
-@pytest.mark.parametrize("kind", ["normal", "half zeros", "few values", "600 decades", "subnormal"])
+@pytest.mark.parametrize("kind", ["normal", "half zeros", "few values", "rounded", "600 decades", "subnormal"])
 def test_one_pass_is_enough_for_a_large_unordered_sample(kind, rng):
     assert check(HARD[kind](rng, 6_000_000)).passes < 1.02
 

@@ -74,20 +74,17 @@ class CellFinder {
   }
 
   static QLS_INLINE void store_cells(uint16_t* to, Vector<Unsigned<Key>> cells) {
-    if constexpr (LANES<Key> == 1) {
-      *to = uint16_t(cells);
-    } else {
-#if defined(__AVX512F__)  // The compiler's own choice is twice as slow.
-      if constexpr (sizeof(Key) == 4)
-        _mm256_storeu_epi16(to, _mm512_cvtepi32_epi16(__m512i(cells)));
-      else _mm_storeu_epi16(to, _mm512_cvtepi64_epi16(__m512i(cells)));
+#if defined(__AVX512F__)  // The compiler's own choices are twice as slow.
+    if constexpr (sizeof(Key) == 4) _mm256_storeu_epi16(to, _mm512_cvtepi32_epi16(__m512i(cells)));
+    else _mm_storeu_epi16(to, _mm512_cvtepi64_epi16(__m512i(cells)));
 #elif defined(__AVX2__)
-      const __m256i wide = __m256i(cells);
-      _mm_storeu_si128(
-          reinterpret_cast<__m128i*>(to),
-          _mm_packus_epi32(_mm256_castsi256_si128(wide), _mm256_extracti128_si256(wide, 1)));
+    __m128i narrow = _mm_packus_epi32(_mm256_castsi256_si128(__m256i(cells)),
+                                      _mm256_extracti128_si256(__m256i(cells), 1));
+    if constexpr (sizeof(Key) == 8) narrow = _mm_packus_epi32(narrow, narrow);
+    std::memcpy(to, &narrow, 2 * LANES<Key>);
+#else
+    *to = uint16_t(cells);
 #endif
-    }
   }
 
   bool has_few_ = false;

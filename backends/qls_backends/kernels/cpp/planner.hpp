@@ -1,7 +1,7 @@
 // Fits a grid to a sorted sample, so that its cells hold similar shares of the data.
 //
 // The stretch of the sample that equal cells would crowd most is split, again and again, at a
-// gap that is wide and near its middle. That separates signs, clusters, magnitudes and ties.
+// gap that is wide and near its middle. That separates signs, clusters and magnitudes.
 #pragma once
 
 #include <span>
@@ -67,21 +67,32 @@ class Planner {
     return found;
   }
 
-  // Uniform keys would be crowded by about a fifth of their number.
+  // Allows three times the crowding of uniform keys.
   bool is_even_enough(const std::vector<Stretch>& found) const {
-    int64_t crowding = 0;
-    for (const Stretch& stretch : found) crowding += stretch.crowding;
-    return 5 * crowding <= 3 * std::ssize(sample_);
+    double crowding = 0, uniform = 0;
+    for (const Stretch& stretch : found) {
+      const size_t size = stretch.end - stretch.begin;
+      crowding += double(stretch.crowding);
+      uniform += 0.7 * double(size * size) / double(std::min(4 * size, share_of(size)));
+    }
+    return crowding <= 3 * uniform;
   }
 
-  // Counts the pairs of values that would share a cell, if there were a few cells for each.
+  // Returns how many cells a stretch of so many keys gets.
+  size_t share_of(size_t size) const {
+    return std::clamp<size_t>(3 * cells_ * size / (2 * sample_.size()), 4, MAX_PIECE_CELLS - 1);
+  }
+
+  // Counts the pairs of unequal keys that would share a cell. Few keys show that only if there
+  // are no more than a few cells for each.
   Stretch measured(size_t begin, size_t end) const {
-    const uint64_t span = distance(begin, end - 1);
-    const int shift = std::bit_width(span / (4 * (end - begin)));
-    int64_t pairs = 0, run = 0;
+    const int shift = std::max<int>(piece_for({begin, end, 0}).shift,
+                                    std::bit_width(distance(begin, end - 1) / (4 * (end - begin))));
+    int64_t pairs = 0, in_cell = 0, tied = 0;
     for (size_t at = begin + 1; at < end && shift; ++at) {
-      run = distance(begin, at) >> shift == distance(begin, at - 1) >> shift ? run + 1 : 0;
-      pairs += run;
+      in_cell = distance(begin, at) >> shift == distance(begin, at - 1) >> shift ? in_cell + 1 : 0;
+      tied = sample_[at] == sample_[at - 1] ? tied + 1 : 0;
+      pairs += in_cell - tied;
     }
     return {begin, end, pairs};
   }
@@ -103,13 +114,11 @@ class Planner {
         uint64_t(stretch.end < sample_.size() ? sample_[stretch.end] - 1 : HIGHEST<Key>) -
         uint64_t(start);
     uint64_t span = distance(stretch.begin, stretch.end - 1);
-    const size_t size = stretch.end - stretch.begin,
-                 share = 3 * cells_ * size / (2 * sample_.size());
+    const size_t size = stretch.end - stretch.begin, share = share_of(size);
     // The gap to the next piece holds about one key's worth of the data. It gets a single cell
     // only if covering it would crowd the others more.
     if (size == 1 || room / (2 + 2 * share / (size * size)) <= span) span = room;
-    const int shift = std::max<int>(
-        grain_, std::bit_width(span / std::clamp<size_t>(share, 4, MAX_PIECE_CELLS - 1)));
+    const int shift = std::max<int>(grain_, std::bit_width(span / share));
     const uint64_t last = span >> shift;
     return {start, shift, int64_t(last + 1 + (last < room >> shift))};
   }

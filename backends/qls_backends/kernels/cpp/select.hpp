@@ -8,46 +8,12 @@
 #include <utility>
 #include <vector>
 
-#include "marks.hpp"
+#include "cell_filter.hpp"
 #include "parallel.hpp"
 #include "planner.hpp"
 #include "sort.hpp"
 
 namespace qls {
-
-// Marks a few wanted cells among many, and hardly any others. It fits in registers.
-class CellFilter {
- public:
-  explicit CellFilter(size_t cells) : shift_(std::bit_width((cells - 1) / (32 * WORDS))) {}
-
-  void add(size_t cell) {
-    by_high_bits_[cell >> shift_ >> 5] |= int32_t(0x80000000u >> (cell >> shift_ & 31));
-    by_low_bits_[(cell >> 5) % WORDS] |= int32_t(0x80000000u >> (cell & 31));
-  }
-
-  // Takes BLOCK cells.
-  QLS_INLINE Marks marks(const uint16_t* cells) const {
-    Marks marks;
-    for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
-      const Vector<int32_t> cell = widened(cells + at);
-      const Vector<int32_t> both = bit(by_high_bits_, cell >> shift_) & bit(by_low_bits_, cell);
-      marks.set(at, at_most(both, Vector<int32_t>{} - 1));
-    }
-    return marks;
-  }
-
- private:
-  static constexpr size_t WORDS = LANES<int32_t> == 8 ? 8 : 32;  // What one instruction looks up.
-
-  // Returns the bit in the sign.
-  static QLS_INLINE Vector<int32_t> bit(const int32_t* bitmap, Vector<int32_t> place) {
-    return lookup<WORDS>(bitmap, LANES<int32_t> == 1 ? place >> 5 & 31 : place >> 5)
-           << (place & 31);
-  }
-
-  int shift_;
-  alignas(CACHE_LINE) int32_t by_high_bits_[WORDS] = {}, by_low_bits_[WORDS] = {};
-};
 
 // It holds one thread's scratch, and keeps its grid from sample to sample while that suits them.
 template <class Key>
@@ -74,7 +40,7 @@ class Selector {
       gathered = count(reader, length, ranks);
     }
     if (!reused || wary_) expected_ = gathered;
-    gather(reader, gathered);
+    gather(reader, gathered, gathered > length / 8 + 1024);
     for (size_t at = 0; at < ranks.size(); ++at)
       out[at] = pick(homes_[at], within(ranks[at], length));
     size_t nans = 0;
@@ -86,11 +52,13 @@ class Selector {
   struct Part {
     size_t start, stop, nans;
     std::vector<uint32_t> counts;  // Later, where the part's next key of each wanted cell goes.
+    std::vector<uint32_t> firsts;  // Where its first went.
   };
 
   struct Wanted {
-    size_t cell, place, ranks;
-    bool sorted;
+    size_t cell, place, size, ranks;  // The size leaves out the ties that were passed over.
+    bool sorted = false;
+    size_t lower = 0;  // How many keys lie below those ties.
   };
 
   static constexpr size_t MOST_CELLS = 4096;  // Whose counts stay in the first-level cache.
@@ -102,15 +70,15 @@ class Selector {
 
   void plan(const Reader<Key>& reader, size_t length) {
     const size_t size = length < 4096 ? 64 : length < 65536 ? FEW : std::min(length / 512, BLOCK);
-    keys_.resize(size);
+    sample_.resize(size);
     int32_t positions[BLOCK];
     for (size_t at = 0; at < size; ++at)  // One from each stratum, so that no period can alias.
       positions[at] =
           int32_t(at * length / size + (uint32_t(at * at * 2654435769u) * (length / size) >> 32));
-    reader.gather(0, positions, size, keys_.data());
-    sort_keys(keys_.data(), size);
+    reader.gather(0, positions, size, sample_.data());
+    sort_keys(sample_.data(), size);
     grid_ =
-        Grid<Key>(Planner<Key>(keys_, std::clamp<size_t>(length / 2, 128, MOST_CELLS)).pieces());
+        Grid<Key>(Planner<Key>(sample_, std::clamp<size_t>(length / 2, 128, MOST_CELLS)).pieces());
     planned_for_ = length;
   }
 
@@ -153,7 +121,7 @@ class Selector {
       const bool one_key = size > 16 && grid_.lowest_in(cell) == grid_.highest_in(cell);
       if (slots_[cell] == UNWANTED && !one_key) {
         slots_[cell] = uint16_t(wanted_.size());
-        wanted_.push_back({cell, gathered, 0, false});
+        wanted_.push_back({cell, gathered, size, 0});
         gathered += size;
       }
       if (!one_key) ++wanted_[slots_[cell]].ranks;
@@ -162,16 +130,61 @@ class Selector {
     return gathered;
   }
 
-  void gather(const Reader<Key>& reader, size_t total) {
+  void gather(const Reader<Key>& reader, size_t total, bool is_dense) {
     CellFilter filter(grid_.cells());
+    for (Part& part : parts_) part.firsts.clear();
     for (const Wanted& wanted : wanted_) {
       filter.add(wanted.cell);
       uint32_t place = uint32_t(wanted.place);
-      for (Part& part : parts_) place += std::exchange(part.counts[wanted.cell], place);
+      for (Part& part : parts_) {
+        part.firsts.push_back(place);
+        place += std::exchange(part.counts[wanted.cell], place);
+      }
     }
-    keys_.resize(total + LANES<Key>);
-    if (total)
+    if (key_room_ < total + LANES<Key>)
+      keys_.reset(new Key[key_room_ = total + total / 4 + LANES<Key>]);
+    if (is_dense) gather_untied(reader);
+    else if (total)
       in_parallel(parts_.size(), [&](size_t index) { gather_part(reader, filter, parts_[index]); });
+  }
+
+  // Cells that hold much of the data mostly repeat one key, which the sample will have shown.
+  void gather_untied(const Reader<Key>& reader) {
+    ties_.assign(grid_.cells(), 0);
+    alignas(CACHE_LINE) Key sampled[BLOCK] = {};
+    alignas(CACHE_LINE) uint16_t cells[BLOCK];
+    std::ranges::copy(sample_, sampled);
+    grid_.locate(sampled, sample_.size(), cells);
+    for (size_t at = 0; at < sample_.size(); ++at)
+      if (!at || cells[at] != cells[at - 1] || sampled[at] == sampled[at - 1])
+        ties_[cells[at]] = sampled[at];
+    in_parallel(parts_.size(), [&](size_t index) { gather_untied_part(reader, parts_[index]); });
+    for (size_t slot = 0; slot < wanted_.size(); ++slot) {
+      Wanted& wanted = wanted_[slot];
+      wanted.size = 0;
+      for (const Part& part : parts_) {
+        const size_t count = part.counts[wanted.cell] - part.firsts[slot];
+        std::memmove(&keys_[wanted.place + wanted.size], &keys_[part.firsts[slot]],
+                     count * sizeof(Key));
+        wanted.size += count;
+      }
+      for (size_t at = 0; at < wanted.size; ++at)
+        wanted.lower += keys_[wanted.place + at] < ties_[wanted.cell];
+    }
+  }
+
+  void gather_untied_part(const Reader<Key>& reader, Part& part) {
+    const uint16_t* slots = slots_.data();
+    const Key* ties = ties_.data();
+    for (size_t start = part.start; start < part.stop; start += BLOCK) {
+      const size_t size = std::min(BLOCK, part.stop - start);
+      alignas(CACHE_LINE) Key keys[BLOCK];
+      reader.read(start, size, keys);
+      for_each_cell(&notes_[start], size, [&](size_t at, size_t cell) {
+        if (opaque((slots[cell] != UNWANTED) & (keys[at] != ties[cell])))
+          keys_[part.counts[cell]++] = keys[at];
+      });
+    }
   }
 
   void gather_part(const Reader<Key>& reader, const CellFilter& filter, Part& part) {
@@ -203,20 +216,26 @@ class Selector {
     if (slots_[cell] == UNWANTED) return grid_.lowest_in(cell);
     Wanted& wanted = wanted_[slots_[cell]];
     Key* keys = &keys_[wanted.place];
-    const size_t size = below_[cell + 1] - below_[cell], index = rank - below_[cell];
+    const size_t size = wanted.size, tied = below_[cell + 1] - below_[cell] - size;
+    size_t index = rank - below_[cell];
+    if (tied && index >= wanted.lower) {
+      if (index < wanted.lower + tied) return ties_[cell];
+      index -= tied;
+    }
     if (wanted.ranks <= 4) return nth_key(keys, size, index);
     if (!std::exchange(wanted.sorted, true)) sort_keys(keys, size);
     return keys[index];
   }
 
   Grid<Key> grid_;
-  size_t planned_for_ = 0, expected_ = 0, wary_ = 0, room_ = 0;
+  size_t planned_for_ = 0, expected_ = 0, wary_ = 0, room_ = 0, key_room_ = 0;
   std::unique_ptr<uint16_t[]> notes_;
   std::vector<Part> parts_;
   std::vector<uint32_t> below_;
   std::vector<uint16_t> slots_, homes_;
   std::vector<Wanted> wanted_;
-  std::vector<Key> keys_;
+  std::vector<Key> sample_, ties_;
+  std::unique_ptr<Key[]> keys_;
 };
 
 }  // namespace qls

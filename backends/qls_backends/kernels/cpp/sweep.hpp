@@ -40,13 +40,13 @@ class Sweep {
         grid_(grid),
         collection_(collection),
         counts_(grid.cells()),
-        ties_(new Tie[grid.cells()]) {
+        first_keys_(grid.cells()),
+        others_(grid.cells()) {
     std::vector<Run> runs;
     for (size_t cell = 0; cell < grid.cells(); ++cell) {
       if (actions[cell] == SKIP) continue;
       if (actions[cell] == KEEP) {
         counts_[cell] = KEPT;
-        ties_[cell] = {};
         kept_cells_.push_back(cell);
       }
       if (runs.empty() || runs.back().last + 1 < cell) runs.push_back({cell, cell});
@@ -91,8 +91,9 @@ class Sweep {
       if (counts_[pile_cell_] & KEPT) ties.push_back(pile_);
     }
     for (const size_t cell : kept_cells_) {
-      if (ties_[cell].count == 1) collection_.append(&ties_[cell].key, 1);
-      else if (ties_[cell].count) ties.push_back(ties_[cell]);
+      const Tie tie{first_keys_[cell], (counts_[cell] & ~KEPT) - others_[cell]};
+      if (tie.count == 1) collection_.append(&tie.key, 1);
+      else if (tie.count) ties.push_back(tie);
     }
     return nans_;
   }
@@ -126,11 +127,18 @@ class Sweep {
   void tally_block(size_t start, size_t count, Prefetcher prefetcher) {
     alignas(CACHE_LINE) uint16_t cells[BLOCK];
     nans_ += grid_.locate(reader_, start, count, cells, prefetcher);
+    if (dense_) {
+      --dense_;
+      reader_.read(start, count, passed_);
+      return tally_passed(cells, count, prefetcher);
+    }
     int32_t positions[BLOCK];
     const size_t found = count_cells(cells, count, positions, prefetcher);
-    if (found) reader_.gather(start, positions, found, passed_);
-    for (size_t at = 0; at < found; ++at) cells[at] = cells[positions[at]];
-    keep<false>(cells, found);
+    if (!found) return;
+    if (found > BLOCK / 6) dense_ = 31;
+    reader_.gather(start, positions, found, passed_);
+    for (size_t at = 0; at < found; ++at) --counts_[cells[at] = cells[positions[at]]];
+    tally_passed(cells, found, {});
   }
 
   void tally_listed(size_t origin, const int32_t* listed, size_t total) {
@@ -139,7 +147,7 @@ class Sweep {
       alignas(CACHE_LINE) uint16_t cells[BLOCK];
       reader_.gather(origin, listed + start, count, passed_);
       grid_.locate(passed_, count, cells);
-      keep<true>(cells, count);
+      tally_passed(cells, count, {});
     }
   }
 
@@ -164,19 +172,18 @@ class Sweep {
     return found;
   }
 
-  // Keeps what it should of the keys that have passed.
-  template <bool ALSO_COUNT>
-  QLS_INLINE void keep(const uint16_t* cells, size_t count) {
-    uint32_t* __restrict counts = counts_.data();
-    Tie* __restrict ties = ties_.get();
+  // Counts the keys that have passed, and keeps what it should of them.
+  void tally_passed(const uint16_t* cells, size_t count, Prefetcher prefetcher) {
+    uint32_t* __restrict counts = counts_.data(), * __restrict others = others_.data();
+    Key* __restrict first_keys = first_keys_.data();
     size_t size = kept_size_;
-    for (size_t at = 0; at < count; ++at) {
-      if (ALSO_COUNT && !(++counts[cells[at]] & KEPT)) continue;
-      Tie& tie = ties[cells[at]];
-      if (!tie.count) tie.key = passed_[at];
-      if (passed_[at] == tie.key) ++tie.count;
-      else kept_[size++] = passed_[at];
-    }
+    for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
+      const uint32_t seen = ++counts[cell];
+      const Key key = passed_[at];
+      if (!opaque(seen >> 31 & (key != first_keys[cell]))) return;  // One branch, which ties skip.
+      if (seen == KEPT + 1) first_keys[cell] = key;
+      else kept_[size++] = key, ++others[cell];
+    });
     if (size >= BLOCK) collection_.append(kept_, std::exchange(size, 0));
     kept_size_ = size;
   }
@@ -186,11 +193,13 @@ class Sweep {
   Collection<Key>& collection_;
   std::unique_ptr<Sieve<Key>> sieve_;
   std::vector<uint32_t> counts_;
-  std::unique_ptr<Tie[]> ties_;  // Only those of kept cells are ever touched.
+  std::vector<Key> first_keys_;
+  std::vector<uint32_t> others_;  // How many of a kept cell's keys differ from its first.
   std::vector<size_t> kept_cells_;
   alignas(CACHE_LINE) Key passed_[BLOCK] = {}, kept_[2 * BLOCK];
   Tie pile_{};  // Its count is one too high.
-  size_t pile_cell_ = 0, doubts_ = 0, kept_size_ = 0, nans_ = 0, rest_ = 0;
+  size_t pile_cell_ = 0, doubts_ = 0, kept_size_ = 0, nans_ = 0;
+  size_t rest_ = 0, dense_ = 0;  // Blocks to take without the sieve, and with all their keys.
 };
 
 }  // namespace qls

@@ -32,35 +32,16 @@ using std::int16_t, std::int32_t, std::int64_t, std::size_t, std::uint16_t, std:
 constexpr size_t BLOCK = 512;
 constexpr size_t CACHE_LINE = 64;
 
+template <class T>
+struct VectorOf {
 #if defined(__AVX512F__)
-template <class T>
-struct VectorOf {
   typedef T type __attribute__((vector_size(64)));
-};
 #elif defined(__AVX2__)
-// AVX2 has too few operations on 64-bit lanes to beat scalar code.
-template <class T>
-struct VectorOf {
-  using type = T;
-};
-template <>
-struct VectorOf<int16_t> {
-  typedef int16_t type __attribute__((vector_size(32)));
-};
-template <>
-struct VectorOf<int32_t> {
-  typedef int32_t type __attribute__((vector_size(32)));
-};
-template <>
-struct VectorOf<uint32_t> {
-  typedef uint32_t type __attribute__((vector_size(32)));
-};
+  typedef T type __attribute__((vector_size(32)));
 #else
-template <class T>
-struct VectorOf {
   using type = T;
-};
 #endif
+};
 
 template <class T>
 using Vector = typename VectorOf<T>::type;
@@ -93,10 +74,13 @@ QLS_INLINE Vector<int32_t> widened(const uint16_t* from) {
 #endif
 }
 
-// AVX2 looks up 16-bit entries a byte at a time, so such an index names two bytes.
+// AVX2 looks up only 8 or 32 bits at a time, so an index for twice as many names both halves.
 template <class T>
 constexpr T as_index(size_t entry) {
-  return T(sizeof(T) == 2 ? 0x0100 + 0x0202 * entry : entry);
+#ifdef QLS_ONLY_AVX2
+  if (sizeof(T) != 4) return T(2 * entry | (2 * entry + 1) << 4 * sizeof(T));
+#endif
+  return T(entry);
 }
 
 // Returns table[index] in each lane, for a table of SIZE entries that is padded to a vector.
@@ -120,7 +104,7 @@ QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
   } else if constexpr (SIZE <= 8 && sizeof(T) == 2) {
     const __m128i entries = _mm_loadu_si128(reinterpret_cast<const __m128i*>(table));
     return Vector<T>(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(entries), __m256i(index)));
-  } else if constexpr (SIZE <= 8) {
+  } else if constexpr (SIZE <= LANES<T> && sizeof(T) > 2) {
     return Vector<T>(_mm256_permutevar8x32_epi32(__m256i(load(table)), __m256i(index)));
 #endif
   } else {
@@ -131,7 +115,7 @@ QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
       const Vector<T> signs = index << (7 - std::countr_zero(SIZE));
       return Vector<T>(_mm256_blendv_epi8(__m256i(low), __m256i(high), __m256i(signs)));
     } else {
-      const Vector<T> signs = index << (32 - std::countr_zero(SIZE));
+      const Vector<T> signs = index << (32 - std::countr_zero(SIZE * sizeof(T) / 4));
       return Vector<T>(_mm256_blendv_ps(__m256(low), __m256(high), __m256(signs)));
     }
 #else
@@ -167,18 +151,16 @@ QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T
   if constexpr (sizeof(T) == 4) {  // The compiler would copy the register, and reorder the work.
     const __mmask16 mask = _mm512_cmpge_epi32_mask(__m512i(a), __m512i(b));
     asm volatile("vpord %2, %0, %0%{%1%}" : "+v"(bits) : "Yk"(mask), "v"(Vector<T>{} + bit));
-    return;
+  } else {
+    bits = a >= b ? bits | bit : bits;
   }
 #elif defined(__AVX2__)
-  if constexpr (sizeof(T) <= 4) {  // The compiler would take a minimum, and blend.
-    Vector<T> is_below = b > a;
-    asm("" : "+x"(is_below));
-    bits |= ~is_below & bit;
-    return;
-  }
+  Vector<T> is_below = b > a;
+  asm("" : "+x"(is_below));  // The compiler would take a minimum, and blend.
+  bits |= ~is_below & bit;
+#else
+  bits |= bit & -T(a >= b);
 #endif
-  if constexpr (LANES<T> == 1) bits |= bit & -T(a >= b);
-  else bits = a >= b ? bits | bit : bits;
 }
 
 QLS_INLINE void prefetch([[maybe_unused]] const void* address) {
