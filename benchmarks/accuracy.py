@@ -11,7 +11,14 @@ from scipy import optimize, stats
 
 import qls_xp as qls
 
-from .truths import RECORDINGS, TRUTHS, coverage_and_level, with_outliers
+from .truths import (
+    RECORDINGS,
+    SMALL_TRUTHS,
+    TRUTHS,
+    coverage_and_level,
+    interval_coverage,
+    with_outliers,
+)
 
 Lines = Iterator[list[str]]
 
@@ -99,38 +106,16 @@ def recorded(runs: int) -> Lines:
 
 
 def intervals(runs: int) -> Lines:
-    rng = np.random.default_rng(0)
     yield [
         "Family",
         "n",
-        "bootstrap: worst parameter",
-        "bootstrap: 99% point",
+        "Bootstrap: worst parameter",
+        "Bootstrap: 99% point",
         "`Fit.ppf_interval`",
     ]
-    cases: dict[str, tuple[Any, tuple[float, ...]]] = {
-        "normal": (stats.norm(), (0, 1)),
-        "exponential": (stats.expon(), (0, 1)),
-        "lognormal": (stats.lognorm(1), (0, 1)),
-        "gev": (stats.genextreme(-0.1), (0, 1, 0.1)),
-        "genpareto": (stats.genpareto(0.2), (0, 1, 0.2)),
-    }
-    for family, (law, true) in cases.items():
+    for family, (_, true) in SMALL_TRUTHS.items():
         for n in (30 if len(true) == 2 else 50, 300):
-            x = law.rvs(size=(runs, n), random_state=rng)
-            boot = qls.bootstrap(x, family, kind="parametric", axis=1, n_resamples=399, rng=rng)
-            pairs = (
-                (boot.confidence_interval, true),
-                (boot.ppf_interval(0.99), law.ppf(0.99)),
-                (boot.fit.ppf_interval(0.99), law.ppf(0.99)),
-            )
-            yield [
-                family,
-                str(n),
-                *(
-                    f"{np.min(np.mean((low < v) & (v < high), axis=0)):.2f}"
-                    for (low, high), v in pairs
-                ),
-            ]
+            yield [family, str(n), *(f"{rate:.2f}" for rate in interval_coverage(family, n, runs))]
 
 
 def errors(runs: int) -> Lines:

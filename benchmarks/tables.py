@@ -2,8 +2,8 @@
 
 import csv
 import functools
-from collections.abc import Callable
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +78,9 @@ def rate_tolerance(row: Record) -> float:
 def goog_fit(row: Record, prices: Path) -> dict[str, float]:
     table = np.genfromtxt(prices, delimiter=",", names=True)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "neighbouring values")  # The paper takes them as they are.
+        warnings.filterwarnings(
+            "ignore", "neighbouring values"
+        )  # The paper takes them as they are.
         (result,) = qls.compare(
             table["Close"] - table["Open"], [row["family"]], levels=_levels(row), rng=0
         )

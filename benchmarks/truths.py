@@ -23,6 +23,13 @@ TRUTHS = {
     "lognormal": Truth(stats.lognorm(0.5, scale=np.e), (1, 0.5)),
     "gev": Truth(stats.genextreme(-0.1, 10, 2), (10, 2, 0.1)),
 }
+SMALL_TRUTHS = {
+    "normal": Truth(stats.norm(), (0, 1)),
+    "exponential": Truth(stats.expon(), (0, 1)),
+    "lognormal": Truth(stats.lognorm(1), (0, 1)),
+    "gev": Truth(stats.genextreme(-0.1), (0, 1, 0.1)),
+    "genpareto": Truth(stats.genpareto(0.2), (0, 1, 0.2)),
+}
 
 
 def with_outliers(x: NDArray, share: float, rng: Generator, low: bool = False) -> NDArray:
@@ -112,3 +119,18 @@ def coverage_and_level(
         covered.append((low < true) & (true < high))
         rejected.append(test.pvalue <= 0.05)
     return np.mean(covered, axis=0), float(np.mean(rejected))
+
+
+def interval_coverage(family: str, n: int, runs: int, resamples: int = 399) -> list[float]:
+    """Of the parametric bootstrap's worst parameter and its 99% point, and of the fit's own."""
+    (law, true), rng = SMALL_TRUTHS[family], np.random.default_rng(0)
+    point, covered = law.ppf(0.99), []
+    for _ in range(runs // 50):  # A batch shares its draws, so the batches are small.
+        x = law.rvs(size=(n, 50), random_state=rng)
+        with warnings.catch_warnings(action="ignore"):
+            boot = qls.bootstrap(x, family, kind="parametric", n_resamples=resamples, rng=rng)
+        found = boot.confidence_interval, boot.ppf_interval(0.99), boot.fit.ppf_interval(0.99)
+        low, high = (np.column_stack(ends) for ends in zip(*found, strict=True))
+        covered.append((low < [*true, point, point]) & (high > [*true, point, point]))
+    *parameters, by_bootstrap, by_fit = np.concatenate(covered).mean(axis=0)
+    return [min(parameters), by_bootstrap, by_fit]

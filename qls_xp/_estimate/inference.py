@@ -6,6 +6,7 @@ import numpy as np
 
 from qls_backends import Array, ArrayLibrary
 
+from ..families._shaped import bent
 from ..families._variants import to_data_scale, to_model_scale
 from .design import (
     Estimate,
@@ -87,19 +88,33 @@ def quantile_error(
     return error * estimate.scale, along / xp.where(error > 0, error, 1.0)
 
 
+def growing_error(
+    lib: ArrayLibrary, model: Model, fit: Fitted, level: Array
+) -> tuple[Array, Array]:
+    """Return a quantile's standard error, and by what share it grows from one error to the next.
+
+    With that rate of growth, ``error * bent(t, rate)`` lies t standard errors away.
+    """
+    xp, (error, along) = lib.xp, quantile_error(lib, model, fit, level)
+    if along is None:
+        return error, error
+    nearby = (_moved(lib, model, fit.estimate, step * along) for step in (-0.5, 0.5))
+    below, above = (
+        quantile_error(lib, model, fit._replace(estimate=at), level)[0] for at in nearby
+    )
+    is_known = (below > 0) & (above > 0)
+    return error, xp.log(xp.where(is_known, above, 1.0) / xp.where(is_known, below, 1.0))
+
+
 def ppf_interval(
     lib: ArrayLibrary, model: Model, fit: Fitted, p: Array, deviations: Array
 ) -> Array:
-    """Each end is so many standard errors away, with the error that holds towards that end."""
-    level = continuous_level(lib, model, fit, p)[0]
-    along, margins = quantile_error(lib, model, fit, level)[1], []
-    for sign in (-1, 1):
-        there = (
-            fit._replace(estimate=_moved(lib, model, fit.estimate, sign * deviations * along))
-            if model.parameters
-            else fit
-        )
-        margins.append(sign * deviations * quantile_error(lib, model, there, level)[0])
+    error, rate = growing_error(lib, model, fit, continuous_level(lib, model, fit, p)[0])
+    margins = []
+    for t in (-deviations, deviations):
+        # Small samples pull far quantiles inward, so the long side takes the error at its end.
+        steps = lib.xp.where(rate * t > 0, t * lib.xp.exp(rate * t), bent(lib, t, rate))
+        margins.append(error * steps)
     return ends_of_quantile(lib, model, fit, p, margins, deviations)
 
 

@@ -11,10 +11,12 @@ from .._estimate.inference import (
     coordinate_error,
     ends_of_quantile,
     free_coordinates,
+    growing_error,
     interval,
     quantile_error,
 )
 from .._estimate.model import Model
+from ..families._shaped import bent, straightened
 
 BLOCK = 1 << 20  # Replicates that are held at once, besides the result.
 
@@ -114,12 +116,20 @@ def quantile_interval(
     excess = model_quantile(lib, model, drawn.estimate, at) - model_quantile(
         lib, model, fit.estimate, at
     )
-    errors = quantile_error(lib, model, drawn, at)[0]
-    below, above = percentiles(
-        lib, xp.moveaxis(xp.where(excess == 0, 0.0, excess / errors), 0, -1), *tails
-    )
+    errors, rates = _error_and_rate(lib, model, drawn, at)
+    pivots = straightened(lib, xp.where(excess == 0, 0.0, -excess / errors), rates)
+    ends = percentiles(lib, xp.moveaxis(lib.clip(pivots, -1e6, 1e6), 0, -1), *tails)
+    error, rate = _error_and_rate(lib, model, fit, at)
+    margins = [error * bent(lib, end, rate) for end in ends]
+    return ends_of_quantile(lib, model, fit, p, margins, deviations)
+
+
+def _error_and_rate(lib: ArrayLibrary, model: Model, fit: Fitted, at: Array) -> tuple[Array, Array]:
+    """Without shapes the studentised quantile is a pivot as it is."""
+    if model.family.free_shapes:
+        return growing_error(lib, model, fit, at)
     error = quantile_error(lib, model, fit, at)[0]
-    return ends_of_quantile(lib, model, fit, p, [-above * error, -below * error], deviations)
+    return error, lib.xp.zeros_like(error)
 
 
 def _as_fits(

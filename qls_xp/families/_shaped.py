@@ -14,14 +14,14 @@ POSITIVE = (0.0, math.inf)
 TAIL_INDEX = Shape("xi", REAL, (-5.0, 5.0), (-2.0, 3.0))
 
 
-def _bent(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
+def bent(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     """Return ``(exp(rate z) - 1) / rate``, which tends smoothly to ``z``."""
     flat = lib.xp.abs(rate) < 1e-20
     return lib.xp.where(flat, z, lib.xp.expm1(rate * z) / lib.xp.where(flat, 1.0, rate))
 
 
-def _straightened(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
-    """Invert `_bent`. Outside its range the result is infinite."""
+def straightened(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
+    """Invert `bent`. Outside its range the result is infinite."""
     xp = lib.xp
     flat = xp.abs(rate) < 1e-20
     return xp.where(flat, z, xp.log1p(lib.clip(rate * z, -1.0)) / xp.where(flat, 1.0, rate))
@@ -34,23 +34,23 @@ class _BentFamily(Law):
     free_shapes = (TAIL_INDEX,)
 
     def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
-        return _bent(lib, self._base.quantile(lib, u), shapes[0])
+        return bent(lib, self._base.quantile(lib, u), shapes[0])
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
         straight = self._base.quantile(lib, u)
         return self._base.density(lib, u, straight) * lib.xp.exp(-shapes[0] * straight)
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
-        return self._base.probability(lib, _straightened(lib, z, shapes[0]))
+        return self._base.probability(lib, straightened(lib, z, shapes[0]))
 
     def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
-        return self._base.survival(lib, _straightened(lib, z, shapes[0]))
+        return self._base.survival(lib, straightened(lib, z, shapes[0]))
 
     def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
-        return _bent(lib, self._base.upper_quantile(lib, tail), shapes[0])
+        return bent(lib, self._base.upper_quantile(lib, tail), shapes[0])
 
     def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
-        density = self._base.density_at(lib, _straightened(lib, z, shapes[0]))
+        density = self._base.density_at(lib, straightened(lib, z, shapes[0]))
         return lib.xp.where(density > 0, density / (1 + shapes[0] * z), 0.0)
 
 
@@ -95,7 +95,7 @@ class GH(Law):
         return self.probability(lib, -z, -shapes[0], shapes[1])
 
     def _from_normal(self, lib: ArrayLibrary, normal: Array, g: Array, h: Array) -> Array:
-        return _bent(lib, normal, g) * lib.xp.exp(lib.xp.where(h == 0, 0.0, h * normal**2 / 2))
+        return bent(lib, normal, g) * lib.xp.exp(lib.xp.where(h == 0, 0.0, h * normal**2 / 2))
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
         (g, h), normal = shapes, Normal().quantile(lib, u)

@@ -88,7 +88,9 @@ def test_crowded_cells_are_narrowed_within_the_budget(kind, rng):
     assert data.passes <= 20
 
 
-@pytest.mark.parametrize("kind", ["normal", "half zeros", "few values", "rounded", "600 decades", "subnormal"])
+@pytest.mark.parametrize(
+    "kind", ["normal", "half zeros", "few values", "rounded", "600 decades", "subnormal"]
+)
 def test_one_pass_is_enough_for_a_large_unordered_sample(kind, rng):
     assert check(HARD[kind](rng, 6_000_000)).passes < 1.02
 

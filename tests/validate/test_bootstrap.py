@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qls_xp as qls
+from benchmarks.truths import interval_coverage
 from qls_xp._sample.windows import window_ranks, windows
 from support import dense
 
@@ -83,3 +84,9 @@ def test_degenerate_resamples_are_left_out_with_a_warning():
     with pytest.warns(qls.QLSWarning, match="some replicates"):
         boot = qls.bootstrap([1.0, 2.0, 4.0], levels=[0.3, 0.9], rng=0)
     assert_allclose(boot.standard_error, np.nanstd(boot.bootstrap_distribution, axis=-1, ddof=1))
+
+
+@pytest.mark.parametrize(("family", "n"), [("exponential", 30), ("gev", 50), ("genpareto", 50)])
+def test_small_samples_cover_their_parameters_and_far_quantiles(family, n):
+    """Each rate has an error of 0.011."""
+    assert min(interval_coverage(family, n, 500, 199)) > 0.915

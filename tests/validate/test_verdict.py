@@ -130,26 +130,6 @@ def test_clean_data_stay_quiet(family, law, n, rng):
             ).fit.converged
 
 
-@pytest.mark.parametrize(
-    ("family", "law", "n"),
-    [("exponential", stats.expon(), 30), ("gev", stats.genextreme(-0.1), 50)],
-)
-@pytest.mark.filterwarnings("ignore::qls_xp.QLSWarning")
-def test_parametric_intervals_cover_in_small_samples(family, law, n, rng):
-    boot = qls.bootstrap(
-        law.rvs(size=(500, n), random_state=rng),
-        family,
-        kind="parametric",
-        axis=1,
-        n_resamples=199,
-        rng=0,
-    )
-    low, high = boot.confidence_interval
-    assert np.mean((low[:, 0] < 0) & (high[:, 0] > 0)) > 0.915
-    low, high = boot.ppf_interval(0.99)
-    assert np.mean((low < law.ppf(0.99)) & (law.ppf(0.99) < high)) > 0.915
-
-
 def test_few_replicates_call_only_a_plain_misfit_inadequate(rng):
     x = rng.standard_normal((300, 200))
     assert qls.compare(x, ["normal"], axis=1, n_resamples=9, rng=0).adequate.mean() > 0.97

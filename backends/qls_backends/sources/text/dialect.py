@@ -47,9 +47,10 @@ def find_encoding(head: bytes, options: ReadOptions) -> tuple[str, bool]:
     if max(even, odd) > max(len(head) / 8, 8 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le", False
     if even + odd:
+        line = head.count(b"\n", 0, head.index(0)) + 1
         raise ValueError(
-            "this is not text, nor any binary format that qls-xp reads; "
-            "raw values need qls.scan(path, dtype=...)"
+            f"line {line} has a NUL byte, so this is not text, nor any binary format that qls-xp "
+            "reads; remove the NULs, or for raw values use qls.scan(path, dtype=...)"
         )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
