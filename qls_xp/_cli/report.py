@@ -64,7 +64,30 @@ def quantile_text(fit: qls.Fit, levels: Sequence[float], own: Any = None) -> str
             ]
         )
     text = table(rows if own is not None else [[*row[:3], row[4]] for row in rows])
-    return f"{text}\n{EXTRAPOLATED}" if any(row[4] for row in rows) else text
+    if not any(row[4] for row in rows):
+        return text
+    doubts = [
+        _doubt(fit, level, row[0], own[index])
+        for index, (level, row) in enumerate(zip(levels, rows[1:], strict=True))
+        if row[3] and row[4] and not lows[index] <= own[index] <= highs[index]
+    ]
+    return "\n".join([text, EXTRAPOLATED, *[doubt for doubt in doubts if doubt][-1:]])
+
+
+def _doubt(fit: qls.Fit, level: float, name: str, own: float) -> str:
+    """Say so if the count beyond the sample's own point is 2.5 deviations from the fit's.
+
+    Outliers move that point, and the verdict has told of them already.
+    """
+    is_upper = level > 0.5
+    seen = int(fit.n) * min(level, 1 - level)
+    expected = int(fit.n) * float(fit.sf(own) if is_upper else fit.cdf(own))
+    if int(fit.n_outliers[is_upper]) or abs(np.sqrt(seen) - np.sqrt(expected)) < 1.25:
+        return ""
+    return paragraph(
+        f"Here it seems not to: the fit expects {expected:,.0f} values beyond the sample's {name} "
+        f"point, and there are {seen:,.0f}."
+    )
 
 
 def _fitted_range(fit: qls.Fit) -> Any:

@@ -15,8 +15,9 @@ from .frame import Frame, Recording, columns, repeating
 from .levels import leads
 from .product_limit import read_product_limit
 from .reading import Layout, Reading, Wanted, is_weighted, level_ranks, select
-from .sample import NO_LIMITS, Limits, Sample, as_sample
+from .sample import COMBINATIONS, NO_LIMITS, Limits, Sample, as_sample
 from .spread import with_blocks, with_weights
+from .ties import JITTER_CURE, ROUNDED_CURE
 
 
 def read(x: Any, wanted: Wanted, layout: Layout) -> Reading:
@@ -38,6 +39,8 @@ def read(x: Any, wanted: Wanted, layout: Layout) -> Reading:
         reading.frame = reading.frame._replace(low=low * ones, high=high * ones)
     if sample.censored or sample.point_mass is not None or reading.recording.binned:
         reading.extremes = None
+    if not any({*sample._given(), "rounded"} <= allowed for allowed in COMBINATIONS):
+        reading.notes = [note.replace(ROUNDED_CURE, JITTER_CURE) for note in reading.notes]
     return reading
 
 

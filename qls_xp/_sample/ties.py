@@ -15,6 +15,8 @@ from .levels import Levels
 
 SHORTEST_RUN = 5
 TIED_SHARE = 0.4
+ROUNDED_CURE = "say by how much, with qls.Sample(x, rounded=step)"
+JITTER_CURE = "spread each value at random over its rounding step"
 
 
 def reach(n: Any, k: int, purpose: str) -> NDArray:
@@ -54,8 +56,7 @@ def tie_notes(
     effect = "the intervals too narrow" if purpose == "fit" else "the p-value too small"
     notes = where_it_holds(
         is_rounded,
-        f"the data are rounded or tied enough to make {effect}; "
-        "say by how much, with qls.Sample(x, rounded=step)",
+        f"the data are rounded or tied enough to make {effect}; {ROUNDED_CURE}",
     )
     # The share of the sample that each quantile's run of equal ones is known to cover.
     p, count = np.array(levels), np.asarray(n, float)[..., None]

@@ -150,6 +150,14 @@ def test_doctor():
     assert {"kernel:", "threads:", "cupy", "torch"} <= set(rows)
 
 
+@pytest.mark.parametrize("squeeze", [1, 0.2])
+def test_a_report_doubts_a_tail_that_the_sample_contradicts(run, rng, tmp_path, squeeze):
+    x = rng.standard_normal(5000)
+    np.savetxt(tmp_path / "x.txt", np.where(x > 2, 2 + squeeze * (x - 2), x))
+    out = run("report", tmp_path / "x.txt", "--family", "normal").out
+    assert ("seems not to" in out) == (squeeze < 1)
+
+
 def test_no_command_prints_the_help(run):
     assert "qls-xp report FILE" in run().out
 

@@ -204,3 +204,9 @@ def test_dependence_is_noticed(function, rng):
     assert qls.fit(Sample(persistent, blocks=10)).loc == pytest.approx(
         qls.fit(persistent).loc, rel=1e-12
     )
+
+
+def test_a_warning_names_no_cure_that_would_be_refused(rng):
+    x = rng.normal(170, 8, 100_000).round()
+    with pytest.warns(qls.QLSWarning, match="at random over its rounding step"):
+        qls.fit(qls.Sample(x[x >= 160], truncated=(159.5, None)))
