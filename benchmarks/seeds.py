@@ -6,7 +6,7 @@ import numpy as np
 
 import qls_xp as qls
 
-from .harness import Row, Rows, check_by_counting, draw, power, race, read_once
+from .harness import NO_LIMIT, Row, Rows, check_by_counting, draw, power, race, read_once
 
 SAMPLERS = (np.random.Generator.standard_normal, np.random.Generator.random)
 
@@ -21,7 +21,7 @@ def run(largest: int) -> Rows:
             ("worst", pairs[-1], worst),
         ):
             case = f"{power(min(n, largest))} normal or uniform, {name} of {seeds} seeds"
-            yield Row(case, ours, "one read", read, at_most=limit or 1e9)
+            yield Row(case, ours, "one read", read, at_most=limit or NO_LIMIT)
 
 
 def _timed(n: int, seed: int) -> tuple[float, float]:

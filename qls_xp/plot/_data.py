@@ -82,7 +82,7 @@ def tail(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = No
     log_axis(ax, "y", tails[-1], tails[0])
     ax.set_ylim(tails[-1] / 1.3, tails[0] * 1.3)
     ax.fill_betweenx(tails, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
-    fitted = max(1, np.count_nonzero(tails >= host(fit.sf(host(fit.quantiles)[-1]))))
+    fitted = max(1, int(np.sum(tails >= host(fit.sf(host(fit.quantiles)[-1])))))
     ax.plot(curve[:fitted], tails[:fitted], color=MODEL, label=fit.family)
     ax.plot(curve[fitted - 1 :], tails[fitted - 1 :], "--", color=MODEL, label="extrapolated")
     ax.vlines(view.y[upper], least, most, color=DATA, linewidth=0.6)
