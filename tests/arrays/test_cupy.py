@@ -223,7 +223,8 @@ def test_a_result_on_another_device_can_be_used_in_every_way(cupy, counting, fun
         for result in (batch, batch[1], batch[1:], batch[np.array([2, 0])]):
             values = {name: getattr(result, name) for name in dir(result) if name[0] != "_"}
             assert all(v.device.id == 1 for v in values.values() if isinstance(v, cupy.ndarray))
-            assert "normal" in repr(result) + str(result.to_pandas())
+            assert "loc" in repr(result)
+            assert np.isfinite(result.to_pandas()["scale"]).all()
     assert not counts["wrong_device"]
 
 
