@@ -93,8 +93,8 @@ def select(
     if source.traced and (wanted.probes or wanted.extremes):  # Nothing could be said of them.
         wanted = wanted._replace(probes=None, extremes=False)
     every_rank = functools.partial(_every_rank, wanted, ranks_for)
-    found = source.select(Query(every_rank, operands, layout.strategy, omit, wanted.windows))
-    values, n, nans, size = found
+    query = Query(every_rank, operands, layout.strategy, omit, wanted.windows)
+    values, n, nans, size = source.select(query)
     is_sound = type(n) is int and n > 0 and type(nans) is np.ndarray and not np.count_nonzero(nans)
     if is_sound:
         status = lib.asarray(nans)  # Zero is OK.
@@ -148,6 +148,9 @@ def _probed(wanted: Wanted) -> np.ndarray:
 def _every_rank(wanted: Wanted, ranks_for: Any, valid: Any, *operands: Array) -> Array:
     if type(valid) is int and ranks_for is None and not wanted.windows:
         return _every_rank_once(wanted, valid)
+    if ranks_for is None and type(valid) is np.ndarray and valid.size > 1000 and not wanted.windows:
+        sizes, places = np.unique(valid, return_inverse=True)  # Many samples have few sizes.
+        return _with_others(wanted, level_ranks(wanted.levels, sizes), sizes)[places]
     own = ranks_for(valid, *operands) if ranks_for else level_ranks(wanted.levels, valid)
     return _with_others(wanted, own, valid)
 

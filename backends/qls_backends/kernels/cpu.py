@@ -78,9 +78,7 @@ class CompiledKernel(PortableKernel):
         self._functions.weigh_between(rows_of(values).for_kernel(self.format), weights, cuts, sums)
         return sums
 
-    def group(
-        self, values: NDArray, codes: NDArray[np.int32], groups: int, out: NDArray
-    ) -> Integers:
+    def group(self, values: NDArray, codes: NDArray, groups: int, out: NDArray) -> Integers:
         sizes, row = np.zeros(groups, np.int64), rows_of(values).for_kernel(self.format)
         self._module.group(row, codes, sizes, out.ctypes.data, get_num_threads())
         return sizes

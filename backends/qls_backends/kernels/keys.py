@@ -52,7 +52,10 @@ class KeyFormat:
         size = self.dtype.itemsize
         if self.kind == "f":
             bits = keys.astype(f"i{size}", copy=False)
-            return (bits ^ (bits >> 8 * size - 1 & (1 << 8 * size - 1) - 1)).view(self.dtype)
+            flips = bits >> 8 * size - 1
+            flips &= (1 << 8 * size - 1) - 1
+            flips ^= bits
+            return flips.view(self.dtype)
         if self.kind == "i" and not self.absolute:
             return keys.astype(self.dtype)
         return (keys ^ self._offset).astype(f"u{size}")

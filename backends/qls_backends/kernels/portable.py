@@ -79,9 +79,7 @@ class PortableKernel:
         np.add.at(sums, np.searchsorted(cuts, self.format.to_keys(values), "right"), weights)
         return sums
 
-    def group(
-        self, values: NDArray, codes: NDArray[np.int32], groups: int, out: NDArray
-    ) -> Integers:
+    def group(self, values: NDArray, codes: NDArray, groups: int, out: NDArray) -> Integers:
         """Write the values to ``out`` by group, without negative codes. Return the sizes."""
         order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
         out[: order.size] = values[order]

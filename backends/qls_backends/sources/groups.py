@@ -15,6 +15,7 @@ from ..arrays.numpy_library import NUMPY
 from ..runtime.types import Array
 
 DENSE_RANGE = 1 << 20
+CODE_TYPES = (np.int32, np.int64)
 
 
 class Groups(NamedTuple):
@@ -134,7 +135,10 @@ def _of_arrow(column: Any) -> tuple[NDArray, NDArray]:
 def _of_array(array: NDArray) -> tuple[NDArray, NDArray]:
     if array.dtype.kind in "iu" and array.size:
         low, high = array.min(), array.max()
-        if int(high) - int(low) < min(DENSE_RANGE, 4 * array.size):
+        room = min(DENSE_RANGE, 4 * array.size)
+        if 0 <= low <= high // 2 + 1000 and high < room and array.dtype in CODE_TYPES:
+            return array, np.arange(high + 1, dtype=array.dtype)  # They are their own codes.
+        if int(high) - int(low) < room:
             codes = np.subtract(array, low, dtype=np.int32, casting="unsafe")
             return codes, np.arange(int(low), int(high) + 1, dtype=array.dtype)
     if array.dtype.kind in "US" and array.size:  # Their bytes hash much faster than they sort.
@@ -172,7 +176,8 @@ def _in_order(codes: NDArray, keys: NDArray) -> Groups:
         renamed = np.full(keys.size + 1, -1, np.int32)
         renamed[np.flatnonzero(known)] = places
         codes = renamed[codes]
-    return Groups(np.ascontiguousarray(codes, np.int32), [ordered])
+    is_usable = codes.dtype in CODE_TYPES and codes.flags.c_contiguous
+    return Groups(codes if is_usable else codes.astype(np.int32), [ordered])
 
 
 def _composed(key: Any) -> Any:

@@ -251,7 +251,7 @@ def _grouped(
         weights = samples_last(library.xp, weights, axes)
     rows = samples_last(library.xp, x, axes)
     if library is NUMPY:
-        codes = moved(groups.codes, NUMPY, np.int32)
+        codes = library_of(groups.codes).to_host(groups.codes)
         return grouped_source(rows, groups._replace(codes=codes), weights, weighted_by)
     weights = weights if weighted_by is None else checked_weights(library, weights, weighted_by)
     order, lengths = _order_of_groups(groups, rows.shape[:-1])

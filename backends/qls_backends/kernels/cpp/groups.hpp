@@ -11,8 +11,8 @@
 namespace qls {
 
 // Values whose code is not a group's number are dropped.
-template <class Item>
-void sort_by_group(const char* values, std::ptrdiff_t stride, std::span<const int32_t> codes,
+template <class Item, class Code>
+void sort_by_group(const char* values, std::ptrdiff_t stride, std::span<const Code> codes,
                    std::span<int64_t> sizes, char* out, size_t threads) {
   std::vector<std::vector<int64_t>> places(threads, std::vector<int64_t>(sizes.size()));
   const auto for_each_value = [&](const auto& visit) {

@@ -146,14 +146,15 @@ void count_rows(const RowsArgument& given, Array<const Key> cuts, Array<int64_t>
       });
 }
 
-void group(const RowsArgument& given, Array<const int32_t> codes, Array<int64_t> sizes, size_t out,
+template <class Code>
+void group(const RowsArgument& given, Array<const Code> codes, Array<int64_t> sizes, size_t out,
            size_t threads) {
   const Rows rows = rows_of(given);
   const size_t size = rows.format.size;
-  const auto sort = size == 8   ? sort_by_group<int64_t>
-                    : size == 4 ? sort_by_group<int32_t>
-                    : size == 2 ? sort_by_group<uint16_t>
-                                : sort_by_group<char>;
+  const auto sort = size == 8   ? sort_by_group<int64_t, Code>
+                    : size == 4 ? sort_by_group<int32_t, Code>
+                    : size == 2 ? sort_by_group<uint16_t, Code>
+                                : sort_by_group<char, Code>;
   // A thread's counts must not outweigh its share of the values.
   threads = std::min(worth(threads, codes.size()), codes.size() / (16 * sizes.size() + 1) + 1);
   sort(rows.data, rows.stride, span_of(codes), span_of(sizes), reinterpret_cast<char*>(out),
@@ -209,7 +210,8 @@ void define(nb::module_ module) {
 QLS_DEFINE_MODULE(QLS_MODULE) {
   define<int32_t>(module.def_submodule("narrow"));
   define<int64_t>(module.def_submodule("wide"));
-  module.def("group", group, nb::call_guard<nb::gil_scoped_release>());
+  module.def("group", group<int32_t>, nb::call_guard<nb::gil_scoped_release>());
+  module.def("group", group<int64_t>, nb::call_guard<nb::gil_scoped_release>());
   module.def("instruction_sets", instruction_sets);
   module.def("call_with_subnormals", [](nb::callable function) {
 #if defined(__x86_64__) && defined(__GNUC__)

@@ -138,12 +138,13 @@ class ColumnReader:
 
 def warn_of_codes(values: NDArray, name: str) -> None:
     """A repeated value, far from all the rest, is probably a code for a missing one."""
-    values = values[np.isfinite(values)]
+    is_finite = np.isfinite(values)
+    values = values if is_finite.all() else values[is_finite]
     for code in {values.min(), values.max()} if values.size else ():
-        rest = values[values != code]
-        repeats, is_usual = values.size - rest.size, _USUAL_CODE.fullmatch(f"{code:.7g}")
-        if repeats < (1 if is_usual and code < 0 else 2) or rest.size < 3:
+        repeats, is_usual = np.count_nonzero(values == code), _USUAL_CODE.fullmatch(f"{code:.7g}")
+        if repeats < (1 if is_usual and code < 0 else 2) or values.size - repeats < 3:
             continue
+        rest = values[values != code]
         low, first, third, high = np.quantile(rest[:: rest.size // 10_000 + 1], [0, 0.25, 0.75, 1])
         gap = max(rest.min() - code, code - rest.max())
         if is_usual:

@@ -20,7 +20,8 @@ from .numbers import MISSING, is_missing, undressed
 
 BLOCK = 2 * LONGEST_LINE
 MAX_SHAPES = 2000
-_BREAK = re.compile(rb"\n(#(?!N/A)|//|%|[,;\t| ]*\r?\n[,;\t|\r\n ]*[^,;\t|\r\n ])")
+_IS_UNUSUAL = np.isin(np.arange(256), list(b"#/%\r\n"))  # At the start of a line.
+_BREAK = re.compile(rb"(#(?!N/A)|//|%|[,;\t| ]*\r?\n[,;\t|\r\n ]*[^,;\t|\r\n ])")
 
 
 class Watched(io.RawIOBase):
@@ -38,11 +39,15 @@ class Watched(io.RawIOBase):
     def read(self, size: int = -1) -> bytes:
         block = self._text.read(size // 4).encode() if self._text else self._stream.read(size)
         self.has_quotes = self.has_quotes or b'"' in block
-        codes = np.frombuffer(self.tail[-1:] + block, np.uint8)
-        ends = np.flatnonzero(codes[:-1] == ord("\n"))[max(0, -self.lines - 1) :]
-        unusual = ends[np.isin(codes[ends + 1], list(b"#/%\r\n"))]
-        self.has_breaks |= any(_BREAK.match(codes[end : end + 80].tobytes()) for end in unusual)
-        self.lines += block.count(b"\n")
+        codes = np.frombuffer(block, np.uint8)
+        ends = np.flatnonzero(codes == ord("\n"))
+        starts = ends[max(0, -self.lines - 1) :] + 1
+        if self.tail.endswith(b"\n") and self.lines >= 0:
+            starts = np.append(0, starts)
+        starts = starts[starts < codes.size]
+        unusual = starts[_IS_UNUSUAL[codes[starts]]]
+        self.has_breaks |= any(_BREAK.match(block, start, start + 80) for start in unusual)
+        self.lines += ends.size
         self.tail = (self.tail + block[-4096:])[-4096:]
         return block
 
@@ -105,8 +110,9 @@ def _indices(encoded: Any) -> Any:
 
 
 def _floats(chunk: Any) -> NDArray:
-    """Arrow's own conversion imports pandas, which takes longer than most files do."""
-    return np.from_dlpack(chunk.fill_null(np.nan) if chunk.null_count else chunk)
+    """Arrow's own conversions import pandas, which takes longer than most files do."""
+    nan = pa.Array.from_buffers(pa.float64(), 1, [None, pa.py_buffer(np.array([np.nan]))])[0]
+    return np.from_dlpack(pc.coalesce(chunk, nan) if chunk.null_count else chunk)
 
 
 def _undress(cells: Any, mark: str, encoding: str, missing: set[str]) -> NDArray | None:
@@ -142,11 +148,15 @@ def _undress(cells: Any, mark: str, encoding: str, missing: set[str]) -> NDArray
     factors = np.array(signs)[_indices(shapes)]
     is_kept = (is_digit | (text == ord(mark))) & np.repeat(factors == factors, np.diff(offsets))
     kept = np.where(text == ord(mark), np.uint8(ord(".")), text)[is_kept]
-    bare = _strings(np.append(0, is_kept.cumsum())[offsets].astype(np.int32), kept)
-    whole = pc.binary_join_element_wise(
-        b"0", bare, pa.array(endings, pa.binary()).take(shapes.indices), b""
-    )
+    bare = _strings(np.append(0, is_kept.cumsum(dtype=np.int32))[offsets].astype(np.int32), kept)
+    zero, nothing = _listed(["0", ""])
+    whole = pc.binary_join_element_wise(zero, bare, _listed(endings).take(shapes.indices), nothing)
     return factors * _floats(whole.cast(pa.string()).cast(pa.float64()))
+
+
+def _listed(texts: list[str]) -> Any:
+    offsets = np.cumsum([0, *map(len, texts)], dtype=np.int32)
+    return _strings(offsets, np.frombuffer("".join(texts).encode("ascii"), np.uint8))
 
 
 def _strings(offsets: NDArray[np.int32], text: NDArray[np.uint8]) -> Any:
