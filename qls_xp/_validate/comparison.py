@@ -15,9 +15,9 @@ from .._common.text import show, table
 from .._estimate.result import Fit
 from .._export.batch import Batch, taken
 from .goodness_result import GoodnessOfFit
-from .verdict import batch_verdict, verdict
+from .verdict import REJECTED_BELOW, batch_verdict, verdict
 
-REJECTED_BELOW, VISIBLE_MISFIT = 0.01, 0.1
+VISIBLE_MISFIT = 0.1
 LINE = 88
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from qls_backends import plain
 
 CLEAR, LIKELY = 20.0, 3.0  # Odds against the next family.
-TESTABLE = 25
+REJECTED_BELOW, TESTABLE = 0.01, 25
 
 
 def verdict(rows: Sequence[Any], tried_all: bool) -> str:
@@ -70,9 +70,10 @@ def _against_next(rows: Sequence[Any]) -> str:
 
 
 def _how_well(row: Any) -> str:
-    if row._trimmed_pvalue >= 0.01:
-        return "It fits." if row.fit.n >= TESTABLE else "So few values can hardly test it."
-    if row._trimmed_pvalue < 0.01:
+    pvalue = float(row._trimmed_pvalue)
+    if pvalue >= REJECTED_BELOW:
+        return "It fits." if int(row.fit.n) >= TESTABLE else "So few values can hardly test it."
+    if pvalue < REJECTED_BELOW:
         misfit = float(row._trimmed_misfit)
         return f"A test can tell that it is not exact, but it is close (misfit {misfit:.2g})."
     return "Its fit could not be tested."
