@@ -147,7 +147,7 @@ QLS_INLINE T opaque(T value) {
 // Sets a bit in the lanes where a >= b.
 template <class T>
 QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T> b) {
-#if defined(__AVX512F__)
+#if defined(__AVX512BW__)
   if constexpr (sizeof(T) == 4) {  // The compiler would copy the register, and reorder the work.
     const __mmask16 mask = _mm512_cmpge_epi32_mask(__m512i(a), __m512i(b));
     asm volatile("vpord %2, %0, %0%{%1%}" : "+v"(bits) : "Yk"(mask), "v"(Vector<T>{} + bit));
@@ -156,7 +156,9 @@ QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T
   }
 #elif defined(__AVX2__)
   Vector<T> is_below = b > a;
+#ifdef QLS_ONLY_AVX2
   asm("" : "+x"(is_below));  // The compiler would take a minimum, and blend.
+#endif
   bits |= ~is_below & bit;
 #else
   bits |= bit & -T(a >= b);
