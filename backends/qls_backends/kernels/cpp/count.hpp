@@ -64,7 +64,7 @@ void count_between(const Reader<Key>& reader, size_t length, std::span<const Key
       lens.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
         marks = {};
         for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
-          const Vector<int32_t> own = images_at(at), none{};
+          const Vector<int32_t> own = images_at(at).whole(), none{};
           marks.set(at, at_most(own, none + low) | at_most(none + high, own));
           prefetcher.advance<LANES<int32_t>, sizeof(Key)>(at);
         }

@@ -1,4 +1,4 @@
-// Cuts 32-bit images down to 16 bits in the same order, by folding away one empty stretch.
+// Cuts 32-bit images down to 16 bits in the same order: a sign, and a window of magnitudes.
 //
 // In floats of both signs nearly all keys lie close to zero, where there are hardly any values.
 #pragma once
@@ -6,49 +6,49 @@
 #include <algorithm>
 #include <span>
 
-#include "keys.hpp"
+#include "lens.hpp"
 
 namespace qls {
 
 class Fold {
  public:
+  static constexpr int16_t LARGEST = 32000;  // Which leaves room for a carry from the low byte.
+
   Fold() = default;
 
-  // It leaves out the widest stretch between sorted edges, and shrinks the rest to fit.
+  // The window spans the edges. Zero stays apart in any case, so its own are left out.
   explicit Fold(std::span<const int32_t> edges) {
-    const auto width = [&](size_t from, size_t to) { return int64_t(edges[to]) - edges[from]; };
-    size_t widest = 0;
-    for (size_t at = 1; at + 1 < edges.size(); ++at)
-      if (width(at, at + 1) > width(widest, widest + 1)) widest = at;
-    const int64_t reach = std::max(width(0, widest), width(widest + 1, edges.size() - 1));
-    shift_ = std::max<int>(1, std::bit_width(uint64_t(reach / 32760)));  // So nothing overflows.
-    low_ = (edges[widest] >> shift_) + 1;
-    high_ = std::max(low_, (edges[widest + 1] >> shift_) - 1);
+    int32_t low = HIGHEST<int32_t>, high = 0;
+    for (const int32_t edge : edges) {
+      high = std::max(high, magnitude(edge));
+      if (magnitude(edge) > 1) low = std::min(low, magnitude(edge));
+    }
+    low = std::min(low, high);
+    shift_ = std::bit_width(uint32_t(high - low) / (LARGEST - 4));
+    base_ = std::max<int64_t>(0, low - (int64_t{2} << shift_));
   }
 
-  // None becomes the lowest 16-bit number, which the sieve needs for itself.
   int16_t operator()(int32_t image) const {
-    return int16_t(std::clamp<int32_t>(unsaturated(image), -HIGHEST<int16_t>, HIGHEST<int16_t>));
+    const int32_t size = std::clamp<int32_t>((magnitude(image) - base_) >> shift_, 1, LARGEST);
+    return int16_t(image < 0 ? -size : image ? size : 0);
   }
 
 #ifdef QLS_ONLY_AVX2
   // The result has four of each vector in turn.
-  QLS_INLINE Vector<int16_t> operator()(Vector<int32_t> first, Vector<int32_t> second) const {
-    const __m256i packed =
-        _mm256_packs_epi32(__m256i(unsaturated(first)), __m256i(unsaturated(second)));
-    return Vector<int16_t>(_mm256_max_epi16(packed, _mm256_set1_epi16(-HIGHEST<int16_t>)));
+  QLS_INLINE __m256i operator()(Images first, Images second) const {
+    const auto size = [&](Images images) { return __m256i((images.magnitudes - base_) >> shift_); };
+    __m256i sizes = _mm256_packs_epi32(size(first), size(second));
+    sizes = _mm256_max_epi16(sizes, _mm256_set1_epi16(1));
+    sizes = _mm256_min_epi16(sizes, _mm256_set1_epi16(LARGEST));
+    return _mm256_sign_epi16(sizes,
+                             _mm256_packs_epi32(__m256i(first.signs), __m256i(second.signs)));
   }
 #endif
 
  private:
-  template <class Images>
-  QLS_INLINE Images unsaturated(Images images) const {
-    const Images shifted = images >> shift_, low = Images{} + low_, high = Images{} + high_;
-    const Images raised = shifted > low ? shifted : low;
-    return shifted - (raised < high ? raised : high);
-  }
+  static int32_t magnitude(int32_t image) { return image ^ image >> 31; }
 
-  int32_t shift_ = 0, low_ = 0, high_ = 0;
+  int32_t shift_ = 0, base_ = 0;
 };
 
 }  // namespace qls

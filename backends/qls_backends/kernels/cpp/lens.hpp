@@ -9,6 +9,14 @@ namespace qls {
 
 constexpr int HIGH_HALVES = 32;  // The shift whose images are the cheapest.
 
+// A vector of images in the form that floats have them.
+struct Images {
+  Vector<int32_t> magnitudes, signs;  // A sign is any number, and zero only for the image zero.
+
+  static QLS_INLINE Images of(Vector<int32_t> whole) { return {whole ^ whole >> 31, whole}; }
+  QLS_INLINE Vector<int32_t> whole() const { return magnitudes ^ signs >> 31; }
+};
+
 template <class Key>
 class Lens {
  public:
@@ -45,7 +53,8 @@ class Lens {
                          int32_t* images) const {
     if (count == BLOCK && is_direct(reader)) {
       const bool all_finite = glance(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
-        for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) store(images + at, images_at(at));
+        for (size_t at = 0; at < BLOCK; at += LANES<int32_t>)
+          store(images + at, images_at(at).whole());
       });
       if (all_finite) return 0;
       if (const int32_t nans = put_nans_last(images, reader.infinity()); nans >= 0) return nans;
@@ -67,7 +76,7 @@ class Lens {
     if (!wary_ && is_direct(reader) && glance(reader, start, look)) return 0;
     alignas(CACHE_LINE) int32_t images[BLOCK];
     const size_t nans = read(reader, start, BLOCK, images);
-    look([&](size_t at) QLS_INLINE_LAMBDA { return load(images + at); });
+    look([&](size_t at) QLS_INLINE_LAMBDA { return Images::of(load(images + at)); });
     wary_ = wary_ ? wary_ - 1 : 32;
     return nans;
   }
@@ -89,7 +98,7 @@ class Lens {
       else std::memcpy(&bits, from + 4 * at, sizeof bits);
       const Vector<int32_t> magnitude = bits & HIGHEST<int32_t>;
       largest = magnitude > largest ? magnitude : largest;
-      return magnitude ^ bits >> 31;
+      return Images{magnitude, bits};
     });
     return !at_most(Vector<int32_t>{} + reader.infinity(), largest);
   }

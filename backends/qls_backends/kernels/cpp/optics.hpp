@@ -28,20 +28,17 @@ struct Optics {
     fold = Fold(edges);
   }
 
-  template <class Image>
-  Image image(Key key) const {
-    if constexpr (sizeof(Image) == 2) return fold(lens(key));
-    else return lens(key);
-  }
+  int16_t folded(Key key) const { return fold(lens(key)); }
 
   // Whether folded images would let through only a small share of the cells beside the runs.
   bool can_fold(const Grid<Key>& grid, const std::vector<Run>& runs) const {
     const size_t margin = grid.cells() / 1024 + 1;
-    const auto at = [&](size_t cell) { return image<int16_t>(grid.lowest_in(cell)); };
+    const auto at = [&](size_t cell) { return folded(grid.lowest_in(cell)); };
     return std::ranges::all_of(runs, [&](const Run& run) {
       const size_t next = run.last + 1;
       return (run.first <= margin || at(run.first - margin) < at(run.first)) &&
-             (next + margin >= grid.cells() || at(next) < at(next + margin));
+             (next + margin >= grid.cells() ||
+              folded(grid.highest_in(run.last)) < at(next + margin));
     });
   }
 };

@@ -4,7 +4,6 @@
 // sees whatever passes. Keys that are set aside are counted only by the gap that they are in.
 #pragma once
 
-#include <memory>
 #include <vector>
 
 #include "bit_counts.hpp"
@@ -27,18 +26,17 @@ class Sieve {
 };
 
 // It takes fewer runs than it has gaps.
-template <class Key, size_t GAPS, class Image = int32_t>
+template <class Key, size_t GAPS>
 class TreeSieve : public Sieve<Key> {
  public:
-  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const Optics<Key>& optics)
-      : lens_(optics.lens), fold_(optics.fold) {
+  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const Lens<Key>& lens)
+      : lens_(lens) {
     const auto run_at = [&](size_t range) { return runs[std::min(range, runs.size()) - 1]; };
-    const auto image = [&](Key key) { return optics.template image<Image>(key); };
-    tree_ =
-        Tree<Image, GAPS>([&](size_t range) { return image(grid.lowest_in(run_at(range).first)); });
-    ends_[0] = LOWEST<Image>;
+    tree_ = Tree<int32_t, GAPS>(
+        [&](size_t range) { return lens(grid.lowest_in(run_at(range).first)); });
+    ends_[0] = LOWEST<int32_t>;
     for (size_t range = 1; range < GAPS; ++range) {
-      ends_[leaf_of(range, GAPS)] = image(grid.highest_in(run_at(range).last));
+      ends_[leaf_of(range, GAPS)] = lens(grid.highest_in(run_at(range).last));
       gap_cells_[leaf_of(range, GAPS)] = std::min(run_at(range).last + 1, grid.cells() - 1);
     }
   }
@@ -68,16 +66,14 @@ class TreeSieve : public Sieve<Key> {
   // Marks the images in the open runs, and gives each of the others a bit for its gap.
   template <class ImagesAt>
   QLS_INLINE Marks sift(ImagesAt images_at, Vector<uint32_t> (*gaps)[BLOCK / WIDTH],
-                        Prefetcher& prefetcher) const
-    requires(sizeof(Image) == 4)
-  {
+                        Prefetcher& prefetcher) const {
     Marks closed;
     const Tree<int32_t, GAPS> tree = tree_;
     for (size_t step = 0; step < BLOCK / WIDTH; step += TEAM) {
       // Three quarters of the next lines are asked for here, and the rest while counting.
       if (step * WIDTH % 64 == 0) prefetcher.advance<48, sizeof(Key)>();
       Team<int32_t> keys, ends;
-      for (size_t one = 0; one < TEAM; ++one) keys[one] = images_at((step + one) * WIDTH);
+      for (size_t one = 0; one < TEAM; ++one) keys[one] = images_at((step + one) * WIDTH).whole();
       const Team<int32_t> leaves = tree.leaves(keys);
       for (size_t one = 0; one < TEAM; ++one) ends[one] = lookup<GAPS>(ends_, leaves[one]);
       for (size_t one = 0; one < TEAM; ++one) {
@@ -98,60 +94,11 @@ class TreeSieve : public Sieve<Key> {
     return closed;
   }
 
-#ifdef QLS_ONLY_AVX2
-  // The same on folded images, of which a vector holds twice as many.
-  template <class ImagesAt>
-  QLS_INLINE Marks sift(ImagesAt images_at, Vector<uint32_t> (*gaps)[BLOCK / WIDTH],
-                        Prefetcher& prefetcher) const
-    requires(sizeof(Image) == 2)
-  {
-    const __m256i in_order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7), ones = _mm256_set1_epi32(1);
-    const Fold fold = fold_;
-    Marks marks;
-    for (size_t first = 0; first < BLOCK; first += 64) {
-      prefetcher.advance<48, sizeof(Key)>();
-      Team<Image> keys;
-      for (size_t one = 0, at = first; one < TEAM; ++one, at += 16)
-        keys[one] = fold(images_at(at), images_at(at + 8));
-      Team<Image> labels = tree_.leaves(keys);  // Then a gap's number, or -1 in a run.
-      for (size_t one = 0, step = first / 8; one < TEAM; ++one, step += 2) {
-        labels[one] = labels[one] >> 9 | ~(keys[one] > lookup<GAPS>(ends_, labels[one]));
-        const Vector<uint32_t> pairs = Vector<uint32_t>(labels[one]);
-        gaps[0][step] = Vector<uint32_t>(_mm256_sllv_epi32(ones, __m256i(pairs & 0xFFFF)));
-        gaps[0][step + 1] = Vector<uint32_t>(_mm256_sllv_epi32(ones, __m256i(pairs >> 16)));
-      }
-      for (size_t one = 0; one < TEAM; one += 2) {
-        const __m256i bytes = _mm256_packs_epi16(__m256i(labels[one]), __m256i(labels[one + 1]));
-        marks.set_32(first + 16 * one,
-                     _mm256_movemask_epi8(_mm256_permutevar8x32_epi32(bytes, in_order)));
-      }
-    }
-    return marks;
-  }
-#endif
-
   Lens<Key> lens_;
-  Fold fold_;
-  Tree<Image, GAPS> tree_;
-  alignas(CACHE_LINE) Image ends_[GAPS];
+  Tree<int32_t, GAPS> tree_;
+  alignas(CACHE_LINE) int32_t ends_[GAPS];
   size_t gap_cells_[GAPS] = {};
   BitCounts counts_[WORDS];
 };
-
-// Returns nothing if counting every cell would be faster.
-template <class Key>
-std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
-  if (runs.empty()) return nullptr;
-  const Optics<Key> optics(grid, runs);
-#ifdef QLS_ONLY_AVX2
-  if (runs.size() < 32 && optics.can_fold(grid, runs))
-    return std::make_unique<TreeSieve<Key, 32, int16_t>>(grid, runs, optics);
-#endif
-  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, optics);
-#if defined(__AVX512F__)
-  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, optics);
-#endif
-  return nullptr;
-}
 
 }  // namespace qls

@@ -2,10 +2,11 @@
 #pragma once
 
 #include <atomic>
+#include <memory>
 #include <utility>
 #include <vector>
 
-#include "sieve.hpp"
+#include "byte_sieve.hpp"
 
 namespace qls {
 
@@ -25,6 +26,22 @@ struct Collection {
   }
 };
 
+// Returns nothing if counting every cell would be faster.
+template <class Key>
+std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
+  if (runs.empty()) return nullptr;
+  const Optics<Key> optics(grid, runs);
+#ifdef QLS_ONLY_AVX2
+  if (runs.size() < 32 && optics.can_fold(grid, runs))
+    return std::make_unique<ByteSieve<Key>>(grid, runs, optics);
+#endif
+  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, optics.lens);
+#if defined(__AVX512F__)
+  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, optics.lens);
+#endif
+  return nullptr;
+}
+
 template <class Key>
 class Sweep {
  public:
@@ -41,12 +58,14 @@ class Sweep {
         collection_(collection),
         counts_(grid.cells()),
         first_keys_(grid.cells()),
+        masks_(grid.cells()),
         others_(grid.cells()) {
     std::vector<Run> runs;
     for (size_t cell = 0; cell < grid.cells(); ++cell) {
       if (actions[cell] == SKIP) continue;
       if (actions[cell] == KEEP) {
         counts_[cell] = KEPT;
+        masks_[cell] = -1;
         kept_cells_.push_back(cell);
       }
       if (runs.empty() || runs.back().last + 1 < cell) runs.push_back({cell, cell});
@@ -176,14 +195,29 @@ class Sweep {
   void tally_passed(const uint16_t* cells, size_t count, Prefetcher prefetcher) {
     uint32_t* __restrict counts = counts_.data(), * __restrict others = others_.data();
     Key* __restrict first_keys = first_keys_.data();
+    const Key* __restrict masks = masks_.data();
     size_t size = kept_size_;
-    for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
-      const uint32_t seen = ++counts[cell];
-      const Key key = passed_[at];
-      if (!opaque(seen >> 31 & (key != first_keys[cell]))) return;  // One branch, which ties skip.
-      if (seen == KEPT + 1) first_keys[cell] = key;
-      else kept_[size++] = key, ++others[cell];
-    });
+    const auto is_new = [&](size_t at, size_t cell) {
+      return bool((passed_[at] ^ first_keys[cell]) & masks[cell]);
+    };
+    const auto keep_if_new = [&](size_t at, size_t cell) QLS_INLINE_LAMBDA {
+      if (counts[cell] == KEPT + 1) [[unlikely]]
+        first_keys[cell] = passed_[at];
+      const bool is_kept = is_new(at, cell);
+      kept_[size] = passed_[at];
+      size += is_kept;
+      others[cell] += is_kept;
+    };
+    // A branch is the faster only if it is hardly ever taken.
+    if (mostly_ties_)
+      for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
+        ++counts[cell];
+        if (is_new(at, cell)) [[unlikely]]
+          keep_if_new(at, cell);
+      });
+    else
+      for (size_t at = 0; at < count; ++at) ++counts[cells[at]], keep_if_new(at, cells[at]);
+    mostly_ties_ = 16 * (size - kept_size_) < count;
     if (size >= BLOCK) collection_.append(kept_, std::exchange(size, 0));
     kept_size_ = size;
   }
@@ -193,10 +227,11 @@ class Sweep {
   Collection<Key>& collection_;
   std::unique_ptr<Sieve<Key>> sieve_;
   std::vector<uint32_t> counts_;
-  std::vector<Key> first_keys_;
-  std::vector<uint32_t> others_;  // How many of a kept cell's keys differ from its first.
+  std::vector<Key> first_keys_, masks_;  // A mask has all bits set if its cell is kept.
+  std::vector<uint32_t> others_;         // How many of a kept cell's keys differ from its first.
   std::vector<size_t> kept_cells_;
   alignas(CACHE_LINE) Key passed_[BLOCK] = {}, kept_[2 * BLOCK];
+  bool mostly_ties_ = false;
   Tie pile_{};  // Its count is one too high.
   size_t pile_cell_ = 0, doubts_ = 0, kept_size_ = 0, nans_ = 0;
   size_t rest_ = 0, dense_ = 0;  // Blocks to take without the sieve, and with all their keys.

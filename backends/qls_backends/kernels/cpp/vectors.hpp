@@ -74,11 +74,11 @@ QLS_INLINE Vector<int32_t> widened(const uint16_t* from) {
 #endif
 }
 
-// AVX2 looks up only 8 or 32 bits at a time, so an index for twice as many names both halves.
+// AVX2 looks up 32 bits at a time, so an index for 64 names both halves.
 template <class T>
 constexpr T as_index(size_t entry) {
 #ifdef QLS_ONLY_AVX2
-  if (sizeof(T) != 4) return T(2 * entry | (2 * entry + 1) << 4 * sizeof(T));
+  if (sizeof(T) == 8) return T(2 * entry | (2 * entry + 1) << 4 * sizeof(T));
 #endif
   return T(entry);
 }
@@ -101,23 +101,15 @@ QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
     return Vector<T>(sizeof(T) == 4 ? _mm512_permutex2var_epi32(low, at, high)
                                     : _mm512_permutex2var_epi64(low, at, high));
 #elif defined(__AVX2__)
-  } else if constexpr (SIZE <= 8 && sizeof(T) == 2) {
-    const __m128i entries = _mm_loadu_si128(reinterpret_cast<const __m128i*>(table));
-    return Vector<T>(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(entries), __m256i(index)));
-  } else if constexpr (SIZE <= LANES<T> && sizeof(T) > 2) {
+  } else if constexpr (SIZE <= LANES<T>) {
     return Vector<T>(_mm256_permutevar8x32_epi32(__m256i(load(table)), __m256i(index)));
 #endif
   } else {
     const Vector<T> low = lookup<SIZE / 2>(table, index),
                     high = lookup<SIZE / 2>(table + SIZE / 2, index);
 #ifdef QLS_ONLY_AVX2
-    if constexpr (sizeof(T) == 2) {
-      const Vector<T> signs = index << (7 - std::countr_zero(SIZE));
-      return Vector<T>(_mm256_blendv_epi8(__m256i(low), __m256i(high), __m256i(signs)));
-    } else {
-      const Vector<T> signs = index << (32 - std::countr_zero(SIZE * sizeof(T) / 4));
-      return Vector<T>(_mm256_blendv_ps(__m256(low), __m256(high), __m256(signs)));
-    }
+    const Vector<T> signs = index << (32 - std::countr_zero(SIZE * sizeof(T) / 4));
+    return Vector<T>(_mm256_blendv_ps(__m256(low), __m256(high), __m256(signs)));
 #else
     return (index & T(SIZE / 2)) != 0 ? high : low;
 #endif
