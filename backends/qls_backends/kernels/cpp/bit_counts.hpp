@@ -4,10 +4,8 @@
 // to five bitwise instructions, takes in a whole vector.
 #pragma once
 
-#include <array>
 #include <bit>
-#include <cstdint>
-#include <cstring>
+#include <utility>
 
 #include "vectors.hpp"
 
@@ -15,72 +13,63 @@ namespace qls {
 
 class BitCounts {
  public:
-  // Takes in BLOCK words, and calls `meanwhile` for every 64.
-  template <class Vector, class Meanwhile>
-  QLS_INLINE void add(const Vector* words, Meanwhile meanwhile) {
-    constexpr std::size_t DEPTH = std::countr_zero(BLOCK * 4 / sizeof(Vector));
-    Vector sums[DEPTH], carry;
-    for (std::size_t digit = 0; digit < DEPTH; ++digit)
-      std::memcpy(&sums[digit], sums_[digit], sizeof carry);
-    reduce<DEPTH>(words, sums, carry, meanwhile);
-    for (std::size_t digit = 0; digit < DEPTH; ++digit)
-      std::memcpy(sums_[digit], &sums[digit], sizeof carry);
+  using Words = Vector<uint32_t>;
+
+  // Takes in BLOCK words from `words_at(0)` on, and calls `meanwhile` for every 64.
+  template <class WordsAt, class Meanwhile>
+  QLS_INLINE void add(WordsAt words_at, Meanwhile meanwhile) {
+    Words carry;
+    reduce<DEPTH>(words_at, 0, carry, meanwhile);
     // A carry waits until there is a second one for its digit.
-    std::size_t digit = DEPTH;
-    for (std::size_t pattern = blocks_++; pattern & 1; pattern >>= 1, ++digit) {
-      Vector sum, waiting;
-      std::memcpy(&sum, sums_[digit], sizeof sum);
-      std::memcpy(&waiting, waiting_[digit], sizeof sum);
-      full_adder(sum, waiting, carry);
-      std::memcpy(sums_[digit], &sum, sizeof sum);
-      std::memset(waiting_[digit], 0, sizeof sum);
-    }
-    std::memcpy(waiting_[digit], &carry, sizeof carry);
+    size_t digit = DEPTH;
+    for (size_t pattern = blocks_++; pattern & 1; pattern >>= 1, ++digit)
+      full_adder(sums_[digit], std::exchange(waiting_[digit], Words{}), carry);
+    waiting_[digit] = carry;
   }
 
-  std::array<std::int64_t, 32> totals() const {
-    std::array<std::int64_t, 32> totals{};
-    for (std::size_t digit = 0; digit < DIGITS; ++digit)
-      for (const auto* words : {sums_[digit], waiting_[digit]})
-        for (std::size_t lane = 0; lane < LANES; ++lane)
-          for (std::uint32_t left = words[lane]; left; left &= left - 1)
-            totals[std::countr_zero(left)] += std::int64_t{1} << digit;
-    return totals;
+  // Each bit has its place among the totals.
+  void add_to(int64_t* totals, const size_t* places) const {
+    for (size_t digit = 0; digit < DIGITS; ++digit)
+      for (const Words* vector : {sums_ + digit, waiting_ + digit}) {
+        uint32_t words[LANES<uint32_t>];
+        store(words, *vector);
+        for (const uint32_t word : words)
+          for (uint32_t left = word; left; left &= left - 1)
+            totals[places[std::countr_zero(left)]] += int64_t{1} << digit;
+      }
   }
 
  private:
-  static constexpr std::size_t DIGITS = 32, LANES = 16;
+  static constexpr size_t DIGITS = 32, DEPTH = std::countr_zero(BLOCK / LANES<uint32_t>);
 
-  template <class Vector>
-  static QLS_INLINE void full_adder(Vector& sum, const Vector& other, Vector& carry) {
+  static QLS_INLINE void full_adder(Words& sum, const Words& other, Words& carry) {
 #if defined(__AVX512F__)
     const __m512i a = __m512i(sum), b = __m512i(other), c = __m512i(carry);
-    sum = Vector(_mm512_ternarylogic_epi32(a, b, c, 0x96));
-    carry = Vector(_mm512_ternarylogic_epi32(a, b, c, 0xE8));
+    sum = Words(_mm512_ternarylogic_epi32(a, b, c, 0x96));
+    carry = Words(_mm512_ternarylogic_epi32(a, b, c, 0xE8));
 #else
-    const Vector odd = other ^ carry;
+    const Words odd = other ^ carry;
     carry = (other & carry) | (odd & sum);
     sum ^= odd;
 #endif
   }
 
   // Adds 2^DIGIT vectors to the lower digits.
-  template <std::size_t DIGIT, class Vector, class Meanwhile>
-  static QLS_INLINE void reduce(const Vector* words, Vector* sums, Vector& carry,
-                                Meanwhile& meanwhile) {
-    if constexpr (sizeof(Vector) << DIGIT == 64 * 4) meanwhile();
+  template <size_t DIGIT, class WordsAt, class Meanwhile>
+  QLS_INLINE void reduce(WordsAt& words_at, size_t at, Words& carry, Meanwhile& meanwhile) {
+    if constexpr (sizeof(Words) << DIGIT == 64 * 4) meanwhile();
     if constexpr (DIGIT == 0) {
-      carry = *words;
+      carry = words_at(at);
     } else {
-      Vector first;
-      reduce<DIGIT - 1>(words, sums, first, meanwhile);
-      reduce<DIGIT - 1>(words + (1 << (DIGIT - 1)), sums, carry, meanwhile);
-      full_adder(sums[DIGIT - 1], first, carry);
+      Words first;
+      reduce<DIGIT - 1>(words_at, at, first, meanwhile);
+      reduce<DIGIT - 1>(words_at, at + (1 << (DIGIT - 1)), carry, meanwhile);
+      full_adder(sums_[DIGIT - 1], first, carry);
     }
   }
 
-  alignas(CACHE_LINE) std::uint32_t sums_[DIGITS][LANES] = {}, waiting_[DIGITS][LANES] = {};
-  std::size_t blocks_ = 0;
+  Words sums_[DIGITS] = {}, waiting_[DIGITS] = {};
+  size_t blocks_ = 0;
 };
 
 }  // namespace qls

@@ -1,141 +1,99 @@
-// The sieve for AVX2, whose only wide lookup is of bytes.
-//
-// It folds images to 16 bits and keeps their two bytes in separate vectors, so that one search
-// places 32 values.
+// The sieve for AVX2. It folds images to 16 bits, so that one search places 32 values.
 #pragma once
 
+#include "byte_pairs.hpp"
 #include "sieve.hpp"
-
-#ifdef QLS_ONLY_AVX2
 
 namespace qls {
 
-template <class Key>
+// It takes fewer runs than it has gaps. A key's path is the number of runs that start above it.
+template <class Key, size_t GAPS>
 class ByteSieve : public Sieve<Key> {
  public:
-  // It takes fewer than 32 runs. A path counts the ranges from the top.
   ByteSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const Optics<Key>& optics)
-      : lens_(optics.lens), fold_(optics.fold) {
-    const auto run_at = [&](size_t range) { return runs[std::min(range, runs.size()) - 1]; };
-    for (size_t level = 0; level < DEPTH; ++level)
-      for (size_t path = 0, width = RANGES >> level; path < size_t{1} << level; ++path) {
-        const Run middle = run_at(RANGES - path * width - width / 2);
-        starts_[level].set(path, optics.folded(grid.lowest_in(middle.first)));
+      : lens_(optics.lens), fold_(optics.fold), words_(runs.size() / 32 + 1) {
+    for (size_t path = 0; path < GAPS; ++path) {
+      int start = -Fold::LARGEST, end = -Fold::LARGEST;
+      if (path < runs.size()) {
+        const Run run = runs[runs.size() - 1 - path];
+        start = optics.folded(grid.lowest_in(run.first));
+        end = optics.folded(grid.highest_in(run.last)) + 1;
+        gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
       }
-    ends_[1].set(15, -Fold::LARGEST);
-    for (size_t path = 0; path + 1 < RANGES; ++path) {
-      const Run run = run_at(RANGES - 1 - path);
-      ends_[path % 2].set(path / 2, optics.folded(grid.highest_in(run.last)) + 1);
-      gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
+      const size_t later = std::countr_one(path);  // The levels after the one that tests it.
+      if (later < DEPTH) starts_[DEPTH - 1 - later].set(path >> (later + 1), start);
+      ends_.set(path, end);
     }
   }
 
+  // Short loops overlap better than one long one. Each asks for some of the next lines.
   Marks filter(const Reader<Key>& reader, size_t start, size_t& nans,
                Prefetcher prefetcher) override {
-    // Three short loops overlap better than one long one. Each asks for some of the next lines.
-    Pairs keys[BLOCK / 32];
+    BytePairs keys[STEPS];
     Prefetcher after;
     nans += lens_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
       const Fold fold = fold_;
       after = prefetcher;
-      for (size_t at = 0; at < BLOCK; at += 32) {
-        after.advance<8, sizeof(Key)>(at / 4);
-        keys[at / 32] = apart(fold(images_at(at), images_at(at + 8)),
-                              fold(images_at(at + 16), images_at(at + 24)));
+      for (size_t step = 0, at = 0; step < STEPS; ++step, at += 32) {
+        after.advance<8, sizeof(Key)>(8 * step);
+        keys[step] = BytePairs::of(fold(images_at(at), images_at(at + 8)),
+                                   fold(images_at(at + 16), images_at(at + 24)));
       }
     });
-    Vector<uint32_t> gaps[BLOCK / 8];
-    Marks marks;
-    for (size_t at = 0; at < BLOCK; at += 64) {
-      after.advance<32, sizeof(Key)>();
-      Bytes labels[2];
-      search(keys + at / 32, labels);
-      for (size_t one = 0; one < 2; ++one) {
-        const __m256i in_order = _mm256_permutevar8x32_epi32(
-            __m256i(labels[one]), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
-        marks.set_32(at + 32 * one, _mm256_movemask_epi8(in_order));
-        as_bits(labels[one], gaps + at / 8 + 4 * one);
-      }
+    Bytes labels[STEPS];  // The path of a key's gap, or -1 in a run.
+    for (size_t step = 0; step < STEPS; step += TEAM) {
+      after.advance<12 * TEAM, sizeof(Key)>();
+      Team<std::int8_t> paths{};
+      descend<0>(keys + step, paths);
+      for (size_t one = 0; one < TEAM; ++one)
+        labels[step + one] = paths[one] | (keys[step + one] < ends_.template at<GAPS>(paths[one]));
     }
-    counts_.add(gaps, [&] { after.advance<16, sizeof(Key)>(); });
+    Marks marks;
+    for (size_t step = 0; step < STEPS; ++step) {
+      after.advance<4, sizeof(Key)>(4 * step);
+      const __m256i in_order = _mm256_permutevar8x32_epi32(
+          __m256i(labels[step]), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+      marks.set_32(32 * step, _mm256_movemask_epi8(in_order));
+    }
+    count(labels, 0, [&] { after.advance<16, sizeof(Key)>(); });
+    for (size_t word = 1; word < GAPS / 32 && word < words_; ++word) count(labels, word, [] {});
     return marks;
   }
 
   void add_counts_to(int64_t* cells) const override {
-    const auto totals = counts_.totals();
-    for (size_t path = 0; path < RANGES; ++path) cells[gap_cells_[path]] += totals[path];
+    for (size_t word = 0; word < words_; ++word)
+      counts_[word].add_to(cells, gap_cells_ + 32 * word);
   }
 
  private:
-  using Bytes = Vector<std::int8_t>;
-  static constexpr size_t DEPTH = std::countr_zero(RANGES);
+  static constexpr size_t DEPTH = std::countr_zero(GAPS), STEPS = BLOCK / 32;
 
-  // 16-bit numbers. The low byte is offset, since bytes compare only as signed.
-  struct Pairs {
-    Bytes high, low;
-
-    // As a table it has 16 entries, in both halves.
-    void set(size_t entry, int number) {
-      high[entry] = high[entry + 16] = std::int8_t(number >> 8);
-      low[entry] = low[entry + 16] = std::int8_t(number ^ 0x80);
-    }
-
-    QLS_INLINE Pairs operator[](Bytes entries) const {
-      return {Bytes(_mm256_shuffle_epi8(__m256i(high), __m256i(entries))),
-              Bytes(_mm256_shuffle_epi8(__m256i(low), __m256i(entries)))};
-    }
-
-    QLS_INLINE Bytes operator<(const Pairs& other) const {
-      return high + (low < other.low) < other.high;
-    }
-  };
-
-  static QLS_INLINE Pairs apart(__m256i first, __m256i second) {
-    const __m256i lows_first = _mm256_broadcastsi128_si256(
-        _mm_setr_epi8(0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15));
-    first = _mm256_shuffle_epi8(first, lows_first);
-    second = _mm256_shuffle_epi8(second, lows_first);
-    return {Bytes(_mm256_unpackhi_epi64(first, second)),
-            Bytes(_mm256_unpacklo_epi64(first, second)) ^ -128};
+  template <size_t LEVEL>
+  QLS_INLINE void descend(const BytePairs* keys, Team<std::int8_t>& paths) const {
+    for (size_t one = 0; one < TEAM; ++one)
+      paths[one] += paths[one] - (keys[one] < starts_[LEVEL].template at<1 << LEVEL>(paths[one]));
+    if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths);
   }
 
-  static QLS_INLINE Bytes either(Bytes first, Bytes second, Bytes is_second) {
-    return Bytes(_mm256_blendv_epi8(__m256i(first), __m256i(second), __m256i(is_second)));
-  }
-
-  // A label is the path of a key's gap, or -1 in a run.
-  template <size_t COUNT>
-  QLS_INLINE void search(const Pairs* keys, Bytes (&labels)[COUNT]) const {
-    Bytes paths[COUNT] = {}, is_below[COUNT] = {};
-#pragma GCC unroll 5
-    for (size_t level = 0; level < DEPTH; ++level)
-      for (size_t one = 0; one < COUNT; ++one) {
-        paths[one] = paths[one] + paths[one] - is_below[one];
-        is_below[one] = keys[one] < starts_[level][paths[one]];
-      }
-    for (size_t one = 0; one < COUNT; ++one) {
-      const Pairs upper = ends_[0][paths[one]], lower = ends_[1][paths[one]];
-      const Pairs ends{either(upper.high, lower.high, is_below[one]),
-                       either(upper.low, lower.low, is_below[one])};
-      labels[one] = (paths[one] + paths[one] - is_below[one]) | (keys[one] < ends);
-    }
-  }
-
-  // Gives each label a word with that bit set, in any order. A shift by 255 gives zero.
-  static QLS_INLINE void as_bits(Bytes labels, Vector<uint32_t>* words) {
-    const Vector<uint32_t> four = Vector<uint32_t>(labels);
-    for (size_t byte = 0; byte < 4; ++byte)
-      words[byte] = Vector<uint32_t>(
-          _mm256_sllv_epi32(_mm256_set1_epi32(1), __m256i(four >> 8 * byte & 0xFF)));
+  // Each label sets its bit in a word of its own. A shift by 32 or more gives zero.
+  template <class Meanwhile>
+  QLS_INLINE void count(const Bytes* labels, size_t word, Meanwhile meanwhile) {
+    using Words = BitCounts::Words;
+    counts_[word].add(
+        [&](size_t at) QLS_INLINE_LAMBDA {
+          const Words bits = Words(labels[at / 4] ^ std::int8_t(32 * word)) >> 8 * (at % 4) & 0xFF;
+          return Words(_mm256_sllv_epi32(_mm256_set1_epi32(1), __m256i(bits)));
+        },
+        meanwhile);
   }
 
   Lens<Key> lens_;
   Fold fold_;
-  Pairs starts_[DEPTH] = {}, ends_[2] = {};  // An end is one past its run.
-  size_t gap_cells_[RANGES] = {};
-  BitCounts counts_;
+  size_t words_;
+  PairTable<GAPS / 2> starts_[DEPTH];
+  PairTable<GAPS> ends_;  // Each is one past its run.
+  size_t gap_cells_[GAPS] = {};
+  BitCounts counts_[GAPS / 32];
 };
 
 }  // namespace qls
-
-#endif

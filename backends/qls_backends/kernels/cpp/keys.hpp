@@ -14,7 +14,7 @@ constexpr Key LOWEST = std::numeric_limits<Key>::min();
 template <class Key>
 constexpr Key HIGHEST = std::numeric_limits<Key>::max();
 
-constexpr size_t AHEAD = BLOCK;  // How far to prefetch.
+constexpr size_t AHEAD = 2 * BLOCK;  // How far to prefetch.
 
 struct Format {
   char kind;  // 'f', 'i' or 'u'.

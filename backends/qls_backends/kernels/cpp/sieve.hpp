@@ -48,16 +48,15 @@ class TreeSieve : public Sieve<Key> {
     nans += lens_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
       marks = sift(images_at, gaps, prefetcher);
     });
-    counts_[0].add(gaps[0], [&] { prefetcher.advance<16, sizeof(Key)>(); });
-    for (size_t word = 1; word < WORDS; ++word) counts_[word].add(gaps[word], [] {});
+    counts_[0].add([&](size_t at) { return gaps[0][at]; },
+                   [&] { prefetcher.advance<16, sizeof(Key)>(); });
+    for (size_t word = 1; word < WORDS; ++word)
+      counts_[word].add([&](size_t at) { return gaps[word][at]; }, [] {});
     return marks;
   }
 
   void add_counts_to(int64_t* cells) const override {
-    for (size_t word = 0; word < WORDS; ++word) {
-      const auto totals = counts_[word].totals();
-      for (size_t bit = 0; bit < 32; ++bit) cells[gap_cells_[32 * word + bit]] += totals[bit];
-    }
+    for (size_t word = 0; word < WORDS; ++word) counts_[word].add_to(cells, gap_cells_ + 32 * word);
   }
 
  private:

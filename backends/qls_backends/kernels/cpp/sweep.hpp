@@ -6,7 +6,10 @@
 #include <utility>
 #include <vector>
 
+#include "sieve.hpp"
+#ifdef QLS_ONLY_AVX2
 #include "byte_sieve.hpp"
+#endif
 
 namespace qls {
 
@@ -32,8 +35,10 @@ std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<
   if (runs.empty()) return nullptr;
   const Optics<Key> optics(grid, runs);
 #ifdef QLS_ONLY_AVX2
-  if (runs.size() < 32 && optics.can_fold(grid, runs))
-    return std::make_unique<ByteSieve<Key>>(grid, runs, optics);
+  if (runs.size() < 128 && optics.can_fold(grid, runs)) {
+    if (runs.size() < 32) return std::make_unique<ByteSieve<Key, 32>>(grid, runs, optics);
+    return std::make_unique<ByteSieve<Key, 128>>(grid, runs, optics);
+  }
 #endif
   if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, optics.lens);
 #if defined(__AVX512F__)
