@@ -194,3 +194,8 @@ def test_past_2_to_the_31_elements():
     assert np.array_equal(qls.quantiles(x, dense.P), dense.ranks(dense.P, n))
     ones = np.broadcast_to(np.float32(1), (2**33,))  # More than a 32-bit counter holds.
     assert qls.fit(ones, levels=[0.5], scale=1).n == 2**33
+
+
+def test_repeated_values_that_share_cells_cost_no_second_pass(monkeypatch, rng):
+    monkeypatch.setattr(first_pass, "SPARE_ROOM", 10_000)
+    assert check(np.tile(rng.standard_normal(1500), 4000)).passes < 1.02

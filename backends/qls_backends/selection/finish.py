@@ -56,18 +56,28 @@ def _kept_keys(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
 
 def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray) -> Keys:
     """Index the sorted merger of two arrays, of which the second repeats its keys."""
-    kernel = cpu_kernel(single.dtype, False, 0)
-    if not weighted.size and SORTED_PER_RANK * ranks.size < single.size <= kernel.longest_row:
-        within = np.clip(ranks, 0, single.size - 1).astype(np.int64)
-        return kernel.select(rows_of(single), within, get_num_threads())[0][0]
-    single.sort()
+    kernel, threads = cpu_kernel(single.dtype, False, 0), get_num_threads()
+    selects = SORTED_PER_RANK * ranks.size < single.size <= kernel.longest_row
+    if not selects:
+        single.sort()
+
+    def of_single(places: NDArray) -> Keys:
+        if not selects:
+            return single.take(places, mode="clip")
+        within = np.clip(places, 0, single.size - 1).astype(np.int64)
+        return kernel.select(rows_of(single), within, threads)[0][0]
+
     if not weighted.size:
-        return single.take(ranks, mode="clip")
+        return of_single(ranks)
+    if selects:
+        below = kernel.count(rows_of(single), weighted[None], threads)[0].cumsum()[:-1]
+    else:
+        below = np.searchsorted(single, weighted)
     before = np.append(0, weights.cumsum())
-    starts = np.searchsorted(single, weighted) + before[:-1]
+    starts = below + before[:-1]
     passed = np.searchsorted(starts + weights, ranks, "right")
     nearest = weighted.take(passed, mode="clip")
     if not single.size:
         return nearest
     is_weighted = ranks >= np.append(starts, np.iinfo(np.int64).max)[passed]
-    return np.where(is_weighted, nearest, single.take(ranks - before[passed], mode="clip"))
+    return np.where(is_weighted, nearest, of_single(ranks - before[passed]))

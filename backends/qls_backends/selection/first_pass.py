@@ -32,6 +32,7 @@ class State:
     seen: Tally  # The counts of all that has been read.
     is_open: NDArray[np.bool_]
     spread: float = 1.0  # How much wider than for independent values the brackets must be.
+    surplus: float = 0.0  # The share of the last stage that was taken for ties, and was not.
 
 
 def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bool]]:
@@ -56,7 +57,8 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
         share = share_to_keep(state)
         if share > KEPT_SHARE or share * lane.length / 8 > data.budget:
             break
-        expected = share * lane.length * len(stage) / data.units
+        length = lane.length * len(stage) / data.units
+        expected = (share + state.surplus) * length
         if kept.room + 1.2 * expected > data.budget:
             kept = pruned(Plan.keeping(grid, state.is_open, kept.room), kept)
         capacity = data.budget - kept.room
@@ -66,6 +68,7 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
         state.seen.add(Tally(tally.cells, tally.nans), 0)
         if tally.room > capacity:
             break
+        state.surplus = max(0.0, tally.room / length - share)
         kept.add(tally, data.budget)
     else:
         wanted = ranks_per_cell(state.seen.cells, lane.ranks_for(state.seen.valid)) > 0

@@ -117,7 +117,8 @@ class Planner {
     const size_t size = stretch.end - stretch.begin, share = share_of(size);
     // The gap to the next piece holds about one key's worth of the data. It gets a single cell
     // only if covering it would crowd the others more.
-    if (size == 1 || room / (2 + 2 * share / (size * size)) <= span) span = room;
+    if (size == 1 ? stretch.end < sample_.size() : room / (2 + 2 * share / (size * size)) <= span)
+      span = room;
     const int shift = std::max<int>(grain_, std::bit_width(span / share));
     const uint64_t last = span >> shift;
     return {start, shift, int64_t(last + 1 + (last < room >> shift))};

@@ -133,6 +133,12 @@ class Sweep {
     return !differences;
   }
 
+  bool is_one_key(Key key, size_t count) const {
+    Key differences = 0;
+    for (size_t at = 0; at < count; ++at) differences |= passed_[at] ^ key;
+    return !differences;
+  }
+
   // Zeros or a cap may be most of what passes. One such key is then counted a vector at a time.
   void find_pile(size_t origin, const int32_t* positions, size_t count) {
     reader_.gather(origin, positions, count, passed_);
@@ -201,6 +207,10 @@ class Sweep {
     uint32_t* __restrict counts = counts_.data(), * __restrict others = others_.data();
     Key* __restrict first_keys = first_keys_.data();
     const Key* __restrict masks = masks_.data();
+    if (is_one_cell(cells, count) && is_one_key(first_keys[cells[0]], count)) {
+      counts[cells[0]] += uint32_t(count);
+      return;
+    }
     size_t size = kept_size_;
     const auto is_new = [&](size_t at, size_t cell) {
       return bool((passed_[at] ^ first_keys[cell]) & masks[cell]);
