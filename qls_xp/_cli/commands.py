@@ -14,7 +14,7 @@ from .._common.checks import probability
 from . import output
 from .data import Data, load
 from .messages import with_flags
-from .notice import with_notices
+from .notice import WANDERING, with_notices
 from .report import paragraph, quantile_text, report_text
 
 MAX_SHEETS = 50
@@ -56,7 +56,7 @@ def analyse(options: argparse.Namespace) -> int:
         drawn = result = qls.fit(x, families[0], **fixed, **common)
     _show(options, data, result, wanted, notices)
     if options.plot:
-        _save_sheets(drawn, data, options)
+        _save_sheets(drawn, data, options, WANDERING in notices)
     return 0
 
 
@@ -104,7 +104,7 @@ def _own_quantiles(data: Data, levels: list[float]) -> Any:
         return qls.quantiles(data.sample("numpy"), ordered, nan_policy="omit")[places]
 
 
-def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
+def _save_sheets(result: Any, data: Data, options: argparse.Namespace, wanders: bool) -> None:
     from qls_xp.plot import diagnostics  # It says what to install, so it comes first.
 
     from matplotlib.figure import Figure  # isort: skip
@@ -114,6 +114,8 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
         one, title = result[index] if index else result, names["column"][number]
         if "group" in names:
             title += f", {shortened(options.by)} = {shortened(names['group'][number])}"
+        if wanders:
+            title += " (the values wander, so do not rely on this)"
         fit = one.best if isinstance(one, qls.Comparison) else one.fit
         if data.is_batch and not fit.converged:
             continue

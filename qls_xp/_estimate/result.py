@@ -207,7 +207,8 @@ class Fit(Batch):
         return self._labels
 
     def _title(self) -> str:
-        count = f", {np.prod(self._shape()):,} samples" if self._shape() else ""
+        size = np.prod(self._shape())
+        count = f", {size:,} {'sample' if size == 1 else 'samples'}" if self._shape() else ""
         return f"{printing.title(self)}{count}, {printing.span(self.levels)}"
 
     def _columns(self) -> dict[str, Any]:

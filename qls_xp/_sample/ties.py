@@ -43,7 +43,7 @@ def tie_notes(
     n: Any,
     purpose: str,
 ) -> list[str]:
-    at_probes = y.take(probed, -1)
+    at_probes = y[..., probed]
     is_tied = at_probes == probes
     if not np.count_nonzero(is_tied) and not np.count_nonzero(y[..., 1:] == y[..., :-1]):
         return []

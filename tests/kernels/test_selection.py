@@ -199,3 +199,15 @@ def test_past_2_to_the_31_elements():
 def test_repeated_values_that_share_cells_cost_no_second_pass(monkeypatch, rng):
     monkeypatch.setattr(first_pass, "SPARE_ROOM", 10_000)
     assert check(np.tile(rng.standard_normal(1500), 4000)).passes < 1.02
+
+
+@pytest.mark.parametrize(("clusters", "dtype"), [(40, "f8"), (150, "f8"), (100, "f4")])
+def test_many_tight_clusters_take_one_pass(isa, clusters, dtype, rng):
+    n = 3_000_000
+    x = (rng.integers(1, clusters + 1, n) + 1e-3 * rng.standard_normal(n)).astype(dtype)
+    assert check(x, lambda n: default_ranks(n)[::3], budget=200_000).passes < 1.03
+    ranks = rng.integers(0, n, 300)
+    kernel = cpu.cpu_kernel(x.dtype, False, 0)
+    assert len(kernel.grid(np.sort(kernel.format.to_keys(x[:4096])), 4096).pieces) > 32
+    found = kernel.format.from_keys(kernel.select(rows_of(x), ranks, 2)[0][0])
+    assert np.array_equal(found, np.sort(x)[ranks])

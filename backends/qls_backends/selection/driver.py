@@ -21,9 +21,7 @@ MOST_CELLS, ALL_CELLS = 20_000, 1 << 20  # For one lane, and for all together.
 def select(data: Sweepable, lanes: Sequence[Lane]) -> list[Found]:
     """Search all the lanes in step, so that they share their passes over the data."""
     most = max(128, min(MOST_CELLS, ALL_CELLS // len(lanes)))
-    searches = [
-        _search(data, lane, min(most, max(4096, math.isqrt(lane.length)))) for lane in lanes
-    ]
+    searches = [_search(data, lane, min(most, _cells(lane.length, data.budget))) for lane in lanes]
     requests = {index: next(search) for index, search in enumerate(searches)}
     results = {}
     while requests:
@@ -40,6 +38,11 @@ def select(data: Sweepable, lanes: Sequence[Lane]) -> list[Found]:
                 results[index] = stop.value
                 del requests[index]
     return [results[index] for index in range(len(lanes))]
+
+
+def _cells(length: int, budget: int) -> int:
+    """Finer grids are slower, but a hundred average cells should fit in the budget."""
+    return max(4096, min(math.isqrt(length), 16_000), 100 * length // budget)
 
 
 def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:

@@ -80,10 +80,11 @@ class HostSource(RowsSource):
 
     def select(self, query: Query) -> Selection:
         kernel, total = self.kernel(), one_size(self.rows.lengths)
-        if (total if type(total) is int else total.max(initial=0)) <= kernel.longest_row:
+        longest = kernel.longest_row // (8 if _are_interleaved(self.rows) else 1)
+        if (total if type(total) is int else total.max(initial=0)) <= longest:
             keys, nans = _select_short(kernel, self.rows, total, query.flattened())
         else:
-            keys, nans = _select_any(kernel, self.rows, query.flattened())
+            keys, nans = _select_any(kernel, self.rows, longest, query.flattened())
         values = kernel.format.from_keys(keys).reshape(*self.batch, keys.shape[-1])
         if self.library is not NUMPY:
             values = values.astype(NUMPY.result_dtype(values.dtype))
@@ -94,6 +95,11 @@ class HostSource(RowsSource):
         longest = np.argsort(-self.rows.lengths, kind="stable")[:STRETCHED_SAMPLES]
         rows = map(self.rows.view, longest.tolist())
         return [[row[part] for part in stretch_slices(row.size)] for row in rows]
+
+
+def _are_interleaved(rows: Rows) -> bool:
+    """Rows that share cache lines share their sweeps, which pays at a shorter length."""
+    return rows.offsets.size > 1 and abs(rows.stride) > abs(rows.offsets[1] - rows.offsets[0])
 
 
 def _select_short(
@@ -108,13 +114,13 @@ def _select_short(
     return keys, nans
 
 
-def _select_any(kernel: PortableKernel, rows: Rows, query: Query) -> tuple[Keys, Integers]:
-    is_long = rows.lengths > kernel.longest_row
+def _select_any(
+    kernel: PortableKernel, rows: Rows, longest: int, query: Query
+) -> tuple[Keys, Integers]:
+    is_long = rows.lengths > longest
     long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
     keys, nans = [], []
-    # Rows that share cache lines share their sweeps.
-    interleaved = long.size > 1 and abs(rows.stride) > abs(rows.offsets[1] - rows.offsets[0])
-    together = MAX_LANES if interleaved and np.ptp(rows.lengths) == 0 else 1
+    together = MAX_LANES if _are_interleaved(rows) and np.ptp(rows.lengths) == 0 else 1
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
         data = TiledRows(kernel, rows.take(chosen))

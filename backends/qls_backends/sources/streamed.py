@@ -22,7 +22,7 @@ from .part_work import Count, Glimpse, Report, Survey, Sweep, Task
 from .parts import Parts
 from .source import STRETCHED_SAMPLES, Query, Selection, Source, one_size, stack_rows
 
-MAX_KEPT = 1 << 24
+MAX_KEPT = 1 << 25
 
 
 class StreamedSource(Source):

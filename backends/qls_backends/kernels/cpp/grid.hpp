@@ -1,4 +1,4 @@
-// A grid cuts the keys into thousands of cells, in up to 32 pieces of equal cells each.
+// A grid cuts the keys into thousands of cells, in pieces of equal cells each.
 #pragma once
 
 #include <optional>
@@ -6,91 +6,10 @@
 #include <utility>
 #include <vector>
 
+#include "cell_finder.hpp"
 #include "lens.hpp"
-#include "tree.hpp"
 
 namespace qls {
-
-constexpr size_t MAX_PIECE_CELLS = 4096, MAX_CELLS = 32768;
-constexpr size_t FEW_PIECES = 8;  // With AVX2, so few are three times as quick to tell apart.
-
-// Its cells are 2^shift keys wide, but for the last, which reaches to the next piece.
-struct Piece {
-  int64_t start, shift, cells;
-};
-
-template <class Key>
-class CellFinder {
- public:
-  CellFinder() = default;
-
-  explicit CellFinder(std::span<const Piece> pieces) : has_few_(pieces.size() <= FEW_PIECES) {
-    const size_t ranges_each = has_few_ ? RANGES / FEW_PIECES : 1;
-    const auto piece_at = [&](size_t range) {
-      return std::min(range / ranges_each, pieces.size() - 1);
-    };
-    tree_ = Tree<Key>([&](size_t range) { return Key(pieces[piece_at(range)].start); });
-    int64_t first = 0;
-    for (size_t range = 0; range < RANGES; range += ranges_each) {
-      const Piece& piece = pieces[piece_at(range)];
-      starts_[leaf_of(range)] = Key(piece.start);
-      layouts_[leaf_of(range)] =
-          Key((piece.cells - 1) | first << FIRST_AT | piece.shift << SHIFT_AT);
-      if (piece_at(range) + 1 < pieces.size()) first += piece.cells;
-    }
-  }
-
-  // Both arrays are padded to a multiple of 64.
-  template <size_t VALUE_SIZE>
-  QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* cells,
-                         Prefetcher& prefetcher) const {
-    if (has_few_) locate_among<FEW_PIECES, VALUE_SIZE>(keys, count, cells, prefetcher);
-    else locate_among<RANGES, VALUE_SIZE>(keys, count, cells, prefetcher);
-  }
-
- private:
-  // A layout packs a piece's number of cells less one, its first cell and its shift.
-  static constexpr int FIRST_AT = std::countr_zero(MAX_PIECE_CELLS),
-                       SHIFT_AT = FIRST_AT + std::countr_zero(MAX_CELLS);
-
-  template <size_t PIECES, size_t VALUE_SIZE>
-  void locate_among(const Key* keys, size_t count, uint16_t* __restrict cells,
-                    Prefetcher& shared) const {
-    using Bits = Vector<Unsigned<Key>>;
-    Prefetcher prefetcher = shared;
-    for (size_t at = 0; at < count; at += TEAM * LANES<Key>) {
-      prefetcher.advance<TEAM * LANES<Key> / 2, VALUE_SIZE>(at / 2);
-      const Team<Key> team = load_team(keys + at), leaves = tree_.template leaves<PIECES>(team);
-      for (size_t one = 0; one < TEAM; ++one) {
-        const Bits layout = Bits(lookup<PIECES>(layouts_, leaves[one])),
-                   start = Bits(lookup<PIECES>(starts_, leaves[one])),
-                   last = layout & (MAX_PIECE_CELLS - 1),
-                   within = (Bits(team[one]) - start) >> (layout >> SHIFT_AT);
-        store_cells(cells + at + one * LANES<Key>,
-                    (layout >> FIRST_AT & (MAX_CELLS - 1)) + (within < last ? within : last));
-      }
-    }
-    shared = prefetcher;
-  }
-
-  static QLS_INLINE void store_cells(uint16_t* to, Vector<Unsigned<Key>> cells) {
-#if defined(__AVX512F__)  // The compiler's own choices are twice as slow.
-    if constexpr (sizeof(Key) == 4) _mm256_storeu_epi16(to, _mm512_cvtepi32_epi16(__m512i(cells)));
-    else _mm_storeu_epi16(to, _mm512_cvtepi64_epi16(__m512i(cells)));
-#elif defined(__AVX2__)
-    __m128i narrow = _mm_packus_epi32(_mm256_castsi256_si128(__m256i(cells)),
-                                      _mm256_extracti128_si256(__m256i(cells), 1));
-    if constexpr (sizeof(Key) == 8) narrow = _mm_packus_epi32(narrow, narrow);
-    std::memcpy(to, &narrow, 2 * LANES<Key>);
-#else
-    *to = uint16_t(cells);
-#endif
-  }
-
-  bool has_few_ = false;
-  Tree<Key> tree_;
-  alignas(CACHE_LINE) Key starts_[RANGES] = {}, layouts_[RANGES] = {};
-};
 
 template <class Key>
 class Grid {

@@ -35,6 +35,8 @@ class Planner {
   }
 
  private:
+  static constexpr size_t MOST_PIECES = 512;
+
   struct Stretch {
     size_t begin, end;
     int64_t crowding;
@@ -56,8 +58,7 @@ class Planner {
 
   std::vector<Stretch> stretches() const {
     std::vector<Stretch> found{measured(0, sample_.size())};
-    while (found.size() < RANGES - 1) {
-      if (found.size() == FEW_PIECES - 1 && is_even_enough(found)) break;
+    while (found.size() < MOST_PIECES - 1 && !suffice(found)) {
       const auto worst = std::ranges::max_element(found, {}, &Stretch::crowding);
       if (worst->crowding <= 0) break;
       const size_t middle = best_split(*worst), end = worst->end;
@@ -67,15 +68,20 @@ class Planner {
     return found;
   }
 
-  // Allows three times the crowding of uniform keys.
-  bool is_even_enough(const std::vector<Stretch>& found) const {
+  // Only some numbers of pieces are worth stopping at. They may be three times as crowded as
+  // uniform keys. Past the registers' reach, only cells with 1/300 of the data repay going on.
+  bool suffice(const std::vector<Stretch>& found) const {
+    const size_t pieces = found.size() + 1;
+    if (pieces != FEW_PIECES && (pieces < RANGES || !std::has_single_bit(pieces))) return false;
+    if (2 * cells_ > pieces * MAX_PIECE_CELLS) return false;
     double crowding = 0, uniform = 0;
     for (const Stretch& stretch : found) {
       const size_t size = stretch.end - stretch.begin;
       crowding += double(stretch.crowding);
       uniform += 0.7 * double(size * size) / double(std::min(4 * size, share_of(size)));
     }
-    return crowding <= 3 * uniform;
+    const double pairs = double(sample_.size() * sample_.size()) / 2;
+    return crowding <= (pieces == RANGES ? std::max(16 * uniform, pairs / 300) : 3 * uniform);
   }
 
   // Returns how many cells a stretch of so many keys gets.
