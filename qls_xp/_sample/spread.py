@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends import NUMPY, moved
+from qls_backends import NUMPY, library_of, moved
 
-from .._common.status import concretely, where_it_holds
+from .._common.status import where_it_holds
 from .frame import Frame
 from .reading import Reading
 from .sample import Limits
@@ -40,8 +40,13 @@ def with_blocks(reading: Reading, blocks: int, mass: Limits | None) -> None:
     """C is the covariance of the blocks' shares below the quantiles, over their number."""
     lib, xp = reading.lib, reading.lib.xp
     source: Any = reading.source
-    if not source.batch and concretely(lib, moved(reading.n, lib) < 2 * blocks):
-        raise ValueError(f"blocks={blocks} is too many for {reading.n:,} values; ask for fewer")
+    if not library_of(reading.n).is_traced(reading.n):
+        is_short = np.broadcast_to(moved(reading.n, NUMPY) < 2 * blocks, source.batch)
+        if not source.batch and is_short:
+            raise ValueError(f"blocks={blocks} is too many for {reading.n:,} values; ask for fewer")
+        reading.notes += where_it_holds(
+            is_short, f"blocks={blocks} is too many to allow for any dependence; ask for fewer"
+        )
     p, y = _levels(reading), lib.work(reading.y)
     ends = xp.broadcast_to(
         lib.work(np.array([*(mass or (math.inf, math.inf)), math.inf])), (*y.shape[:-1], 3)

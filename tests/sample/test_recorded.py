@@ -210,3 +210,9 @@ def test_a_warning_names_no_cure_that_would_be_refused(rng):
     x = rng.normal(170, 8, 100_000).round()
     with pytest.warns(qls.QLSWarning, match="at random over its rounding step"):
         qls.fit(qls.Sample(x[x >= 160], truncated=(159.5, None)))
+
+
+def test_a_group_too_short_for_its_blocks_is_named(rng):
+    sample = qls.Sample(rng.standard_normal(2060), blocks=50)
+    with pytest.warns(qls.QLSWarning, match="in 1 of 2 samples, blocks=50 is too many"):
+        qls.fit(sample, by=np.arange(2060) < 60)
