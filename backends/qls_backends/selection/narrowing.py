@@ -10,7 +10,8 @@ from .finish import keys_of_ranks
 from .first_pass import cells_of_ranks, untied_shares
 from .lanes import Lane, Steps, Sweepable
 
-ZOOMED_CELLS, ZOOM_BITS = 31, 10  # A grid has 32 pieces.
+ZOOMED_CELLS, ZOOM_BITS = 31, 10  # The registers hold 32 pieces.
+FILLED = 0.9  # The share of the budget that one pass is planned to keep.
 
 
 def narrow_down(
@@ -25,10 +26,10 @@ def narrow_down(
     sizes = wanted * counts.cells * (lane.length / counts.cells.sum())
     if hopeful:
         sizes *= untied_shares(lane, grid)
-    crowded = (sizes > budget / ZOOMED_CELLS) & (sizes.sum() > budget / 2)
+    crowded = (sizes > budget / ZOOMED_CELLS) & (sizes.sum() > FILLED * budget)
     if crowded.any() and np.count_nonzero(wanted) <= ZOOMED_CELLS:
         crowded = wanted.copy()  # The others can share their passes.
-    rounds = np.where(crowded, 0, sizes).cumsum() // (0.9 * budget)
+    rounds = np.where(crowded, 0, sizes).cumsum() // (FILLED * budget)
     for number in np.unique(rounds[wanted & ~crowded]):
         chosen = wanted & ~crowded & (rounds == number)
         tally = yield from _sweep_again(data, Plan.keeping(grid, chosen, budget), counts)
