@@ -126,16 +126,11 @@ class Sweep {
   static constexpr uint32_t KEPT = 1u << 31;  // In a count, so that one load gives both.
 
   // As in sorted data, whose increments would each wait for the one before.
-  static bool is_one_cell(const uint16_t* cells, size_t count) {
-    if (cells[0] != cells[count - 1]) return false;
-    uint16_t differences = 0;
-    for (size_t at = 0; at < count; ++at) differences |= cells[at] ^ cells[0];
-    return !differences;
-  }
-
-  bool is_one_key(Key key, size_t count) const {
-    Key differences = 0;
-    for (size_t at = 0; at < count; ++at) differences |= passed_[at] ^ key;
+  template <class T>
+  static bool are_all(T value, const T* items, size_t count) {
+    if (items[count - 1] != value) return false;
+    T differences = 0;
+    for (size_t at = 0; at < count; ++at) differences |= items[at] ^ value;
     return !differences;
   }
 
@@ -185,7 +180,7 @@ class Sweep {
   QLS_INLINE size_t count_cells(const uint16_t* cells, size_t count, int32_t* positions,
                                 Prefetcher prefetcher) {
     uint32_t* __restrict counts = counts_.data();
-    if (is_one_cell(cells, count) && !(counts[cells[0]] & KEPT)) {
+    if (are_all(cells[0], cells, count) && !(counts[cells[0]] & KEPT)) {
       counts[cells[0]] += uint32_t(count);
       return 0;
     }
@@ -207,7 +202,7 @@ class Sweep {
     uint32_t* __restrict counts = counts_.data(), * __restrict others = others_.data();
     Key* __restrict first_keys = first_keys_.data();
     const Key* __restrict masks = masks_.data();
-    if (is_one_cell(cells, count) && is_one_key(first_keys[cells[0]], count)) {
+    if (are_all(cells[0], cells, count) && are_all(first_keys[cells[0]], passed_, count)) {
       counts[cells[0]] += uint32_t(count);
       return;
     }
