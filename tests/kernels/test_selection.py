@@ -202,7 +202,7 @@ def test_repeated_values_that_share_cells_cost_no_second_pass(monkeypatch, rng):
 
 
 @pytest.mark.parametrize(("clusters", "dtype"), [(40, "f8"), (150, "f8"), (100, "f4")])
-def test_many_tight_clusters_take_one_pass(isa, clusters, dtype, rng):
+def test_many_tight_clusters_are_read_once(isa, clusters, dtype, rng):
     n = 3_000_000
     x = (rng.integers(1, clusters + 1, n) + 1e-3 * rng.standard_normal(n)).astype(dtype)
     assert check(x, lambda n: default_ranks(n)[::3], budget=200_000).passes < 1.03
