@@ -16,7 +16,8 @@ from qls_backends import NUMPY, Array, ArrayLibrary, Replicates, bind, library_o
 
 from .._common.checks import whole_number
 from .._common.status import OK
-from .._estimate.design import Curve, Estimate, design_at, shapes_at, standard
+from .._estimate.descent import LONGEST_STEP
+from .._estimate.design import Coordinates, Curve, Estimate, design_at, shapes_at, standard
 from .._estimate.model import Model
 from .._estimate.solve import Known, solve_checked, solve_linear
 from .._sample.frame import Frame, cell_shares
@@ -141,8 +142,23 @@ def refit(
             *solve_linear(lib, model, design_at(lib, model, frame, standard()), errors, 0.0), ()
         )
     zeros = lib.xp.zeros_like(errors[..., :1])
-    start = Estimate(zeros, zeros + 1, true.coordinates)
+    start = Estimate(zeros, zeros + 1, _first_step(lib, model, frame, true, errors))
     found = solve_checked(
         lib, model, frame, curve.z + errors, Known(0.0, 1.0), lib.asarray(OK), start, True
     )
     return Estimate(found.loc, found.scale - 1, found.coordinates)
+
+
+def _first_step(
+    lib: ArrayLibrary, model: Model, frame: Frame, true: Estimate, errors: Array
+) -> Coordinates:
+    """All the searches start at the true shapes, so they can share their first design."""
+    if frame.low is not None:
+        return true.coordinates
+    rows = design_at(lib, model, frame, standard(true.coordinates)).weights
+    rows = rows[model.free_loc + model.free_scale :]
+    moves = [lib.clip(lib.dot(row, errors), -LONGEST_STEP, LONGEST_STEP) for row in rows]
+    return [
+        lib.clip(t + move, *shape.bounds)
+        for shape, t, move in zip(model.family.free_shapes, true.coordinates, moves, strict=True)
+    ]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 SLOW_INVERSES = ("gammaincinv", "stdtrit")
 FEWEST, DEGREE = 4000, 13
+NODES = chebyshev.chebpts1(DEGREE + 1)
 SHAPE_WIDTH, LOGIT_WIDTH = 0.5, 0.5  # Of a piece, in the log of the shape and in the logit.
 SMALLEST_SHAPE = 0.25  # Below it, the functions bend too sharply.
 
@@ -28,19 +29,26 @@ def interpolated(name: str, shape: Any, u: Any) -> NDArray | None:
         pieces = np.floor(place)
         first, last = int(pieces.min()), int(pieces.max())
         table = np.array([_along_levels(name, shape.item(), at) for at in range(first, last + 1)])
-        found = _clenshaw(table.T, (pieces - first).astype(np.intp), 2 * (place - pieces) - 1)
+        found = _horner(table.T, (pieces - first).astype(np.intp), 2 * (place - pieces) - 1)
         return _restored(name, found).reshape(np.broadcast_shapes(shape.shape, u.shape))
     if u.ndim != 1 or shape.shape[-1:] != (1,) or shape.size < 64:
         return None
-    shapes, found = shape.ravel(), np.empty((shape.size, u.size))
+    return _at_many_shapes(name, shape.ravel(), u).reshape(*shape.shape[:-1], u.size)
+
+
+def _at_many_shapes(name: str, shapes: NDArray, u: NDArray) -> NDArray:
     place = np.log(np.where(shapes > SMALLEST_SHAPE, shapes, np.nan)) / SHAPE_WIDTH
     is_smooth, pieces = np.isfinite(place), np.floor(place)
+    basis = np.vander(2 * (place - pieces) - 1, DEGREE + 1, increasing=True)
+    found = np.zeros((shapes.size, u.size))
     for piece in np.unique(pieces[is_smooth]).tolist():
-        rows = pieces == piece
-        basis = chebyshev.chebvander(2 * (place[rows] - piece) - 1, DEGREE)
-        found[rows] = _restored(name, basis @ _along_shapes(name, u.tobytes(), piece))
-    found[~is_smooth] = _exact(name, shapes[~is_smooth, None], u)
-    return found.reshape(*shape.shape[:-1], u.size)
+        rows = np.flatnonzero(pieces == piece)
+        # Row by row, or BLAS would start threads that compete with ours.
+        found[rows] = np.vecmat(basis[rows], _along_shapes(name, u.tobytes(), piece))
+    found = _restored(name, found)
+    if not is_smooth.all():
+        found[~is_smooth] = _exact(name, shapes[~is_smooth, None], u)
+    return found
 
 
 def _exact(name: str, shape: Any, u: Any) -> NDArray:
@@ -54,33 +62,30 @@ def _smoothed(name: str, shape: Any, u: Any) -> NDArray:
 
 
 def _restored(name: str, smoothed: NDArray) -> NDArray:
-    return np.exp(smoothed) if name == "gammaincinv" else np.sinh(smoothed)
+    grown = np.exp(smoothed)
+    return grown if name == "gammaincinv" else (grown - 1 / grown) / 2  # Faster than sinh.
 
 
-@functools.cache
-def _nodes() -> tuple[NDArray, NDArray]:
-    """Return points in (0, 1), and the matrix from values there to coefficients."""
-    points = chebyshev.chebpts1(DEGREE + 1)
-    return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, DEGREE))
+def _polynomial(values: NDArray) -> NDArray:
+    """Return the coefficients, lowest power first, through values at the nodes."""
+    return np.linalg.solve(np.vander(NODES, increasing=True), values)
 
 
 @functools.lru_cache(maxsize=1024)
 def _along_levels(name: str, shape: float, piece: int) -> NDArray:
-    points, to_coefficients = _nodes()
-    return to_coefficients @ _smoothed(
-        name, shape, 1 / (1 + np.exp(-(piece + points) * LOGIT_WIDTH))
-    )
+    logits = (piece + (NODES + 1) / 2) * LOGIT_WIDTH
+    return _polynomial(_smoothed(name, shape, 1 / (1 + np.exp(-logits))))
 
 
 @functools.lru_cache(maxsize=256)
 def _along_shapes(name: str, levels: bytes, piece: float) -> NDArray:
-    points, to_coefficients = _nodes()
-    shapes = np.exp((piece + points) * SHAPE_WIDTH)[:, None]
-    return to_coefficients @ _smoothed(name, shapes, np.frombuffer(levels))
+    shapes = np.exp((piece + (NODES[:, None] + 1) / 2) * SHAPE_WIDTH)
+    return _polynomial(_smoothed(name, shapes, np.frombuffer(levels)))
 
 
-def _clenshaw(table: NDArray, pieces: NDArray[np.intp], x: NDArray) -> NDArray:
-    later, latest, twice = np.zeros_like(x), np.zeros_like(x), 2 * x
-    for coefficients in table[:0:-1]:
-        later, latest = twice * later - latest + coefficients.take(pieces), later
-    return x * later - latest + table[0].take(pieces)
+def _horner(table: NDArray, pieces: NDArray[np.intp], x: NDArray) -> NDArray:
+    found = table[-1].take(pieces)
+    for coefficients in table[-2::-1]:
+        found *= x
+        found += coefficients.take(pieces)
+    return found
