@@ -29,6 +29,8 @@ SMALL_TRUTHS = {
     "lognormal": Truth(stats.lognorm(1), (0, 1)),
     "gev": Truth(stats.genextreme(-0.1), (0, 1, 0.1)),
     "genpareto": Truth(stats.genpareto(0.2), (0, 1, 0.2)),
+    "gamma": Truth(stats.gamma(3), (0, 1, 3)),
+    "t": Truth(stats.t(5), (0, 1, 5)),
 }
 
 

@@ -140,7 +140,10 @@ class Fit(Batch):
         return self._derive(inference.standardized_residuals, self.quantiles)
 
     def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
-        """Return normal-theory intervals for the free parameters."""
+        """Return normal-theory intervals for the free parameters.
+
+        In small samples they are too narrow, most of all with shapes: prefer `bootstrap` there.
+        """
         deviations = self._deviations(confidence_level)
         ends = self._derive(inference.interval, -deviations, deviations)
         return ConfidenceInterval(ends[0, ...], ends[1, ...])

@@ -67,7 +67,8 @@ def bootstrap(
     ----------
     kind : {"nonparametric", "parametric"}
         Resample the data, with percentile intervals; or draw from the fitted distribution,
-        with studentised ones. A `Sample` with more than ``counts`` takes the second way.
+        with studentised ones, which with shapes or truncation also span the percentile ones.
+        A `Sample` with more than ``counts`` takes the second way.
     n_resamples : int
     confidence_level : float
     rng : None, int, NumPy or CuPy Generator, or JAX key

@@ -84,6 +84,8 @@ def summarise(
         pivots = xp.moveaxis(excess / coordinate_error(lib, model, drawn), 0, -1)
         below, above = percentiles(lib, pivots, *tails)
         ends = interval(lib, model, fit, -above, -below)
+        if not _is_pivotal(model, fit):
+            ends = _spanning(xp, ends, xp.stack([low, high]))
         low, high = ends[0, ...], ends[1, ...]
     failed = xp.isnan(replicates)
     size = xp.astype(xp.count_nonzero(~failed, axis=-1), replicates.dtype)
@@ -110,8 +112,9 @@ def quantile_interval(
     """Return the ends on a new first axis."""
     xp, tails = lib.xp, ((1 - level) / 2, (1 + level) / 2)
     drawn = _as_fits(lib, model, replicates, fit, max(0, p.ndim + 2 - replicates.ndim))
+    plain = xp.stack(percentiles(lib, xp.moveaxis(ppf(lib, model, drawn, p), 0, -1), *tails))
     if not studentised:
-        return xp.stack(percentiles(lib, xp.moveaxis(ppf(lib, model, drawn, p), 0, -1), *tails))
+        return plain
     at = continuous_level(lib, model, fit, p)[0]
     excess = model_quantile(lib, model, drawn.estimate, at) - model_quantile(
         lib, model, fit.estimate, at
@@ -121,7 +124,19 @@ def quantile_interval(
     ends = percentiles(lib, xp.moveaxis(lib.clip(pivots, -1e6, 1e6), 0, -1), *tails)
     error, rate = _error_and_rate(lib, model, fit, at)
     margins = [error * bent(lib, end, rate) for end in ends]
-    return ends_of_quantile(lib, model, fit, p, margins, deviations)
+    found = ends_of_quantile(lib, model, fit, p, margins, deviations)
+    return found if _is_pivotal(model, fit) else _spanning(xp, found, plain)
+
+
+def _is_pivotal(model: Model, fit: Fitted) -> bool:
+    """Whether a studentised error has the same law whatever the parameters are."""
+    return not model.family.free_shapes and fit.frame.low is None
+
+
+def _spanning(xp: Any, studentised: Array, plain: Array) -> Array:
+    """The first collapses near a shape's bound and the second ignores bias, so span both."""
+    low, high = xp.minimum(studentised, plain), xp.maximum(studentised, plain)
+    return xp.stack([low[0, ...], high[1, ...]])
 
 
 def _error_and_rate(lib: ArrayLibrary, model: Model, fit: Fitted, at: Array) -> tuple[Array, Array]:

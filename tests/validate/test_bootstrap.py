@@ -86,7 +86,9 @@ def test_degenerate_resamples_are_left_out_with_a_warning():
     assert_allclose(boot.standard_error, np.nanstd(boot.bootstrap_distribution, axis=-1, ddof=1))
 
 
-@pytest.mark.parametrize(("family", "n"), [("exponential", 30), ("gev", 50), ("genpareto", 50)])
+@pytest.mark.parametrize(
+    ("family", "n"), [("exponential", 30), ("gev", 50), ("genpareto", 50), ("gamma", 50), ("t", 50)]
+)
 def test_small_samples_cover_their_parameters_and_far_quantiles(family, n):
     """Each rate has an error of 0.011."""
     assert min(interval_coverage(family, n, 500, 199)) > 0.915
