@@ -78,6 +78,8 @@ def fit(
     omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
     wanted = Wanted(model.levels, given, model.family.fitted_to == "abs", "fit")
     reading = read(x, wanted, Layout(axis, dim, by, nan_policy))
+    if not omit:  # The data are not read again, and their source may hold a copy in groups.
+        reading.source = reading.count_beyond = None
     outcome = fit_reading(reading, model, loc, scale, omit)
     if outcome.notes or reading.notes:
         report([*outcome.notes, *reading.notes])

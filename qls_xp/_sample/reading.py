@@ -104,9 +104,11 @@ def select(
     windows, head = None, k + 2 * wanted.extremes + len(_probed(wanted))
     if wanted.windows:
         windows, values = values[..., head:], moved(values[..., :head], lib, source.dtype)
-    if not is_sound:
+    if not is_sound and not lib.surely_none(status != OK):
         values = lib.xp.where(status[..., None] == OK, values, math.nan)
-    y = values if head == k else lib.xp.astype(values[..., :k], values.dtype, copy=True)
+    y = values if head == k else values[..., :k]
+    if wanted.windows:  # A view would keep them alive in the result.
+        y = lib.xp.astype(y, y.dtype, copy=True)
     reading = Reading(
         lib, source.home, wanted.levels, y, n, status, Frame(n), source, source.labels
     )

@@ -13,7 +13,6 @@ from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu import cpu_kernel
 from ..kernels.grid import Plan, Tally
-from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
 from ..kernels.rows import Integers, Rows
 from ..runtime.progress import Meter
@@ -32,6 +31,7 @@ from .source import (
 )
 
 MAX_LANES = 16
+SLAB_ROWS = 1 << 13
 SLAB = 1 << 28  # The most values for one call of a kernel, after which Ctrl-C is heard.
 
 
@@ -82,10 +82,10 @@ class HostSource(RowsSource):
         kernel, total = self.kernel(), one_size(self.rows.lengths)
         longest = kernel.longest_row // (8 if _are_interleaved(self.rows) else 1)
         if (total if type(total) is int else total.max(initial=0)) <= longest:
-            keys, nans = _select_short(kernel, self.rows, total, query.flattened())
+            values, nans = _select_in_slabs(kernel, self.rows, total, query.flattened())
         else:
-            keys, nans = _select_any(kernel, self.rows, longest, query.flattened())
-        values = kernel.format.from_keys(keys).reshape(*self.batch, keys.shape[-1])
+            values, nans = _select_any(kernel, self.rows, longest, query.flattened())
+        values = values.reshape(*self.batch, values.shape[-1])
         if self.library is not NUMPY:
             values = values.astype(NUMPY.result_dtype(values.dtype))
         total = total if type(total) is int else total.reshape(self.batch)
@@ -102,38 +102,58 @@ def _are_interleaved(rows: Rows) -> bool:
     return rows.offsets.size > 1 and abs(rows.stride) > abs(rows.offsets[1] - rows.offsets[0])
 
 
+def _select_in_slabs(
+    kernel: PortableKernel, rows: Rows, total: Any, query: Query
+) -> tuple[NDArray, Integers]:
+    """Where samples are tiny, all their ranks and keys at once would rival the data in size."""
+    count = rows.lengths.size
+    if count <= SLAB_ROWS:
+        return _select_short(kernel, rows, total, query)
+    values, nans = None, np.empty(count, np.int64)
+    for start in range(0, count, SLAB_ROWS):
+        slab = slice(start, start + SLAB_ROWS)
+        sizes = total if type(total) is int else total[slab]
+        found, nans[slab] = _select_short(kernel, rows.take(slab), sizes, query.part(slab))
+        if values is None:
+            values = np.zeros((count, found.shape[-1]), found.dtype)
+        if (lacking := found.shape[-1] - values.shape[-1]) > 0:  # Larger samples may ask for more.
+            values = np.pad(values, [(0, 0), (0, lacking)])
+        values[slab, : found.shape[-1]] = found
+    return values, nans
+
+
 def _select_short(
     kernel: PortableKernel, rows: Rows, total: Any, query: Query
-) -> tuple[Keys, Integers]:
+) -> tuple[NDArray, Integers]:
     threads = get_num_threads()
     keys, nans = kernel.select(rows, query.ranks(total), threads)
     if query.omit_nan and np.count_nonzero(nans):  # Now the right ranks are known.
         again = np.flatnonzero(nans)
         ranks = query.part(again).ranks(rows.lengths[again] - nans[again])
         keys[again, : ranks.shape[-1]] = kernel.select(rows.take(again), ranks, threads)[0]
-    return keys, nans
+    return kernel.format.from_keys(keys), nans
 
 
 def _select_any(
     kernel: PortableKernel, rows: Rows, longest: int, query: Query
-) -> tuple[Keys, Integers]:
+) -> tuple[NDArray, Integers]:
     is_long = rows.lengths > longest
     long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
-    keys, nans = [], []
+    values, nans = [], []
     together = MAX_LANES if _are_interleaved(rows) and np.ptp(rows.lengths) == 0 else 1
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
         data = TiledRows(kernel, rows.take(chosen))
         ranks_for = [query.part(row).ranks for row in chosen]
         for found in driver.select(data, data.lanes(ranks_for)):
-            keys.append(found.keys[None])
+            values.append(kernel.format.from_keys(found.keys[None]))
             nans.append(found.nans)
     if short.size:
-        rest = _select_short(kernel, rows.take(short), rows.lengths[short], query.part(short))
-        keys.append(rest[0])
+        rest = _select_in_slabs(kernel, rows.take(short), rows.lengths[short], query.part(short))
+        values.append(rest[0])
         nans.extend(rest[1])
     order = np.argsort(np.concatenate([long, short]))
-    return stack_rows(keys)[order], np.array(nans, np.int64)[order]
+    return stack_rows(values)[order], np.array(nans, np.int64)[order]
 
 
 class TiledRows:
