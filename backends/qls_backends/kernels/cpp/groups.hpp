@@ -1,6 +1,7 @@
 // Puts values in the order of their groups, by a stable counting sort.
 #pragma once
 
+#include <algorithm>
 #include <span>
 #include <utility>
 #include <vector>
@@ -20,18 +21,22 @@ void sort_by_group(const char* values, std::ptrdiff_t stride, std::span<const Co
       int64_t* own = places[part].data();
       for (size_t at = part * codes.size() / threads, stop = (part + 1) * codes.size() / threads;
            at < stop; ++at)
-        if (size_t(codes[at]) < sizes.size()) visit(at, own[codes[at]]++);
+        if (size_t(codes[at]) < sizes.size()) visit(at, own);
     });
   };
-  for_each_value([](size_t, int64_t) {});
+  for_each_value([=](size_t at, int64_t* own) { ++own[codes[at]]; });
   int64_t total = 0;
   for (size_t group = 0; group < sizes.size(); ++group) {
     const int64_t before = total;
     for (auto& own : places) total += std::exchange(own[group], total);
     sizes[group] = total - before;
   }
-  for_each_value([=](size_t at, int64_t place) {
-    std::memcpy(out + place * sizeof(Item), values + std::ptrdiff_t(at) * stride, sizeof(Item));
+  for_each_value([=, groups = sizes.size()](size_t at, int64_t* own) {
+    // With many groups every write misses the cache, so a later one's line is fetched now.
+    if (const size_t later = codes[std::min(at + 32, codes.size() - 1)]; later < groups)
+      prefetch(out + own[later] * sizeof(Item));
+    std::memcpy(out + own[codes[at]]++ * sizeof(Item), values + std::ptrdiff_t(at) * stride,
+                sizeof(Item));
   });
 }
 

@@ -12,15 +12,18 @@ constexpr size_t FEW = 160;  // Up to here, comparing every pair is the fastest 
 template <class Key>
 void sort_keys(Key* keys, size_t count) {
   if (count > FEW || LANES<Key> == 1) return std::sort(keys, keys + count);
+  constexpr size_t VECTORS = std::max<size_t>(1, 16 / LANES<Key>), STEP = VECTORS * LANES<Key>;
+  static_assert(FEW % STEP == 0);
   alignas(CACHE_LINE) Key given[FEW], places[FEW];
   std::copy_n(keys, count, given);
-  std::fill_n(given + count, -count % LANES<Key>, 0);
-  for (size_t at = 0; at < count; at += LANES<Key>) {
-    const Vector<Key> own = load(given + at);
-    Vector<Key> smaller{};
+  std::fill_n(given + count, -count % STEP, 0);
+  for (size_t at = 0; at < count; at += STEP) {
+    Vector<Key> smaller[VECTORS] = {};  // Several, so that no count waits for the one before.
     for (size_t other = 0; other < count; ++other)
-      smaller = given[other] < own ? smaller + 1 : smaller;
-    std::memcpy(places + at, &smaller, sizeof smaller);
+      for (size_t one = 0; one < VECTORS; ++one)
+        smaller[one] =
+            given[other] < load(given + at + one * LANES<Key>) ? smaller[one] + 1 : smaller[one];
+    std::memcpy(places + at, smaller, sizeof smaller);
   }
   // Tied keys share a place, and the running maximum fills those that they left empty.
   std::fill_n(keys, count, LOWEST<Key>);
