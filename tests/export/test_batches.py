@@ -12,6 +12,7 @@ import zarr
 from numpy.testing import assert_allclose
 
 import qls_xp as qls
+from qls_backends.sources import host
 
 DAYS = np.array(["2024-03-02", "2024-03-01", "2024-03-03"], "M8[D]")
 KEYS = {
@@ -168,3 +169,20 @@ def test_groups_by_a_part_of_a_date(rng):
         [2000, 2001, 2002, 2003],
         [366, 365, 365, 365],
     )
+
+
+def test_slabs_of_groups_give_what_one_call_gives(monkeypatch, rng):
+    """Later groups are larger, so that a bootstrap asks them for more ranks."""
+    keys = np.repeat(np.arange(11), np.arange(11) * 70 + 60)
+    x = np.where(rng.random(keys.size) < 0.02, np.nan, rng.standard_normal(keys.size))
+
+    def answers():
+        boot = qls.bootstrap(x, by=keys, nan_policy="omit", n_resamples=20, rng=0)
+        censored = qls.fit(qls.Sample(x, censored=(None, 1.0)), by=keys, nan_policy="omit")
+        return boot.bootstrap_distribution, boot.fit.quantiles, censored.scale
+
+    whole = answers()
+    monkeypatch.setattr(host, "SLAB_ROWS", 3)
+    for found, expected in zip(answers(), whole, strict=True):
+        assert np.isfinite(expected).all()
+        assert np.array_equal(found, expected)

@@ -109,15 +109,14 @@ def _select_in_slabs(
     count = rows.lengths.size
     if count <= SLAB_ROWS:
         return _select_short(kernel, rows, total, query)
-    values, nans = None, np.empty(count, np.int64)
+    values, nans = np.empty((count, 0)), np.empty(count, np.int64)
     for start in range(0, count, SLAB_ROWS):
         slab = slice(start, start + SLAB_ROWS)
         sizes = total if type(total) is int else total[slab]
         found, nans[slab] = _select_short(kernel, rows.take(slab), sizes, query.part(slab))
-        if values is None:
-            values = np.zeros((count, found.shape[-1]), found.dtype)
-        if (lacking := found.shape[-1] - values.shape[-1]) > 0:  # Larger samples may ask for more.
-            values = np.pad(values, [(0, 0), (0, lacking)])
+        if found.shape[-1] > values.shape[-1]:  # Larger samples may ask for more ranks.
+            narrow, values = values, np.zeros((count, found.shape[-1]), found.dtype)
+            values[:, : narrow.shape[-1]] = narrow
         values[slab, : found.shape[-1]] = found
     return values, nans
 
