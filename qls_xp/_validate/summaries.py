@@ -112,9 +112,12 @@ def quantile_interval(
     """Return the ends on a new first axis."""
     xp, tails = lib.xp, ((1 - level) / 2, (1 + level) / 2)
     drawn = _as_fits(lib, model, replicates, fit, max(0, p.ndim + 2 - replicates.ndim))
-    plain = xp.stack(percentiles(lib, xp.moveaxis(ppf(lib, model, drawn, p), 0, -1), *tails))
+
+    def plain() -> Array:
+        return xp.stack(percentiles(lib, xp.moveaxis(ppf(lib, model, drawn, p), 0, -1), *tails))
+
     if not studentised:
-        return plain
+        return plain()
     at = continuous_level(lib, model, fit, p)[0]
     excess = model_quantile(lib, model, drawn.estimate, at) - model_quantile(
         lib, model, fit.estimate, at
@@ -125,7 +128,7 @@ def quantile_interval(
     error, rate = _error_and_rate(lib, model, fit, at)
     margins = [error * bent(lib, end, rate) for end in ends]
     found = ends_of_quantile(lib, model, fit, p, margins, deviations)
-    return found if _is_pivotal(model, fit) else _spanning(xp, found, plain)
+    return found if _is_pivotal(model, fit) else _spanning(xp, found, plain())
 
 
 def _is_pivotal(model: Model, fit: Fitted) -> bool:
