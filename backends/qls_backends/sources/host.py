@@ -109,6 +109,7 @@ def _select_in_slabs(
     count = rows.lengths.size
     if count <= SLAB_ROWS:
         return _select_short(kernel, rows, total, query)
+    # Filled in place, because stack_rows would hold every answer twice.
     values, nans = np.empty((count, 0)), np.empty(count, np.int64)
     for start in range(0, count, SLAB_ROWS):
         slab = slice(start, start + SLAB_ROWS)
