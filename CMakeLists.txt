@@ -21,13 +21,13 @@ separate_arguments(QLS_FLAG_LIST NATIVE_COMMAND "${QLS_FLAGS}")
 
 # A module for each instruction set, so that no function of one can leak into another.
 function(add_kernel isa)
-  nanobind_add_module(_${isa} NOMINSIZE backends/qls_backends/kernels/cpp/module.cpp)
+  nanobind_add_module(_${isa} NOMINSIZE backends/qls_backends/kernels/cpu/cpp/module.cpp)
   target_compile_features(_${isa} PRIVATE cxx_std_20)
   target_compile_definitions(_${isa} PRIVATE QLS_MODULE=_${isa})
   target_compile_options(_${isa} PRIVATE ${ARGN} ${QLS_FLAG_LIST})
   target_link_libraries(_${isa} PRIVATE Threads::Threads)
   target_link_options(_${isa} PRIVATE ${QLS_FLAG_LIST})
-  install(TARGETS _${isa} LIBRARY DESTINATION qls_backends/kernels)
+  install(TARGETS _${isa} LIBRARY DESTINATION qls_backends/kernels/cpu)
 endfunction()
 
 add_kernel(baseline)

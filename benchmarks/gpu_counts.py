@@ -64,7 +64,7 @@ def count(key: str) -> dict[str, float]:
 
 def host_milliseconds(n: int) -> float:
     """Time a whole fit with the kernels skipped, and made-up keys in place of their answers."""
-    from qls_backends.kernels.cuda import CudaKernel
+    from qls_backends.kernels.cuda.launch import CudaKernel
 
     cupy, machine = stand_in().install(), stand_in().counts()
     x = cupy.broadcast_to(_sample()[1][:1], (n,))
@@ -90,7 +90,7 @@ def machine_code(architecture: str) -> dict[str, str]:
     """Return the float32 kernels as a GPU would run them."""
     from cupy.cuda import nvrtc
 
-    from qls_backends.kernels.cuda import kernel_source
+    from qls_backends.kernels.cuda.launch import kernel_source
 
     program = nvrtc.createProgram(
         kernel_source(key_format(np.dtype(np.float32))), "select.cu", [], []

@@ -6,8 +6,6 @@ Fields that were added since have defaults, so only a renamed one needs migratin
 import sys
 from typing import Any
 
-from qls_backends import Record
-
 from ._common import interval
 from ._estimate import model, result
 from ._sample import levels, screen
@@ -32,7 +30,7 @@ def _restore_test(test: Any, state: dict[str, Any]) -> None:
     if "null_distribution" in state:
         replicates = state.pop("null_distribution")
         state["_null"] = None if replicates is None else Null(replicates)
-    Record.__setstate__(test, state)
+    vars(test).update(state)
 
 
 goodness_result.GoodnessOfFit.__setstate__ = _restore_test  # type: ignore[method-assign,assignment]

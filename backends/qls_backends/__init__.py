@@ -1,5 +1,9 @@
 """Everything that differs by array library or by where the data are. This is the one door."""
 
+from .adapters.groups import find_groups
+from .adapters.labels import Labels, numbered
+from .adapters.values import as_array
+from .adapters.weights import Weights
 from .arrays.dispatch import (
     Described,
     dtype_like,
@@ -11,7 +15,10 @@ from .arrays.dispatch import (
 from .arrays.library import ArrayLibrary, State
 from .arrays.numpy_library import NUMPY
 from .arrays.replicates import Replicates, seed_from
-from .kernels.cpu import instruction_set, instruction_sets
+from .io.detect import open_table
+from .io.files import naming
+from .io.table import ReadOptions, Table
+from .kernels.cpu.compiled import instruction_set, instruction_sets
 from .runtime.errors import QLSWarning, warn
 from .runtime.partial import bind
 from .runtime.progress import Meter, progress
@@ -19,18 +26,9 @@ from .runtime.records import STATIC, Record, SharedSize, map_arrays
 from .runtime.text import plain, quoted, shortened
 from .runtime.threads import get_num_threads, set_num_threads
 from .runtime.types import Array, Axis
-from .sources.formats.detect import open_table
-from .sources.formats.files import naming
-from .sources.groups import find_groups
-from .sources.labels import Labels, numbered
-from .sources.opening import as_array, open_source, rows_by_group
-from .sources.parts import on_host
-from .sources.scan import open_scan, scan_of
-from .sources.scans import Scan, TableScan
+from .sources.opening import open_source, rows_by_group
+from .sources.scan import Scan, scan_of
 from .sources.source import Query, Selection, Source
-from .sources.table import ReadOptions, Table
-from .sources.text.columns import warn_of_codes
-from .sources.weights import Weights
 
 __all__ = [
     "NUMPY",
@@ -52,7 +50,6 @@ __all__ = [
     "Source",
     "State",
     "Table",
-    "TableScan",
     "Weights",
     "as_array",
     "bind",
@@ -66,9 +63,7 @@ __all__ = [
     "moved",
     "naming",
     "numbered",
-    "on_host",
     "on_its_device",
-    "open_scan",
     "open_source",
     "open_table",
     "plain",
@@ -81,5 +76,4 @@ __all__ = [
     "shortened",
     "simulator_for",
     "warn",
-    "warn_of_codes",
 ]

@@ -13,13 +13,11 @@ from qls_backends import (
     Table,
     find_groups,
     naming,
-    on_host,
     open_table,
     quoted,
     scan_of,
     shortened,
     warn,
-    warn_of_codes,
 )
 
 from .._sample.sample import OPTIONS, limits_of
@@ -58,7 +56,7 @@ class Data(NamedTuple):
 
 def load(options: argparse.Namespace) -> Data:
     with naming("standard input" if options.file == "-" else options.file):
-        table = open_table([options.file], _read_options(options))
+        table = open_table(options.file, _read_options(options))[1]
         return _from_table(table, options)
 
 
@@ -113,7 +111,8 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
 
     dates = date_column(table) if options.returns else []
     numbers = [*chosen, *helpers.values()]
-    columns, texts = _columns(table, numbers, keys + dates)
+    loaded = table.load(numbers, keys + dates)
+    columns, texts = loaded[: len(numbers)], loaded[len(numbers) :]
     beside = dict(zip(helpers, columns[len(chosen) :], strict=True))
     values = columns[0] if len(chosen) == 1 else np.stack(columns[: len(chosen)]).T
     if np.isnan(values).all():
@@ -157,32 +156,6 @@ def _chosen(table: Table, options: argparse.Namespace, taken: list[int]) -> list
                 raise
             chosen += map(table.find, name.split(","))
     return chosen or [table.only_numeric(taken)]
-
-
-def _columns(
-    table: Table, numbers: list[int], keys: list[int]
-) -> tuple[list[NDArray], list[NDArray]]:
-    converters = [_as_floats] * len(numbers) + [_as_keys] * len(keys)
-    parts: list[list[NDArray]] = [[] for _ in converters]
-    for chunk in (chunk for part in table.parts(numbers, keys) for chunk in part()):
-        for found, convert, column in zip(parts, converters, chunk, strict=True):
-            found.append(convert(column))
-    empty = np.empty(0, np.float32)
-    columns = [found[0] if len(found) == 1 else np.concatenate(found or [empty]) for found in parts]
-    if not table.in_memory:
-        for index, column in zip(numbers, columns, strict=False):
-            warn_of_codes(column, table.names[index])
-    return columns[: len(numbers)], columns[len(numbers) :]
-
-
-def _as_floats(column: Any) -> NDArray:
-    column = on_host(column)
-    return np.ma.filled(column if column.dtype.kind == "f" else column.astype(float), np.nan)
-
-
-def _as_keys(column: Any) -> NDArray:
-    is_arrow = hasattr(column, "to_pylist")
-    return np.asarray(column.to_pylist(), object) if is_arrow else np.asarray(column)
 
 
 def _add_censoring(

@@ -106,7 +106,7 @@ def _outcome(
     if not model.recording.binned and recorded.spread is None:
         notes += _size_notes(model.levels, recorded.n)
     if type(n) is not int:
-        n = moved(n, lib, lib.asarray(np.zeros((), np.int64)).dtype)
+        n = moved(n, lib, lib.index_dtype)
     elif batch:
         n = SharedSize(n)
     frame = shares = counts = None
@@ -116,9 +116,7 @@ def _outcome(
         shares = _for_each_sample(lib, recorded, batch).p
     if outliers:
         sides = (xp.round(side[..., 0]) for side in outliers[:2])
-        counts = tuple(
-            lib.output(side, lib.asarray(np.zeros((), np.int64)).dtype) for side in sides
-        )
+        counts = tuple(lib.output(side, lib.index_dtype) for side in sides)
     if mass and frame:
         value, share = mass
         if model.recording.hole:  # Some of the other values were rounded to the mass too.

@@ -1,7 +1,7 @@
 """The result of a fit. It stores the estimates, and derives the rest when asked."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import field
 from fractions import Fraction
 from typing import Any
 
@@ -36,7 +36,6 @@ from .distribution import Fitted
 from .model import Model
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class Fit(Batch):
     """A fitted distribution, or a batch of them.
 

@@ -17,6 +17,12 @@ SHOWN_ROWS = 10
 
 
 class Batch(Record):
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            for part in value if type(value) is tuple else (value,):
+                if type(part) is np.ndarray:
+                    part.setflags(write=False)
+
     def _shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 

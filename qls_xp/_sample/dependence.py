@@ -20,7 +20,7 @@ def dependence_notes(source: Source | None) -> list[str]:
     if source is None or source.traced:
         return []
     for stretches in source.stretches():
-        if kind := _dependent_in([np.asarray(run, np.float64) for run in stretches]):
+        if kind := _dependent_in([np.asarray(run, np.float64) for run in stretches[:-1]]):
             return [
                 f"neighbouring values are alike in {kind}, so the intervals and p-values, which "
                 "assume independence, are too confident; use qls.Sample(x, blocks=50), with "

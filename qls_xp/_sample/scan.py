@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends import ReadOptions, TableScan, open_scan
+from qls_backends import ReadOptions, naming, open_table, scan_of
 
 from .._common.checks import one_of
 from .sample import Sample, limits_of
@@ -65,8 +65,10 @@ def scan(
     options = ReadOptions(
         names, decimal, delimiter, encoding, sheet, skip, tuple(map(str, codes)), detection_limit
     )
-    found = open_scan(source, column, dtype, options)
-    if isinstance(found, TableScan) and (signs := found.table.censoring(found.column)) is not None:
+    name, table = open_table(source, options, column is not None, dtype)
+    with naming(name):
+        found = scan_of(name, table, column)
+    if (signs := found.censoring()) is not None:
         (values,) = found.chunks()
         limits = limits_of(values, signs)
         return Sample(values if any(map(np.ndim, limits)) else found, censored=limits)

@@ -1,7 +1,7 @@
 """Tukey's fences, and levels that clear the outliers beyond them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from qls_backends import NUMPY, STATIC, Record, moved, on_its_device
@@ -14,7 +14,6 @@ QUARTILES = levels(0.25, 0.75, 2)
 FENCE = 1.5
 
 
-@dataclass(frozen=True, eq=False)
 class OutlierScreen(Record):
     """The result of `screen_outliers`. The counts are of values strictly beyond a fence."""
 

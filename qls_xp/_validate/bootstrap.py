@@ -185,7 +185,7 @@ def _resampled(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any
     """A resample's quantiles are the data's order statistics of rank ``ceil(n U)``."""
     xp, ((estimate, frame, _), (places, down, up, lead), ordered) = lib.xp, operands
     moves = lib.clip(xp.ceil(frame.n[..., None] * deviations - lead), down, up)
-    index_type = lib.asarray(np.zeros((), np.int64)).dtype
+    index_type = lib.index_dtype
     y = xp.take_along_axis(ordered[None, ...], xp.astype(places + moves, index_type), axis=-1)
     known = Known(estimate.loc, estimate.scale)
     found = solve(lib, model, frame, y, known, lib.asarray(OK), estimate, roughly=True)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from .._export.batch import Batch, taken
 from .summaries import fitted_rows, quantile_interval, rows_of, sample_blocks
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap(Batch):
     """The result of `bootstrap`, named as in `scipy.stats.bootstrap`.
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,6 @@ VISIBLE_MISFIT = 0.1
 LINE = 88
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class ComparisonRow(Record):
     """One family's score and tests. ``statistic``, ``pvalue`` and ``misfit`` are out of sample.
 
@@ -84,7 +83,6 @@ class ComparisonRow(Record):
         return repr(self.out_of_sample) if self.fit._shape() else _table((self,))
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Batch):
     """The result of `compare`, which prints as a verdict and a table.
 

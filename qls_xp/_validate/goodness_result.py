@@ -1,7 +1,7 @@
 """The result of a test of fit."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from qls_backends import STATIC, Array, Labels, library_of
@@ -15,7 +15,6 @@ from .null import Null
 NAMES = {"in": "in-sample", "out": "out-of-sample"}
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit(Batch):
     """The result of `goodness_of_fit`.
 

@@ -87,7 +87,7 @@ def test_tiny_float32_values(cupy, scale, shape, rng):
 def test_a_missed_bracket_costs_passes_but_not_the_answer(
     cupy, counting, monkeypatch, deviations, fewest, most, rng
 ):
-    from qls_backends.kernels import brackets
+    from qls_backends.kernels.cuda import brackets
 
     x = rng.standard_normal(LONG, np.float32)
     on_device = cupy.asarray(x)
@@ -142,7 +142,7 @@ def test_the_machine_code(architecture):
 
 
 def races_with(cupy, counting, monkeypatch, edit, rng):
-    from qls_backends.kernels import cuda
+    from qls_backends.kernels.cuda import launch as cuda
     from qls_backends.kernels.rows import rows_of
 
     format, x = (
@@ -182,7 +182,7 @@ def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, monkeypatch,
     [("return low;", "return low", "failed"), ("+ at] = key;", "+ at] = key + 1;", "disagrees")],
 )
 def test_a_bad_kernel_falls_back_to_sorting(cupy, monkeypatch, old, new, message, rng):
-    from qls_backends.kernels import cuda
+    from qls_backends.kernels.cuda import launch as cuda
     from qls_backends.sources import cuda_source
 
     original, x = cuda.kernel_source, rng.standard_normal(500)

@@ -177,7 +177,7 @@ def test_types_of_under_a_byte(jax, dtype, rng):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_first_digit_spreads_data_that_are_far_from_zero(jax, x64, dtype, rng):
-    from qls_backends.kernels import jax_radix as radix
+    from qls_backends.kernels.jax import radix
 
     x = jax.numpy.asarray(rng.normal(1000, 1, 100_000).astype(dtype))
     low, high = radix.sampled_range(x[None], jax.numpy.array([5000, 95_000]), x.dtype, False)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import qls_xp as qls
-from qls_backends.kernels import cpu
+from qls_backends.kernels.cpu import compiled as cpu
 from qls_backends.runtime.threads import cpu_quota
 from qls_backends.sources.host import TiledRows
 from support import dense

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qls_xp as qls
-from qls_backends.kernels import cpu
+from qls_backends.kernels.cpu import compiled as cpu
 from qls_backends.kernels.grid import KEEP, SKIP, Plan
 from qls_backends.kernels.keys import key_format
 from qls_backends.kernels.portable import PortableKernel

@@ -14,7 +14,16 @@ ROOT = Path(__file__).parents[2]
 FRONT, BACK = ROOT / "qls_xp", ROOT / "backends" / "qls_backends"
 # A layer imports only from those before it.
 LAYERS = {
-    "qls_backends": ["runtime", "kernels", "selection", "arrays", "sources", "__init__"],
+    "qls_backends": [
+        "runtime",
+        "arrays",
+        "kernels",
+        "selection",
+        "adapters",
+        "io",
+        "sources",
+        "__init__",
+    ],
     "qls_xp": [
         "_common",
         "families",

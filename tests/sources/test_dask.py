@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qls_xp as qls
-from qls_backends.kernels.cpu import CompiledKernel
+from qls_backends.kernels.cpu.compiled import CompiledKernel
 from qls_backends.sources import streamed
 from support import dense
 from support.samples import HARD, sorted_valid

@@ -22,7 +22,7 @@ from astropy.utils.masked import Masked
 from scipy import sparse
 
 import qls_xp as qls
-from qls_backends.sources import stores
+from qls_backends.sources import chunked
 
 X = np.random.default_rng(0).normal(50, 3, 400).round(2)
 HIDDEN = np.arange(400) % 3 == 0
@@ -78,7 +78,7 @@ def test_an_unknown_store_is_read_by_the_calling_thread_alone(monkeypatch):
             assert threading.current_thread() is threading.main_thread()
             return X[index]
 
-    monkeypatch.setattr(stores, "PART", 16)
+    monkeypatch.setattr(chunked, "PART", 16)
     assert same(qls.scan(Store()))
 
 

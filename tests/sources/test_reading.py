@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 
 import qls_xp as qls
-from qls_backends.sources.text import parsed
-from qls_backends.sources.text.numbers import parse
+from qls_backends.io.text import parsed
+from qls_backends.io.text.numbers import parse
 from qls_xp import QLSWarning
 
 SMALL, LARGE = 40, 30_000  # The large files go to PyArrow first.

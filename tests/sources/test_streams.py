@@ -13,7 +13,7 @@ import zarr
 
 import qls_xp as qls
 from qls_backends.runtime import progress
-from qls_backends.sources import stores
+from qls_backends.sources import chunked
 from support import dense
 from support.samples import HARD, sorted_valid
 
@@ -78,7 +78,7 @@ FORMS = [as_npy, as_raw, as_memmap, as_parquet, as_folder, as_zarr, as_hdf5, as_
 )
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_every_source_equals_memory(form, kind, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr(stores, "PART", 1 << 12)
+    monkeypatch.setattr(chunked, "PART", 1 << 12)
     x = HARD[kind](rng, 200_001)
     found, expected = (
         qls.quantiles(data, dense.P, nan_policy="omit") for data in (form(x, tmp_path), x)

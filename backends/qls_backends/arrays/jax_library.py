@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from numpy.typing import NDArray
 
-from ..kernels.jax_radix import varying, varying_axes
 from ..runtime.errors import not_real
 from ..runtime.partial import Partial
 from ..runtime.types import Array
 from .jax_draws import map_replicates
+from .jax_sharding import varying, varying_axes
 from .jax_special import FUNCTIONS, differenced
 from .library import ArrayLibrary, State
 from .replicates import Replicates, seed_from

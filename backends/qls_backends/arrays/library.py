@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..runtime.errors import not_real
 from ..runtime.partial import Partial
-from ..runtime.types import Array
+from ..runtime.types import Array, DType
 from .normal_quantile import normal_quantile
 from .replicates import Replicates
 
@@ -32,6 +32,11 @@ class ArrayLibrary:
     def work_dtype(self) -> Any:
         """The type for algebra on quantiles: the widest float that the device has."""
         return _widest_float(self)
+
+    @property
+    def index_dtype(self) -> DType:
+        """The widest integer that the device has."""
+        return self.asarray(np.zeros((), np.int64)).dtype
 
     def result_dtype(self, dtype: Any) -> Any:
         xp = self.xp

@@ -1,4 +1,4 @@
-"""Keys: signed integers that sort as the values do, with NaN last. cpp/keys.hpp makes the same."""
+"""Keys: signed integers that sort as the values do, with NaN last. keys.hpp makes the same."""
 
 import functools
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The warning that both packages give, and the errors that many sources share."""
+"""The warnings that both packages give, and the errors that many sources share."""
 
 import sys
 import warnings
@@ -11,13 +11,25 @@ class QLSWarning(UserWarning):
     __module__ = "qls_xp"
 
 
-def warn(message: str) -> None:
+class ReadingWarning(QLSWarning):
+    """Something in a file or a column was left out, rescaled or guessed."""
+
+    __module__ = "qls_xp.warnings"
+
+
+class SlowPathWarning(QLSWarning):
+    """The tuned kernel cannot be used. The result is the same."""
+
+    __module__ = "qls_xp.warnings"
+
+
+def warn(message: str, category: type[QLSWarning] = ReadingWarning) -> None:
     """Warn at the first caller outside this library."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("qls_xp", "qls_backends")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, QLSWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def data_changed() -> ValueError:

@@ -1,13 +1,15 @@
-"""Immutable results that are JAX pytrees, without importing JAX."""
+"""Immutable dataclasses that are JAX pytrees whenever JAX is imported, without importing it."""
 
 import dataclasses
+import importlib.util
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self, TypeVar, dataclass_transform
 
-import numpy as np
+STATIC = {"role": "static"}  # Part of the structure.
+HOST_ONLY = {"role": "dropped"}  # A transformation leaves it at its default.
 
-STATIC = {"static": True}
+Nested = TypeVar("Nested")
 
 _unregistered: list[type] = []
 
@@ -16,43 +18,77 @@ class SharedSize(int):
     """The size of every sample in a batch. It is no leaf, so the batch can be mapped over."""
 
 
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
 class Record:
-    """Base of frozen dataclasses. A field is a leaf unless its metadata is ``STATIC``."""
+    """Makes each subclass a frozen dataclass. A field without metadata holds leaves."""
 
     def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         _unregistered.append(cls)
+        if "jax" in sys.modules:
+            _register_with_jax()
 
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if type(value) is np.ndarray:
-                value.setflags(write=False)
-            elif type(value) is tuple:
-                for part in value:
-                    if type(part) is np.ndarray:
-                        part.setflags(write=False)
-        if _unregistered and "jax.tree_util" in sys.modules:
-            register_with_jax()
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
+    def _replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return type(self)(**vars(self) | changes)
 
 
-def register_with_jax() -> None:
-    tree_util = sys.modules["jax.tree_util"]
-    while _unregistered and dataclasses.is_dataclass(_unregistered[-1]):
-        tree_util.register_dataclass(_unregistered.pop())
-    if tree_util.tree_leaves(SharedSize(1)):
-        tree_util.register_static(SharedSize)
-
-
-def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
+def map_arrays(function: Callable[[Any], Any], tree: Nested) -> Nested:
     """Apply a function to each array in nested records, tuples and lists."""
     if isinstance(tree, Record):
-        leaves = (field.name for field in dataclasses.fields(tree) if not field.metadata)  # type: ignore[arg-type]
-        changes = {name: map_arrays(function, getattr(tree, name)) for name in leaves}
-        return dataclasses.replace(tree, **changes)  # type: ignore[type-var]
+        leaves = _fields(type(tree), None)
+        return tree._replace(**{name: map_arrays(function, getattr(tree, name)) for name in leaves})
     if isinstance(tree, tuple | list):
         parts = [map_arrays(function, part) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
     return function(tree) if hasattr(tree, "dtype") else tree
+
+
+def arrays_in(tree: Any) -> list[Any]:
+    """Return the arrays in the order in which `map_arrays` meets them."""
+    found: list[Any] = []
+    map_arrays(found.append, tree)
+    return found
+
+
+def _fields(kind: Any, role: str | None) -> list[str]:
+    fields = kind.__dataclass_fields__.items()
+    return [name for name, field in fields if field.metadata.get("role") == role]
+
+
+def _register_with_jax() -> None:
+    from jax import tree_util
+
+    while _unregistered:
+        kind = _unregistered.pop()
+        roles = (_fields(kind, role) for role in (None, "static", "dropped"))
+        tree_util.register_dataclass(kind, *roles)
+    if tree_util.tree_leaves(SharedSize(1)):
+        tree_util.register_static(SharedSize)
+
+
+class _JaxWatcher:
+    """An import hook, since JAX has no way for a class to declare itself a pytree."""
+
+    searching = False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != "jax" or self.searching:
+            return None
+        self.searching = True
+        try:
+            spec: Any = importlib.util.find_spec(name)
+        finally:
+            self.searching = False
+        if spec and spec.loader:
+            execute = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (execute(module), _register_with_jax())
+        return spec
+
+
+if "jax" not in sys.modules:
+    sys.meta_path.insert(0, _JaxWatcher())

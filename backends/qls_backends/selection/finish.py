@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.cpu import cpu_kernel
+from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import KEEP, Grid, Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.rows import rows_of

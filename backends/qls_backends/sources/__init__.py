@@ -1,1 +1,1 @@
-"""Samples wherever they lie: memory, a device, Dask, files and stores."""
+"""Whatever can be swept: memory, a device, chunks and Dask."""

@@ -11,10 +11,10 @@ from ..arrays.cupy_library import cupy_library
 from ..arrays.dispatch import moved
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
-from ..kernels.cuda import MAX_RANKS, CudaKernel
+from ..kernels.cuda.launch import MAX_RANKS, CudaKernel
 from ..kernels.keys import KeyFormat, has_keys, key_format
 from ..kernels.rows import Integers, Rows, packed_rows, rows_of
-from ..runtime.errors import warn
+from ..runtime.errors import SlowPathWarning, warn
 from ..runtime.types import Array
 from .host import RowsSource
 from .sorting import SortedSource
@@ -154,5 +154,8 @@ def _working_kernel(device: int, format: KeyFormat) -> bool:
         reason = "disagrees with a sort"
     except Exception as error:  # CuPy's compile and launch errors share no narrower base.
         reason = f"failed ({type(error).__name__}: {error})"
-    warn(f"the CUDA kernel for {format.dtype} {reason}, so samples are sorted, which is slower")
+    warn(
+        f"the CUDA kernel for {format.dtype} {reason}, so samples are sorted, which is slower",
+        SlowPathWarning,
+    )
     return False

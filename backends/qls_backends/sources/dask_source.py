@@ -11,44 +11,20 @@ import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
 
-from ..arrays.coerce import to_numpy
-from ..runtime.errors import empty_sample, not_real
+from ..adapters.values import on_host
+from ..adapters.weights import along_samples, mismatched
+from ..runtime.errors import empty_sample
 from ..runtime.progress import Meter, progress
 from ..runtime.threads import one_thread
 from .blocks import BlockedSource
+from .chunked import MAX_LANES, lane_pieces
 from .memory import memory_source
-from .parts import Piece, on_host, pieces_of
+from .parts import Piece, pieces_of
 from .source import Source, batch_of
-from .stores import MAX_LANES, lane_pieces
 from .streamed import StreamedSource
-from .weights import along_samples, mismatched
 
 FAN_IN = 8
 STREAMED_FROM = 1 << 20  # Shorter samples of a batch are whole in one task each.
-
-
-def to_dask_array(x: Any) -> Any:
-    if isinstance(x, da.Array):
-        to_numpy(np.empty(0, x.dtype))
-        return x
-    if not hasattr(x, "to_dask_array"):
-        raise TypeError(f"x must be a Dask array, Series or DataFrame, got {type(x).__name__}")
-    dtypes = [x.dtype] if x.ndim == 1 else list(x.dtypes)
-    for dtype in dtypes:
-        values = getattr(dtype, "categories", None)
-        unknown = values is not None and "__UNKNOWN_CATEGORIES__" in list(values[:1])
-        kind = dtype.kind if values is None else values.dtype.kind
-        is_text = kind in "MUScV" or str(dtype).startswith(("str", "large_str"))
-        if is_text and not unknown:
-            raise not_real(dtype)
-    dtype = np.float32 if all(dtype == np.float32 for dtype in dtypes) else np.float64
-    meta = np.empty((0, *x.shape[1:]), dtype)
-    return x.map_partitions(_as_floats, dtype, meta=meta)
-
-
-def _as_floats(partition: Any, dtype: Any) -> Any:
-    """As floats, nulls are NaN."""
-    return to_numpy(partition).astype(dtype, copy=False)
 
 
 def dask_source(
@@ -136,7 +112,7 @@ class DaskParts:
         self.count = len(blocks)
         self.steps: int | None = self.count
 
-    def fold(self, work: Any, merge: Any, chosen: Sequence[int], meter: Meter) -> Any:
+    def reduce(self, work: Any, merge: Any, chosen: Sequence[int], meter: Meter) -> Any:
         work, merge = _opaque(work), _opaque(merge)  # One copy of each in the graph.
         level = leaves = [dask.delayed(_work_on)(work, at, *self._blocks[at]) for at in chosen]
         while len(level) > 1:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..arrays.dispatch import moved
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
-from ..kernels.cpu import cpu_kernel
+from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Plan, Tally
 from ..kernels.portable import PortableKernel
 from ..kernels.rows import Integers, Rows

@@ -11,10 +11,11 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from ..arrays.jax_sharding import varying_axes
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
-from ..kernels.cpu import call_with_subnormals
-from ..kernels.jax_radix import count_keys, radix_select, sort_select, to_keys, varying_axes
+from ..kernels.cpu.compiled import call_with_subnormals
+from ..kernels.jax.radix import count_keys, radix_select, sort_select, to_keys
 from ..kernels.keys import has_keys
 from ..kernels.rows import block_bounds, rows_of
 from ..runtime.types import Array

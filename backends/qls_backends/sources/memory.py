@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..adapters.groups import Groups
+from ..adapters.weights import checked_weights
 from ..arrays.numpy_library import NUMPY
 from ..kernels.keys import has_keys, keyed_dtype
 from ..kernels.rows import packed_rows, rows_of
 from ..runtime.errors import empty_sample
 from .blocks import block_indices
-from .groups import Groups
 from .host import HostSource
 from .parts import LocalParts, by_group, pieces_of
 from .sorting import SortedSource
 from .source import Source, batch_of, samples_last
 from .streamed import StreamedSource
-from .weights import checked_weights
 
 STREAMED_FROM = 1 << 16
 PART = 1 << 19

@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.coerce import package_of, to_numpy, without_unit
+from ..adapters.alignment import axis_named, split_columns
+from ..adapters.groups import Groups, find_groups, key_columns, key_names
+from ..adapters.labels import Labels, labels_of, numbered
+from ..adapters.values import package_of, unwrapped
+from ..adapters.weights import Weights, along_samples, checked_weights, mismatched
 from ..arrays.dispatch import library_of, moved
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
+from ..io.store import Store, is_store
 from ..kernels.rows import rows_of
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis
-from .groups import Groups, find_groups, key_columns, key_names
+from .chunked import store_source
 from .host import HostSource
-from .labels import Labels, column_names, labels_of, numbered
 from .memory import PART, copied_source, grouped_source, in_place, memory_source
 from .parts import by_group
-from .scans import Scan, StoreScan
+from .scan import Scan, StoreScan
 from .sorting import SortedSource
 from .source import Source, sample_axes, samples_last
-from .stores import Store, is_store, store_source
-from .weights import Weights, along_samples, checked_weights, mismatched
 
 
 def open_source(
@@ -42,11 +44,11 @@ def open_source(
     if is_store(x):
         x = StoreScan(type(x).__name__, Store(x))
     if dim is not None:
-        axis = _axis_named(x.store.array if isinstance(x, StoreScan) else x, dim)
+        axis = axis_named(x.store.array if isinstance(x, StoreScan) else x, dim)
     if isinstance(x, Scan):
         return x.open(axis, weights, by)
-    x, weights, keys, names = _split_columns(x, weights, by)
-    array, unit = _unwrapped(x)
+    x, weights, keys, names = split_columns(x, weights, by)
+    array, unit = unwrapped(x)
     axes = sample_axes(axis, array.shape)
     if keys and len(axes) > 1:
         raise ValueError("by needs samples along one axis; flatten x and the keys first")
@@ -55,7 +57,7 @@ def open_source(
         column = weights.column
         if package_of(x) == package_of(column) == "xarray":
             column = column.broadcast_like(x).transpose(*x.dims)
-        column = column if hasattr(column, "to_dask_array") else _unwrapped(column)[0]
+        column = column if hasattr(column, "to_dask_array") else unwrapped(column)[0]
     labels = labels_of(x, axes, array.ndim, unit)
     if hasattr(array, "__dask_graph__"):
         from .dask_source import dask_source
@@ -74,16 +76,6 @@ def open_source(
     return source
 
 
-def as_array(x: Any) -> tuple[ArrayLibrary, Array]:
-    """Return a small argument as an array in its own library. Masked entries are NaN."""
-    array = _unwrapped(x)[0]
-    if hasattr(array, "__dask_graph__"):
-        array = array.compute()
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(array.astype(NUMPY.result_dtype(array.dtype)), math.nan)
-    return library_of(array), array
-
-
 def rows_by_group(by: Any, length: int) -> tuple[Labels, list[NDArray[np.intp]]]:
     """Return the groups' labels, and the positions of each one's rows."""
     keys = key_columns(by)
@@ -93,79 +85,6 @@ def rows_by_group(by: Any, length: int) -> tuple[Labels, list[NDArray[np.intp]]]
     order, sizes = by_group(np.arange(length), moved(groups.codes, NUMPY, np.int32), groups.size)
     found = {name: key[sizes > 0] for name, key in zip(key_names(keys), groups.keys, strict=True)}
     return Labels().grouped(found), np.split(order, sizes[sizes > 0].cumsum()[:-1])
-
-
-def _axis_named(x: Any, dim: Any) -> tuple[int, ...]:
-    dims = getattr(x, "dims", None) if package_of(x) == "xarray" else getattr(x, "dimensions", None)
-    if dims is None:
-        raise TypeError(f"dim is for xarray, and x is a {type(x).__name__}; use axis=")
-    wanted = list(dim) if isinstance(dim, list | tuple) else [dim]
-    if missing := [name for name in wanted if name not in dims]:
-        raise ValueError(f"x has no dimension {missing[0]!r}; it has {tuple(dims)}")
-    return tuple(list(dims).index(name) for name in wanted)
-
-
-def _split_columns(
-    x: Any, weights: Weights | None, by: Any
-) -> tuple[Any, Weights | None, list[Any], list[str]]:
-    """Take the columns that ``weights`` and ``by`` name out of a table."""
-    columns, used = column_names(x), []
-    named = columns if columns is not None else list(getattr(x, "coords", ()))
-
-    def resolved(column: Any, argument: str) -> Any:
-        if not isinstance(column, str):
-            _check_same_order(x, column, argument)
-            return column
-        is_derived = columns is None and column.partition(".")[0] in named  # As in time.month.
-        if column not in named and not is_derived:
-            has = (
-                f"x has only {named}" if named else "x has no named columns; pass the column itself"
-            )
-            raise ValueError(f"{argument} names {column!r}, but {has}")
-        used.append(column)
-        return x[column]
-
-    keys = [] if by is None else key_columns(by)
-    could_be_names = isinstance(by, list | tuple) and 0 < len(by) <= len(named)
-    if could_be_names and all(isinstance(key, str) and key in named for key in by):
-        keys = list(by)
-    names = key_names(keys)
-    keys = [resolved(key, "by") for key in keys]
-    if weights:
-        weights = weights._replace(column=resolved(weights.column, weights.name))
-    if columns is not None and used:
-        rest = [name for name in columns if name not in used]
-        if not rest:
-            raise ValueError("x has no column left for the values")
-        x = x[rest[0]] if len(rest) == 1 else x.select(rest) if hasattr(x, "select") else x[rest]
-    return x, weights, keys, names
-
-
-def _check_same_order(x: Any, column: Any, argument: str) -> None:
-    """pandas would match rows by their index, and we match them by position."""
-    if not package_of(x) == package_of(column) == "pandas":
-        return
-    ours, theirs = getattr(x, "index", None), getattr(column, "index", None)
-    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-        return
-    if ours.isin(theirs).all():
-        raise ValueError(
-            f"{argument} has the index of x in another order; align it with reindex, "
-            "or pass its to_numpy() to match by position"
-        )
-
-
-def _unwrapped(x: Any) -> tuple[Array, str | None]:
-    if package_of(x) == "xarray" and hasattr(x, "data"):  # It wraps any of the others.
-        x = x.data
-    x, unit = without_unit(x)
-    if package_of(x) != "xarray" and hasattr(x, "__dask_graph__"):
-        from .dask_source import to_dask_array
-
-        return to_dask_array(x), unit
-    if isinstance(x, Scan):
-        raise TypeError(f"an array in memory is needed here, got {x!r}")
-    return (to_numpy(x) if library_of(x) is NUMPY else x), unit
 
 
 def _beside(
@@ -256,7 +175,7 @@ def _grouped(
     weights = weights if weighted_by is None else checked_weights(library, weights, weighted_by)
     order, lengths = _order_of_groups(groups, rows.shape[:-1])
     present = lengths.reshape(groups.size, -1)[:, 0] > 0
-    order = moved(order, library, library.asarray(np.zeros((), np.int64)).dtype)
+    order = moved(order, library, library.index_dtype)
     values, weights = (
         part if part is None else library.xp.take(library.xp.reshape(part, (-1,)), order)
         for part in (rows, weights)

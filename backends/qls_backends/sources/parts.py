@@ -9,15 +9,14 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.coerce import to_numpy
-from ..arrays.dispatch import library_of
+from ..adapters.groups import find_groups
+from ..adapters.values import on_host
+from ..adapters.weights import checked_weights, mismatched
 from ..arrays.numpy_library import NUMPY
-from ..kernels.cpu import cpu_kernel
+from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.keys import keyed_dtype
 from ..runtime.progress import Meter
 from ..runtime.threads import get_num_threads, map_in_threads, one_thread
-from .groups import find_groups
-from .weights import checked_weights, mismatched
 
 Result = TypeVar("Result")
 
@@ -39,7 +38,7 @@ class Parts(Protocol):
     repeatable: bool  # Whether a part is sure to give the same values each time.
     steps: int | None  # That the progress of a whole pass takes.
 
-    def fold(
+    def reduce(
         self,
         work: Work[Result],
         merge: Callable[[Result, Result], Result],
@@ -60,7 +59,7 @@ class LocalParts:
         self.readers = self.readers or [tuple]
         self.count = len(self.readers)
 
-    def fold(
+    def reduce(
         self,
         work: Work[Result],
         merge: Callable[[Result, Result], Result],
@@ -89,11 +88,6 @@ class LocalParts:
         for other in others:
             result = merge(result, other)
         return result
-
-
-def on_host(chunk: Any) -> NDArray:
-    library = library_of(chunk)
-    return to_numpy(chunk if library is NUMPY else library.to_host(chunk))
 
 
 def pieces_of(

@@ -1,80 +1,167 @@
-"""Describes samples outside memory."""
+"""What ``qls.scan`` returns: a description of data outside memory, that can be opened."""
 
-import os
-from collections.abc import Iterable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arrays.coerce import one_shot, package_of
-from .formats.binary import ArrayTable, raw_array
-from .formats.chunks import ChunkTable
-from .formats.detect import SIGNATURES, open_table
-from .formats.files import files_at, naming
-from .scans import Scan, TableScan
-from .table import ReadOptions, Table
+from ..adapters.groups import key_columns, key_names
+from ..adapters.labels import labels_of
+from ..adapters.values import package_of, without_unit
+from ..adapters.weights import Weights, mismatched
+from ..io.arrays import ArrayTable
+from ..io.store import Store
+from ..io.table import Chunks, Table
+from ..runtime.types import Array, Axis
+from .chunked import store_source
+from .parts import LocalParts, Piece, pieces_of
+from .source import Source, sample_axes
+from .streamed import StreamedSource
 
 
-def open_scan(source: Any, column: str | int | None, dtype: Any, options: ReadOptions) -> Scan:
-    paths: Any = [source] if isinstance(source, str | os.PathLike) else source
-    is_path = isinstance(paths, list | tuple) and paths and isinstance(paths[0], str | os.PathLike)
-    if dtype is not None:
-        if not is_path or len(paths) > 1 or column is not None:
-            raise ValueError("dtype is only for the path of one raw binary file, with no column")
-        return _raw_scan(os.fspath(paths[0]), np.dtype(dtype), options)
-    if is_path:
-        name = os.fspath(paths[0])
-        table = open_table([*map(os.fspath, paths)], options)
-    else:
-        name, table = type(source).__name__, _table_of(source, column, options)
-        table.origin = id(source)
-    with naming(name):
-        return scan_of(name, table, column)
+class Scan:
+    """A sample outside memory. Pass it wherever ``x`` goes."""
+
+    name: str
+
+    def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        raise NotImplementedError
+
+    def chunks(self) -> Iterator[Any]:
+        """Yield the values of one column, in order."""
+        raise NotImplementedError
+
+    def censoring(self) -> Array | None:
+        """Return -1 for each value that was written as <limit, and 1 for >limit, if any was."""
+        return None
+
+    def __repr__(self) -> str:
+        return f"<scan of {self.name}>"
+
+
+@dataclass(frozen=True, repr=False)
+class TableScan(Scan):
+    name: str
+    table: Table
+    column: int
+
+    def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        sample_axes(axis, (None,))
+        keys, table = _key_list(by), self.table
+        weighted_by, others = weights and weights.name, [weights.column] if weights else []
+        positions = [self._position(column) for column in (*others, *keys)]
+        if None in positions:
+            return zipped(self, weights, keys, key_names(keys))
+        numbers, labels = [self.column, *positions[: len(others)]], positions[len(others) :]
+        readers = [partial(_pieces, weighted_by, part) for part in table.parts(numbers, labels)]
+        parts = LocalParts(readers, table.rows, table.repeatable, table.thread_safe)
+        source = StreamedSource(parts, (), None, weighted_by, [table.names[at] for at in labels])
+        source.labels = source.labels or labels_of(None, (0,), 1, table.unit(self.column))
+        return source
+
+    def chunks(self) -> Iterator[Any]:
+        return (chunk[0] for part in self.table.parts([self.column], []) for chunk in part())
+
+    def censoring(self) -> Array | None:
+        return self.table.censoring(self.column)
+
+    def _position(self, column: Any) -> Any:
+        """Return None for a column from elsewhere."""
+        if isinstance(column, str):
+            return self.table.find(column)
+        is_own = isinstance(column, TableScan) and column.table.origin == self.table.origin
+        return column.column if is_own else None
+
+
+@dataclass(frozen=True, repr=False)
+class StoreScan(Scan):
+    name: str
+    store: Store
+    beside: Callable[[Any], "Scan"] | None = None  # Opens another array of the same file.
+
+    def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        shape = self.store.shape
+        axes = sample_axes(axis, shape)
+        keys = _key_list(by)
+        if keys and len(shape) > 1:
+            raise ValueError(f"by needs one column of values, and {self!r} has shape {shape}")
+        stores = [self.store]
+        arguments = [weights] * bool(weights) + [(key, "by") for key in keys]
+        for column, argument in arguments:  # type: ignore[misc]
+            if isinstance(column, str):
+                if not self.beside:
+                    raise ValueError(
+                        f"{argument} names {column!r}, but {self!r} has no named columns; "
+                        "pass an array or a scan"
+                    )
+                column = self.beside(column)
+            if isinstance(column, TableScan):
+                return zipped(self, weights, keys, key_names(keys))
+            array = column.store if isinstance(column, StoreScan) else Store(np.asanyarray(column))
+            if array.shape != shape:
+                raise mismatched(argument, array.shape, shape)
+            stores.append(array)
+        source = store_source(stores, axes, weights and weights.name, key_names(keys))
+        array = self.store.array
+        unit = (
+            self.store.unit or without_unit(array[:0] if package_of(array) == "numpy" else None)[1]
+        )
+        source.labels = source.labels or labels_of(array, axes, len(shape), unit)
+        return source
+
+    def chunks(self) -> Iterator[Any]:
+        starts = range(0, self.store.shape[0], 1 << 20)
+        return (self.store[(slice(start, start + (1 << 20)),)] for start in starts)
 
 
 def scan_of(name: str, table: Table, column: str | int | None) -> Scan:
     if isinstance(table, ArrayTable):
-        return table.scan(column)
+        beside = partial(scan_of, name, table) if table.lone is None else None
+        return StoreScan(name, table.store(column), beside)
     index = table.only_numeric() if column is None else table.find(column)
     table.parts([index], [])  # So that a fault in the file shows at once.
     return TableScan(f"column {table.names[index]!r} of {name}", table, index)
 
 
-def _raw_scan(name: str, dtype: np.dtype, options: ReadOptions) -> Scan:
-    file, *others = files_at(name)
-    if others:
-        raise ValueError(f"{name} names several files; dtype is for one raw binary file")
-    if file.start().startswith(SIGNATURES) or name.endswith((".npy", ".parquet", ".csv", ".tsv")):
-        raise ValueError(f"{name} states its own type; dtype is only for raw binary files")
-    return ArrayTable.of_array(name, raw_array(file, dtype), options).scan(None)
+def zipped(
+    scan: Scan, weights: Weights | None, keys: Sequence[Any], names: Sequence[str]
+) -> Source:
+    """Read columns from different places side by side."""
+    columns = [scan, *([weights.column] if weights else []), *keys]
+    if any(isinstance(column, str) for column in columns):
+        raise ValueError("name all of the other columns, or pass all of them as arrays or scans")
+    argument = weights.name if weights else "by"
+
+    def chunks() -> Iterator[list[Any]]:
+        streams = [
+            filter(len, column.chunks() if isinstance(column, Scan) else [np.asanyarray(column)])
+            for column in columns
+        ]
+        held: list[Any] = [()] * len(streams)
+        while True:
+            held = [
+                part if len(part) else next(s, ()) for part, s in zip(held, streams, strict=True)
+            ]
+            size = min(map(len, held))
+            if not size:
+                break
+            yield [part[:size] for part in held]
+            held = [part[size:] for part in held]
+        if any(map(len, held)):
+            raise ValueError(f"{argument} and x differ in length: they must have the same rows")
+
+    parts = LocalParts([partial(_pieces, weights and weights.name, chunks)], repeatable=False)
+    return StreamedSource(parts, (), None, weights and weights.name, names)
 
 
-def _table_of(source: Any, column: Any, options: ReadOptions) -> Table:
-    kind = type(source).__name__
-    if isinstance(source, Iterator) or kind == "RecordBatchReader":
-        raise one_shot()
-    is_lazy = hasattr(source, "__dask_graph__") and package_of(source) != "pint"
-    if is_lazy and source.__dask_graph__() is not None:
-        raise TypeError("a Dask collection needs no scan: pass it as x")
-    if isinstance(getattr(source, "dtype", None), np.dtype) and not hasattr(source, "iloc"):
-        return ArrayTable.of_array(kind, source, options)
-    if isinstance(source, Mapping) or hasattr(source, "variables"):
-        arrays = source if isinstance(source, Mapping) else source.variables
-        return ArrayTable(kind, {str(key): _opener(arrays, key) for key in arrays}, options)
-    if package_of(source) in ("pyarrow", "polars", "duckdb", "_duckdb") or hasattr(
-        source, "__arrow_c_stream__"
-    ):
-        from .formats.arrow import arrow_table, is_arrow_source
-
-        if is_arrow_source(source):
-            return arrow_table(source, options)
-    if hasattr(source, "shape") or not (callable(source) or isinstance(source, Iterable)):
-        raise TypeError(
-            f"source must be a path, a chunked array or a source of chunks, got {kind}; "
-            "data in memory need no scan"
-        )
-    return ChunkTable(source if callable(source) else lambda: source, column is not None, options)
+def _pieces(weighted_by: str | None, part: Chunks) -> Iterator[Piece]:
+    return itertools.chain.from_iterable(pieces_of(0, weighted_by, *chunk) for chunk in part())
 
 
-def _opener(arrays: Any, key: Any) -> Any:
-    return lambda: array if hasattr(array := arrays[key], "shape") else np.asarray(array)
+def _key_list(by: Any) -> list[Any]:
+    if isinstance(by, list | tuple) and all(isinstance(key, str | Scan) for key in by):
+        return list(by)
+    return [] if by is None else key_columns(by)

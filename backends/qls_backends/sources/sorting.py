@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..arrays.dispatch import moved
 from ..arrays.library import ArrayLibrary
 from ..kernels.rows import block_bounds
+from ..runtime.records import map_arrays
 from ..runtime.types import Array
 from .source import Query, Selection, Source, one_size, stretch_slices, stretches_of
 
@@ -57,7 +58,10 @@ class SortedSource(Source):
         cuts = library.work(cuts) if library.is_traced(cuts) else moved(cuts, library)
         if blocks:
             lengths = np.diff(block_bounds(self._lengths, blocks))
-            parts = SortedSource(library, xp.reshape(self._values, (-1,)), None, lengths)
+            values, weights = map_arrays(
+                lambda array: xp.reshape(array, (-1,)), (self._values, self._weights)
+            )
+            parts = SortedSource(library, values, weights, lengths)
             parts.absolute = self.absolute
             return parts.count(cuts[..., None, :], strict)
         values, missing, weights = self._sorted
@@ -84,7 +88,7 @@ class SortedSource(Source):
 
     @functools.cached_property
     def _index(self) -> Any:
-        return self.library.asarray(np.zeros((), np.int64)).dtype
+        return self.library.index_dtype
 
     @functools.cached_property
     def _owners(self) -> Array:

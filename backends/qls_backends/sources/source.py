@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ..adapters.labels import Labels
 from ..arrays.library import ArrayLibrary
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis
-from .labels import Labels
 
 STRETCHES, STRETCH, STRETCHED_SAMPLES = 4, 2048, 8
 
@@ -85,7 +85,7 @@ class Source:
         raise NotImplementedError
 
     def stretches(self) -> list[list[NDArray]]:
-        """Return a few runs of consecutive values, for each of a few samples."""
+        """For each of a few samples: some runs of consecutive values, and last an even spread."""
         return []
 
     @property
@@ -101,9 +101,11 @@ class Source:
 def stretch_slices(length: int) -> list[slice]:
     size = min(length, STRETCH * STRETCHES)
     if size == length:
-        return [slice(0, length)]
+        return [slice(0, length)] * 2
     starts = np.linspace(0, length - STRETCH, STRETCHES).astype(np.int64).tolist()
-    return [slice(start, start + STRETCH) for start in starts]
+    step = length // STRETCH
+    spread = slice(length % STRETCH // 2, length % STRETCH // 2 + step * STRETCH, step)
+    return [*(slice(start, start + STRETCH) for start in starts), spread]
 
 
 def stretches_of(library: ArrayLibrary, rows: Array) -> list[list[NDArray]]:

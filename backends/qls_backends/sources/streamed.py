@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..adapters.labels import Labels
 from ..arrays.dispatch import moved
 from ..arrays.numpy_library import NUMPY
-from ..kernels.cpu import cpu_kernel
+from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Plan, Tally
 from ..kernels.rows import block_bounds
 from ..runtime.errors import data_changed, empty_sample
@@ -17,10 +18,9 @@ from ..runtime.progress import Meter, progress
 from ..runtime.types import Array
 from ..selection import driver
 from ..selection.lanes import Lane, memory_budget, shuffled
-from .labels import Labels
-from .part_work import Count, Glimpse, Report, Survey, Sweep, Task
 from .parts import Parts
 from .source import STRETCHED_SAMPLES, Query, Selection, Source, one_size, stack_rows
+from .tasks import Count, Glimpse, Report, Survey, Sweep, Task
 
 MAX_KEPT = 1 << 25
 
@@ -122,7 +122,7 @@ class StreamedSource(Source):
         return counts.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
 
     def stretches(self) -> list[list[NDArray]]:
-        found = [glimpse.stretches for glimpse in self._glimpses.values() if glimpse.stretches]
+        found = [[*runs, values] for values, _, runs in self._glimpses.values() if runs]
         return found[:STRETCHED_SAMPLES]
 
     def _lane(self, lane: Hashable, query: Query) -> Lane:
@@ -147,7 +147,7 @@ class StreamedSource(Source):
             return Meter("", None)
 
     def _run(self, task: Task, chosen: Sequence[int], meter: Meter) -> Report:
-        report = self._parts.fold(task, task.merge, chosen, meter)  # type: ignore[arg-type]
+        report = self._parts.reduce(task, task.merge, chosen, meter)  # type: ignore[arg-type]
         for part, checksum in report.checksums.items():
             if self._checksums.setdefault(part, checksum) != checksum:
                 raise data_changed()

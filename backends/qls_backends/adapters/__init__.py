@@ -1,0 +1,1 @@
+"""pandas, Polars, Arrow, xarray and units: values out, and labels aligned and kept."""

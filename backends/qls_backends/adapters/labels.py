@@ -1,0 +1,74 @@
+"""What the samples of a batch are called."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .values import package_of
+
+Coordinate = tuple[tuple[str, ...], NDArray]  # Its dimensions, and its values.
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Named dimensions with coordinates, as in xarray. ``keys`` names those that ``by`` made."""
+
+    dims: tuple[str, ...] = ()
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    keys: tuple[str, ...] = ()
+    unit: str | None = None
+
+    def grouped(self, keys: dict[str, NDArray]) -> "Labels":
+        """Return the labels with a first dimension for the groups."""
+        dim = next(iter(keys)) if len(keys) == 1 else "group"
+        coordinates = {name: ((dim,), values) for name, values in keys.items()}
+        return Labels((dim, *self.dims), coordinates | self.coordinates, tuple(keys), self.unit)
+
+    def take(self, index: tuple[Any, ...]) -> "Labels":
+        """Index the first dimensions, each by an integer, a slice or an array."""
+        chosen = dict(zip(self.dims, index, strict=False))
+        kept = tuple(dim for dim in self.dims if not isinstance(chosen.get(dim), int))
+        coordinates = {
+            name: (
+                tuple(dim for dim in dims if dim in kept),
+                np.asarray(values[tuple(chosen.get(dim, slice(None)) for dim in dims)]),
+            )
+            for name, (dims, values) in self.coordinates.items()
+        }
+        return dataclasses.replace(self, dims=kept, coordinates=coordinates)
+
+
+def column_names(x: Any) -> list[Any] | None:
+    """Return those of a table, and None for anything else."""
+    package = package_of(x)
+    if package == "pyarrow":
+        return getattr(x, "column_names", None)
+    is_table = package in ("pandas", "polars", "dask") and type(x).__name__ == "DataFrame"
+    return list(x.columns) if is_table else None
+
+
+def labels_of(x: Any, axes: tuple[int, ...], ndim: int, unit: str | None) -> Labels | None:
+    """Return the labels of the axes that are not the sample's."""
+    if package_of(x) == "xarray":
+        dims = tuple(str(dim) for axis, dim in enumerate(x.dims) if axis not in axes)
+        coordinates = {
+            str(name): (tuple(map(str, coordinate.dims)), coordinate.to_numpy())
+            for name, coordinate in getattr(x, "coords", {}).items()
+            if set(map(str, coordinate.dims)) <= set(dims)
+        }
+        return Labels(dims, coordinates, unit=unit or x.attrs.get("units"))
+    names = column_names(x)
+    if names is not None and axes == (0,):
+        values = np.fromiter(names, object)
+        return Labels(("column",), {"column": (("column",), values)}, unit=unit)
+    if package_of(x) == "pandas" and ndim == 2 and axes == (1,):
+        dim = str(x.index.name or "row")
+        return Labels((dim,), {dim: ((dim,), x.index.to_numpy())}, unit=unit)
+    return Labels(numbered(ndim - len(axes)), unit=unit) if unit else None
+
+
+def numbered(ndim: int) -> tuple[str, ...]:
+    return ("sample",) if ndim == 1 else tuple(f"dim_{axis}" for axis in range(ndim))

@@ -1,0 +1,1 @@
+"""From files and stores to columns. It knows nothing of selection."""

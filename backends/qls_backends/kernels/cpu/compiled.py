@@ -1,0 +1,139 @@
+"""The C++ kernels, in the best instruction set that this CPU has."""
+
+import functools
+import importlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.errors import SlowPathWarning, warn
+from ...runtime.threads import get_num_threads
+from ..grid import Grid, Plan, Tally
+from ..keys import KeyFormat, Keys, key_format
+from ..portable import PortableKernel
+from ..rows import Integers, Rows, rows_of
+from .scratch import scratch
+
+SLOW_FROM = 1 << 17
+
+
+class CompiledKernel(PortableKernel):
+    longest_row = 1 << 24
+
+    def __init__(self, format: KeyFormat, module: Any) -> None:
+        super().__init__(format)
+        self.tile = module.TILE
+        self._module = module
+        self._functions = module.wide if format.keys.itemsize == 8 else module.narrow
+
+    def grid(self, sample: Keys, cells: int) -> Grid:
+        return Grid.of(self._functions.plan(sample, cells), self.format)
+
+    def select(self, rows: Rows, ranks: Integers, threads: int) -> tuple[Keys, Integers]:
+        found = np.empty((rows.lengths.size, ranks.shape[-1]), self.format.keys)
+        nans = np.empty(rows.lengths.size, np.int64)
+        self._functions.select_rows(rows.for_kernel(self.format), ranks, found, nans, threads)
+        return found, nans
+
+    def sweep(
+        self, rows: Rows, plans: Sequence[Plan], tiles: Integers, threads: int
+    ) -> list[Tally]:
+        most = min(tiles.size * self.tile, int(rows.lengths[0]))
+        cells = [np.zeros(plan.actions.size, np.int64) for plan in plans]
+        buffers = [scratch(min(plan.capacity, most), self.format.keys) for plan in plans]
+        arguments = [
+            (plan.grid.pieces, plan.actions, counts, buffer)
+            for plan, counts, buffer in zip(plans, cells, buffers, strict=True)
+        ]
+        results = self._functions.sweep(rows.for_kernel(self.format), arguments, tiles, threads)
+        tallies = []
+        for counts, buffer, (nans, room, pairs) in zip(cells, buffers, results, strict=True):
+            tally = Tally(counts, nans, room=room)
+            if room <= buffer.size:
+                tally.kept.append(buffer[:room] if 2 * room > buffer.size else buffer[:room].copy())
+            if pairs:
+                ties = np.array(pairs)
+                tally.weighted.append((ties[::2].astype(self.format.keys), ties[1::2]))
+            tallies.append(tally)
+        return tallies
+
+    def count(self, rows: Rows, cuts: Keys, threads: int) -> Integers:
+        counts = np.zeros((cuts.shape[0], cuts.shape[1] + 1), np.int64)
+        self._functions.count_rows(rows.for_kernel(self.format), cuts, counts, threads)
+        return counts
+
+    def weigh_cells(self, values: NDArray, weights: NDArray, plan: Plan) -> tuple[NDArray, NDArray]:
+        sums, kept = np.zeros(plan.actions.size, weights.dtype), np.empty(values.size, np.int64)
+        row = rows_of(values).for_kernel(self.format)
+        found = self._functions.weigh_cells(
+            row, weights, plan.grid.pieces, plan.actions, sums, kept
+        )
+        return sums, kept[:found]
+
+    def weigh_between(self, values: NDArray, weights: NDArray, cuts: Keys) -> NDArray:
+        sums = np.zeros(cuts.size + 1, weights.dtype)
+        self._functions.weigh_between(rows_of(values).for_kernel(self.format), weights, cuts, sums)
+        return sums
+
+    def group(self, values: NDArray, codes: NDArray, groups: int, out: NDArray) -> Integers:
+        sizes, row = np.zeros(groups, np.int64), rows_of(values).for_kernel(self.format)
+        self._module.group(row, codes, sizes, out.ctypes.data, get_num_threads())
+        return sizes
+
+
+@functools.cache
+def instruction_sets() -> list[str]:
+    """Return those that the kernel can use on this CPU, best first; none if it was not built."""
+    try:
+        return _module("baseline").instruction_sets()
+    except ModuleNotFoundError:
+        return []
+
+
+def instruction_set() -> str | None:
+    """Return the one in use, which ``QLS_ISA`` can force."""
+    available = instruction_sets()
+    if not available:
+        return None
+    chosen = os.environ.get("QLS_ISA") or available[0]
+    if chosen not in available:
+        raise ValueError(f"QLS_ISA is {chosen!r}, but this CPU has only {', '.join(available)}")
+    return chosen
+
+
+def cpu_kernel(dtype: np.dtype, absolute: bool, size: int) -> PortableKernel:
+    """Return the kernel for about ``size`` values of a type that has keys."""
+    name = instruction_set()
+    if name is None and size >= SLOW_FROM:
+        _warn_of_slow_path()
+    return _kernel(dtype, absolute, name)
+
+
+def call_with_subnormals(function: Callable[[], None]) -> None:
+    """Call ``function`` with IEEE arithmetic, in a thread that flushes subnormals to zero."""
+    if instruction_sets():
+        _module("baseline").call_with_subnormals(function)
+    else:
+        function()
+
+
+@functools.cache
+def _kernel(dtype: np.dtype, absolute: bool, name: str | None) -> PortableKernel:
+    format = key_format(dtype, absolute)
+    return CompiledKernel(format, _module(name)) if name else PortableKernel(format)
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__package__}._{name}")
+
+
+@functools.cache
+def _warn_of_slow_path() -> None:
+    warn(
+        "qls-xp was built without its C++ kernel, so large samples take the slow path. "
+        "Install a C++20 compiler and Python's headers, then reinstall with --no-cache-dir",
+        SlowPathWarning,
+    )

@@ -1,0 +1,46 @@
+// Chooses the images that best tell the edges of some runs of cells apart.
+#pragma once
+
+#include <vector>
+
+#include "grid.hpp"
+#include "short_images.hpp"
+
+namespace qls {
+
+struct Run {
+  size_t first, last;  // Cells.
+};
+
+template <class Key>
+struct ImageChoice {
+  ImageMap<Key> image_of;
+  ShortImageMap shorten;
+
+  ImageChoice(const Grid<Key>& grid, const std::vector<Run>& runs) {
+    const auto edge = [&](size_t cell) {  // The cells at the ends reach far beyond the data.
+      return grid.lowest_in(std::min(std::max<size_t>(cell, 1), grid.cells() - 1));
+    };
+    image_of = ImageMap<Key>::between(edge(runs.front().first), edge(runs.back().last + 1));
+    std::vector<int32_t> edges;
+    for (const Run& run : runs)
+      edges.insert(edges.end(), {image_of(edge(run.first)), image_of(edge(run.last + 1))});
+    shorten = ShortImageMap(edges);
+  }
+
+  int16_t short_image(Key key) const { return shorten(image_of(key)); }
+
+  // Whether short images would let through only a small share of the cells beside the runs.
+  bool can_shorten(const Grid<Key>& grid, const std::vector<Run>& runs) const {
+    const size_t margin = grid.cells() / 1024 + 1;
+    const auto at = [&](size_t cell) { return short_image(grid.lowest_in(cell)); };
+    return std::ranges::all_of(runs, [&](const Run& run) {
+      const size_t next = run.last + 1;
+      return (run.first <= margin || at(run.first - margin) < at(run.first)) &&
+             (next + margin >= grid.cells() ||
+              short_image(grid.highest_in(run.last)) < at(next + margin));
+    });
+  }
+};
+
+}  // namespace qls

@@ -1,0 +1,250 @@
+// One thread's share of a pass over a long sample: count by cell, and keep what is in some.
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <utility>
+#include <vector>
+
+#include "sieve.hpp"
+#ifdef QLS_ONLY_AVX2
+#include "byte_sieve.hpp"
+#endif
+
+namespace qls {
+
+// What to do with a cell's keys. Those of a SKIP cell may be counted in another of the same gap.
+enum Action : std::uint8_t { SKIP, COUNT, KEEP };
+
+// Where all threads put the keys that they keep. The size goes on growing once it is full.
+template <class Key>
+struct Collection {
+  Key* keys;
+  size_t capacity;
+  std::atomic<size_t> size = 0;
+
+  void append(const Key* more, size_t count) {
+    const size_t at = size.fetch_add(count);
+    if (at + count <= capacity) std::copy_n(more, count, keys + at);
+  }
+};
+
+// Returns nothing if counting every cell would be faster.
+template <class Key>
+std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
+  if (runs.empty()) return nullptr;
+  const ImageChoice<Key> choice(grid, runs);
+#ifdef QLS_ONLY_AVX2
+  if (runs.size() < 128 && choice.can_shorten(grid, runs)) {
+    if (runs.size() < 32) return std::make_unique<ByteSieve<Key, 32>>(grid, runs, choice);
+    return std::make_unique<ByteSieve<Key, 128>>(grid, runs, choice);
+  }
+#endif
+  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice.image_of);
+#if defined(__AVX512F__)
+  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, choice.image_of);
+#endif
+  return nullptr;
+}
+
+template <class Key>
+class Sweep {
+ public:
+  // The first key in a kept cell is only counted, however often it comes, so ties take no room.
+  struct Tie {
+    Key key;
+    uint32_t count;
+  };
+
+  Sweep(const Reader<Key>& reader, const Grid<Key>& grid, const std::uint8_t* actions,
+        Collection<Key>& collection)
+      : reader_(reader),
+        grid_(grid),
+        collection_(collection),
+        counts_(grid.cells()),
+        first_keys_(grid.cells()),
+        masks_(grid.cells()),
+        others_(grid.cells()) {
+    std::vector<Run> runs;
+    for (size_t cell = 0; cell < grid.cells(); ++cell) {
+      if (actions[cell] == SKIP) continue;
+      if (actions[cell] == KEEP) {
+        counts_[cell] = KEPT;
+        masks_[cell] = -1;
+        kept_cells_.push_back(cell);
+      }
+      if (runs.empty() || runs.back().last + 1 < cell) runs.push_back({cell, cell});
+      runs.back().last = cell;
+    }
+    sieve_ = make_sieve(grid, runs);
+  }
+
+  // `following` is where the next call will start. All calls together take under 2^31 values.
+  void take(size_t start, size_t stop, size_t following) {
+    int32_t positions[2 * BLOCK];
+    size_t listed = 0;
+    const size_t origin = start;
+    for (; start < stop; start += BLOCK) {
+      const size_t count = std::min(BLOCK, stop - start);
+      const Prefetcher prefetcher =
+          reader_.from(start + AHEAD < stop ? start + AHEAD : following + start + AHEAD - stop);
+      if (!sieve_ || count < BLOCK || rest_) {
+        rest_ -= rest_ > 0;
+        tally_block(start, count, prefetcher);
+        continue;
+      }
+      Marks marks = sieve_->filter(reader_, start, nans_, prefetcher);
+      if (pile_.count) count_pile(start, marks);
+      const size_t passed = marks.list(positions + listed, int32_t(start - origin));
+      if (passed > BLOCK / 8 && !pile_.count && !(doubts_++ % 16))
+        find_pile(origin, positions + listed, passed);
+      else if (passed > BLOCK / 2) rest_ = 31;  // It is not paying its way.
+      if ((listed += passed) >= BLOCK / 4)
+        tally_listed(origin, positions, std::exchange(listed, 0));
+    }
+    tally_listed(origin, positions, listed);
+  }
+
+  // Returns the number of NaNs, which are also counted as the highest key.
+  size_t finish(int64_t* cells, std::vector<Tie>& ties) {
+    collection_.append(kept_, kept_size_);
+    for (size_t cell = 0; cell < counts_.size(); ++cell) cells[cell] += counts_[cell] & ~KEPT;
+    if (sieve_) sieve_->add_counts_to(cells);
+    if (pile_.count > 1) {
+      cells[pile_cell_] += --pile_.count;
+      if (counts_[pile_cell_] & KEPT) ties.push_back(pile_);
+    }
+    for (const size_t cell : kept_cells_) {
+      const Tie tie{first_keys_[cell], (counts_[cell] & ~KEPT) - others_[cell]};
+      if (tie.count == 1) collection_.append(&tie.key, 1);
+      else if (tie.count) ties.push_back(tie);
+    }
+    return nans_;
+  }
+
+ private:
+  static constexpr uint32_t KEPT = 1u << 31;  // In a count, so that one load gives both.
+
+  // As in sorted data, whose increments would each wait for the one before.
+  template <class T>
+  static bool are_all(T value, const T* items, size_t count) {
+    if (items[count - 1] != value) return false;
+    T differences = 0;
+    for (size_t at = 0; at < count; ++at) differences |= items[at] ^ value;
+    return !differences;
+  }
+
+  // Zeros or a cap may be most of what passes. One such key is then counted a vector at a time.
+  void find_pile(size_t origin, const int32_t* positions, size_t count) {
+    reader_.gather(origin, positions, count, passed_);
+    if (3 * size_t(std::count(passed_, passed_ + count, passed_[0])) < count) return;
+    alignas(CACHE_LINE) uint16_t cells[64];
+    grid_.locate(passed_, 1, cells);
+    pile_ = {passed_[0], 1};
+    pile_cell_ = cells[0];
+  }
+
+  void count_pile(size_t start, Marks& marks) {
+    reader_.read(start, BLOCK, passed_);
+    pile_.count += uint32_t(marks.remove(equal_to(pile_.key, passed_)));
+  }
+
+  void tally_block(size_t start, size_t count, Prefetcher prefetcher) {
+    alignas(CACHE_LINE) uint16_t cells[BLOCK];
+    nans_ += grid_.locate(reader_, start, count, cells, prefetcher);
+    if (dense_) {
+      --dense_;
+      reader_.read(start, count, passed_);
+      return tally_passed(cells, count, prefetcher);
+    }
+    int32_t positions[BLOCK];
+    const size_t found = count_cells(cells, count, positions, prefetcher);
+    if (!found) return;
+    if (found > BLOCK / 6) dense_ = 31;
+    reader_.gather(start, positions, found, passed_);
+    for (size_t at = 0; at < found; ++at) --counts_[cells[at] = cells[positions[at]]];
+    tally_passed(cells, found, {});
+  }
+
+  void tally_listed(size_t origin, const int32_t* listed, size_t total) {
+    for (size_t start = 0; start < total; start += BLOCK) {
+      const size_t count = std::min(BLOCK, total - start);
+      alignas(CACHE_LINE) uint16_t cells[BLOCK];
+      reader_.gather(origin, listed + start, count, passed_);
+      grid_.locate(passed_, count, cells);
+      tally_passed(cells, count, {});
+    }
+  }
+
+  // Lists the positions of those that are to be kept, and returns how many.
+  QLS_INLINE size_t count_cells(const uint16_t* cells, size_t count, int32_t* positions,
+                                Prefetcher prefetcher) {
+    uint32_t* __restrict counts = counts_.data();
+    if (are_all(cells[0], cells, count) && !(counts[cells[0]] & KEPT)) {
+      counts[cells[0]] += uint32_t(count);
+      return 0;
+    }
+    if (kept_cells_.empty()) {
+      for_each_cell<sizeof(Key)>(cells, count, prefetcher,
+                                 [&](size_t, size_t cell) { ++counts[cell]; });
+      return 0;
+    }
+    size_t found = 0;
+    for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
+      if (++counts[cell] & KEPT) [[unlikely]]
+        positions[found++] = int32_t(at);
+    });
+    return found;
+  }
+
+  // Counts the keys that have passed, and keeps what it should of them.
+  void tally_passed(const uint16_t* cells, size_t count, Prefetcher prefetcher) {
+    uint32_t* __restrict counts = counts_.data(), * __restrict others = others_.data();
+    Key* __restrict first_keys = first_keys_.data();
+    const Key* __restrict masks = masks_.data();
+    if (are_all(cells[0], cells, count) && are_all(first_keys[cells[0]], passed_, count)) {
+      counts[cells[0]] += uint32_t(count);
+      return;
+    }
+    size_t size = kept_size_;
+    const auto is_new = [&](size_t at, size_t cell) {
+      return bool((passed_[at] ^ first_keys[cell]) & masks[cell]);
+    };
+    const auto keep_if_new = [&](size_t at, size_t cell) QLS_INLINE_LAMBDA {
+      if (counts[cell] == KEPT + 1) [[unlikely]]
+        first_keys[cell] = passed_[at];
+      const bool is_kept = is_new(at, cell);
+      kept_[size] = passed_[at];
+      size += is_kept;
+      others[cell] += is_kept;
+    };
+    // A branch is the faster only if it is hardly ever taken.
+    if (mostly_ties_)
+      for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
+        ++counts[cell];
+        if (is_new(at, cell)) [[unlikely]]
+          keep_if_new(at, cell);
+      });
+    else
+      for (size_t at = 0; at < count; ++at) ++counts[cells[at]], keep_if_new(at, cells[at]);
+    mostly_ties_ = 16 * (size - kept_size_) < count;
+    if (size >= BLOCK) collection_.append(kept_, std::exchange(size, 0));
+    kept_size_ = size;
+  }
+
+  Reader<Key> reader_;
+  const Grid<Key>& grid_;
+  Collection<Key>& collection_;
+  std::unique_ptr<Sieve<Key>> sieve_;
+  std::vector<uint32_t> counts_;
+  std::vector<Key> first_keys_, masks_;  // A mask has all bits set if its cell is kept.
+  std::vector<uint32_t> others_;         // How many of a kept cell's keys differ from its first.
+  std::vector<size_t> kept_cells_;
+  alignas(CACHE_LINE) Key passed_[BLOCK] = {}, kept_[2 * BLOCK];
+  bool mostly_ties_ = false;
+  Tie pile_{};  // Its count is one too high.
+  size_t pile_cell_ = 0, doubts_ = 0, kept_size_ = 0, nans_ = 0;
+  size_t rest_ = 0, dense_ = 0;  // Blocks to take without the sieve, and with all their keys.
+};
+
+}  // namespace qls

@@ -1,0 +1,1 @@
+"""The CUDA kernels, and what plans and launches them."""

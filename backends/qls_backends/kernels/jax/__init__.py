@@ -1,0 +1,1 @@
+"""Selection in XLA, for arrays that no other kernel can reach."""

@@ -1,0 +1,106 @@
+"""Samples in a store, read along its own chunks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..adapters.values import on_host
+from ..io.store import Store
+from ..runtime.errors import empty_sample
+from ..runtime.progress import Meter
+from .blocks import BlockedSource, Index, block_indices
+from .memory import memory_source
+from .parts import LocalParts, Piece, pieces_of
+from .source import Source, batch_of, samples_last
+from .streamed import StreamedSource
+
+PART = 1 << 21
+BLOCK, LARGEST_BLOCK = 1 << 22, 1 << 25  # Values that are loaded at once.
+MAX_LANES = 4096
+
+
+def store_source(
+    stores: Sequence[Store],
+    axes: tuple[int, ...],
+    weighted_by: str | None,
+    key_names: Sequence[str] = (),
+) -> Source:
+    """The stores are the values, and then any weights and keys, all of one shape."""
+    first = stores[0]
+    batch = batch_of(first.shape, axes)
+    if 0 in batch:
+        raise empty_sample()
+    if not batch:
+        return _streamed(stores, axes, weighted_by, key_names, ())
+    # Without chunks, the axes after the sample's are contiguous.
+    chunks = first.chunks or [1 if a <= axes[-1] else n for a, n in enumerate(first.shape)]
+    grain = [min(pair) for pair in zip(batch, batch_of(chunks, axes), strict=True)]
+    length = math.prod(first.shape) // math.prod(batch)
+    loaded = math.prod(grain) * length <= LARGEST_BLOCK
+    if loaded or math.prod(grain) <= MAX_LANES:
+        blocks = block_indices(batch, BLOCK // length, grain)
+    else:  # Chunks cut across too many samples to avoid reading them again.
+        loaded = length <= LARGEST_BLOCK // MAX_LANES
+        blocks = block_indices(batch, LARGEST_BLOCK // length if loaded else MAX_LANES)
+    streams: dict[int, Source] = {}
+
+    def opened(number: int) -> Source:
+        if loaded:
+            index = _whole_index(first.shape, axes, blocks[number], [slice(None)] * len(axes))
+            weights = on_host(stores[1][index]) if weighted_by else None
+            return memory_source(on_host(first[index]), axes, weights, weighted_by)
+        if number not in streams:
+            streams[number] = _streamed(stores, axes, weighted_by, (), blocks[number])
+        return streams[number]
+
+    def run(function: Any, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        results = []
+        with Meter("reading", len(blocks)) as meter:
+            for number, own in enumerate(arguments):
+                results.append(function(opened(number), *own))
+                meter.advance()
+        return results
+
+    return BlockedSource(batch, first.dtype, blocks, run)
+
+
+def _whole_index(shape: Sequence[int], axes: tuple[int, ...], block: Index, part: Any) -> Index:
+    along, across = iter(part), iter(block)
+    return tuple(next(along if axis in axes else across) for axis in range(len(shape)))
+
+
+def _streamed(
+    stores: Sequence[Store],
+    axes: tuple[int, ...],
+    weighted_by: str | None,
+    key_names: Sequence[str],
+    block: Index,
+) -> Source:
+    """Cut the samples along the store's own chunks, so that none is decoded twice in a pass."""
+    first, batch = stores[0], tuple(part.stop - part.start for part in block)
+    shape = [first.shape[axis] for axis in axes]
+    grain = first.chunks and [first.chunks[axis] for axis in axes]
+
+    def read(part: Index) -> Iterator[Piece]:
+        index = _whole_index(first.shape, axes, block, part)
+        yield from lane_pieces(axes, weighted_by, 0, *(store[index] for store in stores))
+
+    parts = block_indices(shape, PART // math.prod(batch), grain)
+    steps, safe = math.prod(shape) * math.prod(batch), all(store.thread_safe for store in stores)
+    readers = LocalParts([partial(read, part) for part in parts], steps, thread_safe=safe)
+    return StreamedSource(readers, batch, first.dtype, weighted_by, key_names)
+
+
+def lane_pieces(
+    axes: tuple[int, ...], weighted_by: str | None, first_lane: int, *chunks: Any
+) -> Iterator[Piece]:
+    """Split a chunk of several samples, with its weights, into a piece for each."""
+    if len(axes) == chunks[0].ndim:
+        yield from pieces_of(first_lane, weighted_by, *chunks)
+        return
+    rows = [samples_last(np, on_host(chunk), axes) for chunk in chunks]
+    for lane, index in enumerate(np.ndindex(rows[0].shape[:-1]), first_lane):
+        yield from pieces_of(lane, weighted_by, *(each[index] for each in rows))

@@ -1,1 +1,0 @@
-"""Files and foreign objects, each opened as a table or a store."""
