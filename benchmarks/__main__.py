@@ -14,7 +14,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 import qls_xp as qls
-from qls_backends import instruction_set
+from qls_backends.kernels.cpu.compiled import instruction_set
 
 from .harness import Row, markdown
 

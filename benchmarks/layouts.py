@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends import instruction_sets
+from qls_backends.kernels.cpu.compiled import instruction_sets
 
 from .harness import (
     LEVELS,

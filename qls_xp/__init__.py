@@ -5,33 +5,45 @@ import typing as _typing
 
 from qls_backends import QLSWarning, get_num_threads, progress, set_num_threads
 
-from . import _released, families  # noqa: F401
-from ._estimate.fit import fit, fit_quantiles
-from ._estimate.result import Fit, load
-from ._sample.levels import levels
-from ._sample.quantiles import quantiles
-from ._sample.sample import Sample
-from ._sample.scan import scan
-from ._sample.screen import screen_outliers
-from ._theory.efficiency import choose_levels, efficiency
-from ._theory.influence import influence
-from ._validate.bootstrap import bootstrap
-from ._validate.bootstrap_result import Bootstrap
-from ._validate.compare import compare
-from ._validate.comparison import Comparison
-from ._validate.goodness_of_fit import goodness_of_fit
-from ._validate.goodness_result import GoodnessOfFit
-from ._validate.null import null_distribution
+from . import families, warnings
+from ._common.levels import levels
+from ._comparison.ranking import compare
+from ._comparison.report import report
+from ._comparison.report_result import Report
+from ._comparison.result import Comparison
+from ._diagnostics.diagnostic import Diagnostic
+from ._distribution.distribution import Distribution
+from ._estimation.fit import fit, fit_quantiles
+from ._estimation.result import Fit
+from ._estimation.splice import splice
+from ._estimation.splice_result import Splice
+from ._export.codec import _unpickled  # noqa: F401
+from ._inference.bootstrap import bootstrap
+from ._inference.bootstrap_result import Bootstrap
+from ._inference.efficiency import choose_levels, efficiency
+from ._inference.goodness_of_fit import goodness_of_fit
+from ._inference.goodness_result import GoodnessOfFit
+from ._inference.influence import influence
+from ._inference.null import null_distribution
+from ._loading import load
+from ._observation.quantiles import quantiles
+from ._observation.sample import Sample
+from ._observation.scan import scan
+from ._observation.screen import screen_outliers
 
 __version__ = "0.2.0"
 
 __all__ = [
     "Bootstrap",
     "Comparison",
+    "Diagnostic",
+    "Distribution",
     "Fit",
     "GoodnessOfFit",
     "QLSWarning",
+    "Report",
     "Sample",
+    "Splice",
     "bootstrap",
     "choose_levels",
     "compare",
@@ -47,9 +59,12 @@ __all__ = [
     "null_distribution",
     "progress",
     "quantiles",
+    "report",
     "scan",
     "screen_outliers",
     "set_num_threads",
+    "splice",
+    "warnings",
 ]
 
 

@@ -1,36 +1,135 @@
-"""Opens the pickles of version 0.1.0, which name private modules that have moved since.
-
-Fields that were added since have defaults, so only a renamed one needs migrating.
-"""
+"""Opens what earlier versions stored: JSON format 1, and pickles that name classes since moved."""
 
 import sys
-from typing import Any
+import types
+from typing import Any, NamedTuple
 
-from ._common import interval
-from ._estimate import model, result
-from ._sample import levels, screen
-from ._validate import bootstrap_result, comparison, goodness_result
-from ._validate.null import Null
+import numpy as np
 
-MOVED = {
-    "_bootstrap_result": bootstrap_result,
-    "_compare": comparison,
-    "_fit_result": result,
-    "_goodness_of_fit": goodness_result,
-    "_interval": interval,
-    "_levels": levels,
-    "_model": model,
-    "_screen": screen,
-}
+from qls_backends import Array, Labels, SharedSize, Sizes, library_of
 
-sys.modules.update({f"qls_xp.{old}": module for old, module in MOVED.items()})
+from ._common.interval import ConfidenceInterval
+from ._common.levels import Levels
+from ._comparison.result import Comparison, ComparisonRow
+from ._distribution.wrappers import Holed, Restricted, Truncated, WithMass
+from ._estimation.model import Model
+from ._estimation.result import Fit
+from ._export.codec import levels_from
+from ._export.document import decoded
+from ._inference.bootstrap_result import Bootstrap
+from ._inference.goodness_result import GoodnessOfFit
+from ._inference.null import Null
+from ._noise.noise import INDEPENDENT, Blocked, Measured
+from ._observation.sample import Limits, Sample
+from ._observation.screen import OutlierScreen
+from ._summary.frame import Edges, Frame, Marks
+from .families._family import ArrayFamily
+from .families._saved import from_description
+
+MODULES = (
+    "_bootstrap_result _compare _fit_result _goodness_of_fit _interval _levels _model _screen "
+    "_estimate _estimate.model _estimate.result _sample _sample.frame _sample.levels "
+    "_sample.sample _sample.screen _validate _validate.bootstrap_result _validate.comparison "
+    "_validate.goodness_result _validate.null"
+)
 
 
-def _restore_test(test: Any, state: dict[str, Any]) -> None:
+class Recording:
+    binned = has_spread = hole = False
+    blocks = 0
+
+
+class OldFrame(NamedTuple):
+    """The limits are on the model's scale."""
+
+    n: Sizes
+    p: Array
+    lead: Array
+    spread: Array
+    low: Array
+    high: Array
+    under_hole: Array
+
+
+def _migrated(state: dict[str, Any], recording: Recording) -> dict[str, Any]:
+    """Return a fit's fields as they are now."""
+    old, mass, transform = state.get("_frame"), state.get("_mass"), state["_model"].family.transform
+    if old is None:
+        return state
+    lib = library_of(old.n)
+    unseen: tuple[Restricted, ...] = ()
+    if old.low is not None:
+        unseen = (
+            Holed(old.low, old.high, old.under_hole)
+            if recording.hole
+            else Truncated(old.low, old.high),
+        )
+    noise = (
+        INDEPENDENT
+        if old.spread is None
+        else (Blocked if recording.blocks else Measured)(old.spread)
+    )
+    frame = Frame(old.n, old.p, old.lead, noise, unseen, Edges() if recording.binned else Marks())
+    if mass:
+        value, share = (lib.work(part)[..., None] for part in mass)
+        mass = WithMass(value, share, (1 - share) * lib.xp.sqrt(share / old.n[..., None]))
+    limits = [part.mapped(lambda end: transform.inverse(lib, end)) for part in unseen if not mass]
+    return state | {
+        "_frame": frame,
+        "_mass": mass,
+        "_recording": (mass,) if mass else tuple(limits),
+    }
+
+
+def _restore_fit(fit: Fit, state: dict[str, Any]) -> None:
+    vars(fit).update(_migrated(state, getattr(state["_model"], "recording", Recording())))
+
+
+def _restore_test(test: GoodnessOfFit, state: dict[str, Any]) -> None:
     if "null_distribution" in state:
         replicates = state.pop("null_distribution")
         state["_null"] = None if replicates is None else Null(replicates)
     vars(test).update(state)
 
 
-goodness_result.GoodnessOfFit.__setstate__ = _restore_test  # type: ignore[method-assign,assignment]
+def fit_of_format_1(content: dict[str, Any], custom: ArrayFamily | None) -> Fit:
+    def array(part: Any) -> Array:
+        return np.asarray(decoded(dict(part)))[()]
+
+    family, free = from_description(content["family"], custom), content["free"]
+    levels, shapes = levels_from(tuple(content["levels"])), tuple(content["fixed_shapes"].items())
+    model = Model(family, levels, content["method"], "loc" in free, "scale" in free, shapes)
+    n, frame, labels, recording = content["n"], content["frame"], content["labels"], Recording()
+    vars(recording).update(content["recording"])
+    if labels:
+        coordinates: Any = {
+            name: (tuple(dims), decoded(v)) for name, (dims, v) in labels["coordinates"].items()
+        }
+        labels = Labels(tuple(labels["dims"]), coordinates, tuple(labels["keys"]), labels["unit"])
+    state = {name: array(content[name]) for name in ("loc", "scale", "quantiles")}
+    state |= {
+        f"_{name}": content[name] and tuple(map(array, content[name]))
+        for name in ("outliers", "mass")
+    }
+    state |= {
+        "n": array(n) if type(n) is not int else SharedSize(n) if state["loc"].shape else n,
+        "_shapes": tuple(map(array, content["shapes"])),
+        "_status": array(content["status"]),
+        "_model": model,
+        "_frame": frame and OldFrame(**{name: decoded(part) for name, part in frame.items()}),
+        "_shares": decoded(content["shares"]),
+        "_labels": labels,
+    }
+    return Fit(**_migrated(state, recording))
+
+
+_moved = types.ModuleType("qls_xp._moved")
+_KINDS = (
+    *(Bootstrap, Comparison, ComparisonRow, ConfidenceInterval, Fit, GoodnessOfFit, Labels),
+    *(Levels, Limits, Model, Null, OutlierScreen, Recording, Sample),
+)
+vars(_moved).update({kind.__name__: kind for kind in _KINDS}, Frame=OldFrame, __path__=[])
+sys.modules.update({f"qls_xp.{name}": _moved for name in MODULES.split()})
+sys.modules["qls_backends.sources.labels"] = _moved
+Fit.__setstate__ = _restore_fit  # type: ignore[attr-defined]
+GoodnessOfFit.__setstate__ = _restore_test  # type: ignore[attr-defined]

@@ -11,32 +11,35 @@ import qls_xp as qls
 from qls_backends import quoted, shortened
 
 from .._common.checks import probability
-from . import output
+from .._common.levels import LevelsLike
+from .._common.text import paragraph
+from .._comparison.report_result import REPORTED
+from .._comparison.report_text import notes_of, report_text
+from .._export.document import replacing
+from . import measures, output
 from .data import Data, load
 from .messages import with_flags
-from .notice import WANDERING, with_notices
-from .report import paragraph, quantile_text, report_text
 
 MAX_SHEETS = 50
-REPORT_RESAMPLES = 299  # The verdict asks only whether p is under 0.01.
-REPORTED = (0.5, 0.95, 0.99, 0.995)
+BOTH_TAILS = (0.005, 0.01, 0.05, *REPORTED)
+EXTRAPOLATED = (
+    "A point beyond the fitted levels holds only if the family does; report assumes none."
+)
 
 
 def analyse(options: argparse.Namespace) -> int:
     is_report = options.command == "report"
     families, fixed, levels = _families(options), _fixed(options), _levels(options)
     wanted = [probability("--quantiles", p) for p in _numbers("quantiles", options.quantiles)]
-    wanted = wanted or (list(REPORTED) if is_report else [])
+    wanted = wanted or list((BOTH_TAILS if options.returns else REPORTED) if is_report else ())
+    periods = _numbers("return-period", options.return_period)
     _check(options, families, fixed, levels)
-    data, notices = load(options), list[str]()
+    data = load(options)
     if options.plot and data.rows.size * len(data.titles) > MAX_SHEETS:
         raise ValueError(
             f"--plot makes a sheet for each group, up to {MAX_SHEETS}, and there are "
             f"{data.rows.size * len(data.titles)}"
         )
-    if is_report and not data.is_batch:
-        recording, notices = with_notices(data.values, data.recording)
-        data = data._replace(recording=recording)
     x = data.sample(options.backend)
     common = {
         "levels": levels,
@@ -47,76 +50,77 @@ def analyse(options: argparse.Namespace) -> int:
     result: Any
     drawn: Any
     if options.command != "fit" or families == "auto":
-        seed, count = (options.seed or 0, REPORT_RESAMPLES) if is_report else (options.seed, None)
-        drawn = result = qls.compare(x, families, n_resamples=count, rng=seed, **common)
+        drawn = result = (qls.report if is_report else qls.compare)(
+            x, families, rng=options.seed, **common
+        )
     elif options.plot:
         drawn = qls.goodness_of_fit(x, families[0], rng=options.seed, **fixed, **common)
         result = drawn.fit
     else:
         drawn = result = qls.fit(x, families[0], **fixed, **common)
-    _show(options, data, result, wanted, notices)
+    figures = [measures.quantiles(result, wanted)] if wanted else []
+    _show(options, data, result, figures + measures.others(result, data, options, periods))
     if options.plot:
-        _save_sheets(drawn, data, options, WANDERING in notices)
+        _save_sheets(drawn, data, options)
     return 0
 
 
 def _show(
-    options: argparse.Namespace, data: Data, result: Any, wanted: list[float], notices: list[str]
+    options: argparse.Namespace, data: Data, result: Any, figures: list[measures.Measure]
 ) -> None:
     if options.csv:
-        output.write_csv(output.columns_of(data, result, wanted), options.csv)
+        output.write_csv(output.columns_of(data, result, figures), options.csv)
     if options.json:
         more = {}
-        if isinstance(result, qls.Comparison) and not data.is_batch:
-            more = {"verdict": with_flags(result.verdict), "notices": notices}
-        print(output.as_json(data, result, wanted, options.command != "compare", more))
+        if not isinstance(result, qls.Fit) and not data.is_batch:
+            notes = notes_of(result) if isinstance(result, qls.Report) else []
+            more = {"verdict": with_flags(result.verdict), "notices": [*map(with_flags, notes)]}
+        print(output.as_json(data, result, figures, options.command != "compare", more))
     elif options.csv != "-" and data.is_batch:
         heading = data.titles[0] if len(data.titles) == 1 else f"{len(data.titles):,} columns"
         print(heading if options.by is None else f"{heading} by {shortened(options.by)}")
         print(result._title())
-        print(output.as_text(output.columns_of(data, result, wanted)))
+        columns = output.columns_of(data, result, figures)
+        if isinstance(result, qls.Report):  # The best family's parameters are for --csv and --json.
+            columns = {name: v for name, v in columns.items() if name not in result._left_out()}
+        print(output.as_text(columns))
     elif options.csv != "-":
-        _show_one(options.command, data, result, wanted, notices)
+        _show_one(options, data, result, figures)
 
 
 def _show_one(
-    command: str, data: Data, result: Any, wanted: list[float], notices: list[str]
+    options: argparse.Namespace, data: Data, result: Any, figures: list[measures.Measure]
 ) -> None:
-    fit = result.best if isinstance(result, qls.Comparison) else result
-    (dropped,) = output.dropped(data, fit.n)
-    print(f"{data.titles[0]}: {int(fit.n):,} values, {dropped:,} missing dropped")
-    if command == "report":
-        print(report_text(notices, result, wanted, _own_quantiles(data, wanted)))
+    (dropped,) = output.dropped(data, n := result._core.n)
+    print(f"{data.titles[0]}: {int(n):,} values, {dropped:,} missing dropped")
+    is_clustered = options.blocks or any(own.code == "dependence" for own in result.diagnostics)
+    tables = [measures.as_text(measure, data, options, is_clustered) for measure in figures]
+    if isinstance(result, qls.Report):
+        print("\n" + "\n\n".join([*tables[1:], report_text(result, figures[0].at, with_flags)]))
         return
+    fit = result.best if isinstance(result, qls.Comparison) else result
     if fit is not result:
         print(paragraph(with_flags(result.verdict)), end="\n\n")
-    print(repr(result).split("\n\n", 1)[1] if command == "compare" else fit)
-    if wanted and fit.converged:
-        print(f"\n{quantile_text(fit, wanted)}")
+    print(repr(result).split("\n\n", 1)[1] if options.command == "compare" else fit)
+    if tables and fit.converged:
+        print("", "\n\n".join(tables), EXTRAPOLATED, sep="\n")
 
 
-def _own_quantiles(data: Data, levels: list[float]) -> Any:
-    """Return the sample's own quantiles, where they estimate the same thing as the fit's."""
-    if {"censored", "truncated"} & set(data.recording):
-        return None
-    ordered, places = np.unique(levels, return_inverse=True)
-    with warnings.catch_warnings(action="ignore"):
-        return qls.quantiles(data.sample("numpy"), ordered, nan_policy="omit")[places]
-
-
-def _save_sheets(result: Any, data: Data, options: argparse.Namespace, wanders: bool) -> None:
+def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
     from qls_xp.plot import diagnostics  # It says what to install, so it comes first.
 
     from matplotlib.figure import Figure  # isort: skip
 
     names, path = output.names_of(data), Path(options.plot)
+    path = path if path.suffix else path.with_suffix(".png")
     for number, index in enumerate(np.ndindex(result._shape())):
         one, title = result[index] if index else result, names["column"][number]
         if "group" in names:
             title += f", {shortened(options.by)} = {shortened(names['group'][number])}"
-        if wanders:
+        if any(own.code == "wandering" for own in one.diagnostics):
             title += " (the values wander, so do not rely on this)"
-        fit = one.best if isinstance(one, qls.Comparison) else one.fit
+        ranking = getattr(one, "comparison", one)
+        fit = ranking.best if isinstance(ranking, qls.Comparison) else one.fit
         if data.is_batch and not fit.converged:
             continue
         figure = diagnostics(one, title=title, figure=Figure((12, 7.5), 110, layout="constrained"))
@@ -124,10 +128,15 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace, wanders: 
             warnings.filterwarnings(
                 "ignore", "Glyph .* missing|Matplotlib currently does not support"
             )
-            figure.savefig(path.with_stem(f"{path.stem}-{number + 1}") if data.is_batch else path)
+            with replacing(
+                path.with_stem(f"{path.stem}-{number + 1}") if data.is_batch else path
+            ) as file:
+                figure.savefig(file, format=path.suffix[1:] or None)
 
 
-def _check(options: argparse.Namespace, families: Any, fixed: dict[str, Any], levels: Any) -> None:
+def _check(
+    options: argparse.Namespace, families: Any, fixed: dict[str, Any], levels: LevelsLike
+) -> None:
     """Find what is wrong with the arguments before a long read."""
     for family in () if families in (None, "auto") else families:
         qls.fit(np.empty((1, 0)), family, levels=levels, **fixed)

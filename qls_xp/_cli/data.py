@@ -20,8 +20,8 @@ from qls_backends import (
     warn,
 )
 
-from .._sample.sample import OPTIONS, limits_of
-from .returns import date_column, log_returns
+from .._observation.sample import OPTIONS, limits_of
+from .series import date_column, log_returns, storm_peaks, years_spanned
 
 LOADED_UP_TO = 10_000_000  # Rows. A longer binary column is read part by part.
 
@@ -33,6 +33,7 @@ class Data(NamedTuple):
     rows: NDArray[np.int64]  # Of each group.
     codes: NDArray | None = None
     labels: list[str] | None = None  # In the order in which they first appear.
+    per_year: NDArray[np.float64] | None = None  # Rows of each group, if dates tell.
 
     @property
     def is_batch(self) -> bool:
@@ -100,16 +101,17 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
     named = (options.minus, options.weights, options.counts, *ends)
     helpers = {name: table.find(name) for name in named if isinstance(name, str)}
     keys = [] if options.by is None else [table.find(options.by)]
-    chosen, names = _chosen(table, options, [*helpers.values(), *keys]), table.names
+    dates = date_column(table) if options.returns or options.return_period else []
+    chosen, names = _chosen(table, options, [*helpers.values(), *keys, *dates]), table.names
     titles = [shortened(names[index]) for index in chosen]
-    is_plain = len(chosen) == 1 and not (helpers or keys or options.returns)
+    in_time = options.returns or options.storms is not None
+    is_plain = len(chosen) == 1 and not (helpers or keys or in_time or options.return_period)
     if is_plain and options.backend == "numpy" and (table.rows or 0) > LOADED_UP_TO:
         scan = scan_of(options.file, table, None if len(names) == 1 else chosen[0])
         return Data(scan, recording, titles, np.array([table.rows]))
-    if options.returns and helpers.keys() - {options.minus}:
-        raise ValueError("--returns cannot be combined with other columns")
+    if in_time and helpers.keys() - {options.minus}:
+        raise ValueError("--returns and --storms cannot be combined with other columns")
 
-    dates = date_column(table) if options.returns else []
     numbers = [*chosen, *helpers.values()]
     loaded = table.load(numbers, keys + dates)
     columns, texts = loaded[: len(numbers)], loaded[len(numbers) :]
@@ -125,15 +127,26 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
         with np.errstate(invalid="ignore"):
             values = np.subtract(values.T, beside[options.minus], dtype=np.float64).T
         titles = [f"{title} - {shortened(names[helpers[options.minus]])}" for title in titles]
-    codes, labels = _groups(texts[0]) if keys else (None, [])
+    codes, labels = _groups(texts[0]) if keys else (np.zeros(len(values), np.int32), [])
+    is_dated = dates and options.return_period and options.per_period is None
+    years = years_spanned(texts[-1], codes) if is_dated else None
     if options.returns:
-        values, codes = log_returns(values, codes, texts[-1] if dates else None)
-        titles = [f"log returns of {title}" for title in titles]
-    if codes is None:
-        return Data(values, recording, titles, np.array([len(values)]))
-    rows = np.bincount(codes)  # A group of one price has no returns.
-    labels = [labels[code] for code in np.flatnonzero(rows)]
-    return Data(values, recording, titles, rows[rows > 0], (np.cumsum(rows > 0) - 1)[codes], labels)
+        values, rows = log_returns(values, codes, texts[-1] if dates else None)
+        codes, titles = codes[rows], [f"log returns of {title}" for title in titles]
+    if options.storms is not None:
+        rows = storm_peaks(values, codes, options.storms)
+        values, codes, titles = values[rows], codes[rows], [f"storm peaks of {titles[0]}"]
+    rows = np.bincount(codes, minlength=1)
+    present = np.flatnonzero(rows) if keys else [0]  # A group of one price has no returns.
+    per_year = (
+        years
+        if years is None
+        else np.bincount(codes, recording.get("counts"))[present] / years[present]
+    )
+    if not keys:
+        return Data(values, recording, titles, rows, per_year=per_year)
+    codes, labels = (np.cumsum(rows > 0) - 1)[codes], [labels[code] for code in present]
+    return Data(values, recording, titles, rows[present], codes, labels, per_year)
 
 
 def _recording(options: argparse.Namespace) -> dict[str, Any]:

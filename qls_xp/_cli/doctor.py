@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import NUMPY, instruction_set, instruction_sets, moved, shortened
+from qls_backends import NUMPY, kernel_in_use, moved, shortened
 
 from .._common.text import table
 
@@ -19,10 +19,7 @@ Devices = Iterator[tuple[str, Callable[[Any], Any]]]
 
 def doctor() -> int:
     print(f"qls-xp {qls.__version__}, Python {platform.python_version()}, {platform.machine()}")
-    if instruction_sets():
-        print(f"kernel: {instruction_set()} (this CPU has {', '.join(instruction_sets())})")
-    else:
-        print("kernel: not built, so large samples take the slow path")
+    print(f"kernel: {kernel_in_use()}")
     print(f"threads: {qls.get_num_threads()}\n")
     rows = [("back end", "version", "device", "parity")]
     for name, devices in {

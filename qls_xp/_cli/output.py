@@ -1,47 +1,30 @@
 """Results as a table with a row for each sample, as CSV and as JSON."""
 
 import csv
+import io
 import json
 import math
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends import NUMPY, moved
+from qls_backends import NUMPY, Array, Sizes, moved
 
 from .._common.text import table
 from .._export.batch import cell_text
+from .._export.document import replacing
 from .data import Data
+from .measures import Measure
 
 Columns = dict[str, NDArray]
 
 
-def host(array: Any) -> NDArray[np.float64]:
+def host(array: Array) -> NDArray[np.float64]:
     return moved(array, NUMPY).ravel()
-
-
-def fitted_quantiles(result: Any, levels: Sequence[float]) -> NDArray[np.float64]:
-    """Return the estimate and its interval's ends, with shape (3, levels, samples)."""
-
-    def of_fit(fit: qls.Fit) -> NDArray:
-        p = np.reshape(levels, (-1, *[1] * fit.loc.ndim))
-        return np.reshape(
-            [host(part) for part in (fit.ppf(p), *fit.ppf_interval(p))], (3, len(levels), -1)
-        )
-
-    if isinstance(result, qls.Fit):
-        return of_fit(result)
-    winners = np.ravel(result._winners())
-    found = np.empty((3, len(levels), winners.size))
-    for index in np.unique(winners):
-        found[..., winners == index] = of_fit(result.rows[index]._trimmed)[..., winners == index]
-    return found
 
 
 def names_of(data: Data) -> dict[str, NDArray]:
@@ -53,22 +36,24 @@ def names_of(data: Data) -> dict[str, NDArray]:
     return groups | {"column": np.tile(np.array(data.titles, object), data.rows.size)}
 
 
-def columns_of(data: Data, result: Any, levels: Sequence[float]) -> Columns:
+def columns_of(data: Data, result: Any, measures: Sequence[Measure]) -> Columns:
     names = names_of(data)
     if data.labels is not None and len(data.titles) == 1:
         del names["column"]
-    columns = names | {name: values.ravel() for name, values in result._host_columns().items()}
+    if isinstance(result, qls.Report):  # Its figures come first, and then those of the best family.
+        own = result._host_columns(measures[0].at) | result.comparison._host_columns()
+    else:
+        own = result._host_columns()
+    columns = names | {name: values.ravel() for name, values in own.items()}
     columns["dropped"] = dropped(data, columns["n"])
-    if levels:
-        for level, *ends in zip(levels, *fitted_quantiles(result, levels), strict=True):
-            columns |= {
-                f"q{level:g}{suffix}": end
-                for suffix, end in zip(("", "_low", "_high"), ends, strict=True)
-            }
+    for measure in measures:
+        for argument, *ends in zip(measure.at, *measure.values, strict=True):
+            suffixed = zip(("", "_low", "_high"), ends, strict=True)
+            columns |= {f"{measure.prefix}{argument:g}{suffix}": end for suffix, end in suffixed}
     return columns
 
 
-def dropped(data: Data, n: Any) -> NDArray[np.int64]:
+def dropped(data: Data, n: Sizes) -> NDArray[np.int64]:
     found = data.dropped()
     return data.rows - host(n).astype(np.int64) if found is None else found
 
@@ -77,25 +62,21 @@ def as_text(columns: Columns) -> str:
     texts = [
         [name, *(cell_text(value, name) for value in values)] for name, values in columns.items()
     ]
-    labels = sum(values.dtype.kind in "OU" for values in columns.values())
+    labels = [values.dtype.kind in "OU" for values in columns.values()].index(False)
     return table(list(zip(*texts, strict=True)), labels)
 
 
 def write_csv(columns: Columns, path: str) -> None:
     """A file starts with a byte-order mark, without which Excel garbles UTF-8."""
-    with (
-        nullcontext(sys.stdout)
-        if path == "-"
-        else Path(path).open("w", encoding="utf-8-sig", newline="") as file
-    ):
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(
-            zip(
-                *([*map(_for_spreadsheet, values.tolist())] for values in columns.values()),
-                strict=True,
-            )
-        )
+    text, cells = io.StringIO(), ([*map(_for_spreadsheet, v.tolist())] for v in columns.values())
+    csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*cells, strict=True)])
+    if path != "-":
+        with replacing(path) as file:
+            file.write(text.getvalue().encode("utf-8-sig"))
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    sys.stdout.write(text.getvalue())
 
 
 def _for_spreadsheet(value: Any) -> Any:
@@ -109,9 +90,11 @@ def _for_spreadsheet(value: Any) -> Any:
 
 
 def as_json(
-    data: Data, result: Any, levels: Sequence[float], shows_best: bool, more: dict[str, Any]
+    data: Data, result: Any, measures: Sequence[Measure], shows_best: bool, more: dict[str, Any]
 ) -> str:
     """With ``shows_best``, a comparison's own keys are those of its fit without outliers."""
+    report = result if isinstance(result, qls.Report) else None
+    result = report.comparison if report else result
     is_ranking = isinstance(result, qls.Comparison)
     fit = result.rows[0].fit if is_ranking else result
     size = math.prod(fit.loc.shape)
@@ -124,13 +107,21 @@ def as_json(
         _add_rankings(records, result, shows_best)
     else:
         records = [record | own for record, own in zip(records, _estimates(fit), strict=True)]
-    if levels:
-        found = fitted_quantiles(result, levels)
+    for measure in measures:
         for sample, record in enumerate(records):
-            estimate, low, high = found[..., sample]
-            record["quantiles"] = _records(
-                {"level": np.array(levels), "estimate": estimate, "low": low, "high": high}
+            figures = zip(("estimate", "low", "high"), measure.values[..., sample], strict=True)
+            record[measure.key] = _records(
+                {measure.argument: np.array(measure.at), **dict(figures)}
             )
+    if report:
+        own = {
+            name: values.ravel() for name, values in report._host_columns(measures[0].at).items()
+        }
+        kept = [own.get(f"q{level:g}_kept") for level in measures[0].at]
+        for sample, record in enumerate(records):
+            record |= {name: own[name][sample].item() for name in ("source", "suspect", "tails")}
+            for entry, values in zip(record["quantiles"], kept, strict=True):
+                entry |= {} if values is None else _records({"with_suspects": values})[sample]
     return json.dumps(records if data.is_batch else records[0] | more, indent=2, allow_nan=False)
 
 

@@ -1,1 +1,1 @@
-"""What every layer uses: checks of arguments, failure codes and text."""
+"""What every layer uses: checks of arguments, levels, text and the names of saved types."""

@@ -1,40 +1,87 @@
 """What every result has as a batch: indexing, a table, and frames."""
 
-import dataclasses
 import html
 import math
 import operator
+from dataclasses import field
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import Labels, Record, SharedSize, library_of, map_arrays, numbered, shortened
+from qls_backends import (
+    HOST_ONLY,
+    STATIC,
+    Array,
+    ArrayLibrary,
+    Labels,
+    Record,
+    SharedSize,
+    Sizes,
+    library_of,
+    map_arrays,
+    moved,
+    shortened,
+)
 
 from .._common.text import table
+from .._diagnostics.diagnostic import Diagnostics, of_samples
+from . import codec, document
 
 SHOWN_ROWS = 10
 
+Index = tuple[Any, ...]  # An integer, a slice or an array for each of the first axes.
+
 
 class Batch(Record):
+    """Every array in a result has the batch's axes first, or no axes at all."""
+
+    _labels: Labels | None = field(default=None, kw_only=True, metadata=STATIC)
+    _noticed: Diagnostics = field(default=(), kw_only=True, metadata=HOST_ONLY)
+
     def __post_init__(self) -> None:
         for value in vars(self).values():
             for part in value if type(value) is tuple else (value,):
                 if type(part) is np.ndarray:
                     part.setflags(write=False)
 
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """What was found wrong.
+
+        Each has a ``code``, a ``message`` and the ``samples`` concerned.
+        """
+        return self._noticed
+
+    def save(self, path: document.Place) -> None:
+        """Write the result as JSON, for `load`. An existing file is replaced atomically."""
+        document.write(path, codec.content_of(self))
+
+    @property
+    def _core(self) -> "Batch":
+        """The part that has the labels and the `_anchor`."""
+        return self
+
+    @property
+    def _anchor(self) -> Array:
+        """An array of the batch's shape, in the result's library and dtype."""
+        return self._core._anchor
+
     def _shape(self) -> tuple[int, ...]:
-        raise NotImplementedError
+        return tuple(self._anchor.shape)
 
-    def _given_labels(self) -> Labels | None:
-        raise NotImplementedError
+    def _check(self) -> None:
+        """Raise if the parts that were loaded do not belong together."""
+        repr(self)
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, Array]:
         """Return what `to_pandas` gives, with the batch's shape or as one value for all."""
         raise NotImplementedError
 
-    def _take(self, index: tuple[Any, ...]) -> Self:
-        raise NotImplementedError
+    def _take(self, index: Index) -> Self:
+        part = self._mapped(lambda own: taken(own, index), Batch)
+        labels = self._labels and self._known_labels().take(index)
+        return part._replace(_labels=labels, _noticed=of_samples(self._noticed, index))
 
     def _title(self) -> str:
         raise NotImplementedError
@@ -122,8 +169,8 @@ class Batch(Record):
             rows.insert(len(rows) // 2, ["..."] + [""] * (len(columns) - 1))
         return [[shortened(name) for name, _ in columns], *rows]
 
-    def _host_columns(self) -> dict[str, NDArray]:
-        found = self._columns().items()
+    def _host_columns(self, *options: Any) -> dict[str, NDArray]:
+        found = self._columns(*options).items()
         return {
             name: np.broadcast_to(library_of(v).to_host(v), self._shape()).copy()
             for name, v in found
@@ -131,14 +178,14 @@ class Batch(Record):
 
     def _known_labels(self) -> Labels:
         """A pytree transformation may have changed the batch under its labels."""
-        labels, shape = self._given_labels(), self._shape()
+        labels, shape = self._core._labels, self._shape()
         if labels and len(labels.dims) == len(shape):
             sizes = dict(zip(labels.dims, shape, strict=True))
             if all(
                 v.shape == tuple(map(sizes.get, dims)) for dims, v in labels.coordinates.values()
             ):
                 return labels
-        return Labels(numbered(len(shape)), unit=labels.unit if labels else None)
+        return Labels.numbered(len(shape), labels.unit if labels else None)
 
     def _row_labels(self) -> dict[str, NDArray]:
         """Return the labels of the samples in C order: one array for each dimension or key."""
@@ -170,28 +217,31 @@ class Batch(Record):
         return range(size)[operator.index(part)]
 
 
-def taken(tree: Any, index: tuple[Any, ...]) -> Any:
+def taken(tree: Any, index: Index) -> Any:
     """Index the first axes of every array in records, tuples and lists."""
 
-    def take(array: Any) -> Any:
+    def take(array: Array) -> Array:
+        if isinstance(array, Batch):
+            return array._take(index)
+        if not array.ndim:
+            return array
         lib = library_of(array)
         with lib.scope():
             if isinstance(index[0], np.ndarray):
                 return lib.xp.take(array, lib.asarray(index[0]), axis=0)
             return lib.output(array[(*index, ...)], array.dtype)
 
-    return map_arrays(take, tree)
+    return map_arrays(take, tree, Batch)
 
 
-def one_size(record: Any) -> Any:
-    """Make the size of a lone sample a plain int."""
-    n = record.n
-    if record._shape() or (not isinstance(n, SharedSize) and library_of(n).is_traced(n)):
-        return record
-    return dataclasses.replace(record, n=int(n))
+def size_of(lib: ArrayLibrary, n: Sizes, batch: tuple[int, ...]) -> Sizes:
+    """Return sizes as a result holds them. That of a lone sample is a plain int."""
+    if isinstance(n, int) or not (batch or library_of(n).is_traced(n)):
+        return SharedSize(n) if batch else int(n)
+    return moved(n, lib, lib.index_dtype)
 
 
-def cell_text(value: Any, name: str) -> str:
+def cell_text(value: object, name: str) -> str:
     if isinstance(value, np.floating):
         return f"{value:.{3 if name.endswith(('_se', 'pvalue', 'misfit', 'weight')) else 6}g}"
     return f"{value:,}" if name == "n" and isinstance(value, np.integer) else shortened(str(value))

@@ -5,27 +5,36 @@ import json
 import math
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import Labels, library_of
+from qls_backends import Array, library_of
 
-FORMAT = 1
+Place = str | os.PathLike[str]
+
+FORMAT = 2
 KIND = "qls-xp fit"
 SPECIAL = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
 
-def write(path: Any, content: dict[str, Any]) -> None:
+@contextmanager
+def replacing(path: Place) -> Iterator[BinaryIO]:
     """Replace the file in one step, so that a reader sees the old or the new, never a part."""
-    text = json.dumps({"format": FORMAT, "kind": KIND, **content}, allow_nan=False)
-    target = Path(path).expanduser().resolve()
+    target = Path(path).expanduser()
+    if target.exists() and not target.is_file():  # A pipe or a device cannot be replaced.
+        with target.open("wb") as file:
+            yield file
+        return
+    target = target.resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text + "\n")
+        with draft.open("xb") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -37,7 +46,13 @@ def write(path: Any, content: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: Any) -> dict[str, Any]:
+def write(path: Place, content: dict[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, "kind": KIND, **content}, allow_nan=False)
+    with replacing(path) as file:
+        file.write(text.encode() + b"\n")
+
+
+def read(path: Place) -> dict[str, Any]:
     try:
         content = json.loads(Path(path).expanduser().read_bytes())
     except (ValueError, RecursionError) as error:
@@ -48,6 +63,10 @@ def read(path: Any) -> dict[str, Any]:
         or type(content.get("format")) is not int
     ):
         raise ValueError(f"{path} is JSON, but not a fit that qls-xp saved")
+    return checked(content, str(path))
+
+
+def checked(content: dict[str, Any], path: str) -> dict[str, Any]:
     if content["format"] > FORMAT:
         raise ValueError(
             f"{path} has format {content['format']}, which is newer than the {FORMAT} that this "
@@ -56,10 +75,8 @@ def read(path: Any) -> dict[str, Any]:
     return content
 
 
-def encoded(array: Any) -> Any:
+def encoded(array: Array) -> Any:
     """JSON has no NaN or infinity, so those are text."""
-    if array is None:
-        return None
     values = library_of(array).to_host(array)
     flat: Any
     if values.dtype.kind in "Mm":
@@ -90,27 +107,6 @@ def decoded(content: Any) -> NDArray | None:
     else:
         raise ValueError(f"no array is saved as {dtype}")
     return array.reshape(content["shape"])
-
-
-def encoded_labels(labels: Labels | None) -> Any:
-    if labels is None:
-        return None
-    coordinates = {name: [dims, encoded(v)] for name, (dims, v) in labels.coordinates.items()}
-    return {
-        "dims": labels.dims,
-        "coordinates": coordinates,
-        "keys": labels.keys,
-        "unit": labels.unit and str(labels.unit),
-    }
-
-
-def decoded_labels(content: Any) -> Labels | None:
-    if content is None:
-        return None
-    coordinates: Any = {
-        name: (tuple(dims), decoded(v)) for name, (dims, v) in content["coordinates"].items()
-    }
-    return Labels(tuple(content["dims"]), coordinates, tuple(content["keys"]), content["unit"])
 
 
 def _label(value: Any) -> Any:

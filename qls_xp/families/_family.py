@@ -1,26 +1,54 @@
 """What a family is: a standard quantile function, and whatever else is known in closed form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 from qls_backends import Array, ArrayLibrary
 
+from .._common.saved import as_document
 from ._shape import Shape
+from ._transform import IDENTITY, Transform
 
 Information = tuple[tuple[float, float], tuple[float, float]]
 
 LOGIT_RANGE = 40.0
-SHALLOW = 22.0  # The tail depth of a family that only subtracts the tail from 1.
+SHALLOW, DEEP = 22.0, 100.0  # The first is as far as subtracting the tail from 1 can go.
+LINEAR = ("loc", "scale")
 
 
-@dataclass(frozen=True, repr=False)
 class Family:
-    """A family of distributions. Get one by name, or from a function of `qls_xp.families`.
+    """A family of distributions. To make one, subclass this and define `quantile`.
 
-    It has a ``name``.
+    The methods describe the member of location 0 and scale 1. They get NumPy arrays that
+    broadcast together, with a further argument for each shape. Optional ones are ``pdf(z)``,
+    ``cdf(z)``, ``sf(z)``, and ``isf(q)``, which keeps the far upper tail precise.
+
+    Attributes
+    ----------
+    name : str
+        By default the class's, in lower case.
+    parameters : tuple of str
+        ``"loc"`` and ``"scale"``, as far as the family has them, and the names of its shapes.
+    ranges : dict
+        The range ``(low, high)`` of each shape that cannot be any real number.
+
+    Examples
+    --------
+    >>> class Power(qls.families.Family):
+    ...     parameters, ranges = ("a",), {"a": (0, np.inf)}
+    ...     def quantile(self, u, a):
+    ...         return u ** (1 / a)
+    >>> x = np.random.default_rng(0).power(3, 10_000)
+    >>> print(f"{qls.fit(x, Power()).shapes['a']:.1f}")
+    3.0
     """
+
+    parameters: tuple[str, ...] = LINEAR
+    ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    quantile: Callable[..., Array]
 
     @property
     def name(self) -> str:
@@ -31,15 +59,23 @@ class Family:
 
 
 @dataclass(frozen=True, repr=False)
-class Law(Family):
-    """A family as the rest of the package sees it.
+class ArrayFamily(Family):
+    """A family as the rest of the package sees it: its methods work in any array library."""
 
-    The methods describe the standard member, of location 0 and scale 1.
-    """
+    __reduce__ = as_document
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        """Which of loc and scale it has."""
+        return LINEAR
 
     @property
     def free_shapes(self) -> tuple[Shape, ...]:
         return ()
+
+    @property
+    def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*self.linear, *(shape.name for shape in self.free_shapes))
 
     @property
     def is_memoryless(self) -> bool:
@@ -49,17 +85,16 @@ class Law(Family):
     @property
     def tail_depth(self) -> float:
         """How far `upper_quantile` stays precise, as minus the log of the tail's probability."""
-        return 100.0
+        return SHALLOW if type(self).upper_quantile is ArrayFamily.upper_quantile else DEEP
 
     @property
-    def fitted_to(self) -> str:
-        """What the family is fitted to: "x", "log" of x, or "abs" of x."""
-        return "x"
+    def transform(self) -> Transform:
+        return IDENTITY
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         raise NotImplementedError("every family defines its quantile function")
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         """Return the density at ``z = Q(u)``, which is ``1 / Q'(u)``."""
         xp = lib.xp
         eps = float(xp.finfo(u.dtype).eps)
@@ -67,7 +102,7 @@ class Law(Family):
         low, high = u - step, u + step
         return (high - low) / (self.quantile(lib, high, *shapes) - self.quantile(lib, low, *shapes))
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         """Invert the quantile function, by bisection on the logit."""
         xp = lib.xp
         logit = xp.zeros_like(z)
@@ -77,24 +112,24 @@ class Law(Family):
         u = xp.where(logit < 1 - LOGIT_RANGE, 0.0, 1 / (1 + xp.exp(-logit)))
         return xp.where(xp.isnan(z), math.nan, u)
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return 1 - self.probability(lib, z, *shapes)
 
-    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
         """Return ``Q(1 - tail)``."""
         return self.quantile(lib, 1 - tail, *shapes)
 
-    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         """Return the density anywhere, even beyond the support."""
         u = self.probability(lib, z, *shapes)
         density = self.density(lib, u, z, *shapes)
         return lib.xp.where((u > 0) & (u < 1) & lib.xp.isfinite(density), density, 0.0)
 
-    def familiar(self, loc: Any, scale: Any, *shapes: Any) -> dict[str, Any]:
+    def familiar(self, loc: Array, scale: Array, *shapes: Array) -> dict[str, Any]:
         """Return the parameters that textbooks use, where they are not ours."""
         return {}
 
-    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+    def familiar_exponentiated(self, factor: Array, scale: Array) -> dict[str, Any]:
         """The same for the exponential of the variable; ``factor`` is ``exp(loc)``."""
         return {}
 
@@ -102,41 +137,45 @@ class Law(Family):
         """Return the Fisher information on loc and scale: NaN if irregular, None if unknown."""
         return None
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         """Return SciPy's own frozen distribution, or None if it has none."""
         return None
 
-    def scipy_exponentiated(self, stats: Any, factor: Any, scale: Any) -> Any:
+    def scipy_exponentiated(self, stats: Any, factor: Array, scale: Array) -> Any:
         """The same for the exponential of the variable; ``factor`` is ``exp(loc)``."""
         return None
 
 
-class Symmetric(Law):
+class Symmetric(ArrayFamily):
     """Symmetric about zero."""
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self.probability(lib, -z, *shapes)
 
-    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
         return -self.quantile(lib, tail, *shapes)
 
-    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         lower = -lib.xp.abs(z)
         return self.density(lib, self.probability(lib, lower, *shapes), lower, *shapes)
 
-    def familiar_exponentiated(self, factor: Any, scale: Any) -> dict[str, Any]:
+    def familiar_exponentiated(self, factor: Array, scale: Array) -> dict[str, Any]:
         return {"median": factor}
 
 
-class Derived(Law):
+class Derived(ArrayFamily):
     """A family that is ``base`` under another name, except where a subclass says otherwise."""
 
-    base: Law
+    base: ArrayFamily
     label: str
 
     @property
     def name(self) -> str:
         return self.label
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return self.base.linear
 
     @property
     def free_shapes(self) -> tuple[Shape, ...]:
@@ -154,22 +193,22 @@ class Derived(Law):
         """Return the base's shapes."""
         return list(free)
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         return self.base.quantile(lib, u, *self._all(shapes, lib))
 
-    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
         return self.base.upper_quantile(lib, tail, *self._all(shapes, lib))
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         return self.base.density(lib, u, z, *self._all(shapes, lib))
 
-    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self.base.density_at(lib, z, *self._all(shapes, lib))
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self.base.probability(lib, z, *self._all(shapes, lib))
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self.base.survival(lib, z, *self._all(shapes, lib))
 
     def information(self, *shapes: float) -> Information | None:
@@ -180,7 +219,7 @@ class Derived(Law):
 class Fixed(Derived):
     """A family with some or all of its shapes held at given values."""
 
-    base: Law
+    base: ArrayFamily
     values: tuple[float | None, ...]
     label: str
 
@@ -191,21 +230,21 @@ class Fixed(Derived):
         )
 
     @property
-    def fitted_to(self) -> str:
-        return self.base.fitted_to
+    def transform(self) -> Transform:
+        return self.base.transform
 
     def _all(self, free: tuple[Any, ...], lib: ArrayLibrary | None = None) -> list[Any]:
         rest = iter(free)
         return [next(rest) if v is None else lib.work(v) if lib else v for v in self.values]
 
-    def familiar(self, loc: Any, scale: Any, *shapes: Any) -> dict[str, Any]:
+    def familiar(self, loc: Array, scale: Array, *shapes: Array) -> dict[str, Any]:
         return self.base.familiar(loc, scale, *self._all(shapes))
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return self.base.scipy_frozen(stats, loc, scale, *self._all(shapes))
 
 
-def shape_values(family: Law, given: Mapping[str, Any] | None) -> tuple[float | None, ...]:
+def shape_values(family: ArrayFamily, given: Mapping[str, Any] | None) -> tuple[float | None, ...]:
     """Return the value given for each of the family's shapes, in order."""
     if given is None:
         return (None,) * len(family.free_shapes)

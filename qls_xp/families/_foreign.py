@@ -8,14 +8,14 @@ from typing import Any
 
 from qls_backends import Array, ArrayLibrary
 
-from ._family import SHALLOW, Fixed, Law
+from ._family import DEEP, LINEAR, SHALLOW, ArrayFamily, Family, Fixed
 from ._shape import Shape
 
 Function = Callable[..., Any]
 
 
 @dataclass(frozen=True, repr=False)
-class Foreign(Law):
+class Foreign(ArrayFamily):
     label: str
     ppf: Function
     pdf: Function | None
@@ -23,8 +23,13 @@ class Foreign(Law):
     shapes: tuple[Shape, ...] = ()
     freeze: Function | None = None  # From the shapes, loc and scale to a SciPy distribution.
     sf: Function | None = None
+    isf: Function | None = None
+    linear: tuple[str, ...] = LINEAR
+    state: str = ""  # Of a user's object, so that what is cached for it cannot go stale.
 
-    tail_depth = SHALLOW
+    @property
+    def tail_depth(self) -> float:
+        return DEEP if self.isf else SHALLOW
 
     @property
     def name(self) -> str:
@@ -34,39 +39,55 @@ class Foreign(Law):
     def free_shapes(self) -> tuple[Shape, ...]:
         return self.shapes
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         return lib.on_host(self.ppf, u, *shapes)
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
+        function, level = (self.isf, tail) if self.isf else (self.ppf, 1 - tail)
+        return lib.on_host(function, level, *shapes)
+
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         return (
             lib.on_host(self.pdf, z, *shapes) if self.pdf else super().density(lib, u, z, *shapes)
         )
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return (
             lib.on_host(self.cdf, z, *shapes) if self.cdf else super().probability(lib, z, *shapes)
         )
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return lib.on_host(self.sf, z, *shapes) if self.sf else super().survival(lib, z, *shapes)
 
-    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         if self.freeze:  # A user's own density need not know where the support ends.
             return self.density(lib, z, z, *shapes)
         return super().density_at(lib, z, *shapes)
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return self.freeze(*shapes, loc=loc, scale=scale) if self.freeze else None
 
 
-def scipy_named(name: str) -> Law | None:
+def from_subclass(family: Family) -> Foreign:
+    if not callable(getattr(family, "quantile", None)):
+        raise TypeError(f"family {family.name} must define a method quantile(self, u)")
+    names = [name for name in family.parameters if name not in LINEAR]
+    if unknown := set(family.ranges) - set(names):
+        raise ValueError(f"family {family.name} has a range for {unknown.pop()!r}, not a shape")
+    shapes = tuple(Shape.on(s, *family.ranges.get(s, (-math.inf, math.inf))) for s in names)
+    pdf, cdf, sf, isf = (getattr(family, name, None) for name in ("pdf", "cdf", "sf", "isf"))
+    linear, state = tuple(name for name in LINEAR if name in family.parameters), repr(vars(family))
+    return Foreign(family.name, family.quantile, pdf, cdf, shapes, None, sf, isf, linear, state)
+
+
+def scipy_named(name: str) -> ArrayFamily | None:
     from scipy import stats
 
     distribution = getattr(stats, name, None)
     return _unfrozen(stats, distribution) if isinstance(distribution, stats.rv_continuous) else None
 
 
-def from_scipy(distribution: Any) -> Law | None:
+def from_scipy(distribution: Any) -> ArrayFamily | None:
     """Return the family of a continuous SciPy distribution, and None for anything else."""
     stats = sys.modules.get("scipy.stats")
     if stats is None:
@@ -99,7 +120,7 @@ def _rounded(domain: Any) -> tuple[float, float]:
     return round(float(domain[0]), 12), round(float(domain[1]), 12)
 
 
-def _frozen(stats: Any, distribution: Any) -> Law:
+def _frozen(stats: Any, distribution: Any) -> ArrayFamily:
     """Keep the shapes. The frozen loc and scale give way to the fitted ones."""
     family = _unfrozen(stats, distribution.dist)
     if not family.shapes:

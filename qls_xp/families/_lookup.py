@@ -1,15 +1,17 @@
 """From what a user passes as ``family`` to a `Family`."""
 
 import difflib
-from typing import Any
+from typing import Any, TypeAlias
 
-from ._family import Law
-from ._foreign import from_scipy, scipy_named
+from ._family import ArrayFamily, Family
+from ._foreign import from_scipy, from_subclass, scipy_named
 from ._location_scale import Cauchy, Exponential, Gumbel, GumbelMin, Laplace, Levy, Logistic, Normal
 from ._shaped import GEV, GH, Gamma, GenPareto, T
 from ._variants import Folded, Log
 
-NAMED: dict[str, Law] = {
+FamilyLike: TypeAlias = Any  # A name, a `Family`, or a continuous SciPy distribution.
+
+NAMED: dict[str, ArrayFamily] = {
     family.name: family
     for family in (
         *(Normal(), Logistic(), Laplace(), Cauchy(), Gumbel(), Exponential(), Levy()),
@@ -25,13 +27,18 @@ NAMED: dict[str, Law] = {
         *(T(), Gamma(), GEV(), GenPareto(), GH()),
     )
 }
+AUTO = tuple(NAMED)  # What "auto" tries.
 # Names from elsewhere that are too far from ours for a spelling check to find.
 OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "gpd": "genpareto"}
 
 
-def as_family(family: Any) -> Law:
-    if isinstance(family, Law):
+def as_family(family: FamilyLike) -> ArrayFamily:
+    if isinstance(family, ArrayFamily):
         return family
+    if isinstance(family, type) and issubclass(family, Family):
+        return as_family(family())
+    if isinstance(family, Family):
+        return from_subclass(family)
     if isinstance(family, str):
         if found := NAMED.get(family.lower()) or scipy_named(family.lower()):
             return found

@@ -1,17 +1,17 @@
 """The public ways to make a family."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from qls_backends import NUMPY
 
-from ._family import Family, Fixed, Law
+from ._family import ArrayFamily, Family, Fixed
 from ._foreign import Foreign, Function
-from ._lookup import NAMED, as_family
+from ._lookup import NAMED, FamilyLike, as_family
 from ._shape import Shape
 from ._shaped import T
+from ._transform import IDENTITY
 from ._variants import Folded, Log
 
 
@@ -23,12 +23,12 @@ def student_t(df: float) -> Family:
     return Fixed(T(), (df,), f"student_t({df:g})")
 
 
-def log(family: Any) -> Family:
+def log(family: FamilyLike) -> Family:
     """Return the family of x such that log x is in ``family``. Its loc and scale are log x's."""
     return _variant(Log, "log", as_family(family))
 
 
-def folded(family: Any) -> Family:
+def folded(family: FamilyLike) -> Family:
     """Return the scale family of ``|x|``, for x in a family that is symmetric about zero."""
     base = as_family(family)
     probes = [
@@ -76,8 +76,8 @@ def custom(
     )
 
 
-def _variant(kind: type[Log | Folded], word: str, base: Law) -> Family:
-    if base.fitted_to != "x":
+def _variant(kind: type[Log | Folded], word: str, base: ArrayFamily) -> Family:
+    if base.transform is not IDENTITY:
         raise ValueError(f"{word}({base.name}) is not supported: transform the data yourself")
     named = (known for known in NAMED.values() if isinstance(known, kind) and known.base == base)
     return next(named, kind(base, f"{word}({base.name})"))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qls_backends import Array
+from qls_backends import Array, Namespace
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,17 @@ class Shape:
             return cls(name, (low, high), bounds, (top - 6, top))
         return cls(name, (low, high), bounds, bounds)
 
-    def value(self, xp: Any, coordinate: Array) -> Array:
+    def value(self, xp: Namespace, coordinate: Array) -> Array:
         if self.link == "log":
             return self.domain[0] + xp.exp(coordinate)
         return 1 / coordinate if self.link == "reciprocal" else coordinate
 
-    def coordinate(self, xp: Any, value: Array) -> Array:
+    def coordinate(self, xp: Namespace, value: Array) -> Array:
         if self.link == "log":
             return xp.log(value - self.domain[0])
         return 1 / value if self.link == "reciprocal" else value
 
-    def slope(self, xp: Any, coordinate: Array) -> Array:
+    def slope(self, xp: Namespace, coordinate: Array) -> Array:
         """Return the derivative of the value in the coordinate."""
         if self.link == "log":
             return xp.exp(coordinate)

@@ -5,7 +5,7 @@ from typing import Any
 
 from qls_backends import Array, ArrayLibrary
 
-from ._family import SHALLOW, Information, Law, Symmetric
+from ._family import ArrayFamily, Information, Symmetric
 from ._location_scale import Exponential, Gumbel, Normal
 from ._shape import Shape
 
@@ -27,29 +27,29 @@ def straightened(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     return xp.where(flat, z, xp.log1p(lib.clip(rate * z, -1.0)) / xp.where(flat, 1.0, rate))
 
 
-class _BentFamily(Law):
+class _BentFamily(ArrayFamily):
     """A base family whose tail is bent by the tail index ``xi``, positive for heavy tails."""
 
-    _base: Law
+    _base: ArrayFamily
     free_shapes = (TAIL_INDEX,)
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         return bent(lib, self._base.quantile(lib, u), shapes[0])
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         straight = self._base.quantile(lib, u)
         return self._base.density(lib, u, straight) * lib.xp.exp(-shapes[0] * straight)
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self._base.probability(lib, straightened(lib, z, shapes[0]))
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self._base.survival(lib, straightened(lib, z, shapes[0]))
 
-    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
         return bent(lib, self._base.upper_quantile(lib, tail), shapes[0])
 
-    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         density = self._base.density_at(lib, straightened(lib, z, shapes[0]))
         return lib.xp.where(density > 0, density / (1 + shapes[0] * z), 0.0)
 
@@ -57,7 +57,7 @@ class _BentFamily(Law):
 class GEV(_BentFamily):
     _base = Gumbel()
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return stats.genextreme(-shapes[0], loc, scale)
 
 
@@ -65,11 +65,11 @@ class GenPareto(_BentFamily):
     _base = Exponential()
     is_memoryless = True
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return stats.genpareto(shapes[0], loc, scale)
 
 
-class GH(Law):
+class GH(ArrayFamily):
     """Tukey's g-and-h."""
 
     free_shapes = (
@@ -77,13 +77,13 @@ class GH(Law):
         Shape("h", POSITIVE, (0.0, 5.0), (0.0, 1.5)),
     )
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         return self._from_normal(lib, Normal().quantile(lib, u), *shapes)
 
-    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Any) -> Array:
+    def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
         return self._from_normal(lib, -Normal().quantile(lib, tail), *shapes)
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         """By bisection on the normal score, which spares a quantile function in every step."""
         xp, normal = lib.xp, lib.xp.zeros_like(z)
         for halving in range(1, 56):
@@ -91,44 +91,43 @@ class GH(Law):
             normal = normal + (2 * xp.astype(is_below, z.dtype) - 1) * (40 / 2**halving)
         return xp.where(xp.isnan(z), math.nan, Normal().probability(lib, normal))
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self.probability(lib, -z, -shapes[0], shapes[1])
 
     def _from_normal(self, lib: ArrayLibrary, normal: Array, g: Array, h: Array) -> Array:
         return bent(lib, normal, g) * lib.xp.exp(lib.xp.where(h == 0, 0.0, h * normal**2 / 2))
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         (g, h), normal = shapes, Normal().quantile(lib, u)
         slope = lib.xp.exp(g * normal + h * normal**2 / 2) + h * normal * z
         return Normal().density(lib, u, normal) / slope
 
 
-class Gamma(Law):
-    tail_depth = SHALLOW
+class Gamma(ArrayFamily):
     free_shapes = (Shape("a", POSITIVE, (math.log(0.05), math.log(1e4)), (-2.5, 6.0), "log"),)
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         return lib.special("gammaincinv", shapes[0], u)
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         xp, a = lib.xp, shapes[0]
         ratio = z / a  # Stirling's form, in which no large terms cancel.
         exponent = a * (xp.log(ratio) - (ratio - 1)) - _stirling_error(lib, a)
         return xp.exp(exponent) * xp.sqrt(a / (2 * math.pi)) / z
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return lib.special("gammainc", shapes[0], lib.clip(z, 0.0))
 
-    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return lib.special("gammaincc", shapes[0], lib.clip(z, 0.0))
 
-    def familiar(self, loc: Any, scale: Any, *shapes: Any) -> dict[str, Any]:
+    def familiar(self, loc: Array, scale: Array, *shapes: Array) -> dict[str, Any]:
         return {"rate": 1 / scale, "mean": loc + scale * shapes[0]}
 
-    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return lib.xp.where((z > 0) & (z < math.inf), self.density(lib, z, z, *shapes), 0.0)
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return stats.gamma(shapes[0], loc, scale)
 
 
@@ -138,25 +137,25 @@ class T(Symmetric):
     free_shapes = (Shape("df", POSITIVE, (1e-6, 10.0), (0.01, 3.0), "reciprocal"),)
     tail_depth = 35.0
 
-    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Any) -> Array:
+    def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
         xp = lib.xp  # At 0 and 1, SciPy's versions give NaN or the wrong sign.
         size = xp.where((u == 0) | (u == 1), math.inf, lib.special("stdtrit", shapes[0], u))
         return xp.copysign(size, u - 0.5)
 
-    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Any) -> Array:
+    def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         xp, df = lib.xp, shapes[0]
         errors = _stirling_error(lib, (df + 1) / 2) - _stirling_error(lib, df / 2)
         peak = df / 2 * xp.log1p(1 / df) - 0.5 + errors
         return xp.exp(peak - (df + 1) / 2 * xp.log1p(z * z / df)) / math.sqrt(2 * math.pi)
 
-    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Any) -> Array:
+    def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return lib.special("stdtr", shapes[0], z)
 
     def information(self, *shapes: float) -> Information:
         df = shapes[0]
         return ((df + 1) / (df + 3), 0), (0, 2 * df / (df + 3))
 
-    def scipy_frozen(self, stats: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
+    def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return stats.t(shapes[0], loc, scale)
 
 

@@ -3,8 +3,9 @@
 They draw from the quantiles that a result already holds, so the sample's size is no matter.
 """
 
-from ._data import density, overlay, pp, qq, residuals, tail
+from ._data import density, overlay, pp, qq, residuals
 from ._sheet import diagnostics
+from ._tails import return_levels, tail, tail_shape
 from ._theory import efficiency, influence, null_distribution
 
 __all__ = [
@@ -17,5 +18,7 @@ __all__ = [
     "pp",
     "qq",
     "residuals",
+    "return_levels",
     "tail",
+    "tail_shape",
 ]

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .. import Comparison
+from .. import Comparison, Report
 from .._common.checks import one_of, probability, whole_number
-from ._style import BAND, DATA, MODEL, OTHERS, Axes, axes, labelled, log_axis, scale_axis
+from ..families._transform import LOGARITHM
+from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, scale_axis
 from ._view import Result, View, host
 
-DOTS: dict[str, Any] = {"color": DATA, "markersize": 3, "label": "sample"}
 REACH = 2.5  # Of a density beyond the quartiles, in interquartile ranges.
 
 
@@ -19,7 +19,7 @@ def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
     """Plot the sample's quantiles against the fit's, in a pointwise band for the former."""
     view, ax = View.of(result), axes(ax)
     model = view.model_quantile(view.p)
-    low, high = map(view.model_quantile, _band(view, confidence_level))
+    low, high = map(view.model_quantile, band(view, confidence_level))
     for name in "xy":  # The points choose the axes, so that the band cannot swamp them.
         scale_axis(ax, name, view, np.concatenate([model, view.y]))
     ax.fill_between(model, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
@@ -32,7 +32,7 @@ def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
 def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Plot the fitted probability of each sample quantile against its level."""
     view, ax = View.of(result), axes(ax)
-    low, high = _band(view, confidence_level)
+    low, high = band(view, confidence_level)
     ax.fill_between(view.p, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
     ax.plot([0, 1], [0, 1], color=MODEL, linewidth=1)
     ax.plot(view.p, view.model_probability(view.y), "o", **DOTS)
@@ -47,47 +47,16 @@ def density(result: Result, *, ax: Axes | None = None) -> Axes:
     return _densities(axes(ax), view, [view], [view.fit.family], "Density")
 
 
-def overlay(comparison: Comparison, *, count: int = 4, ax: Axes | None = None) -> Axes:
+def overlay(comparison: Comparison | Report, *, count: int = 4, ax: Axes | None = None) -> Axes:
     """Plot the densities of a comparison's first few families, with their weights."""
+    comparison = comparison.comparison if isinstance(comparison, Report) else comparison
     if not isinstance(comparison, Comparison):
         raise TypeError(f"overlay takes the result of compare, got {type(comparison).__name__}")
     view, count = View.of(comparison), whole_number("count", count, 1 + len(OTHERS))
-    rows = [row for row in comparison.rows[:count] if (row._trimmed or row.fit).converged]
-    views = [view._replace(fit=row._trimmed or row.fit) for row in rows]
+    rows = [row for row in comparison.rows[:count] if row._best.converged]
+    views = [view._replace(fit=row._best) for row in rows]
     names = [f"{row.family} ({float(row.weight):.2f})" for row in rows]
     return _densities(axes(ax), view, views, names, "The best families, with their weights")
-
-
-def tail(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot the probability of exceeding each value, on log axes, with the fit's interval.
-
-    The bars are the sample's own intervals.
-    """
-    view, ax = View.of(result), axes(ax)
-    fit, upper = view.fit, view.p >= min(0.5, view.p[-1])
-    # The sample's points are placed in the whole distribution, as the curve is.
-    shares, most, least = (
-        host(fit.sf(view.model_quantile(p[upper])))
-        for p in (view.p, *_band(view, confidence_level))
-    )
-    tails = np.geomspace(shares[0], shares[-1] / 10, 100)
-    curve = host(fit.ppf(1 - tails))
-    low, high = map(host, fit.ppf_interval(1 - tails, confidence_level))
-    values = np.concatenate([curve, view.y[upper]])
-    if 0 < 1.5 * values.min() < values.max():
-        log_axis(ax, "x", values.min(), values.max())
-        ax.set_xlim(values.min() / 1.08, values.max() * 1.15)
-    else:
-        scale_axis(ax, "x", view, values)
-    log_axis(ax, "y", tails[-1], tails[0])
-    ax.set_ylim(tails[-1] / 1.3, tails[0] * 1.3)
-    ax.fill_betweenx(tails, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
-    fitted = max(1, int(np.sum(tails >= host(fit.sf(host(fit.quantiles)[-1])))))
-    ax.plot(curve[:fitted], tails[:fitted], color=MODEL, label=fit.family)
-    ax.plot(curve[fitted - 1 :], tails[fitted - 1 :], "--", color=MODEL, label="extrapolated")
-    ax.vlines(view.y[upper], least, most, color=DATA, linewidth=0.6)
-    ax.plot(view.y[upper], shares, "o", **DOTS)
-    return labelled(ax, "Upper tail", view.named("value"), "probability of exceeding it")
 
 
 def residuals(result: Result, *, against: str = "level", ax: Axes | None = None) -> Axes:
@@ -100,7 +69,7 @@ def residuals(result: Result, *, against: str = "level", ax: Axes | None = None)
     fit, places = view.fit, np.array(view.fit.levels)
     if against == "quantile":
         y, residual = host(fit.quantiles), host(fit.residuals)
-        places = y * np.exp(-residual) if fit._model.family.fitted_to == "log" else y - residual
+        places = y * np.exp(-residual) if fit._model.family.transform is LOGARITHM else y - residual
         scale_axis(ax, "x", view, places)
     ax.axhspan(-1.96, 1.96, color=BAND)
     ax.axhline(0, color=MODEL, linewidth=1)
@@ -137,7 +106,7 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
     return labelled(ax, title, view.named("value"), ylabel, view.off_the_page(p[0], p[-1]))
 
 
-def _band(view: View, confidence_level: float) -> NDArray:
+def band(view: View, confidence_level: float) -> NDArray:
     """A uniform order statistic has a beta law."""
     tail, n = (1 - probability("confidence_level", confidence_level)) / 2, view.effective_n
     rank = np.clip(n * view.p + 0.5, 1, n)

@@ -1,11 +1,14 @@
 """One sheet of diagnostics."""
 
 import textwrap
+from functools import partial
 from typing import Any
 
-from .. import Comparison, GoodnessOfFit
-from ._data import density, overlay, pp, qq, residuals, tail
+from .. import Comparison, GoodnessOfFit, Report
+from .._comparison.verdict import findings
+from ._data import density, overlay, pp, qq, residuals
 from ._style import literal
+from ._tails import return_levels, tail, tail_shape
 from ._theory import influence, null_distribution
 from ._view import Result, View
 
@@ -18,25 +21,30 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
 
         figure = pyplot.figure(figsize=(12, 7.5), layout="constrained")
     panels = figure.subplots(2, 3).ravel()
-    if isinstance(result, Comparison):
+    if isinstance(result, Comparison | Report):
         overlay(result, ax=panels[0])
     else:
         density(result, ax=panels[0])
     qq(result, ax=panels[1])
     tail(result, ax=panels[2])
-    pp(result, ax=panels[3])
-    residuals(result, against="quantile", ax=panels[4])
-    if isinstance(result, GoodnessOfFit) and result.null_distribution is not None:
-        null_distribution(result, ax=panels[5])
+    if isinstance(result, Report):
+        lower: tuple[Any, ...] = pp, tail_shape, return_levels
     else:
-        influence(result, ax=panels[5])
+        has_null = isinstance(result, GoodnessOfFit) and result.null_distribution is not None
+        lower = (
+            pp,
+            partial(residuals, against="quantile"),
+            null_distribution if has_null else influence,
+        )
+    for draw, ax in zip(lower, panels[3:], strict=True):
+        draw(result, ax=ax)
     estimates = {"loc": fit.loc, "scale": fit.scale, **fit.shapes}
     figures = ", ".join(f"{name} {float(value):.5g}" for name, value in estimates.items())
     lines = [f"{title + ': ' if title else ''}{fit.family} ({figures}), n = {int(fit.n):,}"]
     if fit.point_mass:
         value, share = map(float, fit.point_mass)
         lines[0] += f", of which {share:.1%} are at {value:g}"
-    if isinstance(result, Comparison):
-        lines += textwrap.wrap(result.verdict.split(" set aside")[0] + " set aside.", 130)
+    if isinstance(result, Comparison | Report):
+        lines += textwrap.wrap(findings(getattr(result, "comparison", result).rows), 130)
     literal(figure.suptitle("\n".join(lines), fontsize="medium"))
     return figure

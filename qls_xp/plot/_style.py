@@ -14,6 +14,7 @@ except ModuleNotFoundError as error:
     raise ModuleNotFoundError("plots need Matplotlib: install the extra 'plot'") from error
 
 DATA, MODEL, BAND = "C0", "C3", "0.87"
+DOTS: dict[str, Any] = {"color": DATA, "markersize": 3, "label": "sample"}
 OTHERS = ("C2", "C1", "C4", "C5")
 LONG_TAILS = 12  # The range of the quantiles, in interquartile ranges.
 
@@ -78,7 +79,33 @@ def _tick_text(value: float, place: Any) -> str:
     )
 
 
+class _Uncrowded(ticker.Locator):
+    """Drops ticks until their labels have room. Only when drawing is the axis's length known."""
+
+    def __init__(self, inner: ticker.Locator) -> None:
+        self._inner = inner
+
+    def __call__(self) -> list[float]:
+        axis: Any = self.axis
+        ticks, (low, high) = np.asarray(self._inner()), sorted(axis.get_view_interval())
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+        places = axis.axes.get_xaxis_transform().transform(np.column_stack([ticks, 0 * ticks]))[
+            :, 0
+        ]
+        letter = 0.64 * axis.get_major_ticks(1)[0].label1.get_size() * axis.axes.figure.dpi / 72
+        widths = letter * np.array(
+            [len(text) + 1.5 for text in axis.get_major_formatter().format_ticks(ticks)]
+        )
+        for step in range(1, len(ticks)):
+            if np.all(
+                np.abs(np.diff(places[::step])) >= (widths[::step][1:] + widths[::step][:-1]) / 2
+            ):
+                return ticks[::step].tolist()
+        return ticks[:1].tolist()
+
+
 def labelled(ax: Axes, title: str, xlabel: str, ylabel: str, note: str = "") -> Axes:
+    ax.xaxis.set_major_locator(_Uncrowded(ax.xaxis.get_major_locator()))
     literal(ax.set_title(title, loc="left", fontsize="medium", pad=16))
     literal(ax.set_xlabel(xlabel))
     literal(ax.set_ylabel(ylabel))

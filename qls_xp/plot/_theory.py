@@ -7,7 +7,7 @@ import numpy as np
 
 import qls_xp as qls
 
-from ..families._lookup import as_family
+from ..families._lookup import FamilyLike, as_family
 from ._style import DATA, MODEL, Axes, axes, labelled, scale_axis
 from ._view import Result, View, host
 
@@ -30,7 +30,7 @@ def influence(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def efficiency(
-    family: Any,
+    family: FamilyLike,
     *,
     a: float = 0.05,
     b: float = 0.95,

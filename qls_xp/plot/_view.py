@@ -1,24 +1,36 @@
 """What there is to draw of a result."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, moved
+from qls_backends import NUMPY, Array, moved
 
-from .. import Bootstrap, Comparison, Fit, GoodnessOfFit
-from .._estimate.distribution import seen_cdf, seen_ppf
-from .._sample.frame import smooth_effect
+from .. import Bootstrap, Comparison, Fit, GoodnessOfFit, Report
+from .._distribution.law import LOWER, Law
+from .._estimation.design import seen_law
+from .._export.batch import Batch
+from ..families._transform import LOGARITHM
 
-Result = Fit | GoodnessOfFit | Bootstrap | Comparison
+Result = Fit | GoodnessOfFit | Bootstrap | Comparison | Report
 
 # A quantile is off the page if it is this many times further out than the model's, plus one span.
 FURTHEST = 4.0
 
 
-def host(array: Any) -> NDArray[np.float64]:
+def host(array: Array) -> NDArray[np.float64]:
     return moved(array, NUMPY)
+
+
+def alone(result: Batch) -> None:
+    if shape := result._shape():
+        raise ValueError(f"plots show one fit, but this is a batch of shape {shape}; index it")
+
+
+def named(result: Batch, label: str) -> str:
+    unit = result._core._labels and result._core._labels.unit
+    return f"{label} ({unit})" if unit else label
 
 
 class View(NamedTuple):
@@ -32,14 +44,12 @@ class View(NamedTuple):
     @classmethod
     def of(cls, result: Result) -> "View":
         """A test's levels reach further out than its fit's. A comparison shows its best fit."""
+        result = result.comparison if isinstance(result, Report) else result
         if not isinstance(result, Result):
             raise TypeError(
                 f"plots take a fit, a test or a comparison, got {type(result).__name__}"
             )
-        if result._shape():
-            raise ValueError(
-                f"plots show one fit, but this is a batch of shape {result._shape()}; index it"
-            )
+        alone(result)
         if isinstance(result, Comparison):
             fit, points = result.best, result[0].out_of_sample
         else:
@@ -50,31 +60,40 @@ class View(NamedTuple):
         n, (low, high) = float(fit._frame.n if fit._frame else fit.n), map(float, fit.n_outliers)
         p, y = (np.array(points.levels) * (n + low + high) - low) / n, host(points.quantiles)
         usable = (p * n > 0.499 * bool(low)) & ((1 - p) * n > 0.499 * bool(high)) & np.isfinite(y)
-        usable &= (np.diff(p, prepend=-1) > 0) & ((y > 0) | (fit._model.family.fitted_to != "log"))
+        usable &= (np.diff(p, prepend=-1) > 0) & (
+            (y > 0) | (fit._model.family.transform is not LOGARITHM)
+        )
         return cls(fit, p[usable], y[usable], n)._on_the_page()
 
     @property
     def is_log(self) -> bool:
         """Whether to use a log axis: for a log family, or positive values with a long tail."""
-        if self.fit._model.family.fitted_to == "log":
+        if self.fit._model.family.transform is LOGARITHM:
             return True
         low, middle, high = np.interp([0, 0.5, 1], self.p, self.y)
         return bool(low > 0 and high - middle > 8 * (middle - low) and high > 10 * low)
 
     @property
     def effective_n(self) -> float:
-        frame = self.fit._frame
-        return self.n / float(smooth_effect(NUMPY, frame.on(NUMPY))) if frame else self.n
+        frame = self.fit._fitted(NUMPY).frame
+        return self.n / float(frame.noise.smooth_effect(NUMPY, frame.p, frame.n[..., None]))
 
+    @np.errstate(all="ignore")
     def model_quantile(self, p: NDArray) -> NDArray:
-        return host(self.fit._derive(seen_ppf, p))
+        return self.fit._model.family.transform.inverse(NUMPY, self._law.point(NUMPY, p, LOWER))
 
+    @np.errstate(all="ignore")
     def model_probability(self, x: NDArray) -> NDArray:
-        return host(self.fit._derive(seen_cdf, x))
+        return self._law.tail(NUMPY, self.fit._model.family.transform.forward(NUMPY, x), LOWER)
+
+    @property
+    def _law(self) -> Law:
+        """That of the values that were fitted, so after any truncation."""
+        fitted = self.fit._fitted(NUMPY)
+        return seen_law(NUMPY, self.fit._model, fitted.frame, fitted.estimate)
 
     def named(self, label: str) -> str:
-        unit = self.fit._labels and self.fit._labels.unit
-        return f"{label} ({unit})" if unit else label
+        return named(self.fit, label)
 
     def off_the_page(self, first: float, last: float) -> str:
         """Say how many values lie beyond two levels."""
@@ -84,7 +103,7 @@ class View(NamedTuple):
 
     def _on_the_page(self) -> "View":
         levels = np.array(self.fit.levels)
-        warp = np.log if self.fit._model.family.fitted_to == "log" else np.asarray
+        warp = np.log if self.fit._model.family.transform is LOGARITHM else np.asarray
         (low, high), y = warp(host(self.fit.quantiles)[[0, -1]]), warp(self.y)
         with np.errstate(all="ignore"):
             model, ends = (warp(self.model_quantile(p)) for p in (self.p, levels[[0, -1]]))

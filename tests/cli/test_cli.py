@@ -234,7 +234,7 @@ def test_warnings_name_flags(run, rng, tmp_path):
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%b %d, %Y"])
 @pytest.mark.parametrize("step", [1, -1])
 def test_returns_run_forward_in_time(form, step, rng):
-    from qls_xp._cli.returns import log_returns
+    from qls_xp._cli.series import log_returns
 
     days = np.array([day.strftime(form) for day in np.arange(3, 60).astype("M8[D]").tolist()])
     changes = rng.normal(size=days.size)

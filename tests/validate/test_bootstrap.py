@@ -5,7 +5,7 @@ from scipy import stats
 
 import qls_xp as qls
 from benchmarks.truths import interval_coverage
-from qls_xp._sample.windows import window_ranks, windows
+from qls_xp._summary.windows import window_ranks, windows
 from support import dense
 
 

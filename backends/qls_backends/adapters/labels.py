@@ -21,6 +21,11 @@ class Labels:
     keys: tuple[str, ...] = ()
     unit: str | None = None
 
+    @classmethod
+    def numbered(cls, ndim: int, unit: str | None = None) -> "Labels":
+        dims = ("sample",) if ndim == 1 else tuple(f"dim_{axis}" for axis in range(ndim))
+        return cls(dims, unit=unit)
+
     def grouped(self, keys: dict[str, NDArray]) -> "Labels":
         """Return the labels with a first dimension for the groups."""
         dim = next(iter(keys)) if len(keys) == 1 else "group"
@@ -67,8 +72,4 @@ def labels_of(x: Any, axes: tuple[int, ...], ndim: int, unit: str | None) -> Lab
     if package_of(x) == "pandas" and ndim == 2 and axes == (1,):
         dim = str(x.index.name or "row")
         return Labels((dim,), {dim: ((dim,), x.index.to_numpy())}, unit=unit)
-    return Labels(numbered(ndim - len(axes)), unit=unit) if unit else None
-
-
-def numbered(ndim: int) -> tuple[str, ...]:
-    return ("sample",) if ndim == 1 else tuple(f"dim_{axis}" for axis in range(ndim))
+    return Labels.numbered(ndim - len(axes), unit) if unit else None

@@ -16,12 +16,6 @@ _HOST_TYPES = (np.ndarray, np.generic, float, int)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Described:
-    """Base of what says more about a sample than its ``values``."""
-
-    values: Any
-
-
 def library_of(array: Any) -> ArrayLibrary:
     """Return the library that holds ``array``. Anything unknown is NumPy's to convert."""
     if isinstance(array, _HOST_TYPES):
@@ -44,7 +38,10 @@ def library_of(array: Any) -> ArrayLibrary:
 
 
 def on_its_device(function: Function) -> Function:
-    """Run ``function`` with its first argument's device current, as CuPy needs."""
+    """Run ``function`` with its first argument's device current, as CuPy needs.
+
+    An object that wraps an array shows it as ``_held``.
+    """
     first = function.__code__.co_varnames[0]
 
     @functools.wraps(function)
@@ -52,7 +49,7 @@ def on_its_device(function: Function) -> Function:
         x = arguments[0] if arguments else options.get(first)
         if type(x) is np.ndarray:
             return function(*arguments, **options)
-        with library_of(x.values if isinstance(x, Described) else x).scope():
+        with library_of(getattr(x, "_held", x)).scope():
             return function(*arguments, **options)
 
     return cast(Function, scoped)
@@ -78,12 +75,6 @@ def moved(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
     if origin.xp is not target.xp:
         array = origin.to_host(array)
     return target.asarray(array, target.work_dtype if dtype is None else dtype)
-
-
-def dtype_like(result: Array, target: ArrayLibrary) -> Any:
-    """Return the target's float type for values that derive from ``result``."""
-    single = result.dtype == library_of(result).xp.float32
-    return target.xp.float32 if single else target.work_dtype
 
 
 _portable = functools.cache(ArrayLibrary)

@@ -46,6 +46,10 @@ class ArrayLibrary:
             raise not_real(dtype)
         return xp.float64 if xp.finfo(dtype).bits > 32 else xp.float32
 
+    def dtype_like(self, result: Array) -> DType:
+        """Return our float type for values that derive from a result in any library."""
+        return self.xp.float32 if str(result.dtype).endswith("float32") else self.work_dtype
+
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         """Bring host values, or this library's own, to the device."""
         if isinstance(values, np.ndarray | np.generic):

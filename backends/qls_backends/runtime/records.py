@@ -1,6 +1,7 @@
 """Immutable dataclasses that are JAX pytrees whenever JAX is imported, without importing it."""
 
 import dataclasses
+import functools
 import importlib.util
 import sys
 from collections.abc import Callable
@@ -36,14 +37,19 @@ class Record:
         """Return a copy with some fields changed."""
         return type(self)(**vars(self) | changes)
 
+    def _mapped(self, function: Callable[[Any], Any], leaf: Any) -> Self:
+        names = _fields(type(self), None)
+        return self._replace(**{n: map_arrays(function, getattr(self, n), leaf) for n in names})
 
-def map_arrays(function: Callable[[Any], Any], tree: Nested) -> Nested:
-    """Apply a function to each array in nested records, tuples and lists."""
+
+def map_arrays(function: Callable[[Any], Any], tree: Nested, leaf: Any = ()) -> Nested:
+    """Apply a function to each array in nested records, tuples and lists, and to each ``leaf``."""
+    if isinstance(tree, leaf):
+        return function(tree)
     if isinstance(tree, Record):
-        leaves = _fields(type(tree), None)
-        return tree._replace(**{name: map_arrays(function, getattr(tree, name)) for name in leaves})
+        return tree._mapped(function, leaf)
     if isinstance(tree, tuple | list):
-        parts = [map_arrays(function, part) for part in tree]
+        parts = [map_arrays(function, part, leaf) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
     return function(tree) if hasattr(tree, "dtype") else tree
 
@@ -55,9 +61,9 @@ def arrays_in(tree: Any) -> list[Any]:
     return found
 
 
+@functools.cache
 def _fields(kind: Any, role: str | None) -> list[str]:
-    fields = kind.__dataclass_fields__.items()
-    return [name for name, field in fields if field.metadata.get("role") == role]
+    return [field.name for field in dataclasses.fields(kind) if field.metadata.get("role") == role]
 
 
 def _register_with_jax() -> None:

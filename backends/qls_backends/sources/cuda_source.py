@@ -155,7 +155,7 @@ def _working_kernel(device: int, format: KeyFormat) -> bool:
     except Exception as error:  # CuPy's compile and launch errors share no narrower base.
         reason = f"failed ({type(error).__name__}: {error})"
     warn(
-        f"the CUDA kernel for {format.dtype} {reason}, so samples are sorted, which is slower",
+        f"the CUDA kernel for {format.dtype} {reason}, so samples are sorted",
         SlowPathWarning,
     )
     return False

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapters.alignment import axis_named, split_columns
-from ..adapters.groups import Groups, find_groups, key_columns, key_names
-from ..adapters.labels import Labels, labels_of, numbered
+from ..adapters.groups import Groups, find_groups, key_columns
+from ..adapters.labels import Labels, labels_of
 from ..adapters.values import package_of, unwrapped
 from ..adapters.weights import Weights, along_samples, checked_weights, mismatched
 from ..arrays.dispatch import library_of, moved
@@ -19,7 +19,7 @@ from ..arrays.numpy_library import NUMPY
 from ..io.store import Store, is_store
 from ..kernels.rows import rows_of
 from ..runtime.errors import empty_sample
-from ..runtime.types import Array, Axis
+from ..runtime.types import Array, Axis, Data
 from .chunked import store_source
 from .host import HostSource
 from .memory import PART, copied_source, grouped_source, in_place, memory_source
@@ -68,7 +68,7 @@ def open_source(
     elif keys:
         groups = find_groups(keys)
         source, present = _grouped(array, axes, column, weighted_by, groups)
-        labels = labels or Labels(numbered(array.ndim - 1))
+        labels = labels or Labels.numbered(array.ndim - 1)
         labels = labels.grouped({n: k[present] for n, k in zip(names, groups.keys, strict=True)})
     else:
         source = _of_array(array, axes, column, weighted_by, strategy)
@@ -76,15 +76,23 @@ def open_source(
     return source
 
 
-def rows_by_group(by: Any, length: int) -> tuple[Labels, list[NDArray[np.intp]]]:
-    """Return the groups' labels, and the positions of each one's rows."""
-    keys = key_columns(by)
-    groups = find_groups(keys)
-    if tuple(groups.codes.shape) != (length,):
-        raise mismatched("by", groups.codes.shape, (length,))
-    order, sizes = by_group(np.arange(length), moved(groups.codes, NUMPY, np.int32), groups.size)
-    found = {name: key[sizes > 0] for name, key in zip(key_names(keys), groups.keys, strict=True)}
-    return Labels().grouped(found), np.split(order, sizes[sizes > 0].cumsum()[:-1])
+def sample_positions(
+    x: Data, axis: Axis, dim: Any, by: Any
+) -> tuple[tuple[int, ...], list[NDArray[np.intp]]]:
+    """Return the axes of the samples, and where each one's values are in a flattened ``x``."""
+    shape = tuple(unwrapped(x)[0].shape)
+    axes = sample_axes(axis if dim is None else axis_named(x, dim), shape)
+    rows = samples_last(np, np.arange(math.prod(shape)).reshape(shape), axes)
+    rows = rows.reshape(-1, rows.shape[-1])
+    if by is None:
+        return axes, list(rows)
+    groups = find_groups(key_columns(by))
+    if tuple(groups.codes.shape) != rows.shape[-1:]:
+        raise mismatched("by", groups.codes.shape, rows.shape[-1:])
+    codes = moved(groups.codes, NUMPY, np.int32)
+    order, sizes = by_group(np.arange(rows.shape[-1]), codes, groups.size)
+    members = np.split(order, sizes[sizes > 0].cumsum()[:-1])
+    return axes, [row[own] for own in members for row in rows]
 
 
 def _beside(

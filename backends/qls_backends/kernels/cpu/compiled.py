@@ -104,6 +104,12 @@ def instruction_set() -> str | None:
     return chosen
 
 
+def kernel_in_use() -> str:
+    if not instruction_sets():
+        return "not built, so large samples take the slow path"
+    return f"{instruction_set()} (this CPU has {', '.join(instruction_sets())})"
+
+
 def cpu_kernel(dtype: np.dtype, absolute: bool, size: int) -> PortableKernel:
     """Return the kernel for about ``size`` values of a type that has keys."""
     name = instruction_set()

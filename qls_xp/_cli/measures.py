@@ -1,0 +1,116 @@
+"""The figures that are asked for beside a result: quantiles, return levels, and risk."""
+
+import argparse
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import qls_xp as qls
+from qls_backends import NUMPY, Array, moved
+
+from .._common.text import figure, paragraph, percent, table
+from .data import Data
+
+RISK_LEVELS = (0.95, 0.99, 0.995)
+
+
+class Measure(NamedTuple):
+    key: str  # In JSON.
+    prefix: str  # Of its columns.
+    argument: str
+    at: Sequence[float]
+    values: NDArray  # The estimate and its interval's ends, with shape (3, arguments, samples).
+
+    def text(self, title: str, heading: str, names: Sequence[str]) -> str:
+        rows = zip(names, *(map(figure, part[:, 0]) for part in self.values), strict=True)
+        cells = [(name, value, f"{low} to {high}") for name, value, low, high in rows]
+        return table([(heading, title, "95% interval"), *cells])
+
+
+def quantiles(result: qls.Distribution, levels: Sequence[float]) -> Measure:
+    return Measure("quantiles", "q", "level", levels, _at_levels(result, _down(result, levels)))
+
+
+def others(
+    result: qls.Distribution, data: Data, options: argparse.Namespace, periods: Sequence[float]
+) -> list[Measure]:
+    found = []
+    if options.returns and options.command == "report":
+        p = 1 - _down(result, RISK_LEVELS)
+        shortfall = (
+            result.expected_shortfall(p, "lower"),
+            *result.interval_of(lambda d: d.expected_shortfall(p, "lower")),
+        )
+        found += [
+            Measure(
+                "value_at_risk", "var", "level", RISK_LEVELS, -_at_levels(result, p)[[0, 2, 1]]
+            ),
+            Measure(
+                "expected_shortfall", "es", "level", RISK_LEVELS, -_stacked(shortfall)[[0, 2, 1]]
+            ),
+        ]
+    if periods:
+        count = _down(result, periods) * _per_period(data, options, result)
+        if np.any(count <= 1):
+            raise ValueError("--return-period must be longer than the time between two values")
+        found.append(
+            Measure("return_levels", "rl", "period", periods, _at_levels(result, 1 - 1 / count))
+        )
+    return found
+
+
+def as_text(
+    measure: Measure, data: Data, options: argparse.Namespace, is_clustered: bool = False
+) -> str:
+    if measure.argument == "level":
+        names = ["median" if level == 0.5 else percent(level) for level in measure.at]
+        title = "fitted" if measure.key == "quantiles" else measure.key.replace("_", " ")
+        return measure.text(title, "point" if measure.key == "quantiles" else "loss", names)
+    rate = options.per_period if data.per_year is None else data.per_year[0]
+    counted = "storm" if options.storms else "value"
+    if rate is None:
+        note = (
+            f"No dates were found, so each {counted} is taken as one year; if not, pass "
+            "--per-period."
+        )
+    else:
+        note = (
+            f"With {figure(rate)} {counted}s a year, a level is exceeded by one {counted} in that "
+            "period."
+        )
+    if is_clustered and not options.storms:
+        note += (
+            " High values come together, so storms pass it more seldom; to count those, pass "
+            "--storms ROWS."
+        )
+    names = [f"{period:g}" for period in measure.at]
+    return f"{measure.text('return level', 'years', names)}\n{paragraph(note)}"
+
+
+def _per_period(data: Data, options: argparse.Namespace, result: qls.Distribution) -> Array:
+    if data.per_year is None:
+        return 1.0 if options.per_period is None else options.per_period
+    return data.per_year.repeat(len(data.titles)).reshape(result._shape())
+
+
+def _down(result: qls.Distribution, values: Sequence[float]) -> NDArray:
+    """Put arguments on an axis before the batch's."""
+    return np.reshape(values, (-1, *[1] * len(result._shape())))
+
+
+def _at_levels(result: qls.Distribution, p: NDArray) -> NDArray:
+    if not isinstance(result, qls.Comparison):
+        return _stacked((result.ppf(p), *result.ppf_interval(p)))
+    winners, found = (
+        np.ravel(result._winners()),
+        np.array(np.nan),
+    )  # These commands show the best fit.
+    for index in np.unique(winners):
+        found = np.where(winners == index, _at_levels(result.rows[index]._best, p), found)
+    return found
+
+
+def _stacked(parts: Sequence[Array]) -> NDArray:
+    return np.stack([moved(part, NUMPY).reshape(part.shape[0], -1) for part in parts])

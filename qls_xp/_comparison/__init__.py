@@ -1,0 +1,1 @@
+"""The ranking of families, the verdict and the report."""

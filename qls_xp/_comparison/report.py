@@ -1,0 +1,117 @@
+"""One call from data to the figures that can be signed."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from qls_backends import NUMPY, Axis, Data, Dims, Keys, Seed, moved, on_its_device
+
+from .._common.levels import LevelsLike
+from .._diagnostics.diagnostic import Diagnostics, announce, distinct
+from .._diagnostics.patterns import abrupt_start
+from .._estimation.splice import both_ways, splice_of, without_suspects
+from .._observation.reader import Reader
+from .._observation.sample import Sample, as_sample, cures
+from .._summary.summary import Layout
+from ..families._lookup import FamilyLike
+from ..warnings import WanderingWarning
+from .ranking import Evidence, Plan, compared, evidence_from, plan_for
+from .report_result import Report
+
+RESAMPLES = 299  # The verdict asks only whether p is under 0.01.
+SPLICED_FROM = 100
+
+
+@on_its_device
+def report(
+    x: Data,
+    families: Sequence[FamilyLike] | None = "auto",
+    *,
+    levels: LevelsLike = None,
+    out_levels: LevelsLike = None,
+    n_resamples: int | None = None,
+    rng: Seed = None,
+    axis: Axis = 0,
+    dim: Dims = None,
+    by: Keys = None,
+    nan_policy: str = "propagate",
+    outlier_policy: str = "keep",
+) -> Report:
+    """Give a sample's quantiles with their intervals, and say which family it follows, if any.
+
+    From 100 values the figures are a `splice`'s; with fewer, or if no upper tail was observed,
+    they are those of the families averaged. Values beyond a gap are left out of them, and the
+    answer with those values stands beside. For one sample, any rounding, pile, cap or
+    dependence that is noticed is allowed for.
+
+    The parameters are those of `compare`. Only the verdict draws on ``rng``, which here is 0
+    unless it is given, so that a report can be repeated.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).lognormal(8, 1, 100_000)
+    >>> report = qls.report(x)
+    >>> print(f"{report.ppf(0.995):.2g} {report.comparison.best.family}")
+    3.9e+04 lognormal
+    """
+    plan = plan_for(
+        families,
+        levels,
+        out_levels,
+        RESAMPLES if n_resamples is None else n_resamples,
+        outlier_policy,
+    )
+    layout = Layout(axis, dim, by, nan_policy)
+    own = described = evidence_from(Reader(x, layout), plan)
+    cured, allowed = x, ()
+    if not own.summary.batch:
+        cured, described, allowed = _allowing_for(x, layout, own, plan)
+    comparison = compared(cured, layout, described, plan, 0 if rng is None else rng)
+    if blocks := cures(allowed).get("blocks"):  # A splice follows ties and piles by itself.
+        own = evidence_from(Reader(Sample(x, blocks=blocks), layout), plan)
+    kept = splice_of(own.summary._replace(diagnostics=()), own.ladder, own.gaps)
+    spliced = without_suspects(own.reader, kept, own.gaps)
+    n, unseen = (
+        moved(own.summary.frame.n, NUMPY),
+        np.exp(-moved(own.ladder.asked, NUMPY)[..., 1, -1]),
+    )
+    is_spliced = (n >= SPLICED_FROM) & (unseen * np.sqrt(n) <= 3)
+    noticed = comparison.diagnostics + kept.diagnostics + _remarks(described, allowed)
+    noticed = distinct(noticed + both_ways(kept, spliced))
+    announce(noticed)
+    parts = comparison, spliced, kept, own.summary.lib.asarray(is_spliced)
+    allowed = tuple(own for own in allowed if own.cure)
+    return own.summary.at_home(Report(*parts, _allowed=allowed, _noticed=noticed))
+
+
+def _allowing_for(
+    x: Data, layout: Layout, evidence: Evidence, plan: Plan
+) -> tuple[Data, Evidence, Diagnostics]:
+    """Apply the cures that are sure. One may uncover the need for another."""
+    allowed: Diagnostics = ()
+    for _ in range(3):
+        given, noticed = as_sample(x)._given(), evidence.summary.diagnostics
+        new = {name: value for name, value in cures(noticed).items() if name not in given}
+        if not new:
+            break
+        with suppress(ValueError):  # Such as a step that only a glimpse of the values keeps to.
+            evidence, x = evidence_from(Reader(Sample(x, **new), layout), plan), Sample(x, **new)
+            allowed += tuple(
+                d for d in noticed if d.cure.keys() & new or d.category is WanderingWarning
+            )
+    return x, evidence, allowed
+
+
+def _remarks(evidence: Evidence, allowed: Diagnostics) -> Diagnostics:
+    reader, summary = evidence.reader, evidence.summary
+    wandering = tuple(own for own in allowed if own.category is WanderingWarning)
+    if (
+        summary.batch
+        or summary.recorded
+        or reader.sample.counts is not None
+        or summary.extremes is None
+    ):
+        return wandering
+    values = reader.glimpse(reader.seen.source.stretches())
+    return wandering + abrupt_start(values, float(summary.extremes[0]))

@@ -1,0 +1,100 @@
+"""How far out a family agrees with the sample.
+
+It was fitted to the body, so this is a fair test.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY, map_arrays, moved
+
+from .._common.saved import saved_as
+from .._distribution.law import LOWER, UPPER
+from .._estimation.design import seen_law, whole_levels
+from .._estimation.result import Fit
+from .._estimation.uncertainty import model_quantile, quantile_error
+from .._summary.ladder import SIGNS, Ladder, soft_count
+
+FIRST = 8  # The rung with a tenth of the sample beyond it.
+# A rung contradicts a family if it is so many standard errors off, and by such a share of its
+# distance from the median. A gross error needs less proof.
+RULES = ((3.2, 0.1), (2.5, 0.25))
+BOUND_ERRORS, BOUND_SHARE = 4.0, 0.1  # Of the fitted quantiles' range.
+
+
+@saved_as("tail check")
+class TailCheck(NamedTuple):
+    """Each has a last axis for the lower and the upper side."""
+
+    holds: NDArray
+    share: NDArray  # Of the sample that lies beyond the last point of agreement.
+    ratio: (
+        NDArray  # Where they first differ: the family's distance from the median over the sample's.
+    )
+    bound: NDArray  # The family's, if the data lie beyond it; and else NaN.
+
+
+@np.errstate(all="ignore")
+def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
+    """``ladder`` is on the host. The fit's outliers are left out, and the values beyond a gap."""
+    model, fitted, transform = fit._model, fit._fitted(NUMPY), fit._model.family.transform
+    middle, rises = ladder.y[..., :1], ladder.steps(NUMPY)[0]
+    rungs = np.flatnonzero((rises > 0).reshape(-1, rises.shape[-1]).any(axis=0))
+    ladder = Ladder(*(part[..., np.union1d(FIRST, rungs[rungs > FIRST])] for part in ladder))
+    aside = np.stack([moved(side, NUMPY) for side in fit.n_outliers], axis=-1)[..., None]
+    n, whole = fitted.frame.n[..., None, None], np.exp(-ladder.depth)
+    size = n + aside.sum(axis=-2, keepdims=True)
+    share, is_seen = (whole * size - aside) / n, whole * size - np.maximum(aside, suspects) > 0.25
+    k = np.maximum((soft_count(ladder.beyond) * share / whole + 0.5) / ladder.effect, 1)
+    share = np.where(is_seen, share, 0.1)
+    at = map_arrays(lambda array: array[..., None, :], fitted.estimate)
+    frame = fitted.frame._replace(unseen=map_arrays(lambda a: a[..., None, :], fitted.frame.unseen))
+    law, y = seen_law(NUMPY, model, frame, at), SIGNS * transform.forward(NUMPY, SIGNS * ladder.y)
+
+    def point(q: NDArray) -> NDArray:
+        lower = law.point(NUMPY, q[..., :1, :], LOWER)
+        return np.concatenate([-lower, law.point(NUMPY, q[..., 1:, :], UPPER)], axis=-2)
+
+    def error_at(level: NDArray) -> NDArray:
+        levels = np.moveaxis(level, (-2, -1), (0, 1))[..., None]
+        return np.moveaxis(
+            quantile_error(NUMPY, model, fitted, levels)[0][..., 0], (0, 1), (-2, -1)
+        )
+
+    expected, level = point(share), np.where(SIGNS < 0, share, 1 - share)
+    error = error_at(whole_levels(NUMPY, model, level, frame, at)[0])
+    ratio = (SIGNS * transform.inverse(NUMPY, SIGNS * expected) - middle) / (ladder.y - middle)
+    is_off = np.zeros_like(is_seen)
+    for deviations, visible in RULES:
+        likely = _gamma_quantile(k, np.where(y > expected, -deviations, deviations)) / (k - 0.44)
+        margin = np.hypot(point(np.minimum(share * likely, 0.99)) - expected, deviations * error)
+        is_off |= (np.abs(y - expected) > margin) & (np.abs(np.log(ratio)) > math.log1p(visible))
+    ends = np.broadcast_to((SIGNS + 1) / 2, aside.shape)
+    bound, span = (
+        SIGNS * model_quantile(NUMPY, model, at, ends),
+        np.ptp(transform.forward(NUMPY, moved(fit.quantiles, NUMPY)), axis=-1),
+    )
+    slack = np.fmin(
+        BOUND_ERRORS * error_at(ends) * (1 + 10 / np.sqrt(n)), BOUND_SHARE * span[..., None, None]
+    )
+    is_outside = is_seen & ((y > bound + slack) | transform.excludes(SIGNS * ladder.y))
+    is_off = (is_off & is_seen) | is_outside
+    agrees = is_seen & ~np.logical_or.accumulate(is_off, axis=-1)
+    last = np.where(agrees, np.maximum((np.exp(-ladder.asked) * size - aside) / n, 1 / n), 0.5).min(
+        axis=-1
+    )
+    first = np.take_along_axis(ratio, is_off.argmax(axis=-1, keepdims=True), axis=-1)[..., 0]
+    bound = np.where(
+        is_outside.any(axis=-1), transform.inverse(NUMPY, SIGNS * bound)[..., 0], np.nan
+    )
+    return TailCheck(~is_off.any(axis=-1), last, first, bound)
+
+
+def _gamma_quantile(k: NDArray, deviations: NDArray) -> NDArray:
+    """Wilson and Hilferty's; or far down a small shape's lower tail, the series' first term."""
+    usual = k * (1 - 1 / (9 * k) + deviations / (3 * np.sqrt(k))) ** 3
+    chance = np.exp(-(deviations**2) / 2) / (2.7 * np.abs(deviations))
+    return np.maximum(usual, k / math.e * (chance * np.sqrt(2 * math.pi * k)) ** (1 / k))

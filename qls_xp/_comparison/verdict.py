@@ -1,0 +1,114 @@
+"""A comparison's conclusion, in plain sentences."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from qls_backends import NUMPY, moved, plain
+
+from .._common.text import figure
+
+if TYPE_CHECKING:
+    from .result import ComparisonRow
+
+CLEAR, LIKELY = 20.0, 3.0  # Odds against the next family.
+REJECTED_BELOW, TESTABLE = 0.01, 25
+
+
+def verdict(rows: Sequence["ComparisonRow"], tried_all: bool) -> str:
+    """``rows`` are those of one sample, best first."""
+    first, advice = rows[0], ""
+    if first._trimmed and first._trimmed.converged and not first._body_fits:
+        advice = ("" if tried_all else ' Try families="auto".') + (
+            " If the data mix several populations, split them with by=; if they are capped, "
+            "truncated, rounded or piled at one value, say so with qls.Sample."
+        )
+    elif not first._tails_hold:
+        advice = " For the tails, use qls.splice."
+    return findings(rows) + advice
+
+
+def findings(rows: Sequence["ComparisonRow"]) -> str:
+    first, fit = rows[0], rows[0]._trimmed
+    if fit is None:
+        return "This comparison has no scores, and is in the order of its p-values."
+    if not fit.converged:
+        return "No family could be fitted."
+    name, sentences = plain(first.family), []
+    if not first._body_fits:
+        sentences.append(
+            f"None of these families fits. The closest is {name}, which is rejected and visibly "
+            f"off (misfit {float(first._trimmed_misfit):.2f})."
+        )
+    else:
+        sentences += [_against_next(rows), _how_well(first), *_tails(first)]
+    low, high = map(int, fit.n_outliers)
+    if low or high:
+        sides = [f"{count:,} {side}" for count, side in ((low, "low"), (high, "high")) if count]
+        noun = "value was" if low + high == 1 else "values were"
+        sentences.append(f"{' and '.join(sides)} {noun} set aside as too far out for it.")
+    else:
+        sentences.append("No value was set aside.")
+    return " ".join(sentences)
+
+
+def batch_verdict(names: Sequence[str], inadequate: int) -> str:
+    counts = Counter(names)
+    failed = counts.pop("", 0)
+    parts = [f"{plain(name)} for {count:,}" for name, count in counts.most_common()]
+    sentences = (
+        [f"Of {len(names):,} samples, the best family is {', '.join(parts)}."] if parts else []
+    )
+    if inadequate > failed:
+        sentences.append(f"None of the families fits {inadequate - failed:,} of them.")
+    if failed:
+        sentences.append(f"{failed:,} could not be fitted.")
+    return " ".join(sentences)
+
+
+def _against_next(rows: Sequence["ComparisonRow"]) -> str:
+    name = plain(rows[0].family)
+    if len(rows) == 1 or not rows[1]._best.converged:
+        return f"Only {name} could be considered."
+    gap, runner_up = float(rows[0].score) - float(rows[1].score), plain(rows[1].family)
+    odds = math.exp(min(gap, 20))
+    if odds >= CLEAR:
+        return f"The best family is {name}, clearly ahead of {runner_up}."
+    if odds >= LIKELY:
+        return f"The best family is {name}, with odds of {odds:.0f} to 1 over {runner_up}."
+    return f"The best family is {name}, but these data cannot tell it from {runner_up}."
+
+
+def _how_well(row: "ComparisonRow") -> str:
+    pvalue = float(row._trimmed_pvalue)
+    if not row._tails_hold:
+        return "It describes the body of the data, but not all of it."
+    if pvalue >= REJECTED_BELOW:
+        return "It fits." if int(row.fit.n) >= TESTABLE else "So few values can hardly test it."
+    if pvalue < REJECTED_BELOW:
+        misfit = float(row._trimmed_misfit)
+        return f"A test can tell that it is not exact, but it is close (misfit {misfit:.2g})."
+    return "Its fit could not be tested."
+
+
+def _tails(row: "ComparisonRow") -> list[str]:
+    if row._tails is None:
+        return []
+    holds, _, ratios, bounds = (moved(part, NUMPY) for part in row._tails)
+    sentences, (low, high) = [], (_point(float(row._trusted(side))) for side in (0, 1))
+    for side, name in enumerate(("lower", "upper")):
+        if not math.isnan(bounds[side]):
+            sentences.append(f"The data reach beyond its {name} bound, {figure(bounds[side])}.")
+        elif not holds[side]:
+            sentences.append(f"Its {name} tail is too {'heavy' if ratios[side] > 1 else 'light'}.")
+    span = f"from the {low} point to the {high} point"
+    if sentences:
+        return [*sentences, f"It can be trusted only {span}."]
+    return [f"Its tails agree with the data {span}; beyond that it is extrapolated."]
+
+
+def _point(level: float) -> str:
+    """Two digits of the tail's share are enough."""
+    share = float(f"{min(level, 1 - level):.2g}")
+    return f"{100 * (share if level < 0.5 else 1 - share):.10g}%"

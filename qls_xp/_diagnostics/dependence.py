@@ -1,0 +1,67 @@
+"""Detects dependence in the order of the values, from a few stretches of them.
+
+The means of blocks of ranks vary more than chance allows if the level is persistent, and
+those of the ranks' distances from the middle if the spread is.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..warnings import DependenceWarning, WanderingWarning
+from .diagnostic import Diagnostics, found
+
+SHORTEST = 200
+INFLATION = 1.5  # Of a variance. Less leaves a 95% interval covering 89%.
+DEVIATIONS = 4.3  # Independent data pass this about once in 30,000 times.
+WANDERING_STEP = 0.08  # From one value to the next, in interquartile ranges.
+
+
+def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
+    """Each of a few samples has its runs of consecutive values. ``n`` is the smallest size."""
+    for runs in samples:
+        runs = [np.asarray(run[np.isfinite(run)], np.float64) for run in runs]
+        if kind := _dependent_in(runs):
+            blocks = int(np.clip(n // 50, 8, 50))
+            alike = (
+                f"neighbouring values are alike in {kind}, so the intervals and p-values, which "
+                f"assume independence, are too confident; use qls.Sample(x, blocks={blocks}), "
+                "with blocks much longer than the dependence"
+            )
+            first, third = np.quantile(np.concatenate(runs), [0.25, 0.75])
+            step = np.median(np.abs(np.concatenate([*map(np.diff, runs)])))
+            return found(DependenceWarning, True, alike, blocks=blocks) + found(
+                WanderingWarning,
+                0 < step < WANDERING_STEP * (third - first),
+                "the values wander, and may have no one distribution; if they are prices, take "
+                "their log returns",
+            )
+    return ()
+
+
+def _dependent_in(stretches: list[NDArray]) -> str | None:
+    stretches = [run for run in stretches if run.size > 1 and not _is_sorted(run)]
+    values = np.concatenate([np.empty(0), *stretches])
+    if values.size < SHORTEST:
+        return None
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    centred = ((counts.cumsum() - counts / 2) / values.size - 0.5)[inverse]
+    for kind, scores in (("level", centred), ("spread", centred**2)):
+        for length in (4, 16, 64):
+            blocks = values.size // length
+            if blocks < 12 or not scores.var():
+                break
+            means = scores[: blocks * length].reshape(blocks, length).mean(axis=1)
+            inflation = length * means.var(ddof=1) / scores.var()
+            # Wilson and Hilferty: the cube root of a chi-square is nearly normal.
+            variance = 2 / (9 * (blocks - 1))
+            if inflation > max(INFLATION, (1 - variance + DEVIATIONS * math.sqrt(variance)) ** 3):
+                return kind
+    return None
+
+
+def _is_sorted(run: NDArray) -> bool:
+    """A few sorted runs one after another are sorted data too, such as a table by year and size."""
+    falls, climbs = np.count_nonzero(run[1:] < run[:-1]), np.count_nonzero(run[1:] > run[:-1])
+    return bool(min(falls, climbs) <= 0.03 * max(falls, climbs))

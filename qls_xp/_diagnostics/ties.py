@@ -1,0 +1,110 @@
+"""Detects ties that would mislead: rounding, a pile at one value, and a cap.
+
+A run of t equal values moves a quantile by up to t ranks. That matters to a fit when t nears
+``sqrt(n)``. It adds about ``t^2 k / (6 n)`` to W at each of k levels, which matters much
+sooner. A probe so many ranks from a selected quantile shows whether its run is that long.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import Sizes
+
+from ..warnings import PileWarning, RoundedWarning
+from .diagnostic import Diagnostics, found
+from .patterns import grid_step
+
+SHORTEST_RUN = 5
+TIED_SHARE = 0.4
+FAR = 10  # A pile so many ranges of the other values away is no part of their distribution.
+
+
+class Probes(NamedTuple):
+    """Order statistics beside the quantiles at some ``places``, among ``n`` values."""
+
+    values: NDArray
+    places: NDArray
+    n: Sizes
+
+    def show_ties(self, y: NDArray) -> bool:
+        probed, repeated = y[..., self.places] == self.values, y[..., 1:] == y[..., :-1]
+        return bool(np.count_nonzero(probed) or np.count_nonzero(repeated))
+
+
+def reach(n: Sizes, k: int, purpose: str) -> NDArray:
+    factor = 0.5 if purpose == "fit" else min(0.5, 2 / k)
+    return np.maximum(
+        factor * np.sqrt(np.asarray(n, float)), SHORTEST_RUN if purpose == "fit" else 2
+    )
+
+
+def probe_ranks(own: NDArray, valid: Sizes, k: int, purpose: str) -> NDArray:
+    """Probes point outward, so that the end ones find a pile that only touches the levels."""
+    valid = np.asarray(valid)[..., None]
+    outward = np.where(2 * np.arange(own.shape[-1]) + 1 < own.shape[-1], -1, 1)
+    step = reach(valid, k, purpose).astype(np.int64) * outward
+    probes = np.where((own + step < 0) | (own + step >= valid), own - step, own + step)
+    return np.clip(probes, 0, np.maximum(valid - 1, 0))
+
+
+def ties(
+    y: NDArray, p: NDArray, probes: Probes, purpose: str, glimpse: NDArray
+) -> tuple[Diagnostics, list[tuple[float, NDArray]]]:
+    """Return what is known of rounding, and each pile that the quantiles show with its samples."""
+    is_tied = y[..., probes.places] == probes.values
+    y, n = np.where(np.isfinite(y), y, np.nan), np.asarray(probes.n, float)
+    is_sound = (y[..., 0] < y[..., -1]) & np.isfinite(y).all(axis=-1) & (n > 4 * SHORTEST_RUN)
+    runs = (is_tied & (np.diff(y[..., probes.places], prepend=-np.inf) > 0)).sum(axis=-1)
+    is_rounded = is_sound & (runs >= max(3, TIED_SHARE * probes.places.size))
+    # The share of the sample that each quantile's run of equal ones is known to cover.
+    covered = p - np.maximum.accumulate(np.where(np.diff(y, prepend=-np.inf) > 0, p, 0), axis=-1)
+    is_pile = covered * n[..., None] >= np.maximum(2 * SHORTEST_RUN, np.sqrt(n[..., None]))
+    if purpose == "fit":
+        is_pile[..., [0, -1]] |= is_tied[..., [0, -1]]
+    is_pile &= (is_sound & ~is_rounded)[..., None]
+    values = y[is_pile][np.argsort(-covered[is_pile], kind="stable")]
+    largest = list(dict.fromkeys(values.tolist()))[: 3 if y.ndim == 1 else 1]
+    rounding = _rounding(is_rounded, y[is_rounded], glimpse, purpose) if is_rounded.any() else ()
+    return rounding, [(value, is_pile.any(axis=-1)) for value in largest]
+
+
+def _rounding(is_rounded: NDArray, y: NDArray, values: NDArray, purpose: str) -> Diagnostics:
+    effect = "the intervals too narrow" if purpose == "fit" else "the p-value too small"
+    text = f"the data are rounded or tied enough to make {effect}"
+    step = grid_step(np.append(y[:100], values[(values >= y.min()) & (values <= y.max())]))
+    if step is None:
+        cure = "they are not on one grid, so spread each value at random over its rounding step"
+        return found(RoundedWarning, is_rounded, f"{text}; {cure}")
+    cure = f"use qls.Sample(x, rounded={step:.12g})"
+    return found(RoundedWarning, is_rounded, f"{text}; {cure}", rounded=step)
+
+
+def piles(seen: dict[float, NDArray], y: NDArray, values: NDArray, has_mass: bool) -> Diagnostics:
+    """Word the piles that were ``seen``, by where they lie in a glimpse of the ``values``."""
+    diagnostics: Diagnostics = ()
+    for value, holds in seen.items():
+        rest = np.append(values[values != value], y[np.isfinite(y) & (y != value)])
+        if not rest.size:
+            continue
+        shown = f"{value:.12g}"
+        text = f"many values are tied at {shown}, which no continuous family can fit"
+        as_mass = f"qls.Sample(x, point_mass={shown})"
+        cure: dict[str, object] = {}
+        if max(rest.min() - value, value - rest.max()) > FAR * np.ptp(rest):
+            words = f"so far from the rest, it is likely a code: pass missing={shown} to qls.scan"
+        elif value and value > rest.max():
+            cure = {"censored": (None, value)}
+            words = f"if that is a cap, use qls.Sample(x, censored=(None, {shown})), "
+            words += f"and else {as_mass}"
+        elif value and value < rest.min():
+            cure = {"censored": (value, None)}
+            words = f"for a detection limit, use qls.Sample(x, censored=({shown}, None)), "
+            words += f"and else {as_mass}"
+        elif has_mass:
+            words = "a sample has one point mass only, so use qls.splice, which follows them all"
+        else:
+            cure, words, has_mass = {"point_mass": value}, f"use {as_mass}", True
+        diagnostics += found(PileWarning, holds, f"{text}; {words}", **cure)
+    return diagnostics

@@ -1,0 +1,276 @@
+"""What users ask of any distribution. Each kind has only to give its law."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from qls_backends import (
+    NUMPY,
+    STATIC,
+    Array,
+    ArrayLibrary,
+    Data,
+    Replicates,
+    Seed,
+    as_array,
+    bind,
+    library_of,
+    map_arrays,
+    moved,
+    simulator_for,
+    warn,
+)
+
+from .._common.checks import one_of
+from .._common.interval import ConfidenceInterval, percentiles, tail_of
+from .._common.saved import saved_as
+from .._diagnostics.status import concretely
+from .._export.batch import Batch
+from ..warnings import NoMeanWarning, PrecisionWarning
+from . import measures
+from .law import LOWER, UPPER, Law
+from .normals import COUNT, normal_points
+from .wrappers import Capped, Wrapper
+
+AT_ONCE = 1 << 14  # Values of a measure, over the draws of an interval.
+
+
+class Stage(IntEnum):
+    """How much of the recording a law includes."""
+
+    MODELLED = 0
+    TRUNCATED = 1
+    RECORDED = 2  # Capped too.
+
+    def among(self, recording: tuple[Wrapper, ...]) -> tuple[Wrapper, ...]:
+        is_capped = self is Stage.RECORDED
+        return tuple(part for part in recording if is_capped or not isinstance(part, Capped))
+
+
+class Distribution(Batch):
+    """A fitted distribution, or a batch of them. Every argument broadcasts against the batch."""
+
+    def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        """With rows of ``normals``, return a draw of the law for each, on a last axis but one."""
+        raise NotImplementedError
+
+    @property
+    def recorded(self) -> "Distribution":
+        """The distribution of the values as they were recorded: truncated, and capped."""
+        return Recorded(self)
+
+    def cdf(self, x: Data) -> Array:
+        """Return the probability of a value at or below ``x``."""
+        return self._evaluate(bind(measures.tail, LOWER), x)
+
+    def sf(self, x: Data) -> Array:
+        """Return the probability of exceeding ``x``, which stays precise far into the tail."""
+        return self._evaluate(bind(measures.tail, UPPER), x)
+
+    def pdf(self, x: Data) -> Array:
+        """Return the density; with a point mass, that of the other values."""
+        return self._evaluate(measures.density, x)
+
+    def ppf(self, p: Data) -> Array:
+        """Return the quantile at level ``p``."""
+        return self._evaluate(bind(measures.point, LOWER), p)
+
+    def isf(self, q: Data) -> Array:
+        """Return the value that is exceeded with probability ``q``."""
+        return self._evaluate(bind(measures.point, UPPER), q)
+
+    def return_level(self, period: Data, per_period: Data = 1) -> Array:
+        """Return what is exceeded once in ``period`` periods, each of ``per_period`` values.
+
+        It counts values: a storm that lasts for ten of them counts ten times.
+        """
+        return self._evaluate(measures.return_level, period, per_period)
+
+    def mean(self) -> Array:
+        """Return ``E[X]``. One that does not exist is infinite, with a `NoMeanWarning`."""
+        return self.limited_mean(math.inf)
+
+    def limited_mean(self, limit: Data) -> Array:
+        """Return ``E[min(X, limit)]``."""
+        return self._integral(measures.limited_mean, limit)
+
+    def layer(self, attachment: Data, width: Data) -> Array:
+        """Return ``E[min(max(X - attachment, 0), width)]``, the mean loss to a layer."""
+        return self._integral(measures.layer, attachment, width)
+
+    def expected_shortfall(self, p: Data, side: str = "upper") -> Array:
+        """Return the mean above ``ppf(p)``, or on the "lower" side below it; infinite if none."""
+        one_of("side", side, ("upper", "lower"))
+        formula = bind(measures.shortfall, UPPER if side == "upper" else LOWER)
+        return self._integral(formula, p, may_be_infinite=True)
+
+    def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return an interval for `ppf`."""
+        return self.interval_of(lambda drawn: drawn.ppf(p), confidence_level)
+
+    def interval_of(
+        self, function: Callable[["Distribution"], Array], confidence_level: float = 0.95
+    ) -> ConfidenceInterval:
+        """Return an interval for any function of the distribution, as ``lambda d: d.sf(100)``.
+
+        Its ends are percentiles over 2,048 distributions that the data could have come from.
+        """
+        tail, own, normals = tail_of(confidence_level), library_of(self._anchor), normal_points()
+
+        def values_at(rows: slice, alone: bool = False) -> Array:
+            with own.scope(), np.errstate(all="ignore"):
+                law = self._law(own, normals=own.work(normals[rows]))
+                return as_array(function(_Drawn(law, self._anchor, alone)))[1]
+
+        lib, first = as_array(values_at(slice(0, 1), alone=True))
+        size = COUNT >> (math.prod(first.shape) * COUNT // (AT_ONCE + 1)).bit_length() or 1
+        with lib.scope(), np.errstate(all="ignore"):
+            if size > 1 and _takes_many(lib, first, lambda: values_at(slice(0, 7))):
+                parts = [values_at(slice(at, at + size)) for at in range(0, COUNT, size)]
+            else:
+                parts = [values_at(slice(at, at + 1), True)[..., None] for at in range(COUNT)]
+            ends = percentiles(lib, lib.work(lib.xp.concat(parts, axis=-1)), tail, 1 - tail)
+            return ConfidenceInterval(*(lib.output(e, lib.dtype_like(self._anchor)) for e in ends))
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Array:
+        """Return ``size`` draws for each sample, on the first axes, and on the device of ``rng``.
+
+        As in SciPy, a tuple that ends in the batch's shape is the shape of the whole.
+        """
+        batch, own = self._shape(), library_of(self._anchor)
+        shape = () if size is None else size if isinstance(size, tuple) else (size,)
+        shape = tuple(map(operator.index, shape))
+        if any(length < 0 for length in shape):
+            raise ValueError(f"size cannot be negative, got {size}")
+        if batch and isinstance(size, tuple) and shape[-len(batch) :] == batch:
+            shape = shape[: -len(batch)]
+        lib, count = simulator_for(rng, own), math.prod(shape)
+        with lib.scope():
+            gaps, width = lib.work(np.ones((*batch, 1))), math.prod(batch)
+            job = Replicates(bind(_variates, lib), self._law(lib), gaps, max(1, count), width)
+            values = lib.xp.reshape(lib.replicate(job, rng)[:count, ...], (*shape, *batch))
+            holder = own if lib is NUMPY else lib
+            return holder.output(moved(values, holder), holder.dtype_like(self._anchor))
+
+    def _evaluate(
+        self, formula: Callable[..., Array], *arguments: Data, law_of: Any = None
+    ) -> Array:
+        """Work in the result's library; or in an argument's, if only that has a device."""
+        arrays = [as_array(argument)[1] for argument in arguments]
+        libraries = (library_of(array) for array in (self._anchor, *arrays))
+        lib = next((lib for lib in libraries if lib is not NUMPY), NUMPY)
+        with lib.scope(), np.errstate(all="ignore"):
+            operands = [self._operand(moved(array, lib)) for array in arrays]
+            value = lib.call(bind(formula, lib), (law_of or self._law)(lib), *operands)
+            value = lib.output(self._result(value), lib.dtype_like(self._anchor))
+        has_mask = any(np.ma.isMA(own) or hasattr(own, "unmasked") for own in arguments)
+        return np.ma.masked_where(np.isnan(value), value) if has_mask and lib is NUMPY else value
+
+    def _operand(self, array: Array) -> Array:
+        return array[..., None]
+
+    def _result(self, array: Array) -> Array:
+        return array[..., 0]
+
+    def _integral(
+        self, formula: Callable[..., Array], *arguments: Data, may_be_infinite: bool = False
+    ) -> Array:
+        value = self._evaluate(formula, *arguments)
+        lib, xp = library_of(value), library_of(value).xp
+        if not may_be_infinite and concretely(lib, xp.isinf(value)):
+            warn(
+                "the tail is too heavy to have a mean, so the result is infinite; with a finite "
+                "limit or width there is one",
+                NoMeanWarning,
+            )
+        if not lib.is_traced(value) and self._law(lib).less_deep():
+            other = self._evaluate(formula, *arguments, law_of=lambda on: self._law(on).less_deep())
+            with np.errstate(all="ignore"):
+                is_unsure = (other != value) & ~(xp.abs(other - value) <= 0.01 * xp.abs(value))
+            if concretely(lib, is_unsure & ~xp.isnan(value)):
+                warn(
+                    "this mean depends on a tail beyond what 1 - u can express, so it may be far "
+                    "off; give the family a method isf(q)",
+                    PrecisionWarning,
+                )
+        return value
+
+
+@saved_as("as recorded")
+class Recorded(Distribution):
+    """A distribution as its values were recorded."""
+
+    _modelled: Distribution
+
+    @property
+    def _core(self) -> Batch:
+        return self._modelled._core
+
+    def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        return self._modelled._law(lib, Stage.RECORDED, normals)
+
+    def _title(self) -> str:
+        return f"{self._modelled._title()}, as recorded"
+
+    def _columns(self) -> dict[str, Array]:
+        return self._modelled._columns()
+
+    def __repr__(self) -> str:
+        return f"{self._modelled!r}\nas recorded"
+
+
+class _Drawn(Distribution):
+    """Draws of a distribution. Its results have them on a last axis, unless there is one alone."""
+
+    _drawn: Law
+    _like: Array
+    _is_alone: bool = field(metadata=STATIC)
+
+    @property
+    def _anchor(self) -> Array:
+        return self._like
+
+    @property
+    def recorded(self) -> Distribution:
+        raise TypeError("for the recorded law's interval, use recorded.interval_of(...)")
+
+    def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        if lib == library_of(self._like):
+            return self._drawn
+        return map_arrays(lambda array: moved(array, lib), self._drawn)
+
+    def _operand(self, array: Array) -> Array:
+        return array[..., None, None]
+
+    def _result(self, array: Array) -> Array:
+        return array[..., 0, 0] if self._is_alone else array[..., 0]
+
+    def _integral(
+        self, formula: Callable[..., Array], *arguments: Data, may_be_infinite: bool = False
+    ) -> Array:
+        return self._evaluate(formula, *arguments)
+
+
+def _takes_many(lib: ArrayLibrary, first: Array, of_seven: Callable[[], Array]) -> bool:
+    """Whether a user's function leaves a last axis of draws alone."""
+    try:
+        values = of_seven()
+    except (IndexError, TypeError, ValueError):
+        return False
+    if tuple(values.shape) != (*first.shape, 7):
+        return False
+    return not concretely(
+        lib,
+        lib.xp.abs(lib.work(values[..., 0]) - lib.work(first)) > 1e-5 * lib.xp.abs(lib.work(first)),
+    )
+
+
+def _variates(lib: ArrayLibrary, excess: Array, law: Law) -> Array:
+    """A gamma draw of shape one is minus the log of a uniform one."""
+    below_one = 1 - float(lib.xp.finfo(excess.dtype).eps)
+    return law.variate(lib, lib.clip(lib.xp.exp(-1 - excess), None, below_one))

@@ -1,0 +1,51 @@
+"""What people report, for any law. Each argument has a last axis of length one."""
+
+import math
+
+from qls_backends import Array, ArrayLibrary
+
+from .law import LOWER, UPPER, Law
+
+
+def tail(side: int, lib: ArrayLibrary, law: Law, x: Array) -> Array:
+    return lib.xp.where(lib.xp.isnan(x), math.nan, law.tail(lib, x, side))
+
+
+def point(side: int, lib: ArrayLibrary, law: Law, q: Array) -> Array:
+    return law.point(lib, valid_level(lib, q), side)
+
+
+def return_level(lib: ArrayLibrary, law: Law, period: Array, per_period: Array) -> Array:
+    return point(UPPER, lib, law, 1 / (period * per_period))
+
+
+def density(lib: ArrayLibrary, law: Law, x: Array) -> Array:
+    return law.density(lib, x)
+
+
+def valid_level(lib: ArrayLibrary, p: Array) -> Array:
+    return lib.xp.where((p < 0) | (p > 1), math.nan, p)
+
+
+def layer(lib: ArrayLibrary, law: Law, attachment: Array, width: Array) -> Array:
+    return law.area(lib, attachment, attachment + lib.xp.where(width < 0, math.nan, width), UPPER)
+
+
+def limited_mean(lib: ArrayLibrary, law: Law, limit: Array) -> Array:
+    """Where neither tail has a mean, the upper one counts."""
+    xp = lib.xp
+    middle = xp.minimum(law.point(lib, lib.work([0.5]), LOWER), limit)
+    above = law.area(lib, middle, limit, UPPER)
+    below = law.area(lib, xp.full_like(middle, -math.inf), middle, LOWER)
+    return xp.where(above == math.inf, math.inf, middle + above - below)
+
+
+def shortfall(side: int, lib: ArrayLibrary, law: Law, p: Array) -> Array:
+    """The mean beyond the quantile at ``p``, with as much of an atom there as is needed."""
+    xp, start = lib.xp, point(LOWER, lib, law, p)
+    share, far = 1 - p if side == UPPER else p, xp.full_like(start, side * math.inf)
+    ends = (start, far) if side == UPPER else (far, start)
+    found = xp.where(share == 0, start, start + side * law.area(lib, *ends, side) / share)
+    if lib.surely_none(share == 1):
+        return found
+    return xp.where(share == 1, limited_mean(lib, law, xp.abs(far)), found)

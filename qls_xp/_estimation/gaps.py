@@ -1,0 +1,68 @@
+"""Errors or extremes?
+
+Only a gap tells them apart: a step that the tail before it cannot explain.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qls_backends import Array, ArrayLibrary, bind
+
+from .._distribution.pieces import looked_up
+from .._observation.reader import Reader
+from .._summary.ladder import RUNGS, Ladder
+from .._summary.summary import Summary
+
+QUARTILE, FIRST = (
+    5,
+    7,
+)  # The rung where the tail's slope starts, and the first that a gap can follow.
+MEMORY, LEAST_SLOPE = 2.08, 0.05  # The slope is that of the last six rungs.
+LEAST_STEP, DEVIATIONS = math.log(3), 3.72  # One step in 10,000 is so long by chance.
+CUTS = 33
+_NEARNESS = np.exp(-np.abs(np.arange(CUTS)[:, None] - np.arange(CUTS)) / 1.5)
+
+
+class Gaps(NamedTuple):
+    """Each has the axis of the two sides, and a last one of length one."""
+
+    rung: Array  # The last before the gap, or the last of all.
+    cut: Array  # In the gap, on the ladder's scale; or infinite.
+    count: Array  # Of the values beyond it.
+
+
+def find_gaps(reader: Reader, summary: Summary, ladder: Ladder) -> Gaps:
+    """The data are read again only if the ladder shows a gap, to find where it is emptiest."""
+    lib = summary.lib
+    rung, cuts = lib.call(bind(_steps, lib), ladder)
+    if not lib.is_traced(rung) and not lib.xp.any(rung < RUNGS - 1):
+        return Gaps(rung, cuts[..., :1], lib.xp.zeros_like(cuts[..., :1]))
+    counts = lib.xp.stack(reader.beyond(summary, -cuts[..., 0, :], cuts[..., 1, :]), axis=-2)
+    return Gaps(rung, *lib.call(bind(_emptiest, lib), cuts, counts))
+
+
+def _steps(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
+    xp, (rises, variances), places = lib.xp, ladder.steps(lib), lib.asarray(np.arange(RUNGS - 1))
+    logs, depth = xp.log(ladder.y - ladder.y[..., :1]), ladder.depth
+    since = xp.maximum(depth - MEMORY, depth[..., QUARTILE : QUARTILE + 1])
+    earlier, then = looked_up(lib, (logs, depth), depth, since)
+    slope = lib.clip((logs - earlier) / (depth - then), LEAST_SLOPE)[..., :-1]
+    ninth = (variances / (9 * rises**2))[..., 1:]  # Wilson and Hilferty's quantile of a gamma law.
+    longest = slope * rises[..., 1:] * (1 - ninth + DEVIATIONS * xp.sqrt(ninth)) ** 3
+    step = logs[..., 1:] - logs[..., :-1]
+    is_gap = (step > longest) & (step > LEAST_STEP) & (places >= FIRST)
+    rung = xp.min(xp.where(is_gap, places, RUNGS - 1), axis=-1, keepdims=True)
+    near, far = (
+        xp.take_along_axis(logs, lib.clip(rung + up, None, RUNGS - 1), axis=-1) for up in (0, 1)
+    )
+    cuts = ladder.y[..., :1] + xp.exp(near + (far - near) * lib.work(np.linspace(0.01, 0.99, CUTS)))
+    return rung, lib.without_gradient(xp.where(rung < RUNGS - 1, cuts, math.inf))
+
+
+def _emptiest(lib: ArrayLibrary, cuts: Array, counts: Array) -> tuple[Array, Array]:
+    xp, ends = lib.xp, lib.xp.ones_like(counts[..., :1])
+    between = xp.concat([ends, counts[..., :-2] - counts[..., 2:], ends], axis=-1)
+    place = xp.argmin(between @ lib.work(_NEARNESS), axis=-1, keepdims=True)
+    return xp.take_along_axis(cuts, place, axis=-1), xp.take_along_axis(counts, place, axis=-1)

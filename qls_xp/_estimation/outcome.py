@@ -1,0 +1,203 @@
+"""From a summary of the data to a `Fit`, and to what its user must be told."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qls_backends import NUMPY, Array, ArrayLibrary, Data, DType, Sizes, bind, library_of, moved
+
+from .._common.checks import one_of
+from .._common.levels import Levels, largest_k, ranks, smallest_gap
+from .._diagnostics.diagnostic import Diagnostics, found
+from .._diagnostics.status import concretely, known
+from .._distribution.wrappers import WithMass
+from .._export.batch import size_of
+from .._observation.reader import Reader
+from .._summary.frame import Frame
+from .._summary.summary import Summary
+from ..families._transform import LOGARITHM
+from ..warnings import LogLocationWarning, ManyOutliersWarning, SharedRanksWarning
+from .design import Estimate, seen_law, shapes_at
+from .model import Model
+from .outliers import Outliers, Start, set_aside, without
+from .result import Fit
+from .solve import Known, for_model, solve
+
+FREE = Known(0.0, 1.0)
+
+
+class Outcome(NamedTuple):
+    fit: Fit
+    estimate: Estimate  # The fit before rounding to its dtype.
+    known: Known
+    outliers: Outliers | None
+
+    def seen(self, summary: Summary, levels: Levels) -> tuple[Array, Frame]:
+        """Return the quantiles at some levels, and their frame, as the estimator sees them."""
+        return _as_seen(summary, self.fit._model, levels, self.outliers)
+
+    def start(self, summary: Summary) -> Start:
+        """Return what a refit without outliers needs."""
+        lib, model = summary.lib, self.fit._model
+        y, frame = _as_seen(summary, model, model.levels, None)
+        return Start(
+            model, y, frame.with_levels(lib, model.levels).on(lib), self.known, self.estimate
+        )
+
+
+def omits_outliers(outlier_policy: str) -> bool:
+    one_of("outlier_policy", outlier_policy, ("keep", "omit"))
+    return outlier_policy == "omit"
+
+
+def fit_summary(
+    summary: Summary, model: Model, loc: Data = None, scale: Data = None, omit: Reader | None = None
+) -> Outcome:
+    """With a reader to count them, outliers are set aside."""
+    lib, batch, fixed = summary.lib, summary.status.shape, FREE
+    if loc is not None or scale is not None:
+        fixed = Known(_known(lib, "loc", loc, batch), _known(lib, "scale", scale, batch))
+    y, frame = _as_seen(summary, model, model.levels, None)
+    estimate = lib.call(bind(solve, lib, model), frame._replace(n=None), y, fixed, summary.status)
+    if loc is not None and model.family.transform is LOGARITHM:
+        more = _log_location(summary, model, fixed, y, frame)
+        summary = summary._replace(diagnostics=summary.diagnostics + more)
+    outcome = outcome_of(summary, model, fixed, estimate, None)
+    return without_outliers(omit, summary, [outcome])[0] if omit else outcome
+
+
+def without_outliers(
+    reader: Reader, summary: Summary, outcomes: Sequence[Outcome]
+) -> list[Outcome]:
+    """Refit each outcome, all from one pass over the data."""
+    starts = [outcome.start(summary) for outcome in outcomes]
+    refits = set_aside(summary.lib, partial(reader.beyond, summary), starts)
+    pairs = zip(starts, refits, strict=True)
+    return [outcome_of(summary, start.model, start.known, *refit) for start, refit in pairs]
+
+
+def _as_seen(
+    summary: Summary, model: Model, levels: Levels, outliers: Outliers | None
+) -> tuple[Array, Frame]:
+    lib, (y, frame) = summary.lib, summary.at(levels)
+    if not frame.unseen and outliers is None:
+        return y, frame
+    with np.errstate(all="ignore"):
+        frame = for_model(lib, model, frame)
+        if outliers is None:
+            return y, frame
+        return lib.call(bind(without, lib), y, frame.with_levels(lib, levels).on(lib), outliers)
+
+
+def outcome_of(
+    summary: Summary, model: Model, fixed: Known, estimate: Estimate, outliers: Outliers | None
+) -> Outcome:
+    lib, xp, batch, mass = summary.lib, summary.lib.xp, summary.status.shape, summary.mass
+    y, recorded = summary.at(model.levels)
+    loc, scale, *shapes = lib.call(bind(_parameters, lib, model, y.dtype), estimate)
+    noticed, frame, shares, counts = summary.diagnostics, None, None, None
+    if recorded.marks.are_values and recorded.noise.is_exact:
+        noticed += _shared_ranks(model.levels, recorded.n)
+    if outliers or mass or not recorded.is_plain:
+        frame = _as_seen(summary, model, model.levels, outliers)[1].on(lib).for_each(lib, batch)
+        frame = frame._replace(n=xp.broadcast_to(frame.n, batch))
+        shares = recorded.on(lib).for_each(lib, batch).p
+    if outliers:
+        low, high = (lib.output(xp.round(side[..., 0]), lib.index_dtype) for side in outliers[:2])
+        counts = low, high
+        noticed += found(
+            ManyOutliersWarning,
+            known(lib, outliers.overflowing[..., 0]),
+            "more values look like outliers than lie outside the levels, so the fit is still "
+            "biased; narrow the levels, or take a family with heavier tails",
+        )
+    if mass and frame and frame.unseen:
+        mass = lib.call(bind(_whole_mass, lib, model), mass, frame, estimate)
+    parts = loc, scale, size_of(lib, summary.n, batch), y, tuple(shapes), estimate.status, model
+    fit = Fit(
+        *parts,
+        frame,
+        shares,
+        counts,
+        mass,
+        summary.recorded,
+        _labels=summary.labels,
+        _noticed=noticed,
+    )
+    return Outcome(fit, estimate, fixed, outliers)
+
+
+def _whole_mass(
+    lib: ArrayLibrary, model: Model, mass: WithMass, frame: Frame, estimate: Estimate
+) -> WithMass:
+    """Return the mass as it would be if every other value were seen."""
+    share = mass.share
+    for depth, part in reversed(list(enumerate(frame.unseen))):
+        inner = seen_law(lib, model, frame._replace(unseen=frame.unseen[:depth]), estimate)
+        share = part._replace(law=inner).whole_share(lib, share)
+    return mass._replace(share=share)
+
+
+def _parameters(lib: ArrayLibrary, model: Model, dtype: DType, estimate: Estimate) -> list[Array]:
+    values = (estimate.loc, estimate.scale, *shapes_at(lib, model.family, estimate.coordinates))
+    return [lib.output(value[..., 0], dtype) for value in values]
+
+
+def _known(lib: ArrayLibrary, name: str, value: Data, batch: tuple[int, ...]) -> Array:
+    if value is None:
+        return getattr(FREE, name)
+    try:
+        if isinstance(value, str):
+            raise TypeError
+        array = lib.xp.broadcast_to(moved(value, lib), batch)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, "
+            f"got {value!r}"
+        ) from None
+    floor, wanted = (0, "finite and positive") if name == "scale" else (-math.inf, "finite")
+    if concretely(lib, ~((array > floor) & (array < math.inf))):
+        raise ValueError(f"{name} must be {wanted}, got {value!r}")
+    return array[..., None]
+
+
+def _shared_ranks(levels: Levels, n: Sizes) -> Diagnostics:
+    if library_of(n).is_traced(n) or (type(n) is int and n * smallest_gap(levels) > 1):
+        return ()
+    sizes = moved(n, NUMPY, np.int64)
+    small = np.unique(sizes[(sizes > 1) & (sizes * smallest_gap(levels) < 1)])
+    repeating = small[(np.diff(ranks(levels, small)) == 0).any(axis=-1)].tolist()
+    if not repeating:
+        return ()
+    k = largest_k(levels, repeating[0])
+    cure = f"use qls.levels(a={levels[0]:g}, b={levels[-1]:g}, k={k})"
+    message = f"n = {repeating[0]} is so small that some levels share a rank; "
+    return found(
+        SharedRanksWarning,
+        np.isin(sizes, repeating),
+        message + (cure if k > 1 else "widen the levels"),
+    )
+
+
+def _log_location(
+    summary: Summary, model: Model, fixed: Known, y: Array, frame: Frame
+) -> Diagnostics:
+    """In SciPy, ``loc=0`` means no shift. Here it would fix the location of log x."""
+    lib, model = summary.lib, dataclasses.replace(model, free_loc=True)
+    if len(model.parameters) > len(model.levels) or not concretely(lib, fixed.loc == 0):
+        return ()
+    free = lib.call(bind(solve, lib, model), frame._replace(n=None), y, fixed, summary.status)
+    if lib.is_traced(free.loc):
+        return ()
+    loc, scale, given = (moved(part[..., 0], NUMPY) for part in (free.loc, free.scale, fixed.loc))
+    is_far = np.abs(loc) > scale * (0.1 + 8 / np.sqrt(np.maximum(moved(frame.n, NUMPY), 1)))
+    return found(
+        LogLocationWarning,
+        is_far & (given == 0),
+        f"loc=0 fixes the location of log x, which the data contradict; {model.family.name} has "
+        "no shift to fix, so leave loc out",
+    )

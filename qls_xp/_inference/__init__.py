@@ -1,0 +1,1 @@
+"""Replicates, tests, the bootstrap, efficiency and influence."""

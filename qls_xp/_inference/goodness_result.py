@@ -1,0 +1,80 @@
+"""The result of a test of fit."""
+
+from dataclasses import field
+
+from qls_backends import STATIC, Array, library_of
+
+from .._common.levels import Levels
+from .._common.saved import saved_as
+from .._common.text import show
+from .._estimation.result import Fit
+from .._export.batch import Batch, Index, taken
+from .null import Null
+
+NAMES = {"in": "in-sample", "out": "out-of-sample"}
+
+
+@saved_as("goodness of fit")
+class GoodnessOfFit(Batch):
+    """The result of `goodness_of_fit`.
+
+    ``misfit`` is ``sqrt(max(W - df, 0) / n)``. Unlike W it settles as n grows: it is about
+    the relative error of the probability that the model puts between neighbouring levels.
+    ``quantiles`` are the sample's at the ``levels`` that were tested.
+    """
+
+    statistic: Array
+    pvalue: Array
+    misfit: Array
+    _null: Null | None
+    fit: Fit
+    quantiles: Array
+    levels: Levels = field(metadata=STATIC)
+    test: str = field(metadata=STATIC)
+
+    @property
+    def null_distribution(self) -> Array:
+        """The replicates on the last axis: one set if all samples share it; or None."""
+        if self._null is None:
+            return None
+        replicates, members = self._null
+        if members is None:
+            return replicates
+        lib = library_of(replicates)
+        with lib.scope():
+            rows = lib.xp.take(replicates, lib.xp.reshape(members, (-1,)), axis=0)
+            return lib.xp.reshape(rows, (*members.shape, -1))
+
+    def __repr__(self) -> str:
+        if (
+            self.fit._is_whole()
+            and self._shape()
+            and not library_of(self.pvalue).is_traced(self.pvalue)
+        ):
+            return self._as_table()
+        return (
+            f"{self.fit!r}\n{NAMES[self.test]} W = {show(self.statistic, 4)}, "
+            f"p = {show(self.pvalue, 3)}, misfit = {show(self.misfit, 3)}"
+        )
+
+    def _title(self) -> str:
+        return f"{self.fit._title()}; {NAMES[self.test]} test"
+
+    @property
+    def _core(self) -> Fit:
+        return self.fit
+
+    def _columns(self) -> dict[str, Array]:
+        return self.fit._columns() | {
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "misfit": self.misfit,
+        }
+
+    def _take(self, index: Index) -> "GoodnessOfFit":
+        null = self._null
+        if null and null.members is not None:
+            null = Null(null.replicates, taken(null.members, index))
+        elif null and null.replicates.ndim > 1:
+            null = taken(null, index)
+        return Batch._take(self._replace(_null=None), index)._replace(_null=null)

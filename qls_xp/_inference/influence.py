@@ -1,0 +1,44 @@
+"""The influence function of a family's estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qls_backends import Array, Data, as_array, bind, on_its_device
+
+from .._common.levels import LevelsLike
+from .._estimation import uncertainty
+from .._estimation.design import PLAIN, Estimate, coordinates_at
+from .._estimation.model import model_at
+from .._estimation.uncertainty import Fitted
+from ..families._lookup import FamilyLike
+
+
+@on_its_device
+def influence(
+    x: Data,
+    family: FamilyLike = "normal",
+    *,
+    levels: LevelsLike = None,
+    method: str = "gqls",
+    known: Any = None,
+    shapes: Mapping[str, float] | None = None,
+) -> Array:
+    """Return the influence function at loc 0 and scale 1, with the parameters on a last axis.
+
+    ``IF(x) = A v`` with ``v_i = (p_i - [x <= z_i]) / f_i``: a bounded step function. ``known``
+    names the parameters that are not estimated, and ``shapes`` gives the true shapes.
+
+    >>> qls.influence([3.0, 1e9], "normal").round(2)
+    array([[2.1 , 2.01],
+           [2.1 , 2.01]])
+    """
+    model, values = model_at(family, levels, method, known, shapes)
+    lib, x = as_array(x)
+    standard = Estimate(
+        lib.work([0.0]), lib.work([1.0]), coordinates_at(lib, model.family, values), None
+    )
+    dtype = lib.result_dtype(x.dtype)
+    return lib.output(
+        lib.call(bind(uncertainty.influence, lib, model), Fitted(standard, PLAIN), lib.work(x)),
+        dtype,
+    )

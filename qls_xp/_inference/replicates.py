@@ -1,0 +1,148 @@
+"""Replicates of a fit, from those of the shares below its quantiles."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from qls_backends import (
+    NUMPY,
+    Array,
+    ArrayLibrary,
+    Replicates,
+    Seed,
+    arrays_in,
+    bind,
+    library_of,
+    map_arrays,
+    moved,
+)
+
+from .._common.checks import whole_number
+from .._common.levels import Levels
+from .._diagnostics.status import OK
+from .._estimation.descent import LONGEST_STEP
+from .._estimation.design import Coordinates, Curve, Estimate, design_at, shapes_at, standard
+from .._estimation.model import Model
+from .._estimation.solve import Known, solve_checked, solve_linear
+from .._noise.draws import Draws
+from .._noise.noise import INDEPENDENT
+from .._summary.frame import Frame
+
+MAX_RESAMPLES = 10_000_000
+
+# From a library, U - p at the levels and operands, to values on the last axis.
+Statistic = Callable[[ArrayLibrary, Array, Any], Array]
+Tree = TypeVar("Tree")
+
+
+def resample_count(n_resamples: int) -> int:
+    return whole_number("n_resamples", n_resamples, MAX_RESAMPLES)
+
+
+def draws_for(frame: Frame, levels: Levels) -> Draws:
+    """They are worked out on the host, in double precision, unless the frame is traced."""
+    traced = [part for part in arrays_in(frame) if library_of(part).is_traced(part)]
+    lib = library_of(traced[0]) if traced else NUMPY
+    frame = frame.with_levels(lib, levels).on(lib)
+    return frame.noise.draws(lib, frame.p, frame.lead, lib.clip(frame.n[..., None], 1.0))
+
+
+def rows_of(tree: Tree, batch: tuple[int, ...], rows: slice | int | None) -> Tree:
+    """Take some samples, in C order. An array with one axis is the same for them all."""
+
+    def take(part: Any) -> Any:
+        if isinstance(part, Frame):
+            n, *rest = rows_of((part.n[..., None], *part[1:]), batch, rows)
+            return Frame(n[..., 0], *rest)
+        if part.ndim <= 1:
+            return part
+        shape = (math.prod(batch), *part.shape[len(batch) :])
+        return library_of(part).xp.reshape(part, shape)[rows, ...]
+
+    return tree if rows is None else map_arrays(take, tree, Frame)
+
+
+def simulate(
+    simulator: ArrayLibrary,
+    statistic: Statistic,
+    draws: Draws,
+    operands: object,
+    batch: tuple[int, ...],
+    count: int,
+    rng: Seed,
+) -> Array:
+    """Return replicates with shape (*batch, values, count)."""
+    draws, operands = map_arrays(lambda array: moved(array, simulator), (draws, operands))
+    width = max(draws.p.shape[-1], draws.gaps.shape[-1]) * math.prod(batch)
+    block = bind(_block, simulator, statistic, len(batch))
+    found = simulator.replicate(Replicates(block, (draws, operands), draws.gaps, count, width), rng)
+    return simulator.xp.moveaxis(found, 0, -1)
+
+
+def _block(
+    lib: ArrayLibrary,
+    statistic: Statistic,
+    batch_axes: int,
+    excess: Array,
+    arrays: tuple[Draws, Any],
+) -> Array:
+    missing = (1,) * (batch_axes + 2 - excess.ndim)
+    excess = lib.xp.reshape(excess, (excess.shape[0], *missing, *excess.shape[1:]))
+    return statistic(lib, arrays[0].deviations(lib, excess), arrays[1])
+
+
+def quantile_errors(
+    lib: ArrayLibrary, model: Model, curve: Curve, true: Estimate, deviations: Array
+) -> Array:
+    """Return ``Q(U) - Q(p)`` from ``U - p``."""
+    xp, family = lib.xp, model.family
+    shapes, limits = shapes_at(lib, family, true.coordinates), xp.finfo(deviations.dtype)
+    eps, seen = float(limits.eps), 1.0 if curve.seen is None else curve.seen
+    moves = deviations * seen
+    if limits.bits > 32:
+        return family.quantile(lib, lib.clip(curve.u + moves, eps, 1 - eps), *shapes) - curve.z
+    # Where subtracting would cancel, the slope at the midpoint is the more precise.
+    near = xp.abs(moves) < 0.01 * curve.u * (1 - curve.u)
+    u = lib.clip(curve.u + xp.where(near, moves / 2, moves), eps * eps, 1 - eps)
+    z = family.quantile(lib, u, *shapes)
+    return xp.where(near, moves / family.density(lib, u, z, *shapes), z - curve.z)
+
+
+def standardised(frame: Frame, estimate: Estimate) -> Frame:
+    """Return what replicates need of the frame, as it would be at location 0 and scale 1."""
+    unseen = (
+        part.mapped(lambda end: (end - estimate.loc) / estimate.scale) for part in frame.unseen
+    )
+    return frame._replace(lead=None, noise=INDEPENDENT, unseen=tuple(unseen))
+
+
+def refit(
+    lib: ArrayLibrary, model: Model, frame: Frame, curve: Curve, true: Estimate, errors: Array
+) -> Estimate:
+    """Fit the standard quantiles plus ``errors``. The result has ``scale - 1`` for its scale."""
+    if not true.coordinates and not frame.unseen:
+        # The fit is linear, so the error of the fit is the fit of the errors.
+        return Estimate(
+            *solve_linear(lib, model, design_at(lib, model, frame, standard()), errors, 0.0), ()
+        )
+    zeros = lib.xp.zeros_like(errors[..., :1])
+    start = Estimate(zeros, zeros + 1, _first_step(lib, model, frame, true, errors))
+    found = solve_checked(
+        lib, model, frame, curve.z + errors, Known(0.0, 1.0), lib.asarray(OK), start, True
+    )
+    return Estimate(found.loc, found.scale - 1, found.coordinates)
+
+
+def _first_step(
+    lib: ArrayLibrary, model: Model, frame: Frame, true: Estimate, errors: Array
+) -> Coordinates:
+    """All the searches start at the true shapes, so they can share their first design."""
+    if frame.unseen:
+        return true.coordinates
+    rows = design_at(lib, model, frame, standard(true.coordinates)).weights
+    rows = rows[model.free_loc + model.free_scale :]
+    moves = [lib.clip(lib.dot(row, errors), -LONGEST_STEP, LONGEST_STEP) for row in rows]
+    return [
+        lib.clip(t + move, *shape.bounds)
+        for shape, t, move in zip(model.family.free_shapes, true.coordinates, moves, strict=True)
+    ]

@@ -1,0 +1,64 @@
+"""Whether a fit's range ends short of the data, by more than its own error explains."""
+
+import numpy as np
+
+from qls_backends import NUMPY, Array, ArrayLibrary, bind, moved
+
+from .._diagnostics.diagnostic import Diagnostics, found
+from .._estimation.model import Model
+from .._estimation.result import Fit
+from .._estimation.uncertainty import Fitted, model_quantile, quantile_error
+from .._summary.summary import Summary
+from ..warnings import SupportWarning
+
+DEVIATIONS = 6.0
+
+
+def beyond_support(summary: Summary, fit: Fit, among: Array = True) -> Diagnostics:
+    lib = summary.lib
+    noticed: Diagnostics = ()
+    if summary.extremes is None or lib.is_traced(fit.loc) or not _may_end(fit._model):
+        return ()
+    with np.errstate(all="ignore"):
+        figures = lib.call(bind(_excluded, lib, fit._model), fit._fitted(lib), summary.extremes)
+    excluded, ends, extremes = (moved(part, NUMPY) for part in (*figures, summary.extremes))
+    for side, name in enumerate(("below", "above")):
+        holds = among & (excluded[..., side] > 0) & (moved(fit.n_outliers[side], NUMPY) == 0)
+        if holds.any():
+            end, value = ends[..., side][holds][0], extremes[..., side][holds][0]
+            noticed += found(
+                SupportWarning,
+                holds,
+                f"the fitted {fit.family} allows nothing {name} {end:.6g}, but the data reach "
+                f"{value:.6g}; take another family, or if such values are errors, "
+                'outlier_policy="omit"',
+            )
+    return noticed
+
+
+def _may_end(model: Model) -> bool:
+    family = model.family
+    if family.free_shapes or family.transform.floor == 0:
+        return True
+    with np.errstate(all="ignore"):
+        return bool((np.abs(family.quantile(NUMPY, np.array([0.0, 1.0]))) < 1e15).any())
+
+
+def _excluded(lib: ArrayLibrary, model: Model, fit: Fitted, extremes: Array) -> tuple[Array, Array]:
+    """Return whether each extreme is beyond its end of the range, and those ends."""
+    xp, transform, extremes, levels = (
+        lib.xp,
+        model.family.transform,
+        lib.work(extremes),
+        lib.work([0, 1]),
+    )
+    ends = model_quantile(lib, model, fit.estimate, levels)
+    errors = xp.concat(
+        [quantile_error(lib, model, fit, levels[at : at + 1])[0] for at in (0, 1)], axis=-1
+    )
+    # The error is itself uncertain in a small sample.
+    margins = DEVIATIONS * errors * (1 + 10 / xp.sqrt(fit.frame.n[..., None]))
+    is_beyond = (2 * levels - 1) * (transform.forward(lib, extremes) - ends) > margins
+    return lib.work(
+        is_beyond | (transform.excludes(extremes) & ~xp.isnan(ends))
+    ), transform.inverse(lib, ends)

@@ -1,0 +1,26 @@
+"""Reading a saved result, of any format."""
+
+from typing import Any
+
+from ._export import codec, document
+from ._released import fit_of_format_1
+from .families._lookup import FamilyLike, as_family
+from .families._saved import MissingFamily
+
+DAMAGE = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
+
+
+def load(path: document.Place, family: FamilyLike = None) -> Any:
+    """Return the result that ``save`` wrote, with NumPy arrays. No code from the file is run.
+
+    Pass ``family`` if the result's was your own.
+    """
+    content, custom = document.read(path), None if family is None else as_family(family)
+    try:
+        result = (fit_of_format_1 if content["format"] == 1 else codec.value_of)(content, custom)
+        result._check()
+    except MissingFamily as error:
+        raise ValueError(f"{path}: {error}") from None
+    except DAMAGE as error:
+        raise ValueError(f"{path} is a saved fit, but damaged: {error!r}") from None
+    return result

@@ -1,0 +1,1 @@
+"""The covariance of the shares below the quantiles, and replicates of them."""

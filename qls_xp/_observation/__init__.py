@@ -1,0 +1,1 @@
+"""How a sample was recorded, and so which levels and quantiles it shows."""

@@ -1,0 +1,105 @@
+"""Rounded and binned data: the quantiles are bin edges, at the shares observed below them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY, Array, ArrayLibrary, Query, moved
+
+from .._diagnostics.status import FEW_BINS, concretely, flag
+from .._summary.frame import Edges, repeating, rises
+from .._summary.summary import Summary, Wanted
+from .observation import Observation
+
+
+class Bins:
+    """What a recorded value stands for. Here it is itself."""
+
+    have_width = False
+
+    def around(self, lib: ArrayLibrary, values: Array) -> tuple[Array, Array]:
+        return values, values
+
+    def check(self, lib: ArrayLibrary, values: Array) -> None:
+        """Refuse values that cannot have been recorded so."""
+
+
+@dataclass
+class Steps(Bins):
+    step: float
+    have_width = True
+
+    def around(self, lib: ArrayLibrary, values: Array) -> tuple[Array, Array]:
+        return values - self.step / 2, values + self.step / 2
+
+    def check(self, lib: ArrayLibrary, values: Array) -> None:
+        step = self.step
+        xp, precision = lib.xp, float(lib.xp.finfo(values.dtype).eps)
+        steps = (lib.work(values) - lib.work(values[..., :1])) / step
+        slack = (
+            0.05 + 4 * precision * xp.max(xp.abs(lib.work(values)), axis=-1, keepdims=True) / step
+        )
+        if concretely(lib, off := xp.abs(steps - xp.round(steps)) > slack):
+            *sample, place = np.argwhere(lib.to_host(off))[0]
+            pair = moved(values, NUMPY)[tuple(sample)][[0, place]]
+            raise ValueError(
+                f"x holds {pair[0]:.10g} and {pair[1]:.10g}, which are not a whole number of "
+                f"steps of rounded={step:g} apart; correct the step"
+            )
+
+
+@dataclass
+class Histogram(Bins):
+    """Each value is some point inside its bin."""
+
+    edges: NDArray
+    have_width = True
+
+    def around(self, lib: ArrayLibrary, values: Array) -> tuple[Array, Array]:
+        xp, edges = lib.xp, lib.work(self.edges)
+        places = xp.searchsorted(edges[1:-1], xp.reshape(values, (-1,)), side="right")
+        low, high = (xp.reshape(xp.take(edges, places + up), values.shape) for up in (0, 1))
+        return low, high
+
+
+class Binning(Observation):
+    def __init__(self, inner: Observation, bins: Bins) -> None:
+        super().__init__(inner)
+        self._bins = bins
+
+    def summarise(self, wanted: Wanted, query: Query) -> Summary:
+        """Move each quantile to the edge of its bin whose share is nearer to the level."""
+        lib, xp, summary = self.lib, self.lib.xp, self.inner.summarise(wanted, query)
+        frame = summary.frame if summary.frame.p is not None else None
+        asked = frame.p if frame else lib.work(wanted.levels)
+        self._bins.check(lib, summary.y)
+        edges, shares = self.around(summary.y)
+        distances = [
+            xp.where(
+                (p > 0) & (p < 1 - 1e-12) & xp.isfinite(sum(self.inner.outward(y, y))),
+                p - asked,
+                math.inf,
+            )
+            for y, p in zip(edges, shares, strict=True)
+        ]
+        is_lower = xp.abs(distances[0]) <= xp.abs(distances[1])
+        y, p, distance = (xp.where(is_lower, *pair) for pair in (edges, shares, distances))
+        for part in summary.frame.unseen:
+            y, p = part.on_its_edge(lib, y, p)
+        frame = summary.frame._replace(p=p, lead=xp.full_like(p, 0.5), marks=Edges())
+        y, frame = repeating(lib, y, frame, rises(xp, p) & xp.isfinite(distance))
+        status = flag(lib, summary.status, xp.all(xp.isinf(distance), axis=-1), FEW_BINS)
+        y = xp.astype(xp.where(status[..., None] > 0, math.nan, y), summary.y.dtype)
+        return summary._replace(y=y, frame=frame, status=status, extremes=None, probes=None)
+
+    def around(self, values: Array) -> tuple[tuple[Array, Array], list[Array]]:
+        """Return the edges of each value's bin, and the shares below them."""
+        lib, edges = self.lib, self._bins.around(self.lib, self.lib.work(values))
+        *counts, total = (moved(part, lib) for part in self.inner.counts([*edges], [True, True]))
+        return edges, [count / lib.xp.where(total > 0, total, 1.0) for count in counts]
+
+    def outward(self, low: Array, high: Array) -> tuple[Array, Array]:
+        around = self._bins.around
+        return self.inner.outward(around(self.lib, low)[0], around(self.lib, high)[1])

@@ -1,0 +1,95 @@
+"""Of a value at or beyond a limit, only that much is known."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from qls_backends import Array, Query, Sizes, moved
+
+from .._common.levels import leads
+from .._diagnostics.status import CENSORED, concretely, flag
+from .._distribution.wrappers import Capped
+from .._summary.frame import columns, repeating
+from .._summary.selection import is_weighted
+from .._summary.summary import Summary, Wanted
+from .observation import Observation
+
+
+class Censoring(Observation):
+    """The default levels spread over the uncensored values. Given ones stay, or are refused.
+
+    ``margins`` are the shares beside each limit that are known too poorly for default levels.
+    Without them, the values were recorded as capped at the limits.
+    """
+
+    def __init__(
+        self,
+        inner: Observation,
+        low: Array,
+        high: Array,
+        margins: tuple[Array, Array] | None = None,
+    ) -> None:
+        super().__init__(inner)
+        self._law, self._margins = Capped(self.for_each(low), self.for_each(high)), margins
+        self._strict = [_is_open(low), not _is_open(high)]
+
+    def known_range(self) -> tuple[Array, Array, Array]:
+        """Return the counts below the uncensored values, up to their end, and of all."""
+        below, upto, total = self.inner.counts([self._law.low, self._law.high], self._strict)
+        if self._margins:
+            below, upto = below + self._margins[0] * total, upto - self._margins[1] * total
+        return below, upto, total
+
+    def summarise(self, wanted: Wanted, query: Query) -> Summary:
+        lib, xp, (below, upto, total) = self.lib, self.lib.xp, self.known_range()
+        first, middle, size = (moved(part, lib) for part in (below, upto - below, total))
+        first, middle = (part / xp.where(size > 0, size, 1.0) for part in (first, middle))
+        if wanted.given:
+            summary = self.inner.summarise(wanted, query)._replace(probes=None)
+            y, frame = summary.y, summary.frame.with_levels(lib, wanted.levels)
+            is_beyond = (y <= self._law.low) & xp.isfinite(self._law.low)
+            is_beyond = is_beyond | ((y >= self._law.high) & xp.isfinite(self._law.high))
+            failed = xp.any(columns(lib, is_beyond, wanted.levels, wanted.given), axis=-1)
+            y, frame = repeating(lib, y, frame.for_each(lib, summary.batch), ~is_beyond)
+        else:
+            ranks_for, operands = partial(between, query.ranks_for), (below, upto, *query.operands)
+            within = query._replace(ranks_for=ranks_for, operands=operands)
+            summary, count = self.inner.summarise(wanted, within), (upto - below)[..., 0]
+            y, p, failed = summary.y, first + middle * lib.work(wanted.levels), middle[..., 0] <= 0
+            lead = 0 * p if is_weighted(total) else moved(leads(wanted.levels, count), lib)
+            frame = summary.frame._replace(p=p, lead=lead)
+            summary = summary._replace(probes=summary.probes and summary.probes._replace(n=count))
+        status = flag(lib, summary.status, failed, CENSORED)
+        if not summary.batch and concretely(lib, status == CENSORED):
+            raise _refusal(float(first[0]), float(middle[0]), wanted)
+        y = xp.where(status[..., None] == CENSORED, math.nan, y)
+        recorded = summary.recorded if self._margins else (*summary.recorded, self._law)
+        return summary._replace(y=y, frame=frame, status=status, recorded=recorded)
+
+    def outward(self, low: Array, high: Array) -> tuple[Array, Array]:
+        xp, law = self.lib.xp, self._law
+        low, high = (
+            xp.where(low >= law.low, low, -math.inf),
+            xp.where(high <= law.high, high, math.inf),
+        )
+        return self.inner.outward(low, high)
+
+
+def _is_open(limit: Array) -> bool:
+    return isinstance(limit, float) and math.isinf(limit)
+
+
+def between(
+    ranks_for: Callable[..., Array], valid: Sizes, below: Array, upto: Array, *more: Array
+) -> Array:
+    return below + ranks_for((upto - below)[..., 0], *more)
+
+
+def _refusal(first: float, share: float, wanted: Wanted) -> ValueError:
+    if share <= 0 or not wanted.given:
+        return ValueError("the limits in censored leave no value uncensored")
+    return ValueError(
+        f"the levels must lie in the uncensored range, from {first:.4g} to {first + share:.4g}, "
+        "but "
+        f"run from {wanted.given[0]:g} to {wanted.given[-1]:g}; move them, or leave them out"
+    )

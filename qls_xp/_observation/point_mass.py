@@ -1,0 +1,71 @@
+"""One value has a probability of its own, and the family describes the others."""
+
+from collections.abc import Callable
+from functools import partial
+
+from qls_backends import Array, Query, Sizes, library_of, moved
+
+from .._diagnostics.status import EMPTY, flag
+from .._distribution.wrappers import Holed, WithMass
+from .._noise.meters import Measure
+from .._summary.selection import WEIGHT_TOLERANCE, is_weighted
+from .._summary.summary import Summary, Wanted
+from .binned import Bins
+from .observation import Observation
+
+
+class PointMass(Observation):
+    """If the values are binned, the mass takes its whole bin, and leaves a hole in the family."""
+
+    def __init__(self, inner: Observation, value: float, bins: Bins) -> None:
+        super().__init__(inner)
+        self._value, self._has_hole = self.for_each(value), bins.have_width
+        self._ends = list(bins.around(self.lib, self._value))
+
+    def summarise(self, wanted: Wanted, query: Query) -> Summary:
+        lib, (below, upto, total) = self.lib, self.inner.counts(self._ends, [True, False])
+        ranks_for, operands = (
+            partial(_around, query.ranks_for),
+            (below, upto, total, *query.operands),
+        )
+        summary = self.inner.summarise(
+            wanted, query._replace(ranks_for=ranks_for, operands=operands)
+        )
+        others = total - (upto - below)
+        under, rest, whole = (moved(part, lib) for part in (below, others, total))
+        share = 1 - rest / lib.xp.where(whole > 0, whole, 1.0)
+        size = moved(summary.n, lib)[..., None]
+        mass = WithMass(self._value, share, lib.xp.sqrt(share * (1 - share) / lib.clip(size, 1.0)))
+        n = lib.xp.round(size * (1 - share))[..., 0] if is_weighted(total) else others[..., 0]
+        under = under / lib.xp.where(rest > 0, rest, 1.0)
+        hole = (Holed(*self._ends, under),) if self._has_hole else ()
+        return summary._replace(
+            status=flag(lib, summary.status, rest[..., 0] <= 0, EMPTY),
+            frame=summary.frame._replace(n=n, unseen=summary.frame.unseen + hole),
+            probes=summary.probes and summary.probes._replace(n=n),
+            mass=mass,
+            recorded=(*summary.recorded, *hole, mass),
+        )
+
+    def through(self, measure: Measure, cuts: Array, strict: Array) -> Array:
+        flags, whole = self.joined([*self._ends, cuts], [True, False, strict])
+        found = self.inner.through(measure, whole, flags)
+        lib, at_mass = library_of(found), found[..., 1:2] - found[..., :1]
+        is_past = (whole > self._value) | ((whole == self._value) & ~self.lib.asarray(flags))
+        is_past = moved(is_past[..., 2:], lib, lib.xp.bool)
+        is_past = is_past if is_past.ndim == found.ndim else is_past[..., None, :]
+        return found[..., 2:] - lib.xp.where(is_past, at_mass, lib.xp.zeros_like(at_mass))
+
+
+def _around(
+    ranks_for: Callable[..., Array],
+    valid: Sizes,
+    below: Array,
+    upto: Array,
+    total: Array,
+    *more: Array,
+) -> Array:
+    own = ranks_for((total - (upto - below))[..., 0], *more)
+    xp = library_of(own).xp
+    last = total * (1 - WEIGHT_TOLERANCE) if is_weighted(total) else xp.maximum(total - 1, 0)
+    return xp.minimum(xp.where(own >= below, own + (upto - below), own), last)

@@ -1,0 +1,221 @@
+"""From ``x``, plain or with a description of how it was recorded, to a summary."""
+
+import copy
+import math
+from functools import partial
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import (
+    Array,
+    Data,
+    Sizes,
+    Source,
+    Weights,
+    as_array,
+    moved,
+    open_source,
+    split_columns,
+)
+
+from .._common.checks import one_of
+from .._diagnostics.dependence import dependence
+from .._diagnostics.diagnostic import Diagnostics
+from .._diagnostics.patterns import piles_in
+from .._diagnostics.status import EMPTY, concretely
+from .._diagnostics.ties import piles, ties
+from .._noise.meters import ByBlock, ByWeight, NoiseMeter
+from .._summary.selection import query_for
+from .._summary.summary import Layout, Summary, Wanted
+from .binned import Binning
+from .censored import Censoring
+from .observation import Exact, Observation
+from .own_limits import followed
+from .point_mass import PointMass
+from .sample import PLAIN, as_sample
+from .trimmed import Trimmed
+from .truncated import Truncation
+
+# The least share of a pile that is worth a word. A fit ignores what lies beyond its levels.
+PILE_SHARES = {"fit": 0.04, "test": 0.02}
+
+
+class Reader:
+    """The only holder of a source. Each of `summary` and `beyond` reads the data."""
+
+    _is_trimmed = False
+
+    def __init__(self, x: Data, layout: Layout, absolute: bool = False) -> None:
+        one_of("nan_policy", layout.nan_policy, ("propagate", "omit", "raise"))
+        self._layout, self._absolute = layout, absolute
+        self.sample = sample = PLAIN if type(x) is np.ndarray else as_sample(x)
+        self.meter: NoiseMeter | None = None
+        self._limits: tuple[Data, Data] = sample.truncated, sample.censored
+        if sample is PLAIN:
+            self._exact: Observation = Exact(self._opened(x), layout.nan_policy)
+            self.seen = self._exact
+        else:
+            self._exact = self._product_limit() if sample._has_own_limits else self._described()
+            self.seen = self._limited(self._exact)
+
+    def within(self, low: Array, high: Array) -> "Reader":
+        """Return a reader that leaves out the values beyond each sample's cuts."""
+        reader = copy.copy(self)
+        reader.seen, reader._is_trimmed = self._limited(Trimmed(self._exact, low, high)), True
+        return reader
+
+    def summary(self, wanted: Wanted) -> Summary:
+        source, sample = self.seen.source, self.sample
+        asked = wanted = wanted._replace(probes=None, thorough=False) if source.traced else wanted
+        if sample is not PLAIN:
+            wanted = wanted._replace(
+                probes=None if sample._is_weighted or sample._bins.have_width else wanted.probes,
+                thorough=wanted.thorough or bool(sample.truncated and not source.traced),
+                windows=wanted.windows and self._can_resample(),
+            )
+        summary = self.seen.summarise(wanted, query_for(wanted, self._layout))
+        if sample is not PLAIN:
+            name = "counts" if sample.weights is None else "weights"
+            is_empty = summary.mass is None and not source.batch and name in sample._given()
+            if is_empty and concretely(summary.lib, summary.status == EMPTY):
+                raise ValueError(f"{name} are all zero, so there is no sample")
+            summary = self.with_noise(summary)
+        noticed = self._noticed(summary, asked) if asked.probes else ()
+        return summary._replace(diagnostics=summary.diagnostics + noticed) if noticed else summary
+
+    def beyond(self, summary: Summary, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return how many of the frame's values are known to lie strictly beyond each cut."""
+        lib, cuts = summary.lib, self.seen.outward(low, high)
+        below, upto, total = self.seen.counts([*cuts], [True, False])
+        found = moved(below, lib), moved(total - upto, lib)
+        if summary.total is None:
+            return found
+        each = moved(summary.frame.n, lib)[..., None] / moved(total + (total == 0), lib)
+        return lib.clip(found[0] * each, 0.0), lib.clip(found[1] * each, 0.0)
+
+    def with_noise(self, summary: Summary) -> Summary:
+        """Measure the covariance of the shares below the quantiles, and that of a point mass."""
+        if self.meter is None:
+            return summary
+        lib, xp, frame, mass = summary.lib, summary.lib.xp, summary.frame, summary.mass
+        frame = frame.with_levels(lib, summary.levels).for_each(lib, summary.batch)
+        strict, cuts = self.seen.joined([lib.work(summary.y), math.inf], [False, False])
+        p = None if mass or self._is_trimmed else frame.p
+        terms = self.seen.through(partial(self.meter.terms, p=p), cuts, strict)
+        spread = terms[..., :-1] - frame.p[..., None, :] * terms[..., -1:]
+        if mass:
+            spread = spread / (1 - mass.share[..., None])
+            ends = [*self.sample._bins.around(lib, mass.value), math.inf]
+            strict, cuts = self.seen.joined(ends, [True, False, False])
+            own = self.meter.terms(cuts, strict)
+            own = own[..., 1] - own[..., 0] - mass.share * own[..., 2]
+            mass = mass._replace(error=xp.sqrt(lib.dot(own, own)))
+        frame = frame._replace(noise=self.meter.kind(spread))
+        diagnostics = summary.diagnostics + self.meter.diagnose(terms, summary.n)
+        return summary._replace(frame=frame, mass=mass, diagnostics=diagnostics)
+
+    def glimpse(self, stretches: list[list[NDArray]]) -> NDArray:
+        """Return some of the values whose recording is not described yet."""
+        values = np.concatenate([np.empty(0), *(own[-1].astype(np.float64) for own in stretches)])
+        values = np.abs(values) if self._absolute else values
+        return values[np.isfinite(values) & self.sample._are_exact(values, self.seen.source)]
+
+    def _noticed(self, summary: Summary, wanted: Wanted) -> Diagnostics:
+        sample, source, purpose = self.sample, self.seen.source, str(wanted.probes)
+        levels = wanted.probed or wanted.levels
+        y = summary.lib.to_host(summary.at(levels)[0])
+        has_ties = summary.probes is not None and summary.probes.show_ties(y)
+        if sample._has_own_limits or not (has_ties or wanted.thorough or sample.rounded):
+            return ()
+        stretches, found, seen = source.stretches(), cast(Diagnostics, ()), []
+        values, is_sequence = self.glimpse(stretches), sample.counts is None
+        if has_ties and summary.probes:
+            found, seen = ties(y, np.array(levels), summary.probes, purpose, values)
+        if is_sequence and not summary.batch and y[0] < y[-1]:
+            common = piles_in(values, PILE_SHARES[purpose])
+            seen += [(value, np.True_) for value in common if y[0] <= value <= y[-1]]
+        found += piles(dict(seen), y, values, summary.mass is not None)
+        if wanted.thorough and is_sequence and not sample.blocks:
+            found += dependence(
+                [own[:-1] for own in stretches], int(np.min(summary.n, initial=2**62))
+            )
+        return found
+
+    def _opened(
+        self, x: Data, weights: Data = None, name: str = "weights", **where: Data
+    ) -> Source:
+        axis, dim, by, _, strategy = self._layout._replace(**where)
+        weights = weights if weights is None else Weights(weights, name)
+        source = open_source(x, axis, dim=dim, by=by, weights=weights, strategy=strategy)
+        return source.of_absolute_values() if self._absolute else source
+
+    def _described(self) -> Observation:
+        sample, x, sizes = self.sample, self.sample._values(self._layout, self._absolute), None
+        counts, weights = sample.counts, sample.weights
+        if weights is None:
+            source = self._opened(x, counts, "counts")
+        elif counts is None:
+            source = self._opened(x, weights)
+            total = _total(source)
+            self.meter = ByWeight(source.library, lambda *cuts: source.count(*cuts, 0, total))
+        else:
+            source, sizes = self._weighted_repeats(x)
+        if sample.blocks:
+            self.meter = ByBlock(source, sample.blocks)
+        return Exact(source, self._layout.nan_policy, sizes)
+
+    def _weighted_repeats(self, x: Data) -> tuple[Source, Sizes]:
+        """Each row stands for several values of one weight."""
+        columns = []
+        for name in ("counts", "weights"):
+            x, own, *_ = split_columns(x, Weights(getattr(self.sample, name), name), None)
+            columns.append(as_array(own and own.column))
+        (_, counts), (lib, weights) = columns
+        sizes, counts, weights = (
+            _total(self._opened(x, counts, "counts")),
+            moved(counts, lib),
+            lib.work(weights),
+        )
+        weights = weights / lib.clip(lib.xp.max(counts * weights), 1e-300)
+        largest = lib.clip(lib.xp.max(counts * weights**2), 1e-300)
+        source, squares = (
+            self._opened(x, counts * weights),
+            self._opened(x, counts * weights**2 / largest),
+        )
+        lib = source.library
+        scale = moved(largest, lib) / moved(_total(source), lib)[..., None] ** 2
+        self.meter = ByWeight(lib, lambda *cuts: moved(squares.count(*cuts), lib) * scale)
+        return source, sizes if source.batch or source.traced else int(sizes)
+
+    def _product_limit(self) -> Observation:
+        sample, layout = self.sample, self._layout
+        plain = self._opened(as_array(sample.values)[1] if layout.by is not None else sample.values)
+        own = followed(sample, layout, plain.batch, self._absolute)
+        source = self._opened(own.values, own.weights, axis=own.axes, dim=None)
+        source.labels, self.meter = plain.labels, own.meter
+        self._limits = sample.truncated and (own.earliest, sample.truncated.high), own.censored
+        return Exact(source, layout.nan_policy, own.sizes)
+
+    def _limited(self, seen: Observation) -> Observation:
+        sample, (truncated, censored) = self.sample, self._limits
+        stored = partial(sample._as_stored, source=seen.source)
+        if truncated:
+            seen = Truncation(seen, stored(truncated[0]), stored(truncated[1]), sample._bins)
+        if sample.point_mass is not None:
+            seen = PointMass(seen, stored(sample.point_mass), sample._bins)
+        if censored:
+            seen = Censoring(seen, *map(stored, censored))
+        return sample._observed(Binning(seen, sample._bins) if sample._bins.have_width else seen)
+
+    def _can_resample(self) -> bool:
+        """Only repeats can, and only if every rank that a bootstrap may need can be selected."""
+        source, given = self.seen.source, self.sample._given()
+        if given != ["counts"] or self.sample._bins.have_width or source.traced:
+            return not given
+        return bool(np.max(_total(source)) < 2**31)
+
+
+def _total(source: Source) -> Array:
+    return source.count(np.array([math.inf]), np.False_)[..., 0]

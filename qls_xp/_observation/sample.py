@@ -1,0 +1,304 @@
+"""How a sample was recorded."""
+
+import copy
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY, Array, Data, Source, as_array, library_of, moved
+
+from .._common.checks import whole_number
+from .._common.saved import saved_as
+from .._diagnostics.diagnostic import Diagnostics
+from .._summary.summary import Layout
+from .binned import Bins, Histogram, Steps
+from .observation import Observation
+
+OPTIONS = ("counts", "weights", "censored", "truncated", "rounded", "point_mass", "blocks")
+FEWEST_BLOCKS, MOST_BLOCKS = 4, 10_000
+NOT_FOR_HISTOGRAMS = {
+    "weights": "it has no single values to weigh",
+    "rounded": "its edges already say how the values were rounded",
+    "blocks": "it does not keep the values' order",
+}
+
+
+@saved_as("limits")
+class Limits(NamedTuple):
+    """Each is a number, which is infinite for no limit, or an array with one for each value."""
+
+    low: Array
+    high: Array
+
+    @property
+    def are_fixed(self) -> bool:
+        return isinstance(self.low, float) and isinstance(self.high, float)
+
+
+class Sample:
+    """Values, and how they were recorded. It goes wherever ``x`` does. The options combine.
+
+    Parameters
+    ----------
+    x : anything that `fit` takes, or `scipy.stats.CensoredData`
+    counts : array, scan or the name of a column
+        How often each value occurred.
+    weights : array, scan or the name of a column
+        Sampling or importance weights. Only their ratios matter.
+    censored : (low, high)
+        Of a value at or beyond a limit, only that much is known. None is no limit. One of
+        the two may be an array, with a limit for each value.
+    truncated : (low, high)
+        Values beyond these were never recorded. The fit is of the law before truncation.
+        ``low`` may be an array.
+    rounded : float
+        The step to which the values were rounded.
+    point_mass : float
+        A value with a probability of its own, such as 0 for dry days.
+    blocks : int
+        For dependent values: the number of consecutive blocks to take as independent.
+
+    Examples
+    --------
+    >>> claims = np.random.default_rng(0).lognormal(8, 1, 100_000)
+    >>> paid = np.minimum(claims[claims > 1000], 10_000)
+    >>> sample = qls.Sample(paid, truncated=(1000, None), censored=(None, 10_000))
+    >>> result = qls.fit(sample, "lognormal")
+    >>> print(f"{result.loc:.1f} {result.scale:.1f}")
+    8.0 1.0
+    """
+
+    __module__ = "qls_xp"  # For pickles.
+    _edges: NDArray | None = None
+
+    def __init__(
+        self,
+        x: Data,
+        counts: Data = None,
+        weights: Data = None,
+        censored: Data = None,
+        truncated: Data = None,
+        rounded: float | None = None,
+        point_mass: float | None = None,
+        blocks: int | None = None,
+    ) -> None:
+        self.values, self.counts, self.weights = x, counts, weights
+        self.censored = _limits("censored", censored)
+        self.truncated = _limits("truncated", truncated)
+        self.rounded = _number("rounded", rounded)
+        self.point_mass = _number("point_mass", point_mass)
+        self.blocks = None if blocks is None else whole_number("blocks", blocks, MOST_BLOCKS)
+        if type(x).__name__ == "CensoredData":
+            x = _from_scipy(x)
+            if self.truncated and not self.truncated.are_fixed:
+                raise ValueError(
+                    "CensoredData does not keep the values' order, so truncated cannot have a "
+                    "limit for each; pass arrays: Sample(x, censored=(None, limits), truncated=...)"
+                )
+        if isinstance(x, Sample):
+            self._inherit(x)
+        self._check()
+
+    @classmethod
+    def from_histogram(cls, counts: Data, edges: Data) -> "Sample":
+        """Describe binned data, as `numpy.histogram` gives them. The end edges may be infinite.
+
+        For several histograms, ``axis`` is the one along which ``counts`` has its bins.
+        """
+        edges = moved(as_array(edges)[1], NUMPY)
+        if edges.ndim != 1 or edges.size < 2 or not np.all(edges[1:] > edges[:-1]):
+            raise ValueError("edges must be one increasing sequence; the counts come first")
+        sample = cls(edges[:-1], counts=counts)
+        sample._edges = edges
+        return sample
+
+    def __repr__(self) -> str:
+        given = ["histogram"] if self._edges is not None else self._given()
+        return f"<Sample of {type(self.values).__name__}: {', '.join(given) or 'plain'}>"
+
+    def _given(self) -> list[str]:
+        return [name for name in OPTIONS if getattr(self, name) is not None]
+
+    def _without(self, *names: str) -> "Sample":
+        plainer = copy.copy(self)
+        vars(plainer).update(dict.fromkeys(names))
+        return plainer
+
+    def _observed(self, seen: Observation) -> Observation:
+        """A subclass wraps ``seen`` in its own kind of observation."""
+        return seen
+
+    @property
+    def _held(self) -> Data:
+        return self.values if self._edges is None else self.counts
+
+    @property
+    def _has_own_limits(self) -> bool:
+        return any(not pair.are_fixed for pair in (self.censored, self.truncated) if pair)
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self.weights is not None or self._has_own_limits
+
+    @property
+    def _bins(self) -> Bins:
+        if self._edges is not None:
+            return Histogram(self._edges)
+        return Steps(self.rounded) if self.rounded else Bins()
+
+    def _values(self, layout: Layout, absolute: bool) -> Data:
+        """For a histogram, return a point inside each count's bin."""
+        if self._edges is None:
+            return self.values
+        if layout.by is not None or layout.dim is not None:
+            raise ValueError("histograms take axis=, with a row of counts for each; not by or dim")
+        if absolute and self._edges[0] < 0:
+            raise ValueError("a folded family needs a histogram of |x|, whose edges start at zero")
+        (lib, counts), axis, edges = as_array(self.counts), layout.axis or 0, self._edges
+        inner = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+        reach = 1 + np.abs(inner).max()
+        edges = np.clip(edges, inner[0] - reach, inner[-1] + reach)
+        points = edges[:-1] / 2 + edges[1:] / 2
+        if axis not in range(-counts.ndim, counts.ndim) or counts.shape[axis] != points.size:
+            raise ValueError(
+                f"counts must have one entry fewer than the {edges.size} edges along axis "
+                f"{axis}, got shape {tuple(counts.shape)}"
+            )
+        shape = [points.size if at == axis % counts.ndim else 1 for at in range(counts.ndim)]
+        return lib.xp.broadcast_to(lib.work(points.reshape(shape)), counts.shape)
+
+    def _as_stored(self, limit: Array, source: Source) -> Array:
+        """In single precision, a value that was set to a limit is not equal to it."""
+        is_single = "32" in str(source.dtype) and not source.holds_integers
+        if not (isinstance(limit, float) and is_single and abs(limit) < 1e38):
+            return limit
+        return float(np.float32(limit))
+
+    def _are_exact(self, values: NDArray, source: Source) -> NDArray[np.bool_]:
+        low, high = (self._as_stored(end, source) for end in self.censored or NO_LIMITS)
+        return (
+            (values > low) & (values < high) & (values != self._as_stored(self.point_mass, source))
+        )
+
+    def _inherit(self, inner: "Sample") -> None:
+        self.values, self._edges = inner.values, inner._edges
+        for name in inner._given():
+            if getattr(self, name) is not None:
+                raise ValueError(f"x already says that it is {name}; give that only once")
+            setattr(self, name, getattr(inner, name))
+
+    def _check(self) -> None:
+        if self._edges is not None:
+            for name, reason in NOT_FOR_HISTOGRAMS.items():
+                if getattr(self, name) is not None:
+                    raise ValueError(f"a histogram cannot be combined with {name}: {reason}")
+            if self._has_own_limits:
+                raise ValueError("a histogram has no single values to give limits to")
+        if self.rounded is not None and self.rounded <= 0:
+            raise ValueError(f"rounded must be a step above zero, got {self.rounded}")
+        if self.blocks is not None and self.blocks < FEWEST_BLOCKS:
+            raise ValueError(f"blocks must be at least {FEWEST_BLOCKS}, got {self.blocks}")
+        censored, truncated = (limits or NO_LIMITS for limits in (self.censored, self.truncated))
+        if not isinstance(truncated.high, float):
+            raise ValueError("truncated may have a low limit for each value, but only one high one")
+        mass = self.point_mass
+        if censored.are_fixed and mass is not None and not censored.low < mass < censored.high:
+            raise ValueError(
+                "point_mass must lie between the limits in censored: at or beyond one, its "
+                "values cannot be told from the censored ones. Leave one of the two out"
+            )
+        if censored.are_fixed and truncated.are_fixed:
+            if censored.low >= truncated.high or censored.high <= truncated.low:
+                raise ValueError("censored and truncated leave no value that could be observed")
+            return
+        from_left, from_right = (
+            not (isinstance(end, float) and math.isinf(end)) for end in censored
+        )
+        if from_left and (from_right or self.truncated):
+            raise ValueError(
+                "with a limit for each value, censoring from the left cannot be combined with "
+                f"{'censoring from the right' if from_right else 'truncated'}: the "
+                "product-limit estimate runs one way only"
+            )
+
+
+NO_LIMITS = Limits(-math.inf, math.inf)
+
+
+def as_sample(x: Data) -> Sample:
+    """Return `PLAIN` for plain values."""
+    if isinstance(x, Sample):
+        return x
+    return Sample(x) if type(x).__name__ == "CensoredData" else PLAIN
+
+
+def cures(diagnostics: Diagnostics) -> dict[str, Any]:
+    """Return the arguments for `Sample` that allow for all of them. The first of a kind counts."""
+    found: dict[str, Any] = {}
+    for name, value in (item for own in diagnostics for item in own.cure.items()):
+        if name == "censored" and name in found:
+            value = tuple(
+                b if a is None else a for a, b in zip(found.pop(name), value, strict=True)
+            )
+        found.setdefault(name, value)
+    return found
+
+
+def _number(name: str, value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise TypeError(f"{name} must be one finite number, got {value!r}")
+    return float(value)
+
+
+def _limits(name: str, given: Data) -> Limits | None:
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"{name} must be a pair (low, high), with None for no limit")
+    ends = []
+    for end, default in zip(given, NO_LIMITS, strict=True):
+        end = default if end is None else as_array(end)[1]
+        if not getattr(end, "ndim", 0) and not library_of(end).is_traced(end):
+            end = float(end)
+        ends.append(end)
+    limits = Limits(*ends)
+    if limits.are_fixed and not limits.low < limits.high:
+        raise ValueError(f"{name} must have low < high, got {tuple(limits)}")
+    return None if limits.are_fixed and limits == NO_LIMITS else limits
+
+
+def _from_scipy(data: Any) -> Sample:
+    """SciPy has no public way to read these back."""
+    if len(data._interval):
+        raise ValueError(
+            "interval censoring is not supported; for intervals on one grid, use rounded= or "
+            "Sample.from_histogram"
+        )
+    exact, left, right = data._uncensored, data._left, data._right
+    values = np.concatenate([exact, left, right])
+    return Sample(
+        values,
+        censored=limits_of(values, np.repeat([0, -1, 1], [exact.size, left.size, right.size])),
+    )
+
+
+def limits_of(values: np.ndarray, signs: np.ndarray) -> tuple[Any, Any]:
+    """Return ``censored`` for values that are marked as lying below (-1) or above (1)."""
+    ends: list[Any] = []
+    for sign in (-1, 1):
+        own = values[(signs == sign) & ~np.isnan(values)]
+        if not own.size:
+            ends.append(None)
+        elif np.ptp(own) == 0 and not np.any(sign * values[signs == 0] >= sign * own[0]):
+            ends.append(float(own[0]))
+        else:
+            ends.append(np.where(signs == sign, values, sign * math.inf))
+    return ends[0], ends[1]
+
+
+PLAIN = Sample(None)

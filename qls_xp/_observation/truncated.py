@@ -1,0 +1,34 @@
+"""Values beyond the limits were never recorded."""
+
+import numpy as np
+
+from qls_backends import NUMPY, Array, Query, moved
+
+from .._distribution.wrappers import Truncated
+from .._summary.summary import Summary, Wanted
+from .binned import Bins
+from .observation import Observation
+
+
+class Truncation(Observation):
+    def __init__(self, inner: Observation, low: Array, high: Array, bins: Bins) -> None:
+        super().__init__(inner)
+        self._law, self._bins = Truncated(self.for_each(low), self.for_each(high)), bins
+
+    def summarise(self, wanted: Wanted, query: Query) -> Summary:
+        summary = self.inner.summarise(wanted, query)
+        if summary.extremes is not None:
+            self._check(summary.extremes)
+        frame = summary.frame._replace(unseen=(*summary.frame.unseen, self._law))
+        return summary._replace(frame=frame, recorded=(*summary.recorded, self._law))
+
+    def _check(self, extremes: Array) -> None:
+        parts = self._law.low, self._law.high, extremes
+        low, high, values = np.broadcast_arrays(*(moved(part, NUMPY) for part in parts))
+        starts, ends = self._bins.around(NUMPY, values)
+        if (is_beyond := (ends < low) | (starts > high)).any():
+            value, low, high = (part[is_beyond][0] for part in (values, low, high))
+            raise ValueError(
+                f"x holds {value:g}, which truncated=({low:g}, {high:g}) says could not have been "
+                "recorded; correct the limits, or drop such values"
+            )

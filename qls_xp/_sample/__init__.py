@@ -1,1 +1,0 @@
-"""What is read from the data: levels, quantiles, counts, and how they were recorded."""

@@ -1,0 +1,121 @@
+"""Which ranks are wanted of a source, and the summary that its answer makes."""
+
+import functools
+import math
+
+import numpy as np
+
+from qls_backends import Array, ArrayLibrary, Query, Sizes, Source, library_of, moved
+
+from .._common.levels import Levels, places_in, ranks
+from .._diagnostics.status import EMPTY, HAS_NAN, OK
+from .._diagnostics.ties import Probes, probe_ranks
+from .frame import Frame
+from .summary import Layout, Summary, Wanted
+from .windows import window_ranks
+
+# A sum of weights that is this close to a level has reached it.
+WEIGHT_TOLERANCE = 2.0**-36
+
+
+def query_for(wanted: Wanted, layout: Layout) -> Query:
+    ranks_for, omit = functools.partial(_every_rank, wanted), layout.nan_policy == "omit"
+    return Query(ranks_for, (), layout.strategy, omit, wanted.windows)
+
+
+def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Summary:
+    lib, k = source.library, len(wanted.levels)
+    values, n, nans, size = source.select(query)
+    is_sound = type(n) is int and n > 0 and type(nans) is np.ndarray and not np.count_nonzero(nans)
+    if is_sound:
+        status = lib.asarray(nans)  # Zero is OK.
+        n = np.full(nans.shape, n) if nans.ndim and query.omit_nan else n
+    else:
+        n, status = _sizes_and_status(lib, n, nans, nan_policy)
+    total = windows = probes = None
+    if is_weighted(n):
+        total, n = n, size if np.ndim(size) or source.traced else int(size)
+    ends = k + 2 * wanted.thorough
+    if wanted.windows:
+        head = ends + len(_probed(wanted))
+        windows, values = values[..., head:], moved(values[..., :head], lib, source.dtype)
+        values = lib.xp.astype(values, values.dtype, copy=True)  # A view would keep them alive.
+    if not is_sound and not lib.surely_none(status != OK):
+        values = lib.xp.where(status[..., None] == OK, values, math.nan)
+    if wanted.probes:
+        probes = Probes(lib.to_host(values)[..., ends:], _probed(wanted), n)
+    y, extremes = values[..., :k], values[..., k:ends] if wanted.thorough else None
+    known = lib, source.home, wanted.levels, y, n, status, Frame(n), source.labels
+    return Summary(*known, total=total, extremes=extremes, probes=probes, windows=windows)
+
+
+def is_weighted(total: Sizes) -> bool:
+    if type(total) is int:
+        return False
+    return isinstance(total, float) or "float" in str(total.dtype)
+
+
+def level_ranks(levels: Levels, valid: Sizes) -> Array:
+    """Return the ranks; or with sampling weights, the weights to be passed."""
+    if not is_weighted(valid):
+        return ranks(levels, valid)
+    lib = library_of(valid)
+    valid = lib.work(valid)[..., None]
+    tolerance = max(WEIGHT_TOLERANCE, 4 * float(lib.xp.finfo(valid.dtype).eps))
+    return valid * lib.work(np.array(levels) * (1 - tolerance))
+
+
+@functools.lru_cache(maxsize=256)
+def _probed(wanted: Wanted) -> np.ndarray:
+    """Return the places of the levels that get a probe."""
+    k = len(wanted.probed or wanted.levels)
+    count = min(k, {None: 0, "fit": 6, "test": 16}[wanted.probes])
+    return np.linspace(0, k - 1, count).round().astype(np.intp)
+
+
+def _every_rank(wanted: Wanted, valid: Sizes) -> Array:
+    if type(valid) is int and not wanted.windows:
+        return _of_one_size(wanted, valid)
+    if type(valid) is np.ndarray and valid.size > 1000 and not wanted.windows:
+        sizes, places = np.unique(valid, return_inverse=True)  # Many samples have few sizes.
+        return _ranks(wanted, sizes)[places]
+    return _ranks(wanted, valid)
+
+
+def _ranks(wanted: Wanted, valid: Sizes) -> Array:
+    """After the levels' ranks come the extremes, the probes and the windows."""
+    parts = [own := level_ranks(wanted.levels, valid)]
+    if wanted.thorough:
+        last = valid * (1 - WEIGHT_TOLERANCE) if is_weighted(valid) else np.maximum(valid - 1, 0)
+        parts.append(np.stack([np.zeros_like(last), last], axis=-1))
+    if wanted.probes:
+        probed = wanted.probed or wanted.levels
+        beside = own[..., places_in(wanted.levels, probed)[_probed(wanted)]]
+        parts.append(probe_ranks(beside, valid, len(probed), wanted.probes))
+    if wanted.windows:
+        parts.append(window_ranks(wanted.levels, valid))
+    if len(parts) == 1:
+        return own
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return np.concatenate([np.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
+
+
+_of_one_size = functools.lru_cache(maxsize=256)(_ranks)
+
+
+def _sizes_and_status(
+    lib: ArrayLibrary, total: Sizes, nans: Array, policy: str
+) -> tuple[Sizes, Array]:
+    if lib.is_traced(nans):
+        if policy != "propagate":
+            raise ValueError(
+                f"nan_policy={policy!r} needs to see the data, which are being traced; "
+                'use "propagate" here, or drop the NaNs first'
+            )
+        return total, lib.xp.where(nans > 0, HAS_NAN, lib.xp.where(total == 0, EMPTY, OK))
+    if policy == "raise" and nans.any():
+        raise ValueError(f'x holds {nans.sum():,} NaN or null; nan_policy="omit" drops them')
+    if policy == "omit":
+        total, nans = total - nans, np.zeros_like(nans)
+    codes = HAS_NAN * (nans > 0) + EMPTY * (total == 0)
+    return total if nans.ndim else np.asarray(total).item(), lib.asarray(codes)

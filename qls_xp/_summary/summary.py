@@ -1,0 +1,68 @@
+"""All that is known of a sample once it has been read."""
+
+from typing import NamedTuple, TypeVar
+
+from qls_backends import Array, ArrayLibrary, Axis, Dims, Keys, Labels, Sizes, map_arrays
+
+from .._common.levels import Levels
+from .._diagnostics.diagnostic import Diagnostics
+from .._diagnostics.ties import Probes
+from .._distribution.wrappers import WithMass, Wrapper
+from .frame import Frame, columns
+
+Result = TypeVar("Result")
+
+
+class Layout(NamedTuple):
+    """Where the samples lie in ``x``, and what to do about missing values."""
+
+    axis: Axis = 0
+    dim: Dims = None
+    by: Keys = None
+    nan_policy: str = "propagate"
+    strategy: str = "auto"
+
+
+class Wanted(NamedTuple):
+    levels: Levels
+    given: Levels | None = None  # Those that the user chose, which may not be moved.
+    probes: str | None = None  # For ties that would mislead a "fit", or a "test".
+    thorough: bool = False  # Whether to find the extremes, and look for dependence and piles.
+    windows: bool = False  # Of the ranks that a resample could choose.
+    probed: Levels | None = None  # If only some of the levels are to be examined for ties.
+
+
+class Summary(NamedTuple):
+    """Quantiles of each sample, on the last axis, which are NaN where ``status`` is not OK."""
+
+    lib: ArrayLibrary
+    home: ArrayLibrary
+    levels: Levels
+    y: Array
+    n: Sizes
+    status: Array
+    frame: Frame
+    labels: Labels | None = None
+    diagnostics: Diagnostics = ()
+    total: Sizes = None  # The sum of the sampling weights.
+    mass: WithMass | None = None
+    recorded: tuple[Wrapper, ...] = ()  # What makes a law into that of the recorded values.
+    extremes: Array = None
+    probes: Probes | None = None
+    windows: Array = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.status.shape)
+
+    def at(self, levels: Levels) -> tuple[Array, Frame]:
+        if levels is self.levels:
+            return self.y, self.frame
+        y = columns(self.lib, self.y, self.levels, levels)
+        return y, self.frame.at(self.lib, self.levels, levels)
+
+    def at_home(self, result: Result) -> Result:
+        """Move a result to where the data are, if it was worked out elsewhere."""
+        if self.home is self.lib:
+            return result
+        return map_arrays(lambda array: self.home.asarray(self.lib.to_host(array)), result)

@@ -1,1 +1,0 @@
-"""Efficiency and influence, which need no data."""

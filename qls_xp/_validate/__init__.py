@@ -1,1 +1,0 @@
-"""Replicates, tests, the bootstrap and the ranking of families."""

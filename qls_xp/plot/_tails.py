@@ -1,0 +1,165 @@
+"""The extremes: the sample out to its maximum, beside the splice and the best family."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY
+
+from .. import Comparison, Distribution, Fit, Report, Splice
+from .._distribution.distribution import Recorded, Stage
+from .._distribution.law import UPPER
+from .._estimation.tails import FEWEST, fit_tails
+from .._summary.ladder import RUNGS, Ladder
+from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis
+from ._view import Result, View, alone, host, named
+
+FURTHER = 5  # The curves go on to a share so many times smaller than the last point's.
+
+
+class Extremes(NamedTuple):
+    """The sample's upper values, and the share of the recorded ones that is above each."""
+
+    y: NDArray
+    shares: NDArray
+    model: Distribution
+    name: str
+    family: Fit | None
+    note: str
+
+    @classmethod
+    def of(cls, result: Result | Splice) -> "Extremes":
+        splice, ranking = _splice_in(result), getattr(result, "comparison", result)
+        if splice is None:
+            view = View.of(result)
+            model = Recorded(view.fit) if view.fit._frame and view.fit._frame.unseen else view.fit
+            upper = view.p >= min(0.5, view.p[-1])
+            shares = host(model.sf(view.model_quantile(view.p[upper])))
+            return cls(view.y[upper], shares, model, view.fit.family, None, "")
+        ladder = Ladder(*(host(part)[1] for part in splice._ladder))
+        is_new = np.diff(ladder.depth, prepend=-1) > 0
+        among = np.exp(-ladder.depth[is_new])
+        for part in splice._recording:  # The ladder's shares are among the values beside a mass.
+            if hasattr(part, "share"):
+                among = among * (1 - host(part.share)) + host(part.share) * (
+                    host(part.value) > ladder.y[is_new]
+                )
+        best = ranking.best if isinstance(ranking, Comparison) and ranking.best.converged else None
+        count = int(splice.n_suspect[1]) if splice._omits else 0
+        note = f"off the page: {count:,} beyond a gap" if count else ""
+        return cls(ladder.y[is_new], among, splice, "splice", best, note)
+
+    @np.errstate(all="ignore")
+    def curves(self, confidence_level: float) -> tuple[NDArray, list[NDArray], NDArray | None]:
+        """Return shares, the model's quantiles with their interval, and the family's."""
+        q = np.geomspace(self.shares[0], self.shares[-1] / FURTHER, 60)
+        own = [*map(host, (self.model.isf(q), *self.model.ppf_interval(1 - q, confidence_level)))]
+        return (
+            q,
+            own,
+            self.family and self.family._law(NUMPY, Stage.TRUNCATED).point(NUMPY, q, UPPER),
+        )
+
+
+def tail(
+    result: Result | Splice, *, confidence_level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Plot the probability of exceeding each value, with the model's interval.
+
+    For a report, a comparison or a splice, the points run out to the sample's maximum.
+    """
+    extremes, ax = Extremes.of(result), axes(ax)
+    q, (curve, low, high), family = extremes.curves(confidence_level)
+    ax.fill_betweenx(q, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
+    ax.plot(curve, q, color=MODEL, label=extremes.name)
+    if extremes.family and family is not None:
+        ax.plot(family, q, "--", color=OTHERS[0], label=extremes.family.family)
+    ax.plot(extremes.y, extremes.shares, "o", **DOTS)
+    _value_axis(ax, "x", np.concatenate([curve, extremes.y]))
+    log_axis(ax, "y", q[-1], q[0])
+    ax.set_ylim(q[-1], q[0] * 1.3)
+    return labelled(
+        ax, "Upper tail", named(result, "value"), "probability of exceeding it", extremes.note
+    )
+
+
+def return_levels(
+    result: Result | Splice,
+    *,
+    per_period: float = 1,
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the level that is exceeded once in so many periods, each of ``per_period`` values."""
+    extremes, ax = Extremes.of(result), axes(ax)
+    q, (curve, low, high), family = extremes.curves(confidence_level)
+    periods = 1 / (q * per_period)
+    ax.fill_between(periods, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
+    ax.plot(periods, curve, color=MODEL, label=extremes.name)
+    if extremes.family and family is not None:
+        ax.plot(periods, family, "--", color=OTHERS[0], label=extremes.family.family)
+    ax.plot(1 / (extremes.shares * per_period), extremes.y, "o", **DOTS)
+    log_axis(ax, "x", periods[0], periods[-1])
+    _value_axis(ax, "y", np.concatenate([curve, extremes.y]))
+    unit = "values" if per_period == 1 else f"periods of {per_period:.4g} values"
+    return labelled(
+        ax, "Return levels", f"return period, in {unit}", named(result, "level"), extremes.note
+    )
+
+
+def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) -> Axes:
+    """Plot the upper tail's fitted shape against the threshold.
+
+    Where it is level, the tail is Pareto.
+    """
+    if (splice := _splice_in(result)) is None:
+        raise TypeError(
+            f"tail_shape takes a report, a comparison or a splice, got {type(result).__name__}"
+        )
+    ladder, ax = splice._parts(NUMPY)[0], axes(ax)
+    rungs = np.flatnonzero(np.diff(ladder.depth[1], prepend=-1) > 0)
+    rungs = rungs[: max(1, len(rungs) - FEWEST - 1)]
+    each = Ladder(*(np.broadcast_to(part, (len(rungs), *part.shape)) for part in ladder))
+    starts = np.broadcast_to(rungs[:, None, None], (len(rungs), 2, 1))
+    with np.errstate(all="ignore"):
+        tails = fit_tails(
+            NUMPY, each, np.full(len(rungs), host(splice.n)), np.array([RUNGS - 1]), starts
+        )
+    shapes, errors = tails.shape[:, 1, 0], np.linalg.norm(tails.response[:, 1, 2, :-1], axis=-1)
+    thresholds = ladder.y[1, rungs]
+    ax.fill_between(
+        thresholds, shapes - 1.96 * errors, shapes + 1.96 * errors, color=BAND, label="95% interval"
+    )
+    ax.axhline(0, color="0.7", linewidth=0.6)
+    ax.plot(thresholds, shapes, "o-", color=DATA, markersize=3, linewidth=0.6)
+    ax.plot(
+        float(splice.upper.threshold),
+        float(splice.upper.shape),
+        "D",
+        color=MODEL,
+        label="the splice's",
+    )
+    _value_axis(ax, "x", np.append(thresholds, float(splice.upper.threshold)))
+    return labelled(ax, "Shape of the upper tail", named(result, "threshold"), "shape")
+
+
+def _splice_in(result: object) -> Splice | None:
+    found = result._spliced if isinstance(result, Report) else getattr(result, "_splice", result)
+    if not isinstance(found, Splice):
+        return None
+    alone(found)
+    if int(found._status):
+        raise ValueError("the fit failed, so there is nothing to plot")
+    return found
+
+
+def _value_axis(ax: Axes, name: str, values: NDArray) -> None:
+    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
+    if 0 < 8 * low < high:
+        log_axis(ax, name, low, high)
+        ends = low / 1.15, high * 1.4
+    else:
+        margin = high - low or abs(high) or 1
+        ends = low - 0.04 * margin, high + 0.1 * margin
+    getattr(ax, f"set_{name}lim")(*ends)
