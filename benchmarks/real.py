@@ -79,8 +79,12 @@ def with_errors(samples: Samples, draws: int, n: int = 1000, p: float = 0.995) -
     for whole, x in subsamples(samples, n, p, draws):
         alarms.append(np.mean(np.add(*qls.splice(x, axis=1).n_suspect) > 0))
         x[:, : n // 100] *= 1000
-        errors.append(np.median(error(qls.splice(x, axis=1, outlier_policy="omit").ppf(p), whole, p)))
-    print(f'1% times 1,000, n = {n:,}, "omit": error {np.median(errors):.3f}, worst {max(errors):.3f}')
+        errors.append(
+            np.median(error(qls.splice(x, axis=1, outlier_policy="omit").ppf(p), whole, p))
+        )
+    print(
+        f'1% times 1,000, n = {n:,}, "omit": error {np.median(errors):.3f}, worst {max(errors):.3f}'
+    )
     print(f"clean subsamples with a false alarm: {np.mean(alarms):.3f}, worst {max(alarms):.3f}")
 
 
@@ -93,7 +97,9 @@ def by_halves(samples: Samples, p: float = 0.995) -> None:
         models = report, qls.splice(fitted), report.comparison.best
         found = np.array([*(model.ppf(p) for model in models), np.quantile(fitted, p)])
         rows.append(np.abs(np.log(found / truth)))
-    for name, errors in zip(("report", "splice", "best family", "np.quantile"), np.transpose(rows), strict=True):
+    for name, errors in zip(
+        ("report", "splice", "best family", "np.quantile"), np.transpose(rows), strict=True
+    ):
         print(f"halves, {name}: error {np.median(errors):.3f}, worst {errors.max():.3f}")
 
 

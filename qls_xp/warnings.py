@@ -122,3 +122,7 @@ class GapWarning(QLSWarning):
 
 class UnseenTailWarning(QLSWarning):
     """A tail is extrapolated from inside a cap."""
+
+
+class FlagsWarning(QLSWarning):
+    """Limits look like flags of censoring."""

@@ -1,8 +1,9 @@
 """Everything that differs by array library or by where the data are. This is the one door."""
 
-from .adapters.alignment import split_columns
+from .adapters.alignment import aligned, aligned_keys, for_batch, split_columns
 from .adapters.groups import find_groups
-from .adapters.labels import Labels
+from .adapters.labels import Labels, warn_of_lookalikes
+from .adapters.units import in_unit, unit_of
 from .adapters.values import as_array
 from .adapters.weights import Weights
 from .arrays.dispatch import library_of, moved, on_its_device, simulator_for

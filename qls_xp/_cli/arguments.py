@@ -99,6 +99,7 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
     add("--counts", metavar="NAME", help="the column that says how often each value occurred")
     add("--weights", metavar="NAME", help="the column of sampling weights")
     add("--censored", metavar="LOW,HIGH", help="numbers or columns; leave one out, as in ,500")
+    add("--event", metavar="NAME", help="the column with 0 where a value is only a lower limit")
     add("--truncated", metavar="LOW,HIGH", help="values beyond these were never recorded")
     add("--rounded", type=float, metavar="STEP", help="the step that values were rounded to")
     add("--point-mass", type=float, metavar="VALUE", help="a value with a probability of its own")

@@ -18,6 +18,7 @@ from qls_backends import (
     scan_of,
     shortened,
     warn,
+    warn_of_lookalikes,
 )
 
 from .._observation.sample import OPTIONS, limits_of
@@ -62,7 +63,14 @@ def load(options: argparse.Namespace) -> Data:
 
 
 def _read_options(options: argparse.Namespace) -> ReadOptions:
-    names = [*(options.column or ()), options.minus, options.by, options.weights, options.counts]
+    names = [
+        *(options.column or ()),
+        options.minus,
+        options.by,
+        options.weights,
+        options.counts,
+        options.event,
+    ]
     codes = [
         code for given in options.missing or () for code in {given, *re.split(r",(?=\D)|;", given)}
     ]
@@ -98,7 +106,7 @@ def _ends(name: str, text: str | None) -> list[Any]:
 def _from_table(table: Table, options: argparse.Namespace) -> Data:
     recording = _recording(options)
     ends = [*recording.get("censored", ()), *recording.get("truncated", ())]
-    named = (options.minus, options.weights, options.counts, *ends)
+    named = (options.minus, options.weights, options.counts, options.event, *ends)
     helpers = {name: table.find(name) for name in named if isinstance(name, str)}
     keys = [] if options.by is None else [table.find(options.by)]
     dates = date_column(table) if options.returns or options.return_period else []
@@ -151,7 +159,9 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
 
 def _recording(options: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments for `Sample`, with columns still by name."""
-    given = {name: value for name in OPTIONS if (value := getattr(options, name)) is not None}
+    given = {
+        name: value for name in (*OPTIONS, "event") if (value := getattr(options, name)) is not None
+    }
     return given | {n: _ends(n, given[n]) for n in ("censored", "truncated") if n in given}
 
 
@@ -199,6 +209,7 @@ def _groups(keys: NDArray) -> tuple[NDArray, list[str]]:
     """Rows without a label make a group too."""
     codes, (found,) = find_groups([keys])
     names = [f"{key:.15g}" if isinstance(key, float) else str(key) for key in found.astype(object)]
+    warn_of_lookalikes(names)
     names.append("")
     present, firsts = np.unique(codes, return_index=True)
     order = present[np.argsort(firsts)]

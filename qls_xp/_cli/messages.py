@@ -21,7 +21,7 @@ _REWORDINGS = (
     (r"\b(point_mass|detection_limit)\b=?", lambda found: f"{found[1].replace('_', '-')}="),
     (
         r"(?<![\w'-])(column|decimal|delimiter|encoding|sheet|skip|missing|detection-limit|by|weights|counts"
-        r"|rounded|point-mass|blocks|loc)=(?=(\S?))",
+        r"|event|rounded|point-mass|blocks|loc)=(?=(\S?))",
         lambda found: f"--{found[1]}{' ' if found[2] and found[2] not in ',:;.' else ''}",
     ),
 )

@@ -38,12 +38,14 @@ from .._summary.ladder import LADDER, Ladder, ladder_of
 from .._summary.summary import Layout, Summary, Wanted
 from ..families._lookup import AUTO, NAMED, FamilyLike
 from ..warnings import FailedWarning, ManyOutliersWarning, SharedRanksWarning
-from .result import NEGLIGIBLE, Comparison, ComparisonRow, ranked
+from .result import Comparison, ComparisonRow, ranked
 from .score import score, weights_of
 from .tail_check import TailCheck, check_tails
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
 RESAMPLES, AUTO_RESAMPLES = 9999, 999
+CONTRADICTED = 4.0  # What a tail that the data contradict costs a score.
+CONTENDING = 15.0  # A family further behind the best has no weight, and its tails are not checked.
 
 
 class Plan(NamedTuple):
@@ -88,7 +90,8 @@ def compare(
     """Fit and test several families, rank them by score, and say whether the best one fits.
 
     The score is the likelihood of the selected order statistics, with gross outliers set aside,
-    less a penalty for each parameter. The result is a distribution too: the families averaged
+    less a penalty for each parameter and for each tail that the data contradict.
+    The result is a distribution too: the families averaged
     by their weights, with intervals that allow for the choice among them.
 
     Parameters
@@ -145,7 +148,9 @@ def plan_for(
 def evidence_from(reader: Reader, plan: Plan) -> Evidence:
     summary = reader.summary(plan.wanted)
     if summary.lib.is_traced(summary.y):
-        raise TypeError("families cannot be ranked while x is traced; use goodness_of_fit for each")
+        raise TypeError(
+            "compare cannot rank while x is traced; use goodness_of_fit for each family"
+        )
     ladder = ladder_of(summary)
     return Evidence(reader, summary, ladder, find_gaps(reader, summary, ladder))
 
@@ -246,16 +251,23 @@ def _rows(
     candidates: Sequence[Candidate], scores: list[Array], plan: Plan, rng: Seed
 ) -> list[ComparisonRow]:
     first = candidates[0].evidence.summary
-    lib, dtype, rows = first.lib, first.lib.dtype_like(first.y), []
-    weights = weights_of(lib, lib.xp.stack(scores))
+    lib, xp, dtype, rows = first.lib, first.lib.xp, first.lib.dtype_like(first.y), []
+    top = xp.max(xp.stack(scores), axis=0)
+    checked = [
+        _with_tails(own) if xp.any(mine >= top - CONTENDING) else (own.trimmed, None)
+        for own, mine in zip(candidates, scores, strict=True)
+    ]
+    for index, (_, tails) in enumerate(checked):
+        if tails:
+            penalty = lib.work(CONTRADICTED * np.sum(~tails.holds, axis=-1))
+            scores[index] = scores[index] - xp.where(
+                scores[index] >= top - CONTENDING, penalty, 0.0
+            )
+    weights = weights_of(lib, xp.stack(scores))
     shown = [own.trimmed if plan.omit else own.kept for own in candidates]
-    for index, (own, nulls) in enumerate(
-        zip(candidates, _nulls(candidates, shown, plan, rng), strict=True)
-    ):
-        summary, weight = own.evidence.summary, weights[index, ...]
-        trimmed, tails = (
-            _with_tails(own) if lib.xp.any(weight >= NEGLIGIBLE) else (own.trimmed, None)
-        )
+    for index, nulls in enumerate(_nulls(candidates, shown, plan, rng)):
+        summary, weight = candidates[index].evidence.summary, weights[index, ...]
+        trimmed, tails = checked[index]
         inside = body = judge(lib, summary, shown[index], "in", plan.tested[0], nulls[0])
         outside = judge(lib, summary, shown[index], "out", plan.tested[1], nulls[1])
         if trimmed is not shown[index]:  # Setting a few values aside hardly changes this null.

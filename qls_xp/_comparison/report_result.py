@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import HOST_ONLY, NUMPY, Array, ArrayLibrary, Data, library_of, moved
+from qls_backends import HOST_ONLY, NUMPY, Array, ArrayLibrary, Data, as_array, moved
 
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
@@ -15,6 +15,7 @@ from .._diagnostics.diagnostic import Diagnostics
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law
 from .._distribution.mixtures import Choice
+from .._distribution.wrappers import Truncated
 from .._estimation.splice_result import Splice
 from .report_text import report_text
 from .result import Comparison
@@ -61,13 +62,17 @@ class Report(Distribution):
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         if self.model is self._spliced:
             return self._spliced.ppf_interval(p, confidence_level)
-        pooled = super().ppf_interval(p, confidence_level)
-        pairs = zip(self._spliced.ppf_interval(p, confidence_level), pooled, strict=True)
-        lib = library_of(pooled.low)
-        is_spliced = moved(self._is_spliced, lib) > 0
-        return ConfidenceInterval(
-            *(lib.output(lib.xp.where(is_spliced, *pair), pooled.low.dtype) for pair in pairs)
+        is_truncated = any(isinstance(part, Truncated) for part in self._spliced._recording)
+        pooled = (super() if is_truncated else self.comparison).ppf_interval(p, confidence_level)
+        if self.model is self.comparison:
+            return pooled
+        chosen = self._evaluate(
+            _spread, p, law_of=lambda lib: moved(self._is_spliced, lib)[..., None]
         )
+        pairs = zip(self._spliced.ppf_interval(p, confidence_level), pooled, strict=True)
+        lib, is_spliced = as_array(chosen)
+        ends = (lib.xp.where(is_spliced > 0, as_array(a)[1], as_array(b)[1]) for a, b in pairs)
+        return ConfidenceInterval(*(chosen * 0 + end for end in ends))  # With the labels of p.
 
     def to_pandas(self) -> Any:
         """Return a row for each quantile; for a batch, a row for each sample."""
@@ -125,3 +130,7 @@ class Report(Distribution):
     def _left_out(self) -> set[str]:
         """Return the comparison's columns that a report's table does without."""
         return set(self.comparison._columns()) - {"n", *RANKING}
+
+
+def _spread(lib: ArrayLibrary, values: Array, p: Array) -> Array:
+    return lib.xp.broadcast_arrays(values, p)[0]

@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, STATIC, Array, ArrayLibrary, Record, library_of, moved
+from qls_backends import NUMPY, STATIC, Array, ArrayLibrary, Data, Record, bind, library_of, moved
 
+from .._common.interval import ConfidenceInterval, tail_of
 from .._common.saved import saved_as
 from .._common.text import paragraph, show, table
-from .._diagnostics.status import concretely
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import LOWER, Law
 from .._distribution.mixtures import Choice, Mixture
+from .._estimation.model import Model
 from .._estimation.result import Fit
 from .._estimation.splice_result import Splice
+from .._estimation.uncertainty import ppf_interval
 from .._export.batch import Index
 from .._inference.goodness_result import GoodnessOfFit
+from .._noise.noise import INDEPENDENT
+from .pooling import DEVIATIONS, pooled, pooling_weights
 from .tail_check import TailCheck
 from .verdict import REJECTED_BELOW, batch_verdict, verdict
 
@@ -146,6 +150,19 @@ class Comparison(Distribution):
             return verdict(self.rows, self._tried_all)
         return batch_verdict(self._names().ravel().tolist(), int(np.sum(~self.adequate)))
 
+    def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return an interval for `ppf` that allows for the choice among the families."""
+        tail, (lib, _) = tail_of(confidence_level), self._operands(p)
+        with lib.scope(), np.errstate(all="ignore"):
+            fits, weights = self._weighted(lib, True)
+        steps = DEVIATIONS * fits[0]._deviations(confidence_level) / INDEPENDENT.deviations(tail)
+
+        def parts(lib: ArrayLibrary) -> tuple[object, ...]:
+            return [fit._fitted(lib) for fit in fits], weights, lib.work(steps)
+
+        formula = bind(_pooled_ends, tuple(fit._model for fit in fits), tail)
+        return self._ends(formula, p, law_of=parts)
+
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(index) if self._shape() else self.rows[index]
 
@@ -180,24 +197,38 @@ class Comparison(Distribution):
     def _core(self) -> Fit:
         return self.rows[0].fit
 
-    def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        xp, laws, weights = lib.xp, [], []
-        for row in self.rows:
-            weight = moved(row.weight, lib)[..., None]
-            weight = xp.where(
-                xp.isnan(weight), float(not laws), xp.where(weight < NEGLIGIBLE, 0.0, weight)
+    def _weighted(self, lib: ArrayLibrary, for_intervals: bool) -> tuple[list[Fit], list[Array]]:
+        """Return the fits that count, and their weights."""
+        xp = lib.xp
+        weights = xp.stack([moved(row.weight, lib) for row in self.rows])
+        if for_intervals:
+            scores = xp.stack([moved(row.score, lib) for row in self.rows])
+            sizes = np.reshape(
+                [len(row.fit.parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
             )
-            if not laws or lib.is_traced(weight) or concretely(lib, weight > 0):
-                laws.append(row._best._law(lib, stage, normals))
-                weights.append(weight)
-        ends = xp.cumulative_sum(xp.stack(weights), axis=0, include_initial=True)
-        ends = ends / ends[-1, ...]
-        if normals is None:
-            return Mixture(tuple(laws), tuple(xp.unstack(ends[1:, ...] - ends[:-1, ...])))
-        is_past = (
-            lib.work(lib.special("ndtr", normals[:, :1]) >= ends[..., None]) + 0 * ends[..., None]
+            weights = pooling_weights(lib, scores, lib.work(sizes), moved(self._core.n, lib))
+        weights = xp.where(weights >= NEGLIGIBLE, weights, 0.0)
+        weights = xp.concat(
+            [weights[:1, ...] + lib.work(xp.all(weights == 0, axis=0)), weights[1:, ...]]
         )
-        return Choice(tuple(laws), tuple(xp.unstack(is_past[:-1, ...] - is_past[1:, ...])))
+        pairs = zip(
+            self.rows, xp.unstack((weights / xp.sum(weights, axis=0))[..., None]), strict=True
+        )
+        kept = [
+            (row._best, w)
+            for row, w in pairs
+            if lib.is_traced(w) or xp.any(w > 0) or row is self.rows[0]
+        ]
+        return [fit for fit, _ in kept], [weight for _, weight in kept]
+
+    def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        xp, (fits, weights) = lib.xp, self._weighted(lib, normals is not None)
+        laws = tuple(fit._law(lib, stage, normals) for fit in fits)
+        if normals is None:
+            return Mixture(laws, tuple(weights))
+        ends = xp.cumulative_sum(xp.stack(weights), axis=0, include_initial=True)[..., None]
+        is_past = lib.work(lib.special("ndtr", normals[:, :1]) >= ends)
+        return Choice(laws, tuple(xp.unstack(is_past[:-1, ...] - is_past[1:, ...])))
 
     def _best_quantiles(self, p: NDArray, stage: Stage) -> NDArray:
         """Return the quantiles of each sample's best family, on the host."""
@@ -245,6 +276,16 @@ class Comparison(Distribution):
     def _take(self, index: Index) -> "Comparison":
         part = super()._take(index)
         return part._replace(rows=ranked(list(part.rows)))
+
+
+def _pooled_ends(
+    models: tuple[Model, ...], tail: float, lib: ArrayLibrary, parts: Any, p: Array
+) -> Array:
+    fits, weights, steps = parts
+    ends = [
+        ppf_interval(lib, model, fit, p, steps) for model, fit in zip(models, fits, strict=True)
+    ]
+    return pooled(lib, ends, weights, tail)
 
 
 def ranked(rows: list[ComparisonRow]) -> tuple[ComparisonRow, ...]:

@@ -20,8 +20,8 @@ from .._summary.ladder import SIGNS, Ladder, soft_count
 
 FIRST = 8  # The rung with a tenth of the sample beyond it.
 # A rung contradicts a family if it is so many standard errors off, and by such a share of its
-# distance from the median. A gross error needs less proof.
-RULES = ((3.2, 0.1), (2.5, 0.25))
+# distance from the median. A gross error needs less proof, where enough values lie beyond.
+RULES = ((3.2, 0.1, 0), (2.5, 0.25, 8))
 BOUND_ERRORS, BOUND_SHARE = 4.0, 0.1  # Of the fitted quantiles' range.
 
 
@@ -68,10 +68,14 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     error = error_at(whole_levels(NUMPY, model, level, frame, at)[0])
     ratio = (SIGNS * transform.inverse(NUMPY, SIGNS * expected) - middle) / (ladder.y - middle)
     is_off = np.zeros_like(is_seen)
-    for deviations, visible in RULES:
+    for deviations, visible, fewest in RULES:
         likely = _gamma_quantile(k, np.where(y > expected, -deviations, deviations)) / (k - 0.44)
         margin = np.hypot(point(np.minimum(share * likely, 0.99)) - expected, deviations * error)
-        is_off |= (np.abs(y - expected) > margin) & (np.abs(np.log(ratio)) > math.log1p(visible))
+        is_off |= (
+            (np.abs(y - expected) > margin)
+            & (k >= fewest)
+            & (np.abs(np.log(ratio)) > math.log1p(visible))
+        )
     ends = np.broadcast_to((SIGNS + 1) / 2, aside.shape)
     bound, span = (
         SIGNS * model_quantile(NUMPY, model, at, ends),

@@ -15,13 +15,13 @@ from .diagnostic import Diagnostics, found
 SHORTEST = 200
 INFLATION = 1.5  # Of a variance. Less leaves a 95% interval covering 89%.
 DEVIATIONS = 4.3  # Independent data pass this about once in 30,000 times.
-WANDERING_STEP = 0.08  # From one value to the next, in interquartile ranges.
+WANDERING = 0.5  # The share of the ranks' variance that lies between eighths of the sample.
 
 
 def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
-    """Each of a few samples has its runs of consecutive values. ``n`` is the smallest size."""
-    for runs in samples:
-        runs = [np.asarray(run[np.isfinite(run)], np.float64) for run in runs]
+    """Each of a few samples has its stretches. ``n`` is the smallest size."""
+    for stretches in samples:
+        *runs, spread = (np.asarray(run[np.isfinite(run)], np.float64) for run in stretches)
         if kind := _dependent_in(runs):
             blocks = int(np.clip(n // 50, 8, 50))
             alike = (
@@ -29,11 +29,11 @@ def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
                 f"assume independence, are too confident; use qls.Sample(x, blocks={blocks}), "
                 "with blocks much longer than the dependence"
             )
-            first, third = np.quantile(np.concatenate(runs), [0.25, 0.75])
-            step = np.median(np.abs(np.concatenate([*map(np.diff, runs)])))
+            ranks = np.searchsorted(np.sort(spread), spread)
+            between = np.var([part.mean() for part in np.array_split(ranks, 8)])
             return found(DependenceWarning, True, alike, blocks=blocks) + found(
                 WanderingWarning,
-                0 < step < WANDERING_STEP * (third - first),
+                between > WANDERING * ranks.var(),
                 "the values wander, and may have no one distribution; if they are prices, take "
                 "their log returns",
             )

@@ -18,17 +18,18 @@ from .patterns import grid_step
 
 SHORTEST_RUN = 5
 TIED_SHARE = 0.4
-FAR = 10  # A pile so many ranges of the other values away is no part of their distribution.
 
 
 class Probes(NamedTuple):
-    """Order statistics beside the quantiles at some ``places``, among ``n`` values."""
+    """Order statistics beside the quantiles ``y`` at some ``places``, among ``n`` values."""
 
+    y: NDArray
     values: NDArray
     places: NDArray
     n: Sizes
 
-    def show_ties(self, y: NDArray) -> bool:
+    def show_ties(self) -> bool:
+        y = self.y
         probed, repeated = y[..., self.places] == self.values, y[..., 1:] == y[..., :-1]
         return bool(np.count_nonzero(probed) or np.count_nonzero(repeated))
 
@@ -92,7 +93,7 @@ def piles(seen: dict[float, NDArray], y: NDArray, values: NDArray, has_mass: boo
         text = f"many values are tied at {shown}, which no continuous family can fit"
         as_mass = f"qls.Sample(x, point_mass={shown})"
         cure: dict[str, object] = {}
-        if max(rest.min() - value, value - rest.max()) > FAR * np.ptp(rest):
+        if max(rest.min() - value, value - rest.max()) > np.ptp(rest) > 0 and value:
             words = f"so far from the rest, it is likely a code: pass missing={shown} to qls.scan"
         elif value and value > rest.max():
             cure = {"censored": (None, value)}

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import field
 from enum import IntEnum
 from typing import Any
@@ -19,6 +19,7 @@ from qls_backends import (
     Seed,
     as_array,
     bind,
+    in_unit,
     library_of,
     map_arrays,
     moved,
@@ -66,15 +67,15 @@ class Distribution(Batch):
 
     def cdf(self, x: Data) -> Array:
         """Return the probability of a value at or below ``x``."""
-        return self._evaluate(bind(measures.tail, LOWER), x)
+        return self._evaluate(bind(measures.tail, LOWER), self._in_unit(x))
 
     def sf(self, x: Data) -> Array:
         """Return the probability of exceeding ``x``, which stays precise far into the tail."""
-        return self._evaluate(bind(measures.tail, UPPER), x)
+        return self._evaluate(bind(measures.tail, UPPER), self._in_unit(x))
 
     def pdf(self, x: Data) -> Array:
         """Return the density; with a point mass, that of the other values."""
-        return self._evaluate(measures.density, x)
+        return self._evaluate(measures.density, self._in_unit(x))
 
     def ppf(self, p: Data) -> Array:
         """Return the quantile at level ``p``."""
@@ -97,11 +98,11 @@ class Distribution(Batch):
 
     def limited_mean(self, limit: Data) -> Array:
         """Return ``E[min(X, limit)]``."""
-        return self._integral(measures.limited_mean, limit)
+        return self._integral(measures.limited_mean, self._in_unit(limit))
 
     def layer(self, attachment: Data, width: Data) -> Array:
         """Return ``E[min(max(X - attachment, 0), width)]``, the mean loss to a layer."""
-        return self._integral(measures.layer, attachment, width)
+        return self._integral(measures.layer, self._in_unit(attachment), self._in_unit(width, True))
 
     def expected_shortfall(self, p: Data, side: str = "upper") -> Array:
         """Return the mean above ``ppf(p)``, or on the "lower" side below it; infinite if none."""
@@ -122,12 +123,15 @@ class Distribution(Batch):
         """
         tail, own, normals = tail_of(confidence_level), library_of(self._anchor), normal_points()
 
-        def values_at(rows: slice, alone: bool = False) -> Array:
+        def result_at(rows: slice, alone: bool) -> Data:
             with own.scope(), np.errstate(all="ignore"):
                 law = self._law(own, normals=own.work(normals[rows]))
-                return as_array(function(_Drawn(law, self._anchor, alone)))[1]
+                return function(_Drawn(law, self._anchor, alone, _labels=self._core._labels))
 
-        lib, first = as_array(values_at(slice(0, 1), alone=True))
+        def values_at(rows: slice, alone: bool = False) -> Array:
+            return as_array(result_at(rows, alone))[1]
+
+        lib, first = as_array(like := result_at(slice(0, 1), alone=True))
         size = COUNT >> (math.prod(first.shape) * COUNT // (AT_ONCE + 1)).bit_length() or 1
         with lib.scope(), np.errstate(all="ignore"):
             if size > 1 and _takes_many(lib, first, lambda: values_at(slice(0, 7))):
@@ -135,7 +139,10 @@ class Distribution(Batch):
             else:
                 parts = [values_at(slice(at, at + 1), True)[..., None] for at in range(COUNT)]
             ends = percentiles(lib, lib.work(lib.xp.concat(parts, axis=-1)), tail, 1 - tail)
-            return ConfidenceInterval(*(lib.output(e, lib.dtype_like(self._anchor)) for e in ends))
+            ends = [lib.output(end, lib.dtype_like(self._anchor)) for end in ends]
+        return ConfidenceInterval(
+            *(like.copy(data=end) if hasattr(like, "dims") else end for end in ends)
+        )
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Array:
         """Return ``size`` draws for each sample, on the first axes, and on the device of ``rng``.
@@ -160,16 +167,40 @@ class Distribution(Batch):
     def _evaluate(
         self, formula: Callable[..., Array], *arguments: Data, law_of: Any = None
     ) -> Array:
-        """Work in the result's library; or in an argument's, if only that has a device."""
-        arrays = [as_array(argument)[1] for argument in arguments]
-        libraries = (library_of(array) for array in (self._anchor, *arrays))
-        lib = next((lib for lib in libraries if lib is not NUMPY), NUMPY)
+        value, labelled = self._computed(formula, arguments, law_of)
+        return labelled(value)
+
+    def _ends(
+        self, formula: Callable[..., Array], *arguments: Data, law_of: Any
+    ) -> ConfidenceInterval:
+        """Evaluate a formula that has an interval's two ends on a first axis."""
+        ends, labelled = self._computed(formula, arguments, law_of)
+        return ConfidenceInterval(labelled(ends[0, ...]), labelled(ends[1, ...]))
+
+    def _in_unit(self, value: Data, is_difference: bool = False) -> Data:
+        return in_unit(
+            value, self._core._labels and self._core._labels.unit, "the argument", is_difference
+        )
+
+    def _computed(
+        self, formula: Callable[..., Array], arguments: Sequence[Data], law_of: Any
+    ) -> tuple[Array, Callable[[Array], Any]]:
+        placed, labelled = self._placed(arguments)
+        lib, arrays = self._operands(*placed)
         with lib.scope(), np.errstate(all="ignore"):
             operands = [self._operand(moved(array, lib)) for array in arrays]
             value = lib.call(bind(formula, lib), (law_of or self._law)(lib), *operands)
             value = lib.output(self._result(value), lib.dtype_like(self._anchor))
         has_mask = any(np.ma.isMA(own) or hasattr(own, "unmasked") for own in arguments)
-        return np.ma.masked_where(np.isnan(value), value) if has_mask and lib is NUMPY else value
+        return np.ma.masked_where(
+            np.isnan(value), value
+        ) if has_mask and lib is NUMPY else value, labelled
+
+    def _operands(self, *arguments: Data) -> tuple[ArrayLibrary, list[Array]]:
+        """Work in the result's library; or in an argument's, if only that has a device."""
+        arrays = [as_array(argument)[1] for argument in arguments]
+        libraries = (library_of(array) for array in (self._anchor, *arrays))
+        return next((lib for lib in libraries if lib is not NUMPY), NUMPY), arrays
 
     def _operand(self, array: Array) -> Array:
         return array[..., None]
@@ -180,7 +211,8 @@ class Distribution(Batch):
     def _integral(
         self, formula: Callable[..., Array], *arguments: Data, may_be_infinite: bool = False
     ) -> Array:
-        value = self._evaluate(formula, *arguments)
+        result = self._evaluate(formula, *arguments)
+        value = as_array(result)[1]
         lib, xp = library_of(value), library_of(value).xp
         if not may_be_infinite and concretely(lib, xp.isinf(value)):
             warn(
@@ -190,6 +222,7 @@ class Distribution(Batch):
             )
         if not lib.is_traced(value) and self._law(lib).less_deep():
             other = self._evaluate(formula, *arguments, law_of=lambda on: self._law(on).less_deep())
+            other = as_array(other)[1]
             with np.errstate(all="ignore"):
                 is_unsure = (other != value) & ~(xp.abs(other - value) <= 0.01 * xp.abs(value))
             if concretely(lib, is_unsure & ~xp.isnan(value)):
@@ -198,7 +231,7 @@ class Distribution(Batch):
                     "off; give the family a method isf(q)",
                     PrecisionWarning,
                 )
-        return value
+        return result
 
 
 @saved_as("as recorded")

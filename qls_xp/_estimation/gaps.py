@@ -21,6 +21,7 @@ QUARTILE, FIRST = (
 )  # The rung where the tail's slope starts, and the first that a gap can follow.
 MEMORY, LEAST_SLOPE = 2.08, 0.05  # The slope is that of the last six rungs.
 LEAST_STEP, DEVIATIONS = math.log(3), 3.72  # One step in 10,000 is so long by chance.
+STEEPER = 3.0  # However large the sample, a real tail may steepen by so much.
 CUTS = 33
 _NEARNESS = np.exp(-np.abs(np.arange(CUTS)[:, None] - np.arange(CUTS)) / 1.5)
 
@@ -50,7 +51,9 @@ def _steps(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
     earlier, then = looked_up(lib, (logs, depth), depth, since)
     slope = lib.clip((logs - earlier) / (depth - then), LEAST_SLOPE)[..., :-1]
     ninth = (variances / (9 * rises**2))[..., 1:]  # Wilson and Hilferty's quantile of a gamma law.
-    longest = slope * rises[..., 1:] * (1 - ninth + DEVIATIONS * xp.sqrt(ninth)) ** 3
+    longest = (
+        slope * rises[..., 1:] * lib.clip((1 - ninth + DEVIATIONS * xp.sqrt(ninth)) ** 3, STEEPER)
+    )
     step = logs[..., 1:] - logs[..., :-1]
     is_gap = (step > longest) & (step > LEAST_STEP) & (places >= FIRST)
     rung = xp.min(xp.where(is_gap, places, RUNGS - 1), axis=-1, keepdims=True)
@@ -64,5 +67,5 @@ def _steps(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
 def _emptiest(lib: ArrayLibrary, cuts: Array, counts: Array) -> tuple[Array, Array]:
     xp, ends = lib.xp, lib.xp.ones_like(counts[..., :1])
     between = xp.concat([ends, counts[..., :-2] - counts[..., 2:], ends], axis=-1)
-    place = xp.argmin(between @ lib.work(_NEARNESS), axis=-1, keepdims=True)
+    place = xp.argmin(lib.product(between, lib.work(_NEARNESS)), axis=-1, keepdims=True)
     return xp.take_along_axis(cuts, place, axis=-1), xp.take_along_axis(counts, place, axis=-1)

@@ -95,7 +95,7 @@ def quantile_ends(
 def _furthest(lib: ArrayLibrary, tails: Tails, further: Array, deviations: Array) -> Tails:
     """Return the tail that moves a quantile most, among those so many standard errors away."""
     xp, found = lib.xp, tails
-    covariance = tails.response @ xp.matrix_transpose(tails.response)
+    covariance = lib.product(tails.response, xp.matrix_transpose(tails.response))
     for _ in range(3):
         slopes = bent(lib, further, found.shape), bend_slope(lib, further, found.shape)
         gradient = xp.concat([xp.ones_like(slopes[0]), *slopes], axis=-1)

@@ -8,7 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qls_backends import NUMPY, Array, ArrayLibrary, Data, DType, Sizes, bind, library_of, moved
+from qls_backends import (
+    NUMPY,
+    Array,
+    ArrayLibrary,
+    Data,
+    DType,
+    Sizes,
+    as_array,
+    bind,
+    for_batch,
+    in_unit,
+    library_of,
+    moved,
+)
 
 from .._common.checks import one_of
 from .._common.levels import Levels, largest_k, ranks, smallest_gap
@@ -58,9 +71,9 @@ def fit_summary(
     summary: Summary, model: Model, loc: Data = None, scale: Data = None, omit: Reader | None = None
 ) -> Outcome:
     """With a reader to count them, outliers are set aside."""
-    lib, batch, fixed = summary.lib, summary.status.shape, FREE
+    lib, fixed = summary.lib, FREE
     if loc is not None or scale is not None:
-        fixed = Known(_known(lib, "loc", loc, batch), _known(lib, "scale", scale, batch))
+        fixed = Known(_known(summary, model, "loc", loc), _known(summary, model, "scale", scale))
     y, frame = _as_seen(summary, model, model.levels, None)
     estimate = lib.call(bind(solve, lib, model), frame._replace(n=None), y, fixed, summary.status)
     if loc is not None and model.family.transform is LOGARITHM:
@@ -147,13 +160,17 @@ def _parameters(lib: ArrayLibrary, model: Model, dtype: DType, estimate: Estimat
     return [lib.output(value[..., 0], dtype) for value in values]
 
 
-def _known(lib: ArrayLibrary, name: str, value: Data, batch: tuple[int, ...]) -> Array:
+def _known(summary: Summary, model: Model, name: str, value: Data) -> Array:
     if value is None:
         return getattr(FREE, name)
+    lib, batch, labels = summary.lib, summary.batch, summary.labels
+    unit = None if model.family.transform is LOGARITHM else labels and labels.unit
+    value = in_unit(value, unit, name, name == "scale")
+    value = for_batch(labels, [value], name)[0][0] if labels else value
     try:
         if isinstance(value, str):
             raise TypeError
-        array = lib.xp.broadcast_to(moved(value, lib), batch)
+        array = lib.xp.broadcast_to(moved(as_array(value)[1], lib), batch)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(
             f"{name} must be a number, or an array for the batch of shape {tuple(batch)}, "

@@ -149,7 +149,7 @@ class Fit(Distribution):
 
     def influence(self, x: Data) -> Array:
         """Return n times the effect of an observation at ``x`` on each free parameter."""
-        return self._derive(uncertainty.influence, x)
+        return self._derive(uncertainty.influence, self._in_unit(x))
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf` without resampling. It assumes that the family is right."""
@@ -157,8 +157,7 @@ class Fit(Distribution):
             bind(_of_fit, uncertainty.ppf_interval, self._model),
             self._deviations(confidence_level),
         )
-        ends = self._evaluate(formula, p, deviations, law_of=self._fitted)
-        return ConfidenceInterval(ends[0, ...], ends[1, ...])
+        return self._ends(formula, p, deviations, law_of=self._fitted)
 
     def to_scipy(self) -> Any:
         """Return the fitted distribution as a frozen SciPy distribution."""

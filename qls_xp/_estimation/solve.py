@@ -71,6 +71,9 @@ def solve(
     status = flag(lib, status, ~xp.isfinite(width), INFINITE)
     if len(model.levels) > 1 and marks.are_values:
         status = flag(lib, status, width == 0, marks.too_few)
+    if len(model.parameters) > 2 and marks.are_values:
+        distinct = xp.count_nonzero(rises(xp, y), axis=-1)
+        status = flag(lib, status, distinct < len(model.parameters), marks.too_few)
     return solve_checked(lib, model, frame, y, known, status, start, roughly)
 
 

@@ -72,8 +72,7 @@ class Splice(Distribution):
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf`: from order statistics, and further out from the tail."""
         deviations = self._noise.deviations(tail_of(confidence_level))
-        ends = self._evaluate(_interval, p, deviations, law_of=self._parts)
-        return ConfidenceInterval(ends[0, ...], ends[1, ...])
+        return self._ends(_interval, p, deviations, law_of=self._parts)
 
     def __repr__(self) -> str:
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):

@@ -17,10 +17,9 @@ from ..families._shaped import bent
 from .algebra import projected_out, pseudo_inverse
 from .descent import Problem, descend
 
-PRIOR_SHAPE, PRIOR_SPREAD = 0.1, 0.5
+PRIOR_SHAPE, PRIOR_SPREAD = 0.1, 0.4
 DRIFT = 0.1  # A real tail's shape changes by about this much as one goes out.
 SHAPES = (-2.0, 3.0)
-SMALL = 100  # From this size on, the extreme itself is left out of the fit.
 FEWEST = 3  # Rungs beyond a threshold.
 
 
@@ -69,7 +68,7 @@ def fit_tails(lib: ArrayLibrary, ladder: Ladder, n: Array, gap: Array, rung: Arr
     )
     rung = xp.where((gap >= rung) & (gap < rung + FEWEST) & (gap < RUNGS - 1), gap + 1, rung)
     start, is_used = ladder.at(lib, rung), (places > rung) & ((places <= gap) | (gap < rung))
-    is_used = is_used & (rises > 0) & ((ladder.beyond >= 0.5) | (n < SMALL))
+    is_used = is_used & (rises > 0)
     weights = xp.where(is_used, 1 / xp.sqrt(xp.where(is_used, variances, 1.0)), 0.0)
     weights = xp.concat([1 / xp.sqrt(start.variance(lib)), weights[..., 1:]], axis=-1)
     y = lib.clip(ladder.y - start.y, 0.0)

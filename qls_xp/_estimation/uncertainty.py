@@ -20,8 +20,10 @@ from .design import (
     error_terms,
     influence_steps,
     member,
+    shape_columns,
     shapes_at,
     slopes,
+    standard,
     unit_covariance,
 )
 from .model import Model
@@ -48,14 +50,31 @@ def drawn_member(lib: ArrayLibrary, model: Model, fit: Fitted, normals: Array) -
 
     Each is the truth for which that draw would be the estimate's error, in units of its scale.
     """
-    xp, size = lib.xp, len(model.parameters)
+    xp, size, design = lib.xp, len(model.parameters), design_at(lib, model, fit.frame, fit.estimate)
     moves = xp.zeros_like(normals[:, :1])
     if size:
-        unit = unit_covariance(lib, design_at(lib, model, fit.frame, fit.estimate), fit.frame)
-        moves = normals[:, 1 : size + 1] @ xp.matrix_transpose(square_root(lib, unit))
+        root = square_root(lib, unit_covariance(lib, design, fit.frame))
+        moves = lib.product(normals[:, 1 : size + 1], xp.matrix_transpose(root))
     at = map_arrays(lambda array: array[..., None], fit.estimate)
     drawn = _moved(lib, model, at, moves)
-    drawn = drawn._replace(loc=at.loc + (drawn.loc - at.loc) * drawn.scale / at.scale)
+    if model.free_loc and model.free_scale:
+        # Two inner quantiles are nearly normal, where loc and scale may bend sharply with a shape.
+        inset = len(model.levels) // 6
+        u = xp.take(design.curve.u, lib.asarray([inset, len(model.levels) - 1 - inset]), axis=-1)[
+            ..., None, :
+        ]
+        z, new = (model_quantile(lib, model, standard(own.coordinates), u) for own in (at, drawn))
+        columns = xp.ones_like(z), z, *shape_columns(lib, model, u, at.coordinates)
+        errors = sum(column * moves[..., index : index + 1] for index, column in enumerate(columns))
+        (centre, width), (new_centre, new_width), (shift, stretch) = (
+            ((pair[..., :1] + pair[..., 1:]) / 2, pair[..., 1:] - pair[..., :1])
+            for pair in (z, new, errors)
+        )
+        grown = at.scale * xp.exp(stretch / width)
+        scale = grown * width / new_width
+        drawn = drawn._replace(
+            loc=at.loc + at.scale * centre + grown * shift - scale * new_centre, scale=scale
+        )
     return member(lib, model, drawn, model.family.transform)
 
 

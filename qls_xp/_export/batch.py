@@ -3,6 +3,7 @@
 import html
 import math
 import operator
+from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any, Self
 
@@ -14,10 +15,12 @@ from qls_backends import (
     STATIC,
     Array,
     ArrayLibrary,
+    Data,
     Labels,
     Record,
     SharedSize,
     Sizes,
+    for_batch,
     library_of,
     map_arrays,
     moved,
@@ -119,13 +122,11 @@ class Batch(Record):
         if len(keys) > 1:
             index = pd.MultiIndex.from_arrays(list(keys.values()), names=list(keys))
         else:
-            index = next(
-                (
-                    pd.Index(values.tolist() if values.dtype == object else values, name=name)
-                    for name, values in keys.items()
-                ),
-                None,
-            )
+            name, values = next(iter(keys.items()), (None, np.zeros(1, int)))
+            index = pd.Index(
+                values.tolist() if values.dtype == object else values
+            )  # Tuples give levels.
+            index = index if index.nlevels > 1 else index.rename(name)
         return pd.DataFrame(
             {name: values.ravel() for name, values in self._host_columns().items()}, index
         )
@@ -186,6 +187,14 @@ class Batch(Record):
             ):
                 return labels
         return Labels.numbered(len(shape), labels.unit if labels else None)
+
+    def _placed(self, arguments: Sequence[Data]) -> tuple[list[Data], Callable[[Array], Any]]:
+        """Match labelled arguments to the batch. The function labels a result alike."""
+        if not any(hasattr(own, "iloc") or hasattr(own, "dims") for own in arguments):
+            return list(arguments), lambda values: values
+        if self._shape() and not self._core._labels:  # Only positions can be matched.
+            return list(arguments), lambda values: values
+        return for_batch(self._known_labels(), arguments, "the argument")
 
     def _row_labels(self) -> dict[str, NDArray]:
         """Return the labels of the samples in C order: one array for each dimension or key."""

@@ -37,6 +37,7 @@ class Bootstrap(Batch):
         ``p`` broadcasts against the batch, as in ``fit.ppf``.
         """
         replicates, fit, batch = self.bootstrap_distribution, self.fit, self._shape()
+        (p,), labelled = self._placed([p])
         lib, level = library_of(replicates), self.confidence_level
         formula = bind(
             quantile_interval, lib, fit._model, level, self._studentised, fit._deviations(level)
@@ -60,7 +61,7 @@ class Bootstrap(Batch):
                 ]
                 ends = xp.reshape(xp.concat(parts, axis=-1), (2, *shape))
             return ConfidenceInterval(
-                *(lib.output(ends[at, ...], replicates.dtype) for at in (0, 1))
+                *(labelled(lib.output(ends[at, ...], replicates.dtype)) for at in (0, 1))
             )
 
     def __repr__(self) -> str:

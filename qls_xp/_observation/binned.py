@@ -1,7 +1,9 @@
 """Rounded and binned data: the quantiles are bin edges, at the shares observed below them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +12,11 @@ from qls_backends import NUMPY, Array, ArrayLibrary, Query, moved
 
 from .._diagnostics.status import FEW_BINS, concretely, flag
 from .._summary.frame import Edges, repeating, rises
+from .._summary.selection import around
 from .._summary.summary import Summary, Wanted
 from .observation import Observation
+
+CROWDED = 0.9
 
 
 class Bins:
@@ -76,6 +81,9 @@ class Binning(Observation):
         asked = frame.p if frame else lib.work(wanted.levels)
         self._bins.check(lib, summary.y)
         edges, shares = self.around(summary.y)
+        if not wanted.given and concretely(lib, shares[1] - shares[0] > CROWDED):
+            summary, asked = self._beside_the_fullest(wanted, query, summary, asked, edges, shares)
+            edges, shares = self.around(summary.y)
         distances = [
             xp.where(
                 (p > 0) & (p < 1 - 1e-12) & xp.isfinite(sum(self.inner.outward(y, y))),
@@ -93,6 +101,29 @@ class Binning(Observation):
         status = flag(lib, summary.status, xp.all(xp.isinf(distance), axis=-1), FEW_BINS)
         y = xp.astype(xp.where(status[..., None] > 0, math.nan, y), summary.y.dtype)
         return summary._replace(y=y, frame=frame, status=status, extremes=None, probes=None)
+
+    def _beside_the_fullest(
+        self,
+        wanted: Wanted,
+        query: Query,
+        first: Summary,
+        asked: Array,
+        edges: Sequence[Array],
+        shares: list[Array],
+    ) -> tuple[Summary, Array]:
+        """Where one bin holds nearly all, the default levels spread over the other values."""
+        lib, xp, middle = self.lib, self.lib.xp, len(wanted.levels) // 2
+        start, end, low, high = (part[..., middle : middle + 1] for part in (*shares, *edges))
+        is_crowded = (end - start > CROWDED) & (end - start < 1)
+        if first.recorded:  # Those observations choose the ranks themselves.
+            return first, asked
+        counts = self.inner.counts([low, xp.where(is_crowded, high, low)], [True, True])
+        within = query._replace(
+            ranks_for=partial(around, query.ranks_for), operands=(*counts, *query.operands)
+        )
+        skipped = xp.where(is_crowded, end - start, 0.0)
+        asked = asked * (1 - skipped)
+        return self.inner.summarise(wanted, within), asked + xp.where(asked > start, skipped, 0.0)
 
     def around(self, values: Array) -> tuple[tuple[Array, Array], list[Array]]:
         """Return the edges of each value's bin, and the shares below them."""

@@ -1,16 +1,15 @@
 """Of a value at or beyond a limit, only that much is known."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
-from qls_backends import Array, Query, Sizes, moved
+from qls_backends import Array, Query, moved
 
 from .._common.levels import leads
 from .._diagnostics.status import CENSORED, concretely, flag
 from .._distribution.wrappers import Capped
 from .._summary.frame import columns, repeating
-from .._summary.selection import is_weighted
+from .._summary.selection import between, is_weighted
 from .._summary.summary import Summary, Wanted
 from .observation import Observation
 
@@ -77,12 +76,6 @@ class Censoring(Observation):
 
 def _is_open(limit: Array) -> bool:
     return isinstance(limit, float) and math.isinf(limit)
-
-
-def between(
-    ranks_for: Callable[..., Array], valid: Sizes, below: Array, upto: Array, *more: Array
-) -> Array:
-    return below + ranks_for((upto - below)[..., 0], *more)
 
 
 def _refusal(first: float, share: float, wanted: Wanted) -> ValueError:

@@ -1,14 +1,13 @@
 """One value has a probability of its own, and the family describes the others."""
 
-from collections.abc import Callable
 from functools import partial
 
-from qls_backends import Array, Query, Sizes, library_of, moved
+from qls_backends import Array, Query, library_of, moved
 
 from .._diagnostics.status import EMPTY, flag
 from .._distribution.wrappers import Holed, WithMass
 from .._noise.meters import Measure
-from .._summary.selection import WEIGHT_TOLERANCE, is_weighted
+from .._summary.selection import around, is_weighted
 from .._summary.summary import Summary, Wanted
 from .binned import Bins
 from .observation import Observation
@@ -25,7 +24,7 @@ class PointMass(Observation):
     def summarise(self, wanted: Wanted, query: Query) -> Summary:
         lib, (below, upto, total) = self.lib, self.inner.counts(self._ends, [True, False])
         ranks_for, operands = (
-            partial(_around, query.ranks_for),
+            partial(around, query.ranks_for),
             (below, upto, total, *query.operands),
         )
         summary = self.inner.summarise(
@@ -55,17 +54,3 @@ class PointMass(Observation):
         is_past = moved(is_past[..., 2:], lib, lib.xp.bool)
         is_past = is_past if is_past.ndim == found.ndim else is_past[..., None, :]
         return found[..., 2:] - lib.xp.where(is_past, at_mass, lib.xp.zeros_like(at_mass))
-
-
-def _around(
-    ranks_for: Callable[..., Array],
-    valid: Sizes,
-    below: Array,
-    upto: Array,
-    total: Array,
-    *more: Array,
-) -> Array:
-    own = ranks_for((total - (upto - below))[..., 0], *more)
-    xp = library_of(own).xp
-    last = total * (1 - WEIGHT_TOLERANCE) if is_weighted(total) else xp.maximum(total - 1, 0)
-    return xp.minimum(xp.where(own >= below, own + (upto - below), own), last)

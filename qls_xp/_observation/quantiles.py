@@ -55,10 +55,11 @@ def quantiles(
     levels, layout = as_levels(levels), Layout(axis, dim, by, nan_policy, strategy)
     wanted, sample = Wanted(levels, levels), as_sample(x)
     if sample._edges is not None:
-        x = Sample(sample._values(layout, False), sample.counts)
+        x = Sample(sample._values(layout, False), sample.counts, sample.weights)
     elif sample is not PLAIN:  # These options change no quantile.
         x = sample._without("rounded", "point_mass", "blocks")
     reader = Reader(x, layout)
+    reader.meter = None if sample._edges is not None else reader.meter
     summary = reader.summary(wanted)
     y = summary.y if sample._edges is None else _interpolated(reader, summary, sample._bins)
     rounding = _rounded_integers(summary) if reader.seen.source.holds_integers else ()

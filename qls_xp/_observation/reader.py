@@ -14,6 +14,7 @@ from qls_backends import (
     Sizes,
     Source,
     Weights,
+    aligned_keys,
     as_array,
     moved,
     open_source,
@@ -49,8 +50,12 @@ class Reader:
 
     def __init__(self, x: Data, layout: Layout, absolute: bool = False) -> None:
         one_of("nan_policy", layout.nan_policy, ("propagate", "omit", "raise"))
-        self._layout, self._absolute = layout, absolute
         self.sample = sample = PLAIN if type(x) is np.ndarray else as_sample(x)
+        if layout.by is not None and sample._has_own_limits:  # Their values lose their labels.
+            layout = layout._replace(
+                by=aligned_keys(sample.values, layout.by, layout.axis, layout.dim)
+            )
+        self._layout, self._absolute = layout, absolute
         self.meter: NoiseMeter | None = None
         self._limits: tuple[Data, Data] = sample.truncated, sample.censored
         if sample is PLAIN:
@@ -124,11 +129,11 @@ class Reader:
 
     def _noticed(self, summary: Summary, wanted: Wanted) -> Diagnostics:
         sample, source, purpose = self.sample, self.seen.source, str(wanted.probes)
-        levels = wanted.probed or wanted.levels
-        y = summary.lib.to_host(summary.at(levels)[0])
-        has_ties = summary.probes is not None and summary.probes.show_ties(y)
+        has_ties = summary.probes is not None and summary.probes.show_ties()
         if sample._has_own_limits or not (has_ties or wanted.thorough or sample.rounded):
             return ()
+        levels = wanted.probed or wanted.levels
+        y = summary.probes.y if summary.probes else summary.lib.to_host(summary.at(levels)[0])
         stretches, found, seen = source.stretches(), cast(Diagnostics, ()), []
         values, is_sequence = self.glimpse(stretches), sample.counts is None
         if has_ties and summary.probes:
@@ -138,9 +143,7 @@ class Reader:
             seen += [(value, np.True_) for value in common if y[0] <= value <= y[-1]]
         found += piles(dict(seen), y, values, summary.mass is not None)
         if wanted.thorough and is_sequence and not sample.blocks:
-            found += dependence(
-                [own[:-1] for own in stretches], int(np.min(summary.n, initial=2**62))
-            )
+            found += dependence(stretches, int(np.min(summary.n, initial=2**62)))
         return found
 
     def _opened(
@@ -156,6 +159,15 @@ class Reader:
         counts, weights = sample.counts, sample.weights
         if weights is None:
             source = self._opened(x, counts, "counts")
+        elif (
+            sample._size is not None
+        ):  # A histogram of rates, whose noise is that of so many values.
+            source = self._opened(x, weights)
+            sizes = (
+                np.broadcast_to(sample._size, source.batch).copy()
+                if source.batch
+                else int(sample._size)
+            )
         elif counts is None:
             source = self._opened(x, weights)
             total = _total(source)
@@ -191,7 +203,7 @@ class Reader:
 
     def _product_limit(self) -> Observation:
         sample, layout = self.sample, self._layout
-        plain = self._opened(as_array(sample.values)[1] if layout.by is not None else sample.values)
+        plain = self._opened(sample.values)
         own = followed(sample, layout, plain.batch, self._absolute)
         source = self._opened(own.values, own.weights, axis=own.axes, dim=None)
         source.labels, self.meter = plain.labels, own.meter

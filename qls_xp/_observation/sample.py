@@ -8,17 +8,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, Array, Data, Source, as_array, library_of, moved
+from qls_backends import (
+    NUMPY,
+    Array,
+    Data,
+    Sizes,
+    Source,
+    Weights,
+    aligned,
+    as_array,
+    in_unit,
+    library_of,
+    moved,
+    split_columns,
+    unit_of,
+    warn,
+)
 
 from .._common.checks import whole_number
 from .._common.saved import saved_as
 from .._diagnostics.diagnostic import Diagnostics
+from .._diagnostics.status import concretely
 from .._summary.summary import Layout
+from ..warnings import FlagsWarning, PrecisionWarning
 from .binned import Bins, Histogram, Steps
 from .observation import Observation
 
 OPTIONS = ("counts", "weights", "censored", "truncated", "rounded", "point_mass", "blocks")
 FEWEST_BLOCKS, MOST_BLOCKS = 4, 10_000
+FEW = 50
 NOT_FOR_HISTOGRAMS = {
     "weights": "it has no single values to weigh",
     "rounded": "its edges already say how the values were rounded",
@@ -60,6 +78,9 @@ class Sample:
         A value with a probability of its own, such as 0 for dry days.
     blocks : int
         For dependent values: the number of consecutive blocks to take as independent.
+    event : array or the name of a column
+        As survival libraries take it: 1 where the value was seen, and 0 where it is only known
+        to be larger.
 
     Examples
     --------
@@ -73,6 +94,7 @@ class Sample:
 
     __module__ = "qls_xp"  # For pickles.
     _edges: NDArray | None = None
+    _size: Sizes = None  # Of a histogram whose counts are shares.
 
     def __init__(
         self,
@@ -84,12 +106,21 @@ class Sample:
         rounded: float | None = None,
         point_mass: float | None = None,
         blocks: int | None = None,
+        *,
+        event: Data = None,
     ) -> None:
-        self.values, self.counts, self.weights = x, counts, weights
-        self.censored = _limits("censored", censored)
-        self.truncated = _limits("truncated", truncated)
-        self.rounded = _number("rounded", rounded)
-        self.point_mass = _number("point_mass", point_mass)
+        if event is not None:
+            x, censored = _with_events(x, event, censored)
+        values = x.values if isinstance(x, Sample) else x
+        self.values, unit = x, unit_of(values)
+        self.counts, self.weights = (
+            aligned(values, counts, "counts"),
+            aligned(values, weights, "weights"),
+        )
+        self.censored = _limits("censored", censored, values)
+        self.truncated = _limits("truncated", truncated, values)
+        self.rounded = _number("rounded", in_unit(rounded, unit, "rounded", True))
+        self.point_mass = _number("point_mass", in_unit(point_mass, unit, "point_mass"))
         self.blocks = None if blocks is None else whole_number("blocks", blocks, MOST_BLOCKS)
         if type(x).__name__ == "CensoredData":
             x = _from_scipy(x)
@@ -103,15 +134,47 @@ class Sample:
         self._check()
 
     @classmethod
-    def from_histogram(cls, counts: Data, edges: Data) -> "Sample":
+    def from_histogram(
+        cls, counts: Data, edges: Data, *, cumulative: bool = False, n: Sizes = None
+    ) -> "Sample":
         """Describe binned data, as `numpy.histogram` gives them. The end edges may be infinite.
 
         For several histograms, ``axis`` is the one along which ``counts`` has its bins.
+
+        Parameters
+        ----------
+        cumulative : bool
+            Each count, along the last axis, includes those before it. Then ``edges`` may be the
+            upper ones alone, as monitoring systems give them.
+        n : int, optional
+            How many values there were, if ``counts`` are rates or shares. By default their sum.
         """
-        edges = moved(as_array(edges)[1], NUMPY)
+        (lib, array), edges = as_array(counts), moved(as_array(edges)[1], NUMPY)
         if edges.ndim != 1 or edges.size < 2 or not np.all(edges[1:] > edges[:-1]):
             raise ValueError("edges must be one increasing sequence; the counts come first")
-        sample = cls(edges[:-1], counts=counts)
+        if cumulative:
+            counts = array = lib.xp.concat(
+                [array[..., :1], array[..., 1:] - array[..., :-1]], axis=-1
+            )
+            if concretely(lib, array < 0):
+                raise ValueError("cumulative counts must not fall along their last axis")
+            edges = np.append(-math.inf, edges) if edges.size == array.shape[-1] else edges
+        if n is None and not concretely(lib, lib.work(array) % 1 > 0):
+            sample = cls(edges[:-1], counts=counts)
+        else:
+            if n is None and array.ndim > 1:
+                raise ValueError(
+                    "counts that are not whole need n, the number of values in each histogram"
+                )
+            total = n is None and float(lib.xp.sum(array))
+            if n is None and total < FEW:
+                warn(
+                    f"the counts are not whole and add up to {total:.3g}, which intervals and tests "
+                    "take as the number of values; if they are rates, pass n=",
+                    PrecisionWarning,
+                )
+            sample = cls(edges[:-1], weights=counts)
+            sample._size = np.maximum(np.round(total if n is None else n), 1).astype(np.int64)
         sample._edges = edges
         return sample
 
@@ -133,7 +196,13 @@ class Sample:
 
     @property
     def _held(self) -> Data:
-        return self.values if self._edges is None else self.counts
+        return (
+            self.values
+            if self._edges is None
+            else self.weights
+            if self.counts is None
+            else self.counts
+        )
 
     @property
     def _has_own_limits(self) -> bool:
@@ -157,7 +226,7 @@ class Sample:
             raise ValueError("histograms take axis=, with a row of counts for each; not by or dim")
         if absolute and self._edges[0] < 0:
             raise ValueError("a folded family needs a histogram of |x|, whose edges start at zero")
-        (lib, counts), axis, edges = as_array(self.counts), layout.axis or 0, self._edges
+        (lib, counts), axis, edges = as_array(self._held), layout.axis or 0, self._edges
         inner = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
         reach = 1 + np.abs(inner).max()
         edges = np.clip(edges, inner[0] - reach, inner[-1] + reach)
@@ -184,7 +253,7 @@ class Sample:
         )
 
     def _inherit(self, inner: "Sample") -> None:
-        self.values, self._edges = inner.values, inner._edges
+        self.values, self._edges, self._size = inner.values, inner._edges, inner._size
         for name in inner._given():
             if getattr(self, name) is not None:
                 raise ValueError(f"x already says that it is {name}; give that only once")
@@ -193,7 +262,7 @@ class Sample:
     def _check(self) -> None:
         if self._edges is not None:
             for name, reason in NOT_FOR_HISTOGRAMS.items():
-                if getattr(self, name) is not None:
+                if getattr(self, name) is not None and (name != "weights" or self._size is None):
                     raise ValueError(f"a histogram cannot be combined with {name}: {reason}")
             if self._has_own_limits:
                 raise ValueError("a histogram has no single values to give limits to")
@@ -250,19 +319,30 @@ def cures(diagnostics: Diagnostics) -> dict[str, Any]:
 def _number(name: str, value: object) -> float | None:
     if value is None:
         return None
+    value = value[()] if isinstance(value, np.ndarray) else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise TypeError(f"{name} must be one finite number, got {value!r}")
     return float(value)
 
 
-def _limits(name: str, given: Data) -> Limits | None:
+def _limits(name: str, given: Data, x: Data) -> Limits | None:
     if given is None:
         return None
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(f"{name} must be a pair (low, high), with None for no limit")
     ends = []
     for end, default in zip(given, NO_LIMITS, strict=True):
-        end = default if end is None else as_array(end)[1]
+        end = (
+            default
+            if end is None
+            else as_array(aligned(x, in_unit(end, unit_of(x), name), name))[1]
+        )
+        if name == "censored" and _are_flags(end):
+            warn(
+                "the limits in censored are all 0 or 1; if they are flags, pass event=flags in their place, "
+                "with 1 for a value that was seen",
+                FlagsWarning,
+            )
         if not getattr(end, "ndim", 0) and not library_of(end).is_traced(end):
             end = float(end)
         ends.append(end)
@@ -270,6 +350,26 @@ def _limits(name: str, given: Data) -> Limits | None:
     if limits.are_fixed and not limits.low < limits.high:
         raise ValueError(f"{name} must have low < high, got {tuple(limits)}")
     return None if limits.are_fixed and limits == NO_LIMITS else limits
+
+
+def _are_flags(limits: Array) -> bool:
+    lib = library_of(limits)
+    if not getattr(limits, "ndim", 0) or lib.is_traced(limits):
+        return False
+    return set(moved(lib.xp.reshape(limits, (-1,))[:10_000], NUMPY).tolist()) == {0, 1}
+
+
+def _with_events(x: Data, event: Data, censored: Data) -> tuple[Data, Data]:
+    """Return the values, and the limits that the flags stand for."""
+    if censored is not None:
+        raise ValueError("event and censored say the same thing in two ways; give one")
+    x, own, *_ = split_columns(x, Weights(event, "event"), None)
+    values, flags = (
+        moved(as_array(part)[1], NUMPY) for part in (x, aligned(x, own and own.column, "event"))
+    )
+    if flags.shape != values.shape or not np.all((flags == 0) | (flags == 1) | np.isnan(values)):
+        raise ValueError("event must be 1 or 0, or true or false, for each value of x")
+    return x, limits_of(values, 1 - flags)
 
 
 def _from_scipy(data: Any) -> Sample:

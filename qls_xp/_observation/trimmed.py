@@ -5,9 +5,8 @@ from functools import partial
 from qls_backends import Array, Query, moved
 
 from .._noise.meters import Measure
-from .._summary.selection import is_weighted
+from .._summary.selection import between, is_weighted
 from .._summary.summary import Summary, Wanted
-from .censored import between
 from .observation import Observation
 
 

@@ -2,15 +2,16 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from qls_backends import Array, ArrayLibrary, Query, Sizes, Source, library_of, moved
+from qls_backends import NUMPY, Array, ArrayLibrary, Query, Sizes, Source, library_of, moved
 
 from .._common.levels import Levels, places_in, ranks
 from .._diagnostics.status import EMPTY, HAS_NAN, OK
 from .._diagnostics.ties import Probes, probe_ranks
-from .frame import Frame
+from .frame import Frame, columns
 from .summary import Layout, Summary, Wanted
 from .windows import window_ranks
 
@@ -43,7 +44,9 @@ def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Sum
     if not is_sound and not lib.surely_none(status != OK):
         values = lib.xp.where(status[..., None] == OK, values, math.nan)
     if wanted.probes:
-        probes = Probes(lib.to_host(values)[..., ends:], _probed(wanted), n)
+        host = lib.to_host(values)
+        probed = columns(NUMPY, host[..., :k], wanted.levels, wanted.probed or wanted.levels)
+        probes = Probes(probed, host[..., ends:], _probed(wanted), n)
     y, extremes = values[..., :k], values[..., k:ends] if wanted.thorough else None
     known = lib, source.home, wanted.levels, y, n, status, Frame(n), source.labels
     return Summary(*known, total=total, extremes=extremes, probes=probes, windows=windows)
@@ -119,3 +122,25 @@ def _sizes_and_status(
         total, nans = total - nans, np.zeros_like(nans)
     codes = HAS_NAN * (nans > 0) + EMPTY * (total == 0)
     return total if nans.ndim else np.asarray(total).item(), lib.asarray(codes)
+
+
+def between(
+    ranks_for: Callable[..., Array], valid: Sizes, below: Array, upto: Array, *more: Array
+) -> Array:
+    """Return ranks among the values between two counts."""
+    return below + ranks_for((upto - below)[..., 0], *more)
+
+
+def around(
+    ranks_for: Callable[..., Array],
+    valid: Sizes,
+    below: Array,
+    upto: Array,
+    total: Array,
+    *more: Array,
+) -> Array:
+    """Return ranks among all the values but those."""
+    own = ranks_for((total - (upto - below))[..., 0], *more)
+    xp = library_of(own).xp
+    last = total * (1 - WEIGHT_TOLERANCE) if is_weighted(total) else xp.maximum(total - 1, 0)
+    return xp.minimum(xp.where(own >= below, own + (upto - below), own), last)

@@ -155,7 +155,7 @@ def test_a_report_doubts_a_tail_that_the_sample_contradicts(run, rng, tmp_path, 
     x = rng.standard_normal(5000)
     np.savetxt(tmp_path / "x.txt", np.where(x > 2, 2 + squeeze * (x - 2), x))
     out = run("report", tmp_path / "x.txt", "--family", "normal").out
-    assert ("seems not to" in out) == (squeeze < 1)
+    assert ("upper tail is too heavy" in " ".join(out.split())) == (squeeze < 1)
 
 
 def test_no_command_prints_the_help(run):
@@ -239,5 +239,7 @@ def test_returns_run_forward_in_time(form, step, rng):
     days = np.array([day.strftime(form) for day in np.arange(3, 60).astype("M8[D]").tolist()])
     changes = rng.normal(size=days.size)
     with pytest.warns(qls.QLSWarning, match="newest") if step < 0 else contextlib.nullcontext():
-        found, _ = log_returns(np.exp(changes.cumsum())[::step], None, days[::step])
+        found, _ = log_returns(
+            np.exp(changes.cumsum())[::step], np.zeros(days.size, int), days[::step]
+        )
     assert np.allclose(found, changes[1:])

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from qls_xp._estimation import descent
 from scipy import optimize, stats
 
 import qls_xp as qls
+from qls_xp._estimation import descent
 from support import dense
 
 

@@ -91,6 +91,9 @@ def test_tests_bootstraps_and_comparisons_by_group(rng):
     tests = qls.goodness_of_fit(x, by=keys, **options)
     assert repr(tests["n"]) == repr(qls.goodness_of_fit(x[keys == "n"], **options))
     boots = qls.bootstrap(x, by=keys, **options)
+    # The fit's own errors hold only for the normal group, so each is checked against itself alone.
+    alone = [qls.bootstrap(x[keys == key], **options).standard_error for key in "ln"]
+    assert_allclose(boots.standard_error, alone, rtol=0.2)
     assert_allclose(boots.standard_error[1], boots.fit.standard_error[1], rtol=0.3)
     assert_allclose(
         boots[1].ppf_interval([0.5, 0.9]), np.array(boots.ppf_interval([[0.5], [0.9]]))[..., 1]

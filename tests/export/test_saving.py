@@ -54,7 +54,7 @@ def test_a_round_trip(name, tmp_path):
     fit = FITS[name]()
     fit.save(tmp_path / "fit.json")
     assert (
-        json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)["format"] == 1
+        json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)["format"] == 2
     )
     assert_same(qls.load(tmp_path / "fit.json"), fit)
 
@@ -81,7 +81,7 @@ def test_a_custom_family_is_passed_to_load(tmp_path):
     ("edit", "message"),
     [
         (lambda text: text[:-40], "cut off"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "newer"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "newer"),
         (lambda text: "[1]", "not a fit"),
         (lambda text: text.replace('"quantiles"', '"other"'), "damaged"),
         (

@@ -8,6 +8,7 @@ from scipy import stats
 import qls_xp as qls
 from qls_backends.arrays.normal_quantile import normal_quantile
 from qls_xp.families import custom, folded, log, student_t
+from qls_xp.families._transform import LOGARITHM
 from support import dense
 
 E = np.exp(0.5)
@@ -45,7 +46,7 @@ def test_a_family_is_the_distribution_that_scipy_knows(family, law):
     assert_allclose(frozen.ppf(p), law.ppf(p), rtol=1e-6)
     assert_allclose(frozen.pdf(law.ppf(p)), law.pdf(law.ppf(p)), rtol=1e-5)
     # The covariance is right only if the densities are. A log family's are those of log x.
-    y, on_log = law.ppf(dense.P), fit._model.family.fitted_to == "log"
+    y, on_log = law.ppf(dense.P), fit._model.family.transform is LOGARITHM
     slope = y if on_log else 1
     design = np.column_stack([np.ones(25), ((np.log(y) if on_log else y) - fit.loc) / 2])
     design = design[:, -len(fit.parameters) :] * np.reshape(slope, (-1, 1))

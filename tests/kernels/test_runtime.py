@@ -2,7 +2,6 @@
 
 import contextlib
 import multiprocessing
-import os
 import subprocess
 import sys
 import threading
@@ -24,7 +23,6 @@ def run_python(code):
     return done.stdout.strip()
 
 
-@pytest.mark.skipif(not os.environ.get("CI"), reason="elsewhere there may be no compiler")
 def test_the_kernel_was_built():
     assert "baseline" in cpu.instruction_sets()
 

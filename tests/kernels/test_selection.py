@@ -85,7 +85,7 @@ def test_staged_first_pass(isa, kind, rng):
 def test_crowded_cells_are_narrowed_within_the_budget(kind, rng):
     data = check(HARD[kind](rng, 300_000), budget=100)
     assert data.most_kept <= 100
-    assert data.passes <= 20
+    assert data.passes <= 12
 
 
 @pytest.mark.parametrize(

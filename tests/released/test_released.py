@@ -13,4 +13,4 @@ PROGRAMS = sorted(Path(__file__).parent.glob("*/program.py"))
 def test_a_released_program_passes_unchanged(program):
     done = subprocess.run([sys.executable, program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "stored results agree" in done.stdout
+    assert "results agree" in done.stdout

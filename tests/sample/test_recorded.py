@@ -1,5 +1,7 @@
 """Samples as they were recorded, against independent references."""
 
+import warnings
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -9,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import qls_xp as qls
-from benchmarks.truths import RECORDINGS, coverage_and_level
+from benchmarks import pairs
+from benchmarks.truths import RECORDINGS, TRUTHS, coverage_and_level
 from qls_xp import Sample
 from support import dense
 
@@ -121,9 +124,55 @@ def test_a_histogram_is_rounded_data(rng):
 
 @pytest.mark.parametrize("recording", RECORDINGS)
 def test_intervals_cover_and_tests_hold_their_level(recording):
+    """Each rate has an error of 0.015."""
     coverage, level = coverage_and_level(recording, "lognormal", 200, resamples=19)
-    assert coverage.min() > 0.9
-    assert level < 0.1
+    assert 0.9 < coverage.min() <= coverage.max() < 0.99
+    assert 0.01 < level < 0.1
+
+
+@pytest.mark.parametrize("recording", RECORDINGS)
+@pytest.mark.filterwarnings("ignore::qls_xp.QLSWarning")
+def test_tests_reject_a_wrong_family(recording, rng):
+    sample = RECORDINGS[recording](stats.lognorm(1), rng.random(20_000), rng)
+    assert qls.goodness_of_fit(sample, "weibull", n_resamples=99, rng=0).pvalue <= 0.02
+
+
+@pytest.mark.parametrize("pair", pairs.PAIRS, ids="+".join)
+@pytest.mark.filterwarnings("ignore::qls_xp.warnings.UnseenTailWarning")
+def test_every_pair_of_options_works_in_every_call(pair, rng):
+    law, true = TRUTHS["lognormal"]
+    sample, options = pairs.recorded(pair, law, rng, 6000), {"n_resamples": 99, "rng": 0}
+    keys = np.arange(len(sample.values)) % 2
+    with warnings.catch_warnings():
+        if "counts" in pair:  # Their values lie on a grid.
+            warnings.simplefilter("ignore", qls.warnings.RoundedWarning)
+        test = qls.goodness_of_fit(sample, "lognormal", outlier_policy="omit", **options)
+        groups = qls.fit(sample, "lognormal", by=keys)
+        boot = qls.bootstrap(sample, "lognormal", **options)
+        best = qls.compare(sample, ["lognormal", "normal", "cauchy"], **options).best
+        model = qls.splice(sample)
+    assert np.all(
+        np.abs(np.subtract([test.fit.loc, test.fit.scale], true)) < 4 * test.fit.standard_error
+    )
+    assert_allclose(boot.standard_error, boot.fit.standard_error, rtol=0.4)
+    assert_allclose(groups.scale, 0.5, rtol=0.2)
+    assert best.family == "lognormal"
+    assert_allclose(model.ppf([0.5, 0.8]), best.recorded.ppf([0.5, 0.8]), rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        *(("rounded", "blocks"), ("weights", "blocks"), ("censored", "rounded")),
+        *(("censored", "point_mass"), ("counts", "own limits")),
+    ],
+    ids="+".join,
+)
+def test_pairs_cover(pair):
+    """Each rate has an error of 0.018; `benchmarks.pairs` has more runs."""
+    coverage, level = pairs.rates(pair, "lognormal", 150)
+    assert 0.89 < coverage.min() <= coverage.max() < 0.995
+    assert 0.005 < level < 0.11
 
 
 OPTIONS = [
@@ -182,8 +231,8 @@ def test_scans_and_dask_equal_memory(options, rng, tmp_path):
         ({"censored": (None, 0)}, "no value uncensored"),
         ({"rounded": 0.3}, "whole number of steps"),
         ({"blocks": 90}, "too many"),
-        ({"weights": X, "blocks": 5}, "weights and blocks cannot"),
-        ({"rounded": 1, "truncated": (0, None)}, "truncated and rounded cannot"),
+        ({"censored": (1, None), "point_mass": 1}, "cannot be told from the censored"),
+        ({"censored": (X - 1, 3)}, "runs one way only"),
     ],
 )
 def test_refusals(options, message):
@@ -204,12 +253,6 @@ def test_dependence_is_noticed(function, rng):
     assert qls.fit(Sample(persistent, blocks=10)).loc == pytest.approx(
         qls.fit(persistent).loc, rel=1e-12
     )
-
-
-def test_a_warning_names_no_cure_that_would_be_refused(rng):
-    x = rng.normal(170, 8, 100_000).round()
-    with pytest.warns(qls.QLSWarning, match="at random over its rounding step"):
-        qls.fit(qls.Sample(x[x >= 160], truncated=(159.5, None)))
 
 
 def test_a_group_too_short_for_its_blocks_is_named(rng):

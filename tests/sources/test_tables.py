@@ -1,7 +1,6 @@
 """Tables that invite a misreading."""
 
 import bz2
-import contextlib
 import gzip
 import io
 import json
@@ -158,7 +157,7 @@ def test_limits_on_packed_input(scan):
 
 
 @pytest.mark.parametrize("seed", range(300))
-def test_any_dialect_is_read_right_or_refused(scan, seed):
+def test_any_dialect_is_read_right(scan, seed):
     rng = np.random.default_rng(seed)
 
     def pick(*choices):
@@ -183,15 +182,13 @@ def test_any_dialect_is_read_right_or_refused(scan, seed):
         *pick([], ["", "Source: us"]),
     ]
     content = pick("\n", "\r\n").join(lines).encode(pick("utf-8", "utf-8-sig", "utf-16"))
-    with contextlib.suppress(ValueError):
-        assert np.allclose(
-            values(scan(pick(bytes, gzip.compress)(content))), truth, rtol=1e-3, atol=0
-        )
+    assert np.allclose(values(scan(pick(bytes, gzip.compress)(content))), truth, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("form", QUIET)
 def test_damaged_files_give_only_clear_errors(scan, form, rng):
     whole = QUIET[form] if isinstance(QUIET[form], bytes) else QUIET[form].encode()
+    assert values(scan(whole)) == DEPTH
     for _ in range(25):
         content = bytearray(whole[: rng.integers(1, 2 * len(whole))])
         for place in rng.integers(0, min(len(content), rng.choice([40, 9999])), rng.integers(1, 6)):

@@ -91,4 +91,18 @@ def test_degenerate_resamples_are_left_out_with_a_warning():
 )
 def test_small_samples_cover_their_parameters_and_far_quantiles(family, n):
     """Each rate has an error of 0.011."""
-    assert min(interval_coverage(family, n, 500, 199)) > 0.915
+    rates = interval_coverage(family, n, 500, 199)
+    assert 0.915 < min(rates) < 0.98
+
+
+@pytest.mark.parametrize("kind", ["nonparametric", "parametric"])
+@pytest.mark.parametrize("family", ["gumbel", "gev"])
+def test_intervals_are_as_wide_as_the_estimates_vary(family, kind, rng):
+    many = qls.fit(rng.gumbel(size=(3000, 500)), family)
+    errors = np.std([many.loc, many.scale, *many.shapes.values(), many.ppf(0.99)], axis=-1)
+    boot = qls.bootstrap(rng.gumbel(size=3000), family, kind=kind, n_resamples=999, rng=0)
+    low, high = (
+        np.append(*ends)
+        for ends in zip(boot.confidence_interval, boot.ppf_interval(0.99), strict=True)
+    )
+    assert_allclose(high - low, 2 * 1.96 * errors, rtol=0.25)

@@ -99,7 +99,7 @@ def test_rounding_is_reported_only_when_it_matters(rng):
 
 def test_an_impossible_validation_quantile_rejects(rng):
     x = rng.lognormal(size=1000)
-    x[:20] = -1
+    x[:20] *= -1
     with pytest.warns(qls.QLSWarning, match="impossible for lognormal"):
         result = qls.goodness_of_fit(x, "lognormal", rng=0)
     assert (result.statistic, result.pvalue, result.fit.converged) == (np.inf, 1e-4, True)

@@ -1,9 +1,13 @@
-"""The arguments that go with ``x``: found by name, and matched to its rows."""
+"""The arguments that go with ``x``: found by name, and matched by label or refused."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
+from ..runtime.types import Array, Data
 from .groups import key_columns, key_names
-from .labels import column_names
+from .labels import Labels, column_names
 from .values import package_of
 from .weights import Weights
 
@@ -27,7 +31,6 @@ def split_columns(
 
     def resolved(column: Any, argument: str) -> Any:
         if not isinstance(column, str):
-            _check_same_order(x, column, argument)
             return column
         is_derived = columns is None and column.partition(".")[0] in named  # As in time.month.
         if column not in named and not is_derived:
@@ -54,15 +57,130 @@ def split_columns(
     return x, weights, keys, names
 
 
-def _check_same_order(x: Any, column: Any, argument: str) -> None:
-    """pandas would match rows by their index, and we match them by position."""
-    if not package_of(x) == package_of(column) == "pandas":
-        return
-    ours, theirs = getattr(x, "index", None), getattr(column, "index", None)
-    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-        return
-    if ours.isin(theirs).all():
-        raise ValueError(
-            f"{argument} has the index of x in another order; align it with reindex, "
-            "or pass its to_numpy() to match by position"
+def aligned(x: Data, other: Data, name: str) -> Data:
+    """Return what has an entry for each value of ``x`` in the order of ``x``.
+
+    Keys keep their own dimension. Anything else is spread over those of ``x``.
+    """
+    package = package_of(x)
+    if package != package_of(other) or not getattr(other, "ndim", 0):
+        return other
+    if package == "pandas" and hasattr(x, "iloc") and hasattr(other, "iloc"):
+        is_across = (
+            other.ndim < x.ndim
+            and other.index.isin(x.columns).all()
+            and not other.index.isin(x.index).all()
         )
+        for axis, labels in enumerate([x.columns] if is_across else x.axes[: other.ndim]):
+            other = _by_index(other, labels, axis, name)
+    if package == "xarray":
+        if unknown := set(other.dims) - set(x.dims):
+            raise ValueError(f"{name} has the dimension {unknown.pop()!r}, which x lacks")
+        other = _by_coordinates(
+            other, {dim: x.indexes[dim] for dim in x.dims if dim in x.indexes}, name
+        )
+        return other if name == "by" else other.broadcast_like(x).transpose(*x.dims)
+    return other
+
+
+def aligned_keys(x: Data, by: Any, axis: Any, dim: Any) -> Any:
+    """Return ``by`` in the order of ``x``, with the names of columns left as they are."""
+    if by is None or package_of(x) not in ("pandas", "xarray"):
+        return by
+    columns = key_columns(by)
+    if package_of(x) == "xarray":
+        axes = axis_named(x, dim) if dim is not None else (axis,) if isinstance(axis, int) else ()
+        for key in columns:
+            own = x[key] if isinstance(key, str) and key.partition(".")[0] in x.coords else key
+            if package_of(own) == "xarray" and len(axes) == 1 and own.dims != (x.dims[axes[0]],):
+                raise ValueError(
+                    f"by runs along {own.dims}, but the samples along {x.dims[axes[0]]!r}; say which with dim="
+                )
+    found = [aligned(x, key, "by") for key in columns]
+    return found[0] if columns[0] is by else found
+
+
+def for_batch(
+    labels: Labels | None, arguments: Sequence[Data], name: str
+) -> tuple[list[Data], Callable[[Array], Any]]:
+    """Return arguments that broadcast against a batch by position, and what labels the result."""
+    packages, labels = (
+        [package_of(own) if hasattr(own, "ndim") else "" for own in arguments],
+        labels or Labels(),
+    )
+    if "xarray" in packages:
+        return _by_dimension(labels, arguments, name)
+    keys = labels.coordinates.get(labels.dims[0]) if len(labels.dims) == 1 else None
+    found, like = list(arguments), None
+    for at, own in enumerate(arguments):
+        if keys and hasattr(own, "iloc") and own.axes[-1].isin(keys[1]).any():
+            found[at] = like = _by_index(own, keys[1].tolist(), own.ndim - 1, name)
+
+    def labelled(values: Array) -> Any:
+        is_like = like is not None and tuple(values.shape) == like.shape
+        return type(like)(values, *like.axes) if is_like else values  # type: ignore[misc,union-attr]
+
+    return found, labelled
+
+
+def _by_dimension(
+    labels: Labels, arguments: Sequence[Data], name: str
+) -> tuple[list[Data], Callable[[Array], Any]]:
+    import xarray as xr
+
+    own = {at: array for at, array in enumerate(arguments) if package_of(array) == "xarray"}
+    indexes = {dim: labels.coordinates[dim][1] for dim in labels.dims if dim in labels.coordinates}
+    arrays = [_by_coordinates(array, indexes, name) for array in own.values()]
+    arrays = xr.broadcast(*xr.align(*arrays, join="exact"))
+    like, shared = arrays[0], labels.dims
+    dims = (*(dim for dim in like.dims if dim not in shared), *shared)
+    missing = [dim for dim in shared if dim not in like.dims]
+    placed = {
+        at: a.expand_dims(missing).transpose(*dims).data for at, a in zip(own, arrays, strict=True)
+    }
+
+    def labelled(values: Array) -> Any:
+        extra = ("parameter",) * (values.ndim - len(dims))
+        if len(extra) > 1 or (extra and not shared and values.shape[: len(dims)] != like.shape):
+            return values
+        array = xr.DataArray(values, labels.coordinates | dict(like.coords), (*dims, *extra))
+        return array.transpose(*like.dims, ...)
+
+    return [placed.get(at, array) for at, array in enumerate(arguments)], labelled
+
+
+def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:
+    """An index that only numbers the rows, and has nothing in common with the labels, is none."""
+    import pandas as pd
+
+    ours, theirs = pd.Index(labels) if isinstance(labels, list) else labels, other.axes[axis]
+    if ours.equals(theirs):
+        return other
+    is_found = ours.isin(theirs) if ours.nlevels == theirs.nlevels else np.zeros(1, bool)
+    if is_found.all() and theirs.is_unique:
+        return other.reindex(ours, axis=axis)
+    is_numbered = any(own.equals(pd.RangeIndex(len(own))) for own in (ours, theirs))
+    if is_numbered and not is_found.any() and ours.dtype != theirs.dtype:
+        return other
+    why = (
+        "repeats labels, in another order"
+        if is_found.all()
+        else f"lacks {ours[np.argmin(is_found)]!r}"
+    )
+    raise ValueError(
+        f"{name} is matched by its index, which {why}; mend the index, or pass its to_numpy() to match by position"
+    )
+
+
+def _by_coordinates(other: Any, indexes: dict[Any, Any], name: str) -> Any:
+    for dim in (dim for dim in indexes if dim in other.indexes and dim in other.dims):
+        if np.array_equal(other.indexes[dim], indexes[dim]):
+            continue
+        try:
+            other = other.sel({dim: np.asarray(indexes[dim])})
+        except (KeyError, ValueError, LookupError) as error:
+            raise ValueError(
+                f"{name} is matched by its coordinate {dim!r}, which lacks or repeats some labels; "
+                "mend it, or pass its values to match by position"
+            ) from error
+    return other

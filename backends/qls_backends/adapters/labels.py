@@ -1,12 +1,15 @@
 """What the samples of a batch are called."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime.errors import warn
+from ..runtime.text import folded, quoted
 from .values import package_of
 
 Coordinate = tuple[tuple[str, ...], NDArray]  # Its dimensions, and its values.
@@ -28,6 +31,8 @@ class Labels:
 
     def grouped(self, keys: dict[str, NDArray]) -> "Labels":
         """Return the labels with a first dimension for the groups."""
+        for values in keys.values():
+            warn_of_lookalikes(values.tolist() if values.dtype.kind in "OU" else ())
         dim = next(iter(keys)) if len(keys) == 1 else "group"
         coordinates = {name: ((dim,), values) for name, values in keys.items()}
         return Labels((dim, *self.dims), coordinates | self.coordinates, tuple(keys), self.unit)
@@ -44,6 +49,16 @@ class Labels:
             for name, (dims, values) in self.coordinates.items()
         }
         return dataclasses.replace(self, dims=kept, coordinates=coordinates)
+
+
+def warn_of_lookalikes(names: Iterable[object]) -> None:
+    """Such as north and NORTH, which are probably one group."""
+    forms: dict[str, set[str]] = {}
+    for name in names:
+        if isinstance(name, str):
+            forms.setdefault(folded(name).rstrip(". "), set()).add(name)
+    if alike := [" and ".join(map(quoted, sorted(own))) for own in forms.values() if len(own) > 1]:
+        warn(f"the groups {', '.join(alike[:5])} are kept apart; if they are one, spell them alike")
 
 
 def column_names(x: Any) -> list[Any] | None:

@@ -94,6 +94,11 @@ class CupyLibrary(ArrayLibrary):
         missing = {"stdtr": _stdtr, "stdtrit": _stdtrit}
         return (missing.get(name) or getattr(_special(), name))(*arrays)
 
+    def product(self, a: Array, b: Array) -> Array:
+        """cuBLAS is not among the extras, and one side of our matrices is always short."""
+        columns = (self.dot(a, b[..., None, :, at]) for at in range(b.shape[-1]))
+        return self.xp.concat(list(columns), axis=-1)
+
     def dot(self, a: Array, b: Array) -> Array:
         return _dot(a, b, axis=-1, keepdims=True)
 

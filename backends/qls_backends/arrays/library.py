@@ -128,6 +128,10 @@ class ArrayLibrary:
         """Return inner products along the last axis, which stays with length one."""
         return self.xp.vecdot(a, b)[..., None]
 
+    def product(self, a: Array, b: Array) -> Array:
+        """Return the matrix product."""
+        return a @ b
+
     def clip(self, array: Array, low: Any = None, high: Any = None) -> Array:
         return self.xp.clip(array, low, high)
 

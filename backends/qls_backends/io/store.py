@@ -2,6 +2,7 @@
 
 import base64
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapters.values import on_host, package_of
+from ..runtime.errors import warn
 
 THREAD_SAFE = ("numpy", "zarr", "h5py", "qls_backends")
 
@@ -23,7 +25,7 @@ class Store:
         ndim = None if column is None else 1
         self.shape: tuple[int, ...] = tuple(array.shape)[:ndim]
         self.thread_safe = package_of(array) in THREAD_SAFE
-        self._encoding = _encoding(array)
+        self._encoding = _encoding(array, missing)
         chunks = _chunks(array)
         self.chunks = chunks and chunks[:ndim]
         unit = _attributes(array).get("units")
@@ -76,7 +78,7 @@ def _attributes(array: Any) -> Mapping[str, Any]:
     return found if isinstance(found, Mapping) else {}
 
 
-def _encoding(array: Any) -> dict[str, Any]:
+def _encoding(array: Any, missing: Sequence[float]) -> dict[str, Any]:
     """netCDF4 decodes by itself unless it is told not to, and xarray drops what it has applied."""
     attributes = _attributes(array)
     names = ["_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"]
@@ -88,7 +90,40 @@ def _encoding(array: Any) -> dict[str, Any]:
             found["_FillValue"] = array.fill_value  # As xarray writes format 2.
         elif isinstance(found.get("_FillValue"), str):  # And format 3.
             found["_FillValue"] = np.frombuffer(base64.b64decode(found["_FillValue"]), "<f8")
+    if package_of(array) in ("h5py", "zarr") and "_FillValue" not in found:
+        found |= _unwritten(array, missing)
     return found
+
+
+def _unwritten(array: Any, missing: Sequence[float]) -> dict[str, Any]:
+    """Where nothing was written, these formats give a fill value as if it were data."""
+    is_zarr = package_of(array) == "zarr"
+    fill = array.fill_value if is_zarr else getattr(array, "fillvalue", None)
+    if (
+        fill is None
+        or array.dtype.kind not in "fiu"
+        or fill != fill
+        or fill in missing
+        or not array.size
+    ):
+        return {}
+    if is_zarr:
+        written, total = array.nchunks_initialized, array.nchunks
+    elif array.chunks:
+        written, total = (
+            array.id.get_num_chunks(),
+            math.prod(-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True)),
+        )
+    else:
+        written, total = int(array.is_virtual or array.id.get_storage_size() > 0), 1
+    if fill and (written < total or not 0 < fill < 99):
+        return {"_FillValue": fill}
+    if written < total:  # Zarr does not write a chunk of true zeros either.
+        warn(
+            f"{total - written:,} of {total:,} chunks were never written, and are read as 0; "
+            "if those are no data, pass missing=0"
+        )
+    return {}
 
 
 def _chunks(array: Any) -> tuple[int, ...] | None:

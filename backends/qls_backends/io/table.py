@@ -1,7 +1,6 @@
 """Named columns that are read together, and how a column is found by its name."""
 
 import difflib
-import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapters.values import on_host
-from ..runtime.text import quoted
+from ..runtime.text import folded, quoted
 from .codes import warn_of_codes
 
 MAX_LISTED = 30
@@ -111,14 +110,6 @@ class Table:
                 f"{listed([names[index] for index in candidates])}"
             )
         return candidates[0]
-
-
-def folded(name: str) -> str:
-    """Return a name without the differences that people do not see or mean."""
-    if not name.isascii():
-        visible = "".join(char for char in name if unicodedata.category(char) != "Cf")
-        name = unicodedata.normalize("NFKC", visible)
-    return " ".join(name.casefold().split())
 
 
 def listed(names: Sequence[str]) -> str:

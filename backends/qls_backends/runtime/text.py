@@ -21,3 +21,11 @@ def shortened(text: str) -> str:
 
 def quoted(text: str) -> str:
     return f"'{shortened(text)}'"
+
+
+def folded(name: str) -> str:
+    """Return a name without the differences that people do not see or mean."""
+    if not name.isascii():
+        visible = "".join(char for char in name if unicodedata.category(char) != "Cf")
+        name = unicodedata.normalize("NFKC", visible)
+    return " ".join(name.casefold().split())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..adapters.alignment import axis_named, split_columns
+from ..adapters.alignment import aligned_keys, axis_named, split_columns
 from ..adapters.groups import Groups, find_groups, key_columns
 from ..adapters.labels import Labels, labels_of
 from ..adapters.values import package_of, unwrapped
@@ -47,7 +47,7 @@ def open_source(
         axis = axis_named(x.store.array if isinstance(x, StoreScan) else x, dim)
     if isinstance(x, Scan):
         return x.open(axis, weights, by)
-    x, weights, keys, names = split_columns(x, weights, by)
+    x, weights, keys, names = split_columns(x, weights, aligned_keys(x, by, axis, dim))
     array, unit = unwrapped(x)
     axes = sample_axes(axis, array.shape)
     if keys and len(axes) > 1:
@@ -55,8 +55,6 @@ def open_source(
     column, weighted_by = None, weights and weights.name
     if weights:
         column = weights.column
-        if package_of(x) == package_of(column) == "xarray":
-            column = column.broadcast_like(x).transpose(*x.dims)
         column = column if hasattr(column, "to_dask_array") else unwrapped(column)[0]
     labels = labels_of(x, axes, array.ndim, unit)
     if hasattr(array, "__dask_graph__"):

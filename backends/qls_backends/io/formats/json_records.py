@@ -134,7 +134,9 @@ def _in_dicts(dicts: dict[str, dict[str, Any]], depth: int) -> list[Any] | None:
     first, *others = dicts.values()
     if not others and any(isinstance(value, list | dict) for value in first.values()):
         return _records_in(first, depth + 1)
-    if all(name.isdecimal() for name in dicts):  # By row.
+    # pandas writes by column unless it is told otherwise, and a column's name may be a number.
+    is_by_column = all(name.isdecimal() for name in first) or len(first) > max(20, len(dicts))
+    if all(name.isdecimal() for name in dicts) and not is_by_column:
         return list(dicts.values())
     if all(list(column) == list(first) for column in others):
         return [{name: column[row] for name, column in dicts.items()} for row in first]

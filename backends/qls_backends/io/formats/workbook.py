@@ -6,9 +6,9 @@ from typing import Any
 
 from ...runtime.errors import warn
 from ...runtime.lazy import LazyModule
-from ...runtime.text import quoted
+from ...runtime.text import folded, quoted
 from ..files import ZIP, File
-from ..table import ReadOptions, folded, listed
+from ..table import ReadOptions, listed
 from ..text.layout import HEAD_ROWS, Row, as_name, find_layout
 from ..text.numbers import Cell, is_number
 from ..text.parsed import ParsedTable
@@ -60,7 +60,16 @@ def _chosen_sheet(workbook: Any, options: ReadOptions) -> list[Row]:
     merit, name = max(sheets, key=lambda sheet: sheet[0])
     if merit[1] == FEWEST_ROWS and sum(own == merit for own, _ in sheets) > 1:
         warn(f"several sheets hold such a table, and {quoted(name)} was read; sheet= picks another")
-    cells = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) if merit[2] else []
+    sheet = workbook.get_sheet_by_name(name)
+    cells = sheet.to_python(skip_empty_area=False) if merit[2] else []
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():  # A label for several rows.
+        if (
+            top < len(cells)
+            and left < len(cells[top])
+            and (left == 0 or isinstance(cells[top][left], str))
+        ):
+            for row in cells[top + 1 : bottom + 1]:
+                row[left] = cells[top][left] if any(is_number(_cell(cell)) for cell in row) else ""
     return [(line, [*map(_cell, row)]) for line, row in enumerate(cells, 1) if line > options.skip]
 
 

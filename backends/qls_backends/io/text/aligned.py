@@ -46,7 +46,12 @@ def find_alignment(lines: Sequence[str]) -> Alignment | None:
         (at, COMMENT.sub(lambda mark: " " * len(mark[0]), lines[at], count=1)) for at in above
     ]
     widths = {len(line.split()) for line in data}
-    if len(widths) == 1 and (not headers or any({len(h.split())} == widths for _, h in headers)):
+    by_count = len(widths) == 1 and (
+        not headers or any({len(h.split())} == widths for _, h in headers)
+    )
+    if by_count and not any(
+        re.search(r"\S \S", h) and re.search(r"\S  +\S", h) for _, h in headers
+    ):
         return None
     filled = "".join(
         "x" if any(line[at : at + 1].strip() for line in data) else " "
@@ -57,10 +62,10 @@ def find_alignment(lines: Sequence[str]) -> Alignment | None:
         return None
     cuts = [end + 1 for _, end in spans[:-1]]
     for at, header in headers:
-        for pattern in (r"\S+( \S+)*", r"\S+"):
+        for pattern in (r"\S+( \S+)*", r"\S+")[: 2 - by_count]:
             if names := _over(spans, list(re.finditer(pattern, header))):
                 return Alignment(at + 1, names, cuts)
-    for at, header in headers:
+    for at, header in () if by_count else headers:
         if len(phrases := re.split(r"\s{2,}", header.strip())) == len(spans):
             return Alignment(at + 1, phrases, cuts)
     return Alignment(0, [], cuts) if len(widths) > 1 and not headers else None
@@ -75,11 +80,9 @@ def _over(spans: list[Span], names: list[re.Match[str]]) -> list[str] | None:
             return None
         if below:
             found[below[0]] = name[0]
-    return (
-        found
-        if sum(map(bool, found)) >= max(2, min(len(names), len(spans)) - 1) and found[0] + found[1]
-        else None
-    )
+    placed = sum(map(bool, found))
+    is_anchored = found[0] + found[1] or placed == len(names) > 2
+    return found if placed >= max(2, min(len(names), len(spans)) - 1) and is_anchored else None
 
 
 def _has_number(line: str) -> bool:

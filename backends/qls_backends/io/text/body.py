@@ -11,7 +11,7 @@ from ...runtime.text import quoted
 from ..table import ReadOptions
 from .columns import ColumnReader, Numbers
 from .layout import Layout, Row, as_name, is_blank, is_comment, kind_of
-from .numbers import Cell, is_number
+from .numbers import Cell, is_number, parse
 
 SUMMARY = re.compile(
     r"\W*(((grand |sub-?)?totals?|totale|summe|gesamt|average|mittelwert|moyenne)( .{0,30})?"
@@ -19,6 +19,7 @@ SUMMARY = re.compile(
     r"|count|n|m(in|ax)(imum)?|range|overall)\W*",
     re.IGNORECASE,
 )
+ORDINARY = re.compile(r"\W*(n|count|range|var|sd|min|max)\W*", re.IGNORECASE)  # Also as data.
 
 
 def read_columns(
@@ -49,7 +50,7 @@ def _data_rows(
 ) -> Iterator[Row]:
     """Leave out blank rows, comments and notes, and stop at a second table."""
     width, wanted = len(layout.headers[0]), {*numbers, *keys}
-    after_gap, title, second, commented = False, None, 0, []
+    after_gap, title, second, commented, remarks, prose = False, None, 0, [], [], []
     for line, cells in rows:
         if line < layout.first_line:
             continue
@@ -60,6 +61,13 @@ def _data_rows(
                 commented.append(line)
         elif _is_note(cells, wanted, after_gap and width > 1):
             title = title or (line, cells)
+        elif (
+            after_gap
+            and not second
+            and _is_prose(cells, layout)
+            and (prose or len(cells) > width + 2)
+        ):
+            prose.append(line)
         elif cells in layout.headers and not (title or second):  # Files were joined, or pages.
             if after_gap:
                 warn(f"the header comes again on line {line}; the rows under both were read")
@@ -80,7 +88,20 @@ def _data_rows(
                 text = quoted(as_name(title[1][0]))
                 warn(f"line {title[0]}, {text}, interrupts the table; later rows were read too")
             after_gap, title = False, None
+            if _has_remark(cells, layout):
+                remarks.append(line)
+                cells = cells[:width]
+            if any(map(_holds_rows, cells)):
+                warn(
+                    f"line {line} opens a quote that takes in the rows after it; if it is a stray one, remove it"
+                )
             yield line, cells if len(cells) == width else _fitted(line, cells, layout, numbers)
+    if remarks:
+        warn(
+            f"{len(remarks):,} rows end in a remark, from line {remarks[0]}, and were read without it"
+        )
+    if prose:
+        warn(f"line {prose[0]} starts a note under the table, which was left out")
     if commented:
         warn(
             f"{len(commented):,} rows are commented out, from line {commented[0]}, "
@@ -89,29 +110,45 @@ def _data_rows(
 
 
 def _without_summaries(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
-    """Drop such rows as Total and Mean from the end. In the table's midst they are labels."""
+    """Drop such rows as Total and Mean from the end, with any notes under them.
+
+    A word that labels several rows, or a row in the table's midst, is data.
+    """
     held: list[Row] = []
     labels: set[Cell] = set()
-    has_labels = len(layout.headers[0]) > 1
+    has_labels, count = len(layout.headers[0]) > 1, 0
     for row in rows:
         label = row[1][0] or row[1][has_labels]
-        if (
+        is_summary = (
             has_labels
             and isinstance(label, str)
             and label not in labels
             and SUMMARY.fullmatch(label)
+        )
+        is_repeat = any(label == (cells[0] or cells[1]) for _, cells in held)
+        if (is_summary and not is_repeat) or (
+            held and len(held) < 50 and not any(map(is_number, row[1]))
         ):
             held.append(row)
             continue
-        if held:
-            labels.update(cells[0] or cells[1] for _, cells in held)
-            yield from held
-            held = []
-        yield row
-    if len(held) == 1:
-        warn(f"line {held[0][0]} is a summary row, and was left out")
-    elif held:
-        warn(f"lines {held[0][0]} to {held[-1][0]} are summary rows, and were left out")
+        labels.update(cells[0] or cells[1] for _, cells in held)
+        yield from (*held, row)
+        held, count = [], count + len(held) + 1
+    if not held:
+        return
+    (first, cells), last = held[0], held[-1][0]
+    is_alone = not any(map(is_number, (cell for _, own in held[1:] for cell in own)))
+    if (
+        is_alone
+        and ORDINARY.fullmatch(str(cells[0] or cells[1]))
+        and count not in (parse(c, ".") for c in cells)
+    ):
+        warn(f"line {first} is labelled {quoted(str(cells[0] or cells[1]))}, and was read as data")
+        yield held[0]
+    elif first == last:
+        warn(f"line {first} is a summary row, and was left out")
+    else:
+        warn(f"lines {first} to {last} are summary rows, and were left out")
 
 
 def _is_header(cells: list[Cell], layout: Layout) -> bool:
@@ -119,6 +156,34 @@ def _is_header(cells: list[Cell], layout: Layout) -> bool:
     under_numbers = [kinds[index] for index in layout.numeric if index < len(cells)]
     return (
         kinds.count("text") > (len(cells) > 1 and bool(cells[0])) and "number" not in under_numbers
+    )
+
+
+def _is_prose(cells: list[Cell], layout: Layout) -> bool:
+    """Whether words stand where the table has numbers, in a row of another width."""
+    kinds = [kind_of(cell) for cell in cells]
+    has_words = any(kinds[index] == "text" for index in layout.numeric if index < len(cells))
+    return (
+        has_words
+        and kinds.count("number") <= 1
+        and (len(cells) != len(layout.headers[0]) or "number" in kinds)
+    )
+
+
+def _has_remark(cells: list[Cell], layout: Layout) -> bool:
+    """Words after a whole row shift no column."""
+    width = len(layout.headers[0])
+    if len(cells) <= width or width - 1 not in layout.numeric or is_blank(cells[width:]):
+        return False
+    is_whole = all(kind_of(cells[index]) in ("number", "missing") for index in layout.numeric)
+    return is_whole and kind_of(cells[width]) == "text"
+
+
+def _holds_rows(cell: Cell) -> bool:
+    if not isinstance(cell, str) or "\n" not in cell:
+        return False
+    return all(
+        any(map(is_number, re.split(r"[,;\t|]", line)[1:])) for line in cell.split("\n")[:-1]
     )
 
 

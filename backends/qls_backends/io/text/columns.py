@@ -40,6 +40,7 @@ class ColumnReader:
         self._has_whole_numbers = False
         self._censored: dict[int, int] = {}
         self._first: dict[str, tuple[int, str]] = {}  # Of each kind of unusual cell.
+        self._suffixes: set[str] = set()
         self._size = 0
 
     def add(self, line: int, cell: Cell) -> None:
@@ -66,6 +67,7 @@ class ColumnReader:
         for mark, value in zip(list(self._values), plain, strict=True):
             if value is None and (dressed := undressed(text, mark)):
                 value = dressed.value
+                self._suffixes.add(dressed.suffix)
                 kind = "power" if dressed.suffix in POWERS else dressed.suffix
                 self._first.setdefault("flag" if dressed.flag else kind, (line, text))
                 if dressed.censoring:
@@ -106,6 +108,17 @@ class ColumnReader:
         if "%" in first and "bare" in first:
             warn(str(self._fault(first["bare"], "lacks the % of others, and is read as it stands")))
         values = np.array(self._values[mark])
+        if self._suffixes == {"K"} and "bare" not in first:
+            is_kelvin = first["power"][1].rstrip()[-2].isspace()
+            meaning = "kelvins, not thousands" if is_kelvin else "thousands, not kelvins"
+            warn(
+                str(
+                    self._fault(
+                        first["power"], f"ends in K like all the rest, which is read as {meaning}"
+                    )
+                )
+            )
+            values = values / 1000 if is_kelvin else values
         return Numbers(values, self._censoring(values))
 
     def _censoring(self, values: NDArray[np.float64]) -> NDArray[np.int8] | None:

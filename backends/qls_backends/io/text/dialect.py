@@ -7,7 +7,8 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TextIO
 
-from ..table import ReadOptions, folded
+from ...runtime.text import folded
+from ..table import ReadOptions
 from .layout import Row, is_blank, is_comment, usual_width
 from .numbers import is_number
 

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from ...runtime.errors import warn
-from ..table import ReadOptions, folded
+from ...runtime.text import folded
+from ..table import ReadOptions
 from .numbers import Cell, evident_mark, is_missing, is_not_detected, is_number, plain_value
 
 Row = tuple[int, list[Cell]]  # The line on which it starts, and its cells.

@@ -9,6 +9,7 @@ Cell = str | float  # A workbook's numbers arrive as numbers.
 MARKS = (".", ",")
 MISSING = {"", "\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}", ":", "?", "\\n", "#n/a"}
 MISSING |= {"#nv", "<na>", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing"}
+MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 MISSING |= {char * count for char in "-*." for count in range(1, 17)}
 NOT_DETECTED = {"nd", "n.d.", "n/d", "bdl", "bql", "<dl", "<mdl", "<lod", "<loq", "<rl", "lod"}
 POWERS = {"k": 3, "K": 3, "M": 6, "B": 9, "bn": 9}
@@ -17,7 +18,7 @@ _CURRENCY = (
     r"(?:[A-Z]{0,3}\$|[£¤¥\u20a0-\u20c0\uffe1\uffe5円元]"
     r"|USD|EUR|GBP|CHF|JPY|CAD|AUD|[SDN][EKO]K|kr\.?|zł|Kč)"
 )
-_FLAG = r"[AC-JLNP-Xabepr*†‡]|\*\*\*?|\([A-Za-z]\)|\[[A-Za-z]\]"
+_FLAG = r"[AC-JLNP-Xabepr*†‡#]|\*\*\*?|\([A-Za-z]\)|\[[A-Za-z]\]"
 _DRESSED = re.compile(
     rf"(?P<limit>[<>≤≥]=?)?\s*(?P<open>\()?\s*(?P<sign>[-+])?\s*(?:{_CURRENCY}\s*)?(?P<inner>[-+(])?"
     rf"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)(?:[eEdD](?P<exponent>[-+]?\d{{1,9}}))?"
@@ -87,6 +88,8 @@ def undressed(cell: str, mark: str) -> Dressed | None:
     parts = ("open", "sign", "inner", "after", "early", "close")
     signs = "".join(dressed[part] or "" for part in parts)
     if signs not in ("", "+", "-", "()"):
+        return None
+    if dressed["exponent"] and digits["gap"]:  # A mantissa has no thousands.
         return None
     number = digits["whole"].replace(digits["gap"] or " ", "")
     if digits["fraction"] is not None:

@@ -85,9 +85,11 @@ def read_regular(
         return None
     tail = stream.tail.decode(encoding, "replace")
     lines = stream.lines - tail[len(tail.rstrip()) :].count("\n") + 1
-    last = [cell.strip('"') for cell in "".join(tail.rstrip().splitlines()[-1:]).split(delimiter)]
+    last = [
+        c.strip('"') for line in tail.rstrip().splitlines()[-8:] for c in line.split(delimiter)[:2]
+    ]
     swallowed = stream.has_quotes and lines != table.num_rows
-    if swallowed or stream.has_breaks or any(map(SUMMARY.fullmatch, last[:2])):
+    if swallowed or stream.has_breaks or any(map(SUMMARY.fullmatch, last)):
         return None
     columns = []
     for index in numbers:

@@ -1,0 +1,34 @@
+"""Quantities that go with ``x`` are converted to its unit, or refused."""
+
+import datetime
+
+import numpy as np
+
+from ..runtime.types import Data
+from .values import SECONDS, package_of, without_unit
+
+
+def unit_of(x: Data) -> str | None:
+    if package_of(x) == "xarray":
+        return without_unit(x.data)[1] or x.attrs.get("units")
+    return without_unit(x)[1]
+
+
+def in_unit(value: Data, unit: str | None, name: str, is_difference: bool = False) -> Data:
+    """Return plain numbers. Those that come without a unit are taken to be in ``unit``."""
+    package = package_of(value)
+    if package == "xarray" and package_of(value.data) in ("pint", "astropy"):
+        return value.copy(data=in_unit(value.data, unit, name, is_difference))
+    if package == "xarray" and unit and (own := value.attrs.get("units", unit)) != unit:
+        raise ValueError(f"{name} is in {own}, but the data are in {unit}; convert it")
+    if isinstance(value, datetime.timedelta | np.timedelta64) and unit == SECONDS:
+        return np.timedelta64(value) / np.timedelta64(1, "s")
+    if package not in ("pint", "astropy") or not without_unit(value)[1]:
+        return value
+    try:
+        found = without_unit(value.to(unit or ""))[0]
+        zero = type(value)(0, value.units if package == "pint" else value.unit)
+        return found - without_unit(zero.to(unit or ""))[0] if is_difference else found
+    except (AttributeError, TypeError, ValueError):
+        data = f"the data are in {unit}" if unit else "the data have no unit"
+        raise ValueError(f"{name} is in {without_unit(value)[1]}, but {data}") from None
