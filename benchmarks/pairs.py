@@ -85,5 +85,6 @@ if __name__ == "__main__":
     for pair in PAIRS:
         coverage, level = rates(pair, "lognormal", int(sys.argv[1]) if sys.argv[1:] else 1000)
         print(
-            f"| {' with '.join(pair)} | {coverage.min():.3f} to {coverage.max():.3f} | {level:.3f} |"
+            f"| {' with '.join(pair)} | {coverage.min():.3f} to {coverage.max():.3f} | {level:.3f} "
+            "|"
         )

@@ -13,6 +13,7 @@ from ._comparison.report_result import Report
 from ._comparison.result import Comparison
 from ._diagnostics.diagnostic import Diagnostic
 from ._distribution.distribution import Distribution
+from ._estimation.describe import describe
 from ._estimation.fit import fit, fit_quantiles
 from ._estimation.result import Fit
 from ._estimation.splice import splice
@@ -30,8 +31,10 @@ from ._observation.quantiles import quantiles
 from ._observation.sample import Sample
 from ._observation.scan import scan
 from ._observation.screen import screen_outliers
+from ._regression.regress import regress
+from ._regression.result import Regression
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bootstrap",
@@ -41,12 +44,14 @@ __all__ = [
     "Fit",
     "GoodnessOfFit",
     "QLSWarning",
+    "Regression",
     "Report",
     "Sample",
     "Splice",
     "bootstrap",
     "choose_levels",
     "compare",
+    "describe",
     "efficiency",
     "families",
     "fit",
@@ -59,6 +64,7 @@ __all__ = [
     "null_distribution",
     "progress",
     "quantiles",
+    "regress",
     "report",
     "scan",
     "screen_outliers",

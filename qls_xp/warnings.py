@@ -126,3 +126,7 @@ class UnseenTailWarning(QLSWarning):
 
 class FlagsWarning(QLSWarning):
     """Limits look like flags of censoring."""
+
+
+class LeverageWarning(QLSWarning):
+    """One row of the covariates decides a coefficient."""

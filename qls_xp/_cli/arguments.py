@@ -35,7 +35,7 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    report = command("report", "Say which distribution a column has, and what follows from it.")
+    report = command("report", "Give a column's quantiles, and the family that it follows, if any.")
     fit = command("fit", "Fit one family to a column of a file.")
     compare = command("compare", "Fit, test and rank several families.")
     for analysis in (report, fit, compare):
@@ -50,6 +50,7 @@ def make_parser() -> argparse.ArgumentParser:
     for ranking, default in ((report, "auto"), (compare, "cauchy,gumbel,laplace,logistic,normal")):
         text = f"auto, or names with commas between; default: {default}"
         ranking.add_argument("--family", "--families", action="append", metavar="NAMES", help=text)
+    _add_regression(command("regress", "Fit a distribution that depends on other columns."))
     demo = command("demo", "Fit a large contaminated sample, beside its mean and deviation.")
     demo.add_argument("-n", "--n", type=_whole, default=50_000_000, help="default: 5e7")
     demo.add_argument("--seed", type=_whole)
@@ -62,6 +63,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
+        nargs="?",
         help="a table, an array, a folder or a pattern; - for standard input",
     )
     add(
@@ -70,6 +72,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a name or a number from 1; repeat it for several",
     )
+    add("--example", action="store_true", help="use made-up claims in place of a file")
     add("--all-columns", action="store_true", help="every numeric column")
     add("--minus", metavar="NAME", help="subtract this column")
     add("--returns", action="store_true", help="take the log returns of a column of prices")
@@ -81,6 +84,25 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="OUT", help="save a sheet of diagnostics, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print JSON, with null for NaN")
     add("--csv", nargs="?", const="-", metavar="OUT", help="write the table for a spreadsheet")
+
+
+def _add_regression(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a table")
+    add("formula", metavar="FORMULA", help='as in "paid ~ age + region"')
+    add(
+        "--family",
+        default="normal",
+        metavar="NAME",
+        help="lognormal suits amounts; default: normal",
+    )
+    add("--scale", metavar="TERMS", help="what the scale depends on")
+    add("--weights", metavar="NAME", help="the column of sampling weights")
+    add("--outliers", choices=("keep", "omit"), default="keep", help="omit sets gross ones aside")
+    add("--quantiles", metavar="P,P,...", help="print these for a typical row")
+    add("--seed", type=_whole, help="for the test of the residuals; default: 0")
+    add("--json", action="store_true", help="print JSON, with null for NaN")
+    _add_reading(parser)
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,10 @@
 """The commands ``report``, ``fit`` and ``compare``."""
 
 import argparse
+import sys
 import warnings
+from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +33,14 @@ EXTRAPOLATED = (
 def analyse(options: argparse.Namespace) -> int:
     is_report = options.command == "report"
     families, fixed, levels = _families(options), _fixed(options), _levels(options)
-    wanted = [probability("--quantiles", p) for p in _numbers("quantiles", options.quantiles)]
+    wanted = [probability("--quantiles", p) for p in numbers_in("quantiles", options.quantiles)]
     wanted = wanted or list((BOTH_TAILS if options.returns else REPORTED) if is_report else ())
-    periods = _numbers("return-period", options.return_period)
+    periods = numbers_in("return-period", options.return_period)
     _check(options, families, fixed, levels)
+    if options.example and is_report and not options.plot and find_spec("matplotlib"):
+        options.plot = next(
+            name for at in count() if not Path(name := f"qls-example{at or ''}.png").exists()
+        )
     data = load(options)
     if options.plot and data.rows.size * len(data.titles) > MAX_SHEETS:
         raise ValueError(
@@ -62,6 +69,8 @@ def analyse(options: argparse.Namespace) -> int:
     _show(options, data, result, figures + measures.others(result, data, options, periods))
     if options.plot:
         _save_sheets(drawn, data, options)
+        if options.example:
+            print(f"The picture is in {options.plot}", file=sys.stderr)
     return 0
 
 
@@ -145,7 +154,7 @@ def _check(
     if options.json and options.csv == "-":
         raise ValueError("--json and --csv cannot both be printed; give --csv a file")
     for path in (Path(name) for name in (options.csv, options.plot) if name and name != "-"):
-        if path.resolve() == Path(options.file).resolve():
+        if options.file and path.resolve() == Path(options.file).resolve():
             raise ValueError(f"{path} is the input, and would be overwritten; name another file")
 
 
@@ -176,10 +185,10 @@ def _levels(options: argparse.Namespace) -> Any:
     even = {name: value for name in "abk" if (value := getattr(options, name)) is not None}
     if even and options.levels is not None:
         raise ValueError("give either --levels or -a, -b and -k")
-    return qls.levels(**even) if even else _numbers("levels", options.levels) or None
+    return qls.levels(**even) if even else numbers_in("levels", options.levels) or None
 
 
-def _numbers(flag: str, text: str | None) -> list[float]:
+def numbers_in(flag: str, text: str | None) -> list[float]:
     try:
         return [] if text is None else [float(part) for part in text.split(",")]
     except ValueError:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,24 +58,29 @@ class Data(NamedTuple):
 
 
 def load(options: argparse.Namespace) -> Data:
+    if options.example:
+        return _example(options)
     with naming("standard input" if options.file == "-" else options.file):
-        table = open_table(options.file, _read_options(options))[1]
+        names = [*(options.column or ()), options.minus, options.by, options.weights]
+        table = open_table(
+            options.file, read_options(options, [*names, options.counts, options.event])
+        )[1]
         return _from_table(table, options)
 
 
-def _read_options(options: argparse.Namespace) -> ReadOptions:
-    names = [
-        *(options.column or ()),
-        options.minus,
-        options.by,
-        options.weights,
-        options.counts,
-        options.event,
-    ]
+def _example(options: argparse.Namespace) -> Data:
+    """Claims with a tail that is heavier than their body's, and a few that are 1,000 times too large."""
+    rng = np.random.default_rng(0)
+    claims = rng.lognormal(8, 0.6, 20_000) * (1 - rng.random(20_000)) ** -0.3
+    claims[::500] *= 1000
+    return Data(claims, _recording(options), ["made-up claims"], np.array([claims.size]))
+
+
+def read_options(options: argparse.Namespace, names: Sequence[str | None]) -> ReadOptions:
     codes = [
         code for given in options.missing or () for code in {given, *re.split(r",(?=\D)|;", given)}
     ]
-    limit, low = options.detection_limit, _ends("censored", options.censored)[0]
+    limit, low = options.detection_limit, _ends("censored", vars(options).get("censored"))[0]
     return ReadOptions(
         tuple(name for name in names if name),
         options.decimal,

@@ -20,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help()
         return 0
+    if hasattr(options, "example") and options.example == (options.file is not None):
+        parser.error("give a FILE, or --example")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -48,8 +50,12 @@ def _run(options: argparse.Namespace) -> int:
         from .doctor import doctor
 
         return doctor()
-    from .commands import analyse
+    from .commands import analyse, numbers_in
 
+    if options.command == "regress":
+        from .regression import regress
+
+        return regress(options, numbers_in("quantiles", options.quantiles))
     return analyse(options)
 
 

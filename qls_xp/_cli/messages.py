@@ -5,7 +5,13 @@ from typing import Any
 
 from qls_backends import plain
 
-EXTRAS = {"pyarrow": "cli", "python_calamine": "cli", "jax": "jax", "cupy": "cuda12 or cuda13"}
+EXTRAS = {
+    "pyarrow": "cli",
+    "python_calamine": "cli",
+    "formulaic": "formula",
+    "jax": "jax",
+    "cupy": "cuda12 or cuda13",
+}
 _REWORDINGS = (
     (r"qls\.Sample\(x, (\w+)=(\([^)]*\)|[^)]*)\)", r"\1=\2"),
     (r"\b(censored|truncated)=\((?:None|-inf|(\S+)), (?:None|inf|([^)]+))\)", r"--\1 \2,\3"),

@@ -102,7 +102,7 @@ def as_json(
         "n": np.broadcast_to(host(fit.n).astype(np.int64), size),
         "dropped": dropped(data, fit.n),
     }
-    records = _records(names_of(data) | counts)
+    records = records_of(names_of(data) | counts)
     if is_ranking:
         _add_rankings(records, result, shows_best)
     else:
@@ -110,7 +110,7 @@ def as_json(
     for measure in measures:
         for sample, record in enumerate(records):
             figures = zip(("estimate", "low", "high"), measure.values[..., sample], strict=True)
-            record[measure.key] = _records(
+            record[measure.key] = records_of(
                 {measure.argument: np.array(measure.at), **dict(figures)}
             )
     if report:
@@ -121,16 +121,16 @@ def as_json(
         for sample, record in enumerate(records):
             record |= {name: own[name][sample].item() for name in ("source", "suspect", "tails")}
             for entry, values in zip(record["quantiles"], kept, strict=True):
-                entry |= {} if values is None else _records({"with_suspects": values})[sample]
+                entry |= {} if values is None else records_of({"with_suspects": values})[sample]
     return json.dumps(records if data.is_batch else records[0] | more, indent=2, allow_nan=False)
 
 
 def _add_rankings(records: list[dict[str, Any]], result: Any, shows_best: bool) -> None:
     families = []
     for row in result.rows:
-        merits = _records({"score": host(row.score), "weight": host(row.weight)})
+        merits = records_of({"score": host(row.score), "weight": host(row.weight)})
         tests = [
-            _records(
+            records_of(
                 {name: host(getattr(test, name)) for name in ("statistic", "pvalue", "misfit")}
             )
             for test in (row.in_sample, row.out_of_sample)
@@ -155,19 +155,19 @@ def _estimates(fit: qls.Fit) -> list[dict[str, Any]]:
     size = math.prod(fit.loc.shape)
     errors = host(fit.standard_error).reshape(size, -1).T
     nested = {
-        "shapes": _records({name: host(value) for name, value in fit.shapes.items()}, size),
-        "standard_error": _records(dict(zip(fit.parameters, errors, strict=True)), size),
+        "shapes": records_of({name: host(value) for name, value in fit.shapes.items()}, size),
+        "standard_error": records_of(dict(zip(fit.parameters, errors, strict=True)), size),
         "converged": (host(fit.converged) > 0).tolist(),
         "outliers": np.transpose([host(side) for side in fit.n_outliers]).astype(np.int64).tolist(),
     }
-    records = _records({"loc": host(fit.loc), "scale": host(fit.scale)})
+    records = records_of({"loc": host(fit.loc), "scale": host(fit.scale)})
     return [
         {"family": fit.family} | record | {name: values[sample] for name, values in nested.items()}
         for sample, record in enumerate(records)
     ]
 
 
-def _records(columns: Columns, size: int = 0) -> list[dict[str, Any]]:
+def records_of(columns: Columns, size: int = 0) -> list[dict[str, Any]]:
     def cleaned(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 

@@ -2,12 +2,17 @@
 
 import textwrap
 from collections.abc import Sequence
+from contextvars import ContextVar
 
 import numpy as np
 
 from qls_backends import Array, library_of
 
 LINE = 88
+# While this holds a list, tables are put there and leave a mark in the text, for a notebook to
+# draw.
+HELD_TABLES: ContextVar[list[Sequence[Sequence[str]]] | None] = ContextVar("tables", default=None)
+TABLE_MARK = "\0"
 
 
 def show(value: Array, digits: int = 6) -> str:
@@ -25,6 +30,9 @@ def show(value: Array, digits: int = 6) -> str:
 
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Align the first columns left and the rest right."""
+    if (held := HELD_TABLES.get()) is not None:
+        held.append(rows)
+        return TABLE_MARK
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

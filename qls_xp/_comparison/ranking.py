@@ -25,7 +25,14 @@ from .._common.levels import Levels, LevelsLike, union
 from .._diagnostics.diagnostic import Diagnostics, announce, distinct
 from .._estimation.gaps import Gaps, find_gaps
 from .._estimation.model import Model, make_model
-from .._estimation.outcome import Outcome, fit_summary, omits_outliers, outcome_of, without_outliers
+from .._estimation.outcome import (
+    Outcome,
+    fit_summary,
+    omits_outliers,
+    outcome_of,
+    steadied,
+    without_outliers,
+)
 from .._estimation.outliers import refit_without
 from .._estimation.splice import splice_of
 from .._estimation.splice_result import Splice
@@ -33,10 +40,11 @@ from .._inference.goodness_of_fit import judge, nulls_for, wanted_for_test
 from .._inference.null import Null, levels_to_test
 from .._inference.replicates import resample_count
 from .._inference.support import beyond_support
+from .._observation.counts import as_counts, look_like_counts, reader_for
 from .._observation.reader import Reader
 from .._summary.ladder import LADDER, Ladder, ladder_of
 from .._summary.summary import Layout, Summary, Wanted
-from ..families._lookup import AUTO, NAMED, FamilyLike
+from ..families._lookup import AUTO, COUNTS, NAMED, FamilyLike
 from ..warnings import FailedWarning, ManyOutliersWarning, SharedRanksWarning
 from .result import Comparison, ComparisonRow, ranked
 from .score import score, weights_of
@@ -44,6 +52,7 @@ from .tail_check import TailCheck, check_tails
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
 RESAMPLES, AUTO_RESAMPLES = 9999, 999
+MAXIMA = {"xi": (0.0, 0.2)}  # The shapes of annual maxima.
 CONTRADICTED = 4.0  # What a tail that the data contradict costs a score.
 CONTENDING = 15.0  # A family further behind the best has no weight, and its tails are not checked.
 
@@ -55,6 +64,7 @@ class Plan(NamedTuple):
     count: int
     is_auto: bool
     omit: bool
+    steadies: bool = False  # Whether a small sample's GEV gets a prior.
 
 
 class Evidence(NamedTuple):
@@ -114,8 +124,8 @@ def compare(
     """
     plan = plan_for(families, levels, out_levels, n_resamples, outlier_policy)
     layout = Layout(axis, dim, by, nan_policy)
-    absolute = all(model.family.transform.absolute for model in plan.models)
-    evidence = evidence_from(Reader(x, layout, absolute), plan)
+    evidence = evidence_from(reader_for(x, layout, [model.family for model in plan.models]), plan)
+    evidence, plan = with_counts(x, layout, evidence, plan)
     result = compared(x, layout, evidence, plan, rng)
     announce(result.diagnostics)
     return evidence.summary.at_home(result)
@@ -153,6 +163,16 @@ def evidence_from(reader: Reader, plan: Plan) -> Evidence:
         )
     ladder = ladder_of(summary)
     return Evidence(reader, summary, ladder, find_gaps(reader, summary, ladder))
+
+
+def with_counts(x: Data, layout: Layout, evidence: Evidence, plan: Plan) -> tuple[Evidence, Plan]:
+    """For "auto", small whole numbers are read as counts, and those families are tried too."""
+    if not (plan.is_auto and look_like_counts(x, layout, evidence.summary)):
+        return evidence, plan
+    plan = plan._replace(
+        models=[*(make_model(name, plan.models[0].levels) for name in COUNTS), *plan.models]
+    )
+    return evidence_from(Reader(as_counts(x, layout), layout), plan), plan
 
 
 def compared(x: Data, layout: Layout, main: Evidence, plan: Plan, rng: Seed) -> Comparison:
@@ -257,7 +277,9 @@ def _rows(
         _with_tails(own) if xp.any(mine >= top - CONTENDING) else (own.trimmed, None)
         for own, mine in zip(candidates, scores, strict=True)
     ]
-    for index, (_, tails) in enumerate(checked):
+    for index, (trimmed, tails) in enumerate(checked):
+        if plan.steadies and trimmed.fit.family in ("gev", "glo") and trimmed.estimate.coordinates:
+            checked[index] = steadied(candidates[index].evidence.summary, trimmed, MAXIMA), tails
         if tails:
             penalty = lib.work(CONTRADICTED * np.sum(~tails.holds, axis=-1))
             scores[index] = scores[index] - xp.where(

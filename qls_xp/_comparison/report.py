@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
 from qls_backends import NUMPY, Axis, Data, Dims, Keys, Seed, moved, on_its_device
 
-from .._common.levels import LevelsLike
+from .._common.levels import LevelsLike, union
 from .._diagnostics.diagnostic import Diagnostics, announce, distinct
 from .._diagnostics.patterns import abrupt_start
+from .._estimation.describe import DESCRIBED, description_of
 from .._estimation.splice import both_ways, splice_of, without_suspects
+from .._observation.counts import as_counts
 from .._observation.reader import Reader
 from .._observation.sample import Sample, as_sample, cures
 from .._summary.summary import Layout
 from ..families._lookup import FamilyLike
 from ..warnings import WanderingWarning
-from .ranking import Evidence, Plan, compared, evidence_from, plan_for
+from .ranking import Evidence, Plan, compared, evidence_from, plan_for, with_counts
 from .report_result import Report
 
 RESAMPLES = 299  # The verdict asks only whether p is under 0.01.
@@ -62,11 +65,16 @@ def report(
         RESAMPLES if n_resamples is None else n_resamples,
         outlier_policy,
     )
+    plan = plan._replace(wanted=plan.wanted._replace(levels=union(plan.wanted.levels, DESCRIBED)))
     layout = Layout(axis, dim, by, nan_policy)
     own = described = evidence_from(Reader(x, layout), plan)
-    cured, allowed = x, ()
+    if any(model.family.is_discrete for model in plan.models):
+        described = evidence_from(Reader(as_counts(x, layout), layout), plan)
+    described, plan = with_counts(x, layout, described, plan)
+    plan = plan._replace(steadies=bool(np.median(moved(own.summary.n, NUMPY)) <= SPLICED_FROM))
+    cured, allowed = x if described is own else described.reader.sample, cast(Diagnostics, ())
     if not own.summary.batch:
-        cured, described, allowed = _allowing_for(x, layout, own, plan)
+        cured, described, allowed = _allowing_for(cured, layout, described, plan)
     comparison = compared(cured, layout, described, plan, 0 if rng is None else rng)
     if blocks := cures(allowed).get("blocks"):  # A splice follows ties and piles by itself.
         own = evidence_from(Reader(Sample(x, blocks=blocks), layout), plan)
@@ -80,7 +88,13 @@ def report(
     noticed = comparison.diagnostics + kept.diagnostics + _remarks(described, allowed)
     noticed = distinct(noticed + both_ways(kept, spliced))
     announce(noticed)
-    parts = comparison, spliced, kept, own.summary.lib.asarray(is_spliced)
+    parts = (
+        comparison,
+        spliced,
+        kept,
+        own.summary.lib.asarray(is_spliced),
+        description_of(described.summary),
+    )
     allowed = tuple(own for own in allowed if own.cure)
     return own.summary.at_home(Report(*parts, _allowed=allowed, _noticed=noticed))
 

@@ -16,6 +16,7 @@ from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law
 from .._distribution.mixtures import Choice
 from .._distribution.wrappers import Truncated
+from .._estimation.describe import Description
 from .._estimation.splice_result import Splice
 from .report_text import report_text
 from .result import Comparison
@@ -36,6 +37,7 @@ class Report(Distribution):
     _spliced: Splice  # Without the values beyond a gap.
     _kept: Splice
     _is_spliced: Array
+    _description: Description
     _allowed: Diagnostics = field(default=(), metadata=HOST_ONLY)
 
     @property

@@ -31,13 +31,11 @@ def report_text(
     ]
     if comparison.best.converged:
         parts[-1] += "\n" + paragraph(f"Weights, among {len(comparison)} families: {weights}.")
-        parts.append(repr(comparison.best))
+    figures = []
     if not int(kept._status) and (comparison.best.converged or report._is_spliced):
-        parts = [
-            f"{_table(report, levels)}\n{paragraph(reworded(_source(report, levels)))}",
-            *parts,
-        ]
-    return "\n\n".join(part for part in parts if part)
+        figures = [f"{_table(report, levels)}\n{paragraph(reworded(_source(report, levels)))}"]
+    parts += [repr(comparison.best)] if comparison.best.converged else []
+    return "\n\n".join(part for part in (*figures, *parts) if part)
 
 
 def notes_of(report: "Report") -> list[str]:

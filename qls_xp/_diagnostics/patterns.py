@@ -32,7 +32,7 @@ def piles_in(values: NDArray, least_share: float) -> list[float]:
         around = slice(max(0, at - NEIGHBOURS), at + NEIGHBOURS + 1)
         others = np.delete(counts[around], at - around.start)
         # Rounding piles up every value, but a valley just after zero shows a mass there.
-        has_valley = distinct[at] == at == 0 and counts[0] > 1.5 * others[0] + 4 * counts[0] ** 0.5
+        has_valley = distinct[at] == at == 0 and counts[0] > others[0] + 5 * counts[0] ** 0.5
         has_valley = has_valley and others.max() > others[0] + 4 * others.max() ** 0.5
         if has_valley or (counts[at] >= PILE_RATIO * others.max() and not _is_far(distinct, at)):
             piles.append(float(distinct[at]))

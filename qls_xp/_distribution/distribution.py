@@ -77,6 +77,10 @@ class Distribution(Batch):
         """Return the density; with a point mass, that of the other values."""
         return self._evaluate(measures.density, self._in_unit(x))
 
+    def pmf(self, x: Data) -> Array:
+        """Return the probability of exactly ``x``: of a count, a point mass or a cap."""
+        return self._evaluate(measures.mass, self._in_unit(x))
+
     def ppf(self, p: Data) -> Array:
         """Return the quantile at level ``p``."""
         return self._evaluate(bind(measures.point, LOWER), p)

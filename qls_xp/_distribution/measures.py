@@ -23,6 +23,18 @@ def density(lib: ArrayLibrary, law: Law, x: Array) -> Array:
     return law.density(lib, x)
 
 
+def mass(lib: ArrayLibrary, law: Law, x: Array) -> Array:
+    """Return the step of the distribution function, from the tail in which it is precise."""
+    xp = lib.xp
+    before = x - (xp.abs(x) * 2 * float(xp.finfo(x.dtype).eps) + 1e-30)
+    below, above = tail(LOWER, lib, law, x), law.tail(lib, before, UPPER)
+    step = xp.where(
+        below < 0.5, below - law.tail(lib, before, LOWER), above - law.tail(lib, x, UPPER)
+    )
+    rounding = 1e3 * float(xp.finfo(x.dtype).eps) * xp.minimum(below, above)
+    return xp.where(step <= rounding, 0 * below, step)
+
+
 def valid_level(lib: ArrayLibrary, p: Array) -> Array:
     return lib.xp.where((p < 0) | (p > 1), math.nan, p)
 

@@ -14,12 +14,13 @@ import numpy as np
 from qls_backends import NUMPY, Array, ArrayLibrary
 
 from .._common.levels import Levels
+from .._distribution.counts import member_of
 from .._distribution.law import Law, Member
 from .._distribution.wrappers import wrapped
 from .._noise.noise import cell_effects, cell_shares, differences
 from .._summary.frame import Frame
 from ..families._family import ArrayFamily
-from ..families._transform import IDENTITY, Transform
+from ..families._transform import IDENTITY
 from .algebra import pseudo_inverse
 from .model import Model
 
@@ -101,17 +102,17 @@ def curve_on(
     return Curve(p, roots, divisors, z, density if seen is None else density / seen, u, seen)
 
 
-def member(
-    lib: ArrayLibrary, model: Model, at: Estimate, transform: Transform = IDENTITY
-) -> Member:
-    """By default it is on the model's scale."""
-    shapes = tuple(shapes_at(lib, model.family, at.coordinates))
-    return Member(at.loc, at.scale, shapes, model.family, transform)
+def member(lib: ArrayLibrary, model: Model, at: Estimate) -> Member:
+    """Return the law of the data."""
+    return member_of(
+        model.family, at.loc, at.scale, tuple(shapes_at(lib, model.family, at.coordinates))
+    )
 
 
 def seen_law(lib: ArrayLibrary, model: Model, frame: Frame, at: Estimate) -> Law:
     """Return the law that the quantiles follow, on the model's scale."""
-    return wrapped(member(lib, model, at), frame.unseen)
+    shapes = tuple(shapes_at(lib, model.family, at.coordinates))
+    return wrapped(Member(at.loc, at.scale, shapes, model.family, IDENTITY), frame.unseen)
 
 
 def whole_levels(

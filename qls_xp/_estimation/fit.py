@@ -10,12 +10,12 @@ from qls_backends import Axis, Data, Dims, Keys, Sizes, as_array, library_of, on
 from .._common.levels import LevelsLike, as_levels
 from .._diagnostics.diagnostic import announce
 from .._diagnostics.status import INFINITE, OK, concretely
-from .._observation.reader import Reader
+from .._observation.counts import reader_for
 from .._summary.frame import Frame
 from .._summary.summary import Layout, Summary, Wanted
 from ..families._lookup import FamilyLike
 from .model import make_model
-from .outcome import fit_summary, omits_outliers
+from .outcome import fit_summary, omits_outliers, steadied
 from .result import Fit
 
 
@@ -34,6 +34,7 @@ def fit(
     by: Keys = None,
     nan_policy: str = "propagate",
     outlier_policy: str = "keep",
+    prior: Mapping[str, tuple[float, float]] | None = None,
 ) -> Fit:
     """Fit a distribution by regressing the sample's quantiles on the model's.
 
@@ -61,6 +62,9 @@ def fit(
     outlier_policy : {"keep", "omit"}
         Outliers beyond the levels still shift the ranks. "omit" counts the values that the fit
         could not have produced, in one more pass, and undoes that shift.
+    prior : dict, optional
+        A mean and a deviation for each shape that it names, which steady a small sample. For
+        30 to 100 annual maxima, ``{"xi": (0.0, 0.2)}`` makes a GEV as precise as L-moments do.
 
     Returns
     -------
@@ -78,10 +82,11 @@ def fit(
     """
     model = make_model(family, levels, method, loc, scale, shapes)
     omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
-    reader = Reader(x, Layout(axis, dim, by, nan_policy), model.family.transform.absolute)
+    reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
     summary, counter = reader.summary(Wanted(model.levels, given, "fit")), reader if omit else None
     del reader  # Its source may hold a copy of the data, in groups.
-    result = fit_summary(summary, model, loc, scale, counter).fit
+    outcome = fit_summary(summary, model, loc, scale, counter)
+    result = (steadied(summary, outcome, prior) if prior else outcome).fit
     announce(result.diagnostics)
     return summary.at_home(result)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -39,6 +39,7 @@ from .model import Model
 from .outliers import Outliers, Start, set_aside, without
 from .result import Fit
 from .solve import Known, for_model, solve
+from .uncertainty import with_prior
 
 FREE = Known(0.0, 1.0)
 
@@ -91,6 +92,23 @@ def without_outliers(
     refits = set_aside(summary.lib, partial(reader.beyond, summary), starts)
     pairs = zip(starts, refits, strict=True)
     return [outcome_of(summary, start.model, start.known, *refit) for start, refit in pairs]
+
+
+def steadied(
+    summary: Summary, outcome: Outcome, prior: Mapping[str, tuple[float, float]]
+) -> Outcome:
+    """The standard errors stay those without a prior, which are a little larger."""
+    lib, model, names = summary.lib, outcome.fit._model, outcome.fit._model.family.free_shapes
+    for name, (_, deviation) in prior.items():
+        one_of("a name in prior", name, [shape.name for shape in names])
+        if not deviation > 0:
+            raise ValueError(f"prior needs a deviation above zero for {name}, got {deviation}")
+    terms = tuple(
+        (name, float(mean), float(deviation)) for name, (mean, deviation) in prior.items()
+    )
+    fitted = outcome.fit._fitted(lib)._replace(estimate=outcome.estimate)
+    estimate = lib.call(bind(with_prior, lib, model, terms), fitted)
+    return outcome_of(summary, model, outcome.known, estimate, outcome.outliers)
 
 
 def _as_seen(

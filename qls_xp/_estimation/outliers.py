@@ -85,7 +85,9 @@ def _room(lib: ArrayLibrary, n: Array, p: Array) -> tuple[Array, Array]:
     return below, above
 
 
-def _cuts(lib: ArrayLibrary, model: Model, frame: Frame, estimate: Estimate) -> tuple[Array, Array]:
+def cuts_at(
+    lib: ArrayLibrary, model: Model, frame: Frame, estimate: Estimate
+) -> tuple[Array, Array]:
     """At a bounded end the cut is one scale further out, since the bound is an estimate too."""
     xp, family = lib.xp, model.family
     shapes, tail = shapes_at(lib, family, estimate.coordinates), EXPECTED / frame.n[..., None]
@@ -107,7 +109,7 @@ def _ladders(
     """Return the low and the high cuts on the model's scale, outermost first."""
     xp, rungs = lib.xp, lib.work(RUNGS)
     y = model.family.transform.forward(lib, lib.work(y))
-    low, high = _cuts(lib, model, frame, estimate)
+    low, high = cuts_at(lib, model, frame, estimate)
     lows = y[..., :1] - lib.clip(y[..., :1] - low, 0.0) * rungs
     highs = y[..., -1:] + lib.clip(high - y[..., -1:], 0.0) * rungs
     lows, highs = (
@@ -129,7 +131,7 @@ def _refit(
 ) -> tuple[Estimate, Outliers]:
     xp, refit = lib.xp, partial(refit_without, lib, model, y, frame, known, first)
     second, _ = refit([count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts])
-    low, high = _cuts(lib, model, frame, second)
+    low, high = cuts_at(lib, model, frame, second)
     # The next rung outward. Counts grow inward, so it has the largest of those that are outside.
     outside = ladders[0] <= low, ladders[1] >= high
     found = [

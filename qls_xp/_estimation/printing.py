@@ -27,6 +27,8 @@ def span(levels: Levels) -> str:
 def described(fit: "Fit") -> str:
     errors, rows = fit.standard_error, [("", "estimate", "std. error")]
     for name, value in {"loc": fit.loc, "scale": fit.scale, **fit.shapes}.items():
+        if name in ("loc", "scale") and fit._model.family.is_discrete:
+            continue
         error = (
             show(errors[..., fit.parameters.index(name)], 3) if name in fit.parameters else "fixed"
         )
@@ -59,7 +61,7 @@ def remarks(fit: "Fit") -> list[str]:
         if high < (np.inf if family.transform is LOGARITHM else scale)
         else []
     )
-    if ends:
+    if ends and not family.is_discrete:
         lines.append(f"bounded {' and '.join(ends)}")
     if mass := fit.point_mass:
         lines.append(f"a share {float(mass[1]):.4g} is at {float(mass[0]):.6g}")

@@ -15,10 +15,10 @@ from .._common.saved import saved_as
 from .._common.text import show
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import AT_BOUNDARY, CAUSES, causes
+from .._distribution.counts import member_of
 from .._distribution.distribution import Distribution, Stage
-from .._distribution.law import Law, Member
+from .._distribution.law import Law
 from .._distribution.wrappers import WithMass, Wrapper, prepared, wrapped
-from .._export.batch import Index, size_of
 from .._summary.frame import Frame
 from . import printing, uncertainty
 from .design import Estimate, coordinates_at
@@ -214,10 +214,6 @@ class Fit(Distribution):
             columns["low_outliers"], columns["high_outliers"] = self._outliers
         return columns
 
-    def _take(self, index: Index) -> "Fit":
-        part = super()._take(index)
-        return part._replace(n=size_of(library_of(self.loc), part.n, part._shape()))
-
     def _deviations(self, confidence_level: float) -> float:
         return (self._frame or Frame(1)).noise.deviations(tail_of(confidence_level))
 
@@ -232,7 +228,7 @@ class Fit(Distribution):
             loc, scale, *shapes = (
                 moved(v, lib)[..., None] for v in (self.loc, self.scale, *self._shapes)
             )
-            return wrapped(Member(loc, scale, tuple(shapes), family, family.transform), wrappers)
+            return wrapped(member_of(family, loc, scale, tuple(shapes)), wrappers)
         normals = normals * (self._deviations(0.95) / Frame(1).noise.deviations(0.025))
         formula = bind(uncertainty.drawn_member, lib, self._model)
         return wrapped(lib.call(formula, self._fitted(lib), normals), wrappers)

@@ -151,14 +151,16 @@ def _linearise_truncated(
 
 
 def _best_start(lib: ArrayLibrary, model: Model, y: Array) -> Array:
-    """Return the point of a grid whose quantiles correlate best with each row of ``y``."""
-    grid, directions = _start_grid(model)
-    best = lib.xp.argmax(lib.dot(y[:, None, :], lib.work(directions))[..., 0], axis=-1)
+    """Return the point of a grid whose quantiles are most like each row of ``y``."""
+    grid, directions, sizes = _start_grid(model)
+    best = lib.xp.argmax(
+        lib.dot(y[:, None, :], lib.work(directions))[..., 0] - lib.work(sizes), axis=-1
+    )
     return lib.xp.take(lib.work(grid), best, axis=0)
 
 
 @functools.lru_cache(maxsize=64)
-def _start_grid(model: Model) -> tuple[NDArray, NDArray]:
+def _start_grid(model: Model) -> tuple[NDArray, NDArray, NDArray]:
     shapes = model.family.free_shapes
     count = STARTS_PER_SHAPE.get(len(shapes), 4)
     grid = np.array(
@@ -170,10 +172,15 @@ def _start_grid(model: Model) -> tuple[NDArray, NDArray]:
         )
         if model.free_loc:
             z = z - z.mean(axis=-1, keepdims=True)
-        directions = z / np.linalg.norm(z, axis=-1, keepdims=True)
-        sound = np.isfinite(directions).all(axis=-1) & (np.diff(z) >= 0).all(axis=-1)
+        directions = z / np.linalg.norm(z, axis=-1, keepdims=True) if model.free_scale else z
+        sizes = (directions**2).sum(axis=-1) / 2
+        sound = (
+            np.isfinite(directions).all(axis=-1)
+            & (np.diff(z) >= 0).all(axis=-1)
+            & np.isfinite(sizes)
+        )
     if not sound.any():
         raise ValueError(
             f"family {model.family.name} has no valid shapes in its range; fix some with shapes="
         )
-    return grid[sound], directions[sound]
+    return grid[sound], directions[sound], sizes[sound]

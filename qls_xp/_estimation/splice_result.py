@@ -26,7 +26,6 @@ from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law
 from .._distribution.measures import valid_level
 from .._distribution.wrappers import Capped, Holed, Truncated, Wrapper, prepared, wrapped
-from .._export.batch import Index, size_of
 from .._noise.noise import INDEPENDENT, Noise
 from .._summary.ladder import Ladder
 from .joining import quantile_ends, spliced
@@ -112,10 +111,6 @@ class Splice(Distribution):
             "low_suspect": self.n_suspect[0],
             "high_suspect": self.n_suspect[1],
         }
-
-    def _take(self, index: Index) -> "Splice":
-        part = super()._take(index)
-        return part._replace(n=size_of(library_of(self._anchor), part.n, part._shape()))
 
     def _parts(
         self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None

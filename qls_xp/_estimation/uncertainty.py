@@ -37,7 +37,7 @@ class Fitted(NamedTuple):
     wrappers: tuple[Wrapper, ...] = ()
 
     def law(self, lib: ArrayLibrary, model: Model) -> Law:
-        return wrapped(member(lib, model, self.estimate, model.family.transform), self.wrappers)
+        return wrapped(member(lib, model, self.estimate), self.wrappers)
 
 
 def model_quantile(lib: ArrayLibrary, model: Model, at: Estimate, level: Array) -> Array:
@@ -75,7 +75,24 @@ def drawn_member(lib: ArrayLibrary, model: Model, fit: Fitted, normals: Array) -
         drawn = drawn._replace(
             loc=at.loc + at.scale * centre + grown * shift - scale * new_centre, scale=scale
         )
-    return member(lib, model, drawn, model.family.transform)
+    return member(lib, model, drawn)
+
+
+def with_prior(
+    lib: ArrayLibrary, model: Model, prior: tuple[tuple[str, float, float], ...], fit: Fitted
+) -> Estimate:
+    """Draw each named shape towards a mean, as an observation with that deviation would."""
+    estimate, shapes = fit.estimate, {shape.name: shape for shape in model.family.free_shapes}
+    for name, mean, deviation in prior:
+        index, shape = model.parameters.index(name), shapes[name]
+        centre = shape.coordinate(lib.xp, lib.work([mean]))
+        unit = unit_covariance(lib, design_at(lib, model, fit.frame, estimate), fit.frame)[
+            ..., index
+        ]
+        variance = unit[..., index : index + 1] + (deviation / shape.slope(lib.xp, centre)) ** 2
+        gap = centre - estimate.coordinates[list(shapes).index(name)]
+        estimate = _moved(lib, model, estimate, unit * gap / variance)
+    return estimate._replace(status=fit.estimate.status)
 
 
 def free_values(lib: ArrayLibrary, model: Model, estimate: Estimate) -> Array:

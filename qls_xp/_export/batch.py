@@ -1,6 +1,5 @@
 """What every result has as a batch: indexing, a table, and frames."""
 
-import html
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -30,6 +29,7 @@ from qls_backends import (
 from .._common.text import table
 from .._diagnostics.diagnostic import Diagnostics, of_samples
 from . import codec, document
+from .notebook import as_html
 
 SHOWN_ROWS = 10
 
@@ -84,6 +84,10 @@ class Batch(Record):
     def _take(self, index: Index) -> Self:
         part = self._mapped(lambda own: taken(own, index), Batch)
         labels = self._labels and self._known_labels().take(index)
+        if getattr(part, "n", None) is not None:
+            part = part._replace(
+                n=size_of(library_of(self._anchor), vars(part)["n"], part._shape())
+            )
         return part._replace(_labels=labels, _noticed=of_samples(self._noticed, index))
 
     def _title(self) -> str:
@@ -143,15 +147,8 @@ class Batch(Record):
         return xr.Dataset(variables, labels.coordinates, {"description": self._title()})
 
     def _repr_html_(self) -> str:
-        if not self._shape():
-            return f"<pre>{html.escape(repr(self))}</pre>"
-        head, *body = self._text_rows(SHOWN_ROWS)
-        rows = [("th", head), *(("td", row) for row in body)]
-        cells = (
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) for tag, row in rows
-        )
-        caption = f"<caption>{html.escape(self._title())}</caption>"
-        return f"<table>{caption}{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+        """The tables that `repr` prints become HTML ones, and the rest paragraphs."""
+        return as_html(self.__repr__)
 
     def _as_table(self, most: int | None = SHOWN_ROWS) -> str:
         return f"{self._title()}\n{table(self._text_rows(most), len(self._row_labels()))}"

@@ -35,7 +35,7 @@ from .._estimation.model import Model, make_model
 from .._estimation.outcome import Outcome, fit_summary, omits_outliers
 from .._estimation.solve import Known, solve
 from .._estimation.uncertainty import Fitted, free_values
-from .._observation.reader import Reader
+from .._observation.counts import reader_for
 from .._summary.summary import Layout, Summary, Wanted
 from .._summary.windows import windows
 from ..families._lookup import FamilyLike
@@ -104,7 +104,7 @@ def bootstrap(
     omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
     if not model.parameters:
         raise ValueError("every parameter is fixed, so there is nothing to bootstrap; free one")
-    reader = Reader(x, Layout(axis, dim, by, nan_policy), model.family.transform.absolute)
+    reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
     summary = reader.summary(Wanted(model.levels, given, "fit", True, kind == "nonparametric"))
     batch = summary.batch
     _check_room(math.prod(batch), len(model.parameters), count)

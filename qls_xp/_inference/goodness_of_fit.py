@@ -26,7 +26,7 @@ from .._estimation.design import Estimate, curve_at, seen_law
 from .._estimation.model import Model, make_model
 from .._estimation.outcome import Outcome, fit_summary, omits_outliers
 from .._estimation.result import moved_levels
-from .._observation.reader import Reader
+from .._observation.counts import reader_for
 from .._summary.frame import Frame, rises
 from .._summary.summary import Layout, Summary, Wanted
 from ..families._lookup import FamilyLike
@@ -85,7 +85,7 @@ def goodness_of_fit(
         raise ValueError('null="chi2" holds only for test="in"; use null="simulated"')
     omit = omits_outliers(outlier_policy)
     wanted = wanted_for_test(model, tested, levels, out_levels)
-    reader = Reader(x, Layout(axis, dim, by, nan_policy), model.family.transform.absolute)
+    reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
     summary = reader.summary(wanted)
     if null == "chi2" and not summary.frame.noise.is_exact:
         raise ValueError(

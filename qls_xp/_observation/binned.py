@@ -24,6 +24,11 @@ class Bins:
 
     have_width = False
 
+    @property
+    def reach(self) -> float:
+        """How far from a bin that holds nearly all the values another one may be believed."""
+        return math.inf
+
     def around(self, lib: ArrayLibrary, values: Array) -> tuple[Array, Array]:
         return values, values
 
@@ -35,6 +40,10 @@ class Bins:
 class Steps(Bins):
     step: float
     have_width = True
+
+    @property
+    def reach(self) -> float:
+        return 30 * self.step
 
     def around(self, lib: ArrayLibrary, values: Array) -> tuple[Array, Array]:
         return values - self.step / 2, values + self.step / 2
@@ -123,7 +132,13 @@ class Binning(Observation):
         )
         skipped = xp.where(is_crowded, end - start, 0.0)
         asked = asked * (1 - skipped)
-        return self.inner.summarise(wanted, within), asked + xp.where(asked > start, skipped, 0.0)
+        second = self.inner.summarise(wanted, within)
+        # The levels now reach far out, so they must not follow outliers there.
+        is_far = is_crowded & (xp.abs(second.y - low) > self._bins.reach)
+        y = xp.where(is_far, first.y[..., middle : middle + 1], second.y)
+        return second._replace(y=xp.sort(y, axis=-1)), xp.sort(
+            xp.where(is_far, end, asked + xp.where(asked > start, skipped, 0.0)), axis=-1
+        )
 
     def around(self, values: Array) -> tuple[tuple[Array, Array], list[Array]]:
         """Return the edges of each value's bin, and the shares below them."""

@@ -162,7 +162,7 @@ class Reader:
         elif (
             sample._size is not None
         ):  # A histogram of rates, whose noise is that of so many values.
-            source = self._opened(x, weights)
+            source, self.meter = self._opened(x, weights), sample._meter
             sizes = (
                 np.broadcast_to(sample._size, source.batch).copy()
                 if source.batch

@@ -29,9 +29,11 @@ from .._common.checks import whole_number
 from .._common.saved import saved_as
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import concretely
+from .._noise.meters import NoiseMeter
 from .._summary.summary import Layout
 from ..warnings import FlagsWarning, PrecisionWarning
 from .binned import Bins, Histogram, Steps
+from .intervals import turnbull
 from .observation import Observation
 
 OPTIONS = ("counts", "weights", "censored", "truncated", "rounded", "point_mass", "blocks")
@@ -94,6 +96,7 @@ class Sample:
 
     __module__ = "qls_xp"  # For pickles.
     _edges: NDArray | None = None
+    _meter: NoiseMeter | None = None  # If a histogram's shares are estimates.
     _size: Sizes = None  # Of a histogram whose counts are shares.
 
     def __init__(
@@ -169,13 +172,29 @@ class Sample:
             total = n is None and float(lib.xp.sum(array))
             if n is None and total < FEW:
                 warn(
-                    f"the counts are not whole and add up to {total:.3g}, which intervals and tests "
+                    f"the counts are not whole and add up to {total:.3g}, which intervals and "
+                    "tests "
                     "take as the number of values; if they are rates, pass n=",
                     PrecisionWarning,
                 )
             sample = cls(edges[:-1], weights=counts)
             sample._size = np.maximum(np.round(total if n is None else n), 1).astype(np.int64)
         sample._edges = edges
+        return sample
+
+    @classmethod
+    def from_intervals(cls, low: Data, high: Data, counts: Data = None) -> "Sample":
+        """Describe values that are each known only to lie above ``low`` and at or below ``high``.
+
+        An end may be infinite, and equal ends are an exact value.
+
+        >>> sample = qls.Sample.from_intervals([0, 1, 0, 2], [1, 2, 2, np.inf], [390, 240, 630, 740])
+        >>> print(f"{qls.fit(sample, 'exponential', loc=0).scale:.1f}")
+        2.0
+        """
+        shares, meter, n = turnbull(low, high, counts)
+        sample = cls.from_histogram(shares, meter.edges, n=n)
+        sample._meter = meter
         return sample
 
     def __repr__(self) -> str:
@@ -254,6 +273,7 @@ class Sample:
 
     def _inherit(self, inner: "Sample") -> None:
         self.values, self._edges, self._size = inner.values, inner._edges, inner._size
+        self._meter = inner._meter
         for name in inner._given():
             if getattr(self, name) is not None:
                 raise ValueError(f"x already says that it is {name}; give that only once")
@@ -290,7 +310,7 @@ class Sample:
             raise ValueError(
                 "with a limit for each value, censoring from the left cannot be combined with "
                 f"{'censoring from the right' if from_right else 'truncated'}: the "
-                "product-limit estimate runs one way only"
+                "product-limit estimate runs one way only; for both, use Sample.from_intervals"
             )
 
 
@@ -339,7 +359,8 @@ def _limits(name: str, given: Data, x: Data) -> Limits | None:
         )
         if name == "censored" and _are_flags(end):
             warn(
-                "the limits in censored are all 0 or 1; if they are flags, pass event=flags in their place, "
+                "the limits in censored are all 0 or 1; if they are flags, pass event=flags in "
+                "their place, "
                 "with 1 for a value that was seen",
                 FlagsWarning,
             )
@@ -374,17 +395,19 @@ def _with_events(x: Data, event: Data, censored: Data) -> tuple[Data, Data]:
 
 def _from_scipy(data: Any) -> Sample:
     """SciPy has no public way to read these back."""
-    if len(data._interval):
-        raise ValueError(
-            "interval censoring is not supported; for intervals on one grid, use rounded= or "
-            "Sample.from_histogram"
-        )
     exact, left, right = data._uncensored, data._left, data._right
-    values = np.concatenate([exact, left, right])
-    return Sample(
-        values,
-        censored=limits_of(values, np.repeat([0, -1, 1], [exact.size, left.size, right.size])),
+    values, signs = (
+        np.concatenate([exact, left, right]),
+        np.repeat([0, -1, 1], [exact.size, left.size, right.size]),
     )
+    limits = limits_of(values, signs)
+    if not len(data._interval) and not (left.size and right.size and any(map(np.ndim, limits))):
+        return Sample(values, censored=limits)
+    low, high = (
+        np.append(np.where(signs == s, s * math.inf, values), data._interval[:, at])
+        for at, s in enumerate((-1, 1))
+    )
+    return Sample.from_intervals(low, high)
 
 
 def limits_of(values: np.ndarray, signs: np.ndarray) -> tuple[Any, Any]:

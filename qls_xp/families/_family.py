@@ -78,6 +78,10 @@ class ArrayFamily(Family):
         return (*self.linear, *(shape.name for shape in self.free_shapes))
 
     @property
+    def is_discrete(self) -> bool:
+        return False
+
+    @property
     def is_memoryless(self) -> bool:
         """Whether cutting off the low values leaves a member of the family."""
         return False
@@ -232,6 +236,10 @@ class Fixed(Derived):
     @property
     def transform(self) -> Transform:
         return self.base.transform
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.base.is_discrete
 
     def _all(self, free: tuple[Any, ...], lib: ArrayLibrary | None = None) -> list[Any]:
         rest = iter(free)

@@ -3,10 +3,12 @@
 import difflib
 from typing import Any, TypeAlias
 
+from ._counts import Geometric, NBinom, Poisson
 from ._family import ArrayFamily, Family
 from ._foreign import from_scipy, from_subclass, scipy_named
 from ._location_scale import Cauchy, Exponential, Gumbel, GumbelMin, Laplace, Levy, Logistic, Normal
 from ._shaped import GEV, GH, Gamma, GenPareto, T
+from ._standards import GLO, Pearson3, Weibull3
 from ._variants import Folded, Log
 
 FamilyLike: TypeAlias = Any  # A name, a `Family`, or a continuous SciPy distribution.
@@ -25,11 +27,17 @@ NAMED: dict[str, ArrayFamily] = {
         Folded(Normal(), "halfnormal"),
         Folded(Cauchy(), "halfcauchy"),
         *(T(), Gamma(), GEV(), GenPareto(), GH()),
+        *(Pearson3(), Log(Pearson3(), "logpearson3"), GLO(), Weibull3()),
+        *(Poisson(), NBinom(), Geometric()),
     )
 }
-AUTO = tuple(NAMED)  # What "auto" tries.
+COUNTS = ("poisson", "nbinom", "geometric")
+# The standards' families are so like the others that they would only blur a ranking.
+AUTO = tuple(
+    name for name in NAMED if name not in (*COUNTS, "pearson3", "logpearson3", "glo", "weibull3")
+)
 # Names from elsewhere that are too far from ours for a spelling check to find.
-OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "gpd": "genpareto"}
+OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "gpd": "genpareto", "geom": "geometric"}
 
 
 def as_family(family: FamilyLike) -> ArrayFamily:

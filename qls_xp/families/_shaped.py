@@ -27,7 +27,7 @@ def straightened(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     return xp.where(flat, z, xp.log1p(lib.clip(rate * z, -1.0)) / xp.where(flat, 1.0, rate))
 
 
-class _BentFamily(ArrayFamily):
+class BentFamily(ArrayFamily):
     """A base family whose tail is bent by the tail index ``xi``, positive for heavy tails."""
 
     _base: ArrayFamily
@@ -54,14 +54,14 @@ class _BentFamily(ArrayFamily):
         return lib.xp.where(density > 0, density / (1 + shapes[0] * z), 0.0)
 
 
-class GEV(_BentFamily):
+class GEV(BentFamily):
     _base = Gumbel()
 
     def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return stats.genextreme(-shapes[0], loc, scale)
 
 
-class GenPareto(_BentFamily):
+class GenPareto(BentFamily):
     _base = Exponential()
     is_memoryless = True
 

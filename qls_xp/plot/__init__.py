@@ -4,6 +4,7 @@ They draw from the quantiles that a result already holds, so the sample's size i
 """
 
 from ._data import density, overlay, pp, qq, residuals
+from ._shapes import shapes
 from ._sheet import diagnostics
 from ._tails import return_levels, tail, tail_shape
 from ._theory import efficiency, influence, null_distribution
@@ -19,6 +20,7 @@ __all__ = [
     "qq",
     "residuals",
     "return_levels",
+    "shapes",
     "tail",
     "tail_shape",
 ]

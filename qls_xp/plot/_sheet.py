@@ -7,6 +7,7 @@ from typing import Any
 from .. import Comparison, GoodnessOfFit, Report
 from .._comparison.verdict import findings
 from ._data import density, overlay, pp, qq, residuals
+from ._shapes import shapes
 from ._style import literal
 from ._tails import return_levels, tail, tail_shape
 from ._theory import influence, null_distribution
@@ -28,7 +29,7 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
     qq(result, ax=panels[1])
     tail(result, ax=panels[2])
     if isinstance(result, Report):
-        lower: tuple[Any, ...] = pp, tail_shape, return_levels
+        lower: tuple[Any, ...] = shapes, tail_shape, return_levels
     else:
         has_null = isinstance(result, GoodnessOfFit) and result.null_distribution is not None
         lower = (

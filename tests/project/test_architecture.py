@@ -26,7 +26,7 @@ LAYERS = {
     ],
     "qls_xp": [
         *("warnings", "_common", "families", "_diagnostics", "_export", "_distribution", "_noise"),
-        *("_summary", "_observation", "_estimation", "_inference", "_comparison"),
+        *("_summary", "_observation", "_estimation", "_inference", "_comparison", "_regression"),
         *("_released", "_loading"),
         "__init__",
         "plot",

@@ -50,6 +50,8 @@ QUIET = {
     + rows("{i},{w},{d}"),
     "percent": "day,depth\n" + rows("{i},{d}%"),
     "hashes as labels": "id,depth\n" + rows("#{i},{d}"),
+    "titles over some columns": "#   no    depth   std dev\n" + rows("1 {i:4} {d:8.2f} {w:9.2f}"),
+    "N as a label": "side,depth\n" + "".join(f"{'EN'[i > 20]},{d}\n" for i, d in enumerate(DEPTH)),
     "JSON Lines": FRAME.to_json(orient="records", lines=True),
     **{
         f"JSON {orient}": FRAME.to_json(orient=orient)
@@ -67,6 +69,20 @@ ALOUD = {
     "summaries": (
         "site,depth\n" + rows("s{i},{d}") + "Average,50\nStd dev,3\nCount,30\n",
         "summary rows",
+    ),
+    "a total and a footnote": (
+        "site,depth\n" + rows("s{i},{d}") + "Total,1500\nSource: us,\n",
+        "summary rows",
+    ),
+    "Range as the last label": (
+        "site,depth\n" + rows("s{i},{d}").replace("s30", "Range"),
+        "read as data",
+    ),
+    "kelvins": ("day,depth\n" + rows("{i},{d} K"), "kelvins, not thousands"),
+    "late remarks": ("day depth\n" + rows("{i} {d}").rstrip() + " Provisional\n", "remark"),
+    "footnotes": (
+        "day depth\n" + rows("{i} {d}") + "\nDivide by 100 to get the depth\nFor one : 40\n",
+        "note under",
     ),
     "commented out": (PLAIN.replace("\n9,", "\n#8,999\n9,"), "commented out"),
     "flags": ("day,depth\n" + rows("{i},{d}{flag}"), "has a flag"),
@@ -94,7 +110,13 @@ def test_the_right_values(scan, form):
 @pytest.mark.parametrize("form", ALOUD)
 def test_the_right_values_with_a_word(scan, form):
     with pytest.warns(qls.QLSWarning, match=ALOUD[form][1]):
-        assert values(scan(ALOUD[form][0])) == DEPTH
+        assert values(scan(ALOUD[form][0])) == pytest.approx(DEPTH, rel=1e-15)
+
+
+def test_a_stray_quote_and_a_spreadsheets_error(scan):
+    with pytest.warns(qls.QLSWarning, match="line 6 opens a quote"):
+        scan("site,depth\n" + rows("s{i},{d}").replace("s5,", '"s5,').replace("s9,", 's9",'))
+    assert np.isnan(values(scan(PLAIN + "31,#DIV/0!\n"))[-1])
 
 
 def test_years_as_names_and_skipping(scan):

@@ -94,7 +94,8 @@ def aligned_keys(x: Data, by: Any, axis: Any, dim: Any) -> Any:
             own = x[key] if isinstance(key, str) and key.partition(".")[0] in x.coords else key
             if package_of(own) == "xarray" and len(axes) == 1 and own.dims != (x.dims[axes[0]],):
                 raise ValueError(
-                    f"by runs along {own.dims}, but the samples along {x.dims[axes[0]]!r}; say which with dim="
+                    f"by runs along {own.dims}, but the samples along {x.dims[axes[0]]!r}; say "
+                    "which with dim="
                 )
     found = [aligned(x, key, "by") for key in columns]
     return found[0] if columns[0] is by else found
@@ -168,7 +169,8 @@ def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:
         else f"lacks {ours[np.argmin(is_found)]!r}"
     )
     raise ValueError(
-        f"{name} is matched by its index, which {why}; mend the index, or pass its to_numpy() to match by position"
+        f"{name} is matched by its index, which {why}; mend the index, or pass its to_numpy() to "
+        "match by position"
     )
 
 

@@ -107,6 +107,5 @@ def zarr_table(name: str, options: ReadOptions) -> ArrayTable:
     root = zarr.open(name, mode="r")
     if isinstance(root, zarr.Array):
         return ArrayTable.of_array(name, root, options)
-    return ArrayTable(
-        name, {key: partial(root.__getitem__, key) for key in root.array_keys()}, options
-    )
+    keys = sorted(key for key, item in root.members(max_depth=None) if isinstance(item, zarr.Array))
+    return ArrayTable(name, {key: partial(root.__getitem__, key) for key in keys}, options)

@@ -55,7 +55,12 @@ class RowsSource(Source):
             -int(rows.lengths.max(initial=1)) // (max(1, blocks) * self.counted_at_once)
         )
         ordered = np.take_along_axis(keys, order, -1).repeat(parts, axis=0)
-        counts = kernel.count(rows.split(parts), ordered, get_num_threads())
+        pieces = rows.split(parts)
+        step = max(1, SLAB // max(1, int(pieces.lengths.max(initial=1))))
+        slabs = [slice(start, start + step) for start in range(0, max(1, len(ordered)), step)]
+        counts = np.concatenate(
+            [kernel.count(pieces.take(s), ordered[s], get_num_threads()) for s in slabs]
+        )
         counts = counts.reshape(len(keys), max(1, blocks), -1, counts.shape[-1]).sum(axis=2)
         below = counts.cumsum(axis=-1)
         places = np.where(beyond, keys.shape[-1], order.argsort(axis=-1))
@@ -102,17 +107,23 @@ def _are_interleaved(rows: Rows) -> bool:
     return rows.offsets.size > 1 and abs(rows.stride) > abs(rows.offsets[1] - rows.offsets[0])
 
 
+def _slab_rows(length: int) -> int:
+    """Selecting within a row is several times slower than a sweep."""
+    return min(SLAB_ROWS, max(get_num_threads(), SLAB // 4 // max(1, int(length))))
+
+
 def _select_in_slabs(
     kernel: PortableKernel, rows: Rows, total: Any, query: Query
 ) -> tuple[NDArray, Integers]:
     """Where samples are tiny, all their ranks and keys at once would rival the data in size."""
     count = rows.lengths.size
-    if count <= SLAB_ROWS:
+    step = _slab_rows(total if type(total) is int else total.max(initial=1))
+    if count <= step:
         return _select_short(kernel, rows, total, query)
     # Filled in place, because stack_rows would hold every answer twice.
     values, nans = np.empty((count, 0)), np.empty(count, np.int64)
-    for start in range(0, count, SLAB_ROWS):
-        slab = slice(start, start + SLAB_ROWS)
+    for start in range(0, count, step):
+        slab = slice(start, start + step)
         sizes = total if type(total) is int else total[slab]
         found, nans[slab] = _select_short(kernel, rows.take(slab), sizes, query.part(slab))
         if found.shape[-1] > values.shape[-1]:  # Larger samples may ask for more ranks.

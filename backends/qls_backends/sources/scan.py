@@ -10,12 +10,12 @@ import numpy as np
 
 from ..adapters.groups import key_columns, key_names
 from ..adapters.labels import labels_of
-from ..adapters.values import package_of, without_unit
+from ..adapters.values import package_of, unwrapped, without_unit
 from ..adapters.weights import Weights, mismatched
 from ..io.arrays import ArrayTable
 from ..io.store import Store
 from ..io.table import Chunks, Table
-from ..runtime.types import Array, Axis
+from ..runtime.types import Array, Axis, Data
 from .chunked import store_source
 from .parts import LocalParts, Piece, pieces_of
 from .source import Source, sample_axes
@@ -135,26 +135,38 @@ def zipped(
         raise ValueError("name all of the other columns, or pass all of them as arrays or scans")
     argument = weights.name if weights else "by"
 
-    def chunks() -> Iterator[list[Any]]:
-        streams = [
-            filter(len, column.chunks() if isinstance(column, Scan) else [np.asanyarray(column)])
-            for column in columns
-        ]
-        held: list[Any] = [()] * len(streams)
-        while True:
-            held = [
-                part if len(part) else next(s, ()) for part, s in zip(held, streams, strict=True)
-            ]
-            size = min(map(len, held))
-            if not size:
-                break
-            yield [part[:size] for part in held]
-            held = [part[size:] for part in held]
-        if any(map(len, held)):
-            raise ValueError(f"{argument} and x differ in length: they must have the same rows")
-
+    chunks = partial(side_by_side, columns, argument)
     parts = LocalParts([partial(_pieces, weights and weights.name, chunks)], repeatable=False)
     return StreamedSource(parts, (), None, weights and weights.name, names)
+
+
+def is_streamed(column: Data) -> bool:
+    return isinstance(column, Scan) or hasattr(column, "__dask_graph__")
+
+
+def side_by_side(columns: Sequence[Data], argument: str) -> Iterator[list[Any]]:
+    """Yield the same rows of scans, Dask collections and arrays, a chunk at a time."""
+    streams = [filter(len, _chunks_of(column)) for column in columns]
+    held: list[Any] = [()] * len(streams)
+    while True:
+        held = [part if len(part) else next(s, ()) for part, s in zip(held, streams, strict=True)]
+        size = min(map(len, held))
+        if not size:
+            break
+        yield [part[:size] for part in held]
+        held = [part[size:] for part in held]
+    if any(map(len, held)):
+        raise ValueError(f"{argument} and x differ in length: they must have the same rows")
+
+
+def _chunks_of(column: Data) -> Iterator[Any]:
+    if isinstance(column, Scan):
+        return column.chunks()
+    if not is_streamed(column):
+        return iter([np.asanyarray(column)])
+    array = unwrapped(column)[0]
+    array = array if array.ndim == 1 or array.numblocks[1] == 1 else array.rechunk({1: -1})
+    return (block.compute() for block in array.to_delayed().ravel())
 
 
 def _pieces(weighted_by: str | None, part: Chunks) -> Iterator[Piece]:

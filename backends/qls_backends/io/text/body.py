@@ -93,12 +93,14 @@ def _data_rows(
                 cells = cells[:width]
             if any(map(_holds_rows, cells)):
                 warn(
-                    f"line {line} opens a quote that takes in the rows after it; if it is a stray one, remove it"
+                    f"line {line} opens a quote that takes in the rows after it; if it is a stray "
+                    "one, remove it"
                 )
             yield line, cells if len(cells) == width else _fitted(line, cells, layout, numbers)
     if remarks:
         warn(
-            f"{len(remarks):,} rows end in a remark, from line {remarks[0]}, and were read without it"
+            f"{len(remarks):,} rows end in a remark, from line {remarks[0]}, and were read without "
+            "it"
         )
     if prose:
         warn(f"line {prose[0]} starts a note under the table, which was left out")

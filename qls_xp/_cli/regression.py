@@ -1,0 +1,101 @@
+"""The command ``regress``."""
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+
+import qls_xp as qls
+from qls_backends import ReadOptions, naming, open_table
+
+from .._common.text import figure, paragraph, percent, table
+from .._comparison.report_result import REPORTED
+from .data import read_options
+from .output import records_of
+
+
+def regress(options: argparse.Namespace, levels: list[float]) -> int:
+    from formulaic import Formula
+
+    texts = [*options.formula.split("~"), options.scale or "1"]
+    response, *others = (
+        sorted({*map(str, Formula(text).required_variables)} - {"np"}) for text in texts
+    )
+    covariates = [name for own in others for name in own]
+    names = [*response, *covariates, *filter(None, [options.weights])]
+    frame = _frame(options, read_options(options, names), names)
+    model = qls.regress(
+        options.formula,
+        data=frame,
+        family=options.family,
+        scale=options.scale,
+        weights=options.weights,
+        nan_policy="omit",
+        outlier_policy=options.outliers,
+    )
+    typical = {name: _typical(values) for name, values in frame.items() if name in covariates}
+    p = np.reshape(levels or REPORTED, (-1, 1))
+    row = model.predict(
+        {name: [value] for name, value in typical.items()} or {"": [0]}, residuals="splice"
+    )
+    figures = dict(
+        zip(
+            ("level", "estimate", "low", "high"),
+            np.hstack([p, row.ppf(p), *row.ppf_interval(p)]).T,
+            strict=True,
+        )
+    )
+    pvalue = float(model.goodness_of_fit(rng=options.seed or 0).pvalue)
+    if options.json:
+        terms = records_of({"term": np.array(model._row_names()), **model._table()})
+        content = {
+            "family": model.family,
+            "n": model.n,
+            "coefficients": terms,
+            "pvalue": np.nan_to_num(pvalue),
+        }
+        print(
+            json.dumps(
+                content | {"typical_row": typical, "quantiles": records_of(figures)}, indent=2
+            )
+        )
+        return 0
+    rows = [
+        [percent(level), figure(x), f"{figure(low)} to {figure(high)}"]
+        for level, x, low, high in zip(*figures.values(), strict=True)
+    ]
+    where = ", ".join(
+        f"{name} = {figure(v) if isinstance(v, float) else v}" for name, v in typical.items()
+    )
+    follows = "do not follow" if pvalue < 0.01 else "may follow"
+    print(model, paragraph(f"For a typical row ({where}):"), sep="\n\n")
+    print(table([["point", "estimate", "95% interval"], *rows]))
+    print(
+        paragraph(
+            f"These come from the residuals' own quantiles and tails. The residuals {follows} the "
+            f"{model.family} family (p = {pvalue:.2g})."
+        )
+    )
+    return 0 if model.converged else 1
+
+
+def _frame(options: argparse.Namespace, reading: ReadOptions, names: list[str]) -> dict[str, Any]:
+    """Only the columns that the formula names are read, and none of their text is evaluated."""
+    with naming(options.file):
+        source = open_table(options.file, reading)[1]
+        places = {name: source.find(name) for name in names}
+        numbers, keys = (
+            [name for name, at in places.items() if (at in source.numeric) == own]
+            for own in (True, False)
+        )
+        columns = source.load([places[name] for name in numbers], [places[name] for name in keys])
+    return dict(zip(numbers + keys, columns, strict=True))
+
+
+def _typical(values: Any) -> Any:
+    """Return the middle number, or the commonest label."""
+    if values.dtype.kind == "f":
+        return float(np.nanquantile(values, 0.5, method="inverted_cdf"))
+    labels, counts = np.unique([value for value in values if value is not None], return_counts=True)
+    return labels[counts.argmax()].item()

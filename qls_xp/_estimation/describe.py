@@ -1,0 +1,168 @@
+"""Summaries of shape that exist for every law, and that outliers cannot move."""
+
+import math
+
+import numpy as np
+
+from qls_backends import (
+    Array,
+    ArrayLibrary,
+    Axis,
+    Data,
+    Dims,
+    Keys,
+    Sizes,
+    as_array,
+    bind,
+    on_its_device,
+)
+
+from .._common.levels import DEFAULT_LEVELS, levels, union
+from .._common.saved import saved_as
+from .._common.text import show, table
+from .._diagnostics.diagnostic import announce
+from .._diagnostics.status import INFINITE, OK, causes, flag
+from .._distribution.distribution import Distribution
+from .._export.batch import Batch, size_of
+from .._observation.reader import Reader
+from .._summary.frame import Frame, rises
+from .._summary.summary import Layout, Summary, Wanted
+from .design import PLAIN, Design, curve_at, regression, standard, unit_covariance
+from .model import make_model
+
+NAMES = ("location", "scale", "skewness", "kurtosis")
+BETWEEN = levels(0.03125, 0.96875, 26)  # The quantiles' slopes are taken from these.
+DESCRIBED = union(DEFAULT_LEVELS, BETWEEN)
+NORMAL = make_model("normal", None)
+
+
+@saved_as("description")
+class Description(Batch):
+    """The result of `describe`. ``standard_error`` and ``cov`` have the four summaries last."""
+
+    location: Array
+    scale: Array
+    skewness: Array
+    kurtosis: Array
+    standard_error: Array
+    cov: Array
+    n: Sizes
+
+    def __repr__(self) -> str:
+        if self._shape():
+            return self._as_table()
+        rows = [
+            (name, show(getattr(self, name)), show(self.standard_error[at], 3))
+            for at, name in enumerate(NAMES)
+        ]
+        return f"{self._title()}\n{table([('', 'estimate', 'std. error'), *rows])}"
+
+    @property
+    def _anchor(self) -> Array:
+        return self.location
+
+    def _title(self) -> str:
+        return "summaries of the quantiles from 5% to 95%"
+
+    def _columns(self) -> dict[str, Array]:
+        errors = {f"{name}_se": self.standard_error[..., at] for at, name in enumerate(NAMES)}
+        return (
+            ({} if self.n is None else {"n": self.n})
+            | {name: getattr(self, name) for name in NAMES}
+            | errors
+        )
+
+
+@on_its_device
+def describe(
+    x: Data, *, axis: Axis = 0, dim: Dims = None, by: Keys = None, nan_policy: str = "propagate"
+) -> Description:
+    """Return a robust location, scale, skewness and kurtosis, with standard errors.
+
+    The 25 default quantiles are regressed on ``1, z, z^2 - 1, z^3 - 3 z``, with z the normal
+    quantiles. Of the coefficients c, the summaries are ``c0, c1, 6 c2 / c1, 24 c3 / c1``. Near
+    the normal law they are the usual ones (Cornish and Fisher), with a kurtosis of zero there.
+
+    ``x`` is what `fit` takes; or a distribution, ours or SciPy's, whose errors are then zero.
+
+    >>> from scipy import stats
+    >>> print(f"{qls.describe(stats.gamma(4)).skewness:.2f} {qls.describe(stats.cauchy()).kurtosis:.1f}")
+    1.01 6.5
+    """
+    if hasattr(x, "ppf"):
+        shape = x._shape() if isinstance(x, Distribution) else np.shape(x.ppf(0.5))
+        lib, y = as_array(x.ppf(np.reshape(DEFAULT_LEVELS, (-1, *[1] * len(shape)))))
+        labels = x._core._labels if isinstance(x, Distribution) else None
+        return Description(*of_quantiles(lib, lib.xp.moveaxis(y, 0, -1)), None, _labels=labels)
+    summary = Reader(x, Layout(axis, dim, by, nan_policy)).summary(Wanted(DESCRIBED))
+    result = description_of(summary)
+    announce(result.diagnostics)
+    return summary.at_home(result)
+
+
+def description_of(summary: Summary) -> Description:
+    lib, (y, frame), (between, around) = (
+        summary.lib,
+        summary.at(DEFAULT_LEVELS),
+        summary.at(BETWEEN),
+    )
+    frames = (
+        own.with_levels(lib, at).on(lib) for own, at in ((frame, DEFAULT_LEVELS), (around, BETWEEN))
+    )
+    *figures, status = lib.call(bind(_of_sample, lib), y, between, *frames, summary.status)
+    noticed = causes(lib, status) + summary.diagnostics
+    n = size_of(lib, summary.n, summary.batch)
+    return Description(*figures, n, _labels=summary.labels, _noticed=noticed)
+
+
+def of_quantiles(lib: ArrayLibrary, y: Array) -> list[Array]:
+    """For exact quantiles at the default levels."""
+    values = _summaries(lib, _design(lib, PLAIN), lib.work(y))[0]
+    zeros = lib.xp.zeros_like(values)
+    parts = (*lib.xp.unstack(values, axis=-1), zeros, zeros[..., None] * zeros[..., None, :])
+    return [lib.output(part, y.dtype) for part in parts]
+
+
+def _design(lib: ArrayLibrary, frame: Frame) -> Design:
+    curve = curve_at(lib, NORMAL, DEFAULT_LEVELS, frame._replace(unseen=()), standard())
+    z = curve.z
+    return regression(lib, "gqls", curve, [lib.xp.ones_like(z), z, z**2 - 1, z**3 - 3 * z])
+
+
+def _summaries(lib: ArrayLibrary, design: Design, y: Array) -> tuple[Array, list[Array]]:
+    """Also return their gradients in the quantiles, in units of the scale."""
+    middle, rows = y[..., 12:13], design.weights
+    c = [lib.dot(row, y - middle) for row in rows]
+    skewness, kurtosis = 6 * c[2] / c[1], 24 * c[3] / c[1]
+    gradients = [*rows[:2], 6 * rows[2] - skewness * rows[1], 24 * rows[3] - kurtosis * rows[1]]
+    return lib.xp.concat([middle + c[0], c[1], skewness, kurtosis], axis=-1), gradients
+
+
+def _of_sample(
+    lib: ArrayLibrary, y: Array, between: Array, frame: Frame, around: Frame, status: Array
+) -> list[Array]:
+    xp, design, dtype, y, between = (
+        lib.xp,
+        _design(lib, frame),
+        y.dtype,
+        lib.work(y),
+        lib.work(between),
+    )
+    status = flag(lib, status, ~xp.isfinite(between[..., -1] - between[..., 0]), INFINITE)
+    status = flag(lib, status, xp.count_nonzero(rises(xp, y), axis=-1) < 4, frame.marks.too_few)
+    values, gradients = _summaries(lib, design, y)
+    scale, z = values[..., 1:2], lib.special("ndtri", around.p)
+    run = z[..., 1:] - z[..., :-1]  # Where bins leave none, the fitted cubic has a slope.
+    cubic = (
+        1 + values[..., 2:3] * design.curve.z / 3 + values[..., 3:] * (design.curve.z**2 - 1) / 8
+    )
+    slopes = xp.where(
+        run > 0, (between[..., 1:] - between[..., :-1]) / scale / xp.where(run > 0, run, 1.0), cubic
+    )
+    unit = unit_covariance(lib, design._replace(weights=[row * slopes for row in gradients]), frame)
+    factors = xp.concat([scale, scale, xp.ones_like(scale), xp.ones_like(scale)], axis=-1)
+    errors = factors * xp.sqrt(xp.stack([unit[..., at, at] for at in range(4)], axis=-1))
+    blank = xp.where(status == OK, xp.zeros_like(scale[..., 0]), math.nan)[..., None]
+    cov = unit * factors[..., None] * factors[..., None, :] + blank[..., None]
+    parts = (*xp.unstack(values + blank, axis=-1), errors + blank, cov)
+    return [*(lib.output(part, dtype) for part in parts), status]

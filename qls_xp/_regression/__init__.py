@@ -1,0 +1,1 @@
+"""A location and a scale that depend on covariates."""

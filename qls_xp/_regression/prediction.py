@@ -1,0 +1,104 @@
+"""A distribution for each row."""
+
+from dataclasses import field
+
+from qls_backends import STATIC, Array, ArrayLibrary, moved
+
+from .._common.saved import saved_as
+from .._common.text import show
+from .._distribution.distribution import Distribution, Stage
+from .._distribution.law import Law, Member
+from .._estimation.design import shapes_at
+from .._estimation.model import Model
+from .._estimation.splice_result import Splice
+from .._export.batch import Index
+
+
+class Rescaled(Member):
+    """The residuals' own law, moved and stretched on the model's scale."""
+
+    residual: Law = field(kw_only=True)
+
+    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        return self.residual.tail(
+            lib, self.transform.inverse(lib, self._standardised(lib, x)), side
+        )
+
+    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        own = self.transform.forward(lib, self.residual.point(lib, q, side))
+        return self.transform.inverse(lib, self.loc + self.scale * own)
+
+    def density(self, lib: ArrayLibrary, x: Array) -> Array:
+        r = self.transform.inverse(lib, self._standardised(lib, x))
+        on_model = self.residual.density(lib, r) / self.transform.density(
+            lib, r, lib.xp.ones_like(r)
+        )
+        return self.transform.density(
+            lib, x, lib.xp.where(lib.xp.isinf(on_model), 0.0, on_model) / self.scale
+        )
+
+    def less_deep(self) -> None:
+        return None
+
+
+@saved_as("prediction")
+class Prediction(Distribution):
+    """The result of `Regression.predict`: a batch of distributions, with a `loc` and `scale` each."""
+
+    loc: Array
+    scale: Array
+    _coordinates: Array
+    _root: Array  # Of the covariance of (loc, log scale, coordinates).
+    _model: Model = field(metadata=STATIC)
+    _residuals: Splice | None = None  # In place of the family; they are in units of ``_unit``.
+    _unit: Array = None
+
+    def __repr__(self) -> str:
+        return (
+            self._as_table()
+            if self._shape()
+            else f"{self._title()}: loc {show(self.loc)}, scale {show(self.scale)}"
+        )
+
+    @property
+    def _anchor(self) -> Array:
+        return self.loc
+
+    def _title(self) -> str:
+        return f"{self._model.family.name} prediction" + (
+            ", with the residuals' own tails" if self._residuals else ""
+        )
+
+    def _columns(self) -> dict[str, Array]:
+        return {"loc": self.loc, "scale": self.scale, "median": self.ppf(0.5)}
+
+    def _take(self, index: Index) -> "Prediction":
+        return Distribution._take(self._replace(_residuals=None), index)._replace(
+            _residuals=self._residuals
+        )
+
+    def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        xp, family = lib.xp, self._model.family
+        loc, scale, coordinates = (
+            moved(self.loc, lib)[..., None],
+            moved(self.scale, lib)[..., None],
+            moved(self._coordinates, lib),
+        )
+        if normals is not None:  # A splice takes the first columns, and leaves the last few.
+            root = moved(self._root, lib)
+            own = normals[:, -4:-2] if self._residuals else normals[:, : root.shape[-1]]
+            moves = lib.product(own, xp.matrix_transpose(root))
+            loc, scale = loc[..., None] + moves[..., :1], scale[..., None] * xp.exp(moves[..., 1:2])
+            coordinates = coordinates[..., None, :] + (0.0 if self._residuals else moves[..., 2:])
+        inside = [
+            lib.clip(coordinates[..., at : at + 1], *s.bounds)
+            for at, s in enumerate(family.free_shapes)
+        ]
+        if self._residuals is None:
+            return Member(
+                loc, scale, tuple(shapes_at(lib, family, inside)), family, family.transform
+            )
+        residual = self._residuals._law(lib, stage, normals)
+        return Rescaled(
+            loc, scale / moved(self._unit, lib), (), family, family.transform, residual=residual
+        )

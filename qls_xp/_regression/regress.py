@@ -1,0 +1,284 @@
+"""A robust distribution for each row."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qls_backends import Array, Data, aligned, bind, map_arrays, moved, on_its_device
+
+from .._common.checks import one_of
+from .._common.levels import DEFAULT_OUT_LEVELS, LevelsLike, union
+from .._diagnostics.diagnostic import Diagnostics, announce, found
+from .._diagnostics.status import DIVERGED, HAS_NAN, OK, causes, concretely
+from .._estimation.gaps import find_gaps
+from .._estimation.model import Model, make_model
+from .._estimation.outcome import omits_outliers
+from .._estimation.splice import splice_of
+from .._estimation.splice_result import Splice
+from .._observation.reader import Reader
+from .._observation.sample import Sample
+from .._observation.scan import scan
+from .._summary.frame import Frame
+from .._summary.ladder import LADDER, RUNGS, ladder_of
+from .._summary.summary import Layout, Wanted
+from ..families._lookup import FamilyLike
+from ..warnings import LeverageWarning, NotPositiveWarning
+from . import scoring
+from .formula import Terms, as_frame, response_and_terms
+from .result import Regression
+from .rows import Chunk, Rows
+from .scoring import Parameters, Survey
+
+ROWS_PER_PARAMETER = 3
+LEVERAGE = 0.3
+
+
+@on_its_device
+def regress(
+    y: Data,
+    X: Data = None,
+    family: FamilyLike = "normal",
+    *,
+    scale: Data = None,
+    data: Data = None,
+    weights: Data = None,
+    censored: Data = None,
+    levels: LevelsLike = None,
+    shapes: Mapping[str, float] | None = None,
+    nan_policy: str = "propagate",
+    outlier_policy: str = "keep",
+) -> Regression:
+    """Fit ``y = x' b + exp(z' g) e``, with e from a standard family; for a log family, log y.
+
+    Each row counts only by the cell between two levels in which its residual falls, so no
+    value of y can carry the fit away. A round is one pass, and most fits take 3 to 8.
+
+    Parameters
+    ----------
+    y : array, `Sample`, Dask collection, scan, or a formula such as ``"paid ~ age + region"``
+    X : array, frame, Dask collection, scan or list of scans
+        A row for each value. A constant is added.
+    scale : the same, or the right side of a formula, optional
+        The covariates of the log of the scale. A constant is added.
+    data : pandas or Polars frame, for a formula
+    weights, censored
+        As in `Sample`, with fixed limits.
+
+    The other parameters are those of `fit`. Any shape is common to all the rows.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> age = rng.uniform(20, 70, 20_000)
+    >>> paid = rng.lognormal(6 + 0.02 * age, 0.5)
+    >>> model = qls.regress(paid, age, "lognormal")
+    >>> print(model.coef.round(2), model.predict([50]).ppf(0.99).round(-2))
+    [6.   0.02] [3500.]
+    """
+    one_of("nan_policy", nan_policy, ("propagate", "omit", "raise"))
+    model, omit, terms = (
+        make_model(family, levels, shapes=shapes),
+        omits_outliers(outlier_policy),
+        None,
+    )
+    if not (model.free_loc and model.free_scale):
+        raise ValueError(
+            f"regress needs a family with a location and a scale, and {model.family.name} lacks one"
+        )
+    if isinstance(y, str):
+        if X is not None:
+            raise TypeError("with a formula, pass the frame as data= and the family as family=")
+        y, right = response_and_terms(y, data)
+        weights = (
+            as_frame(data)[weights].to_numpy()
+            if isinstance(weights, str)
+            else aligned(data, weights, "weights")
+        )
+        (X, x_names, x_terms), z_names, z_terms = Terms(right, {}, {}).matrix(data), (), None
+        if scale is not None:
+            scale, z_names, z_terms = Terms(scale.lstrip("~ "), {}, {}).matrix(data)
+        terms, given = (x_terms, z_terms), [x_names, z_names]
+    else:
+        given = [getattr(own, "columns", None) for own in (X, scale)]
+    rows = Rows(
+        Sample(y, weights=weights, censored=censored), X, scale, model.family.transform, nan_policy
+    )
+    with rows.lib.scope(), np.errstate(all="ignore"):
+        survey = scoring.surveyed(rows)
+        names = [
+            tuple(map(str, own))
+            if own is not None
+            else tuple(f"{letter}{at}" for at in range(1, centre.shape[0]))
+            for own, letter, centre in zip(given, "xz", survey.centres, strict=True)
+        ]
+        if not rows.is_traced:
+            _check(survey, names, len(model.family.free_shapes))
+        result = _fitted(rows, model, survey, omit, (names[0], names[1]))._replace(_terms=terms)
+    announce(result.diagnostics)
+    return result
+
+
+def _check(survey: Survey, names: list[tuple[str, ...]], shapes: int) -> None:
+    needed = ROWS_PER_PARAMETER * (2 + shapes + sum(map(len, names)))
+    if survey.n < needed:
+        raise ValueError(
+            f"this model needs at least {needed} rows, and has {survey.n:.0f}; drop some terms"
+        )
+    for own, spread, centre, matrix in zip(
+        names, survey.spreads, survey.centres, survey.correlations, strict=True
+    ):
+        for at, name in enumerate(own, 1):
+            if not spread[at] > 1e-12 * abs(centre[at]):
+                raise ValueError(
+                    f"column {name!r} is constant, and a constant is added anyway; drop it"
+                )
+            shares = np.linalg.solve(matrix[:at, :at], matrix[:at, at])
+            if 1 - shares @ matrix[:at, at] < 1e-11:
+                others = ", ".join(
+                    repr(own[index]) for index in np.flatnonzero(np.abs(shares[1:]) > 1e-6)
+                )
+                raise ValueError(f"column {name!r} is collinear with {others}; drop one of them")
+
+
+def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) -> Regression:
+    lib, small, are_counts = rows.lib, scoring.small_library(rows), rows.sample.counts is not None
+    xp, n = small.xp, survey.n * (survey.weight if are_counts else 1.0)
+    rows.changed_by(partial(scoring.standardised, lib, survey, are_counts))
+    at = small.call(
+        bind(scoring.start, small, model),
+        scoring.standardised(small, survey, are_counts, survey.glimpse),
+    )
+    at, step = scoring.iterated(rows, model, at, n, omit)
+    inverse = xp.linalg.inv(survey.correlations[0]) / survey.n
+    table = small.call(bind(scoring.table_at, small, model, omit), at, n)
+    slope, variance, outliers = scoring.summed(
+        rows, bind(scoring.sandwich, are_counts), at, table, inverse
+    )
+    status = xp.where(
+        xp.isnan(survey.weight), HAS_NAN, xp.where(step < 10 * scoring.TOLERANCE, OK, DIVERGED)
+    )
+    blank = xp.where(status == OK, xp.zeros_like(n), math.nan)
+    bread = xp.linalg.inv(xp.where(status == OK, slope, small.work(np.eye(slope.shape[0]))))
+    spreads = xp.concat([*survey.spreads, xp.ones_like(at.coordinates)])
+    cov = (
+        bread
+        @ variance
+        @ xp.matrix_transpose(bread)
+        * n
+        / (n - slope.shape[0])
+        / spreads
+        / spreads[:, None]
+    )
+    coefficients = []
+    for own, centre, spread in zip(at[:2], survey.centres, survey.spreads, strict=True):
+        own = own / spread
+        coefficients.append(own - small.work(np.eye(1, own.shape[0])[0]) * (own @ centre) + blank)
+    noticed = causes(small, status) + _remarks(rows, model, inverse, survey)
+    splice, tested = _of_residuals(
+        rows, model, map_arrays(lambda a: moved(a + blank, lib), at), omit
+    )
+    coef, scale_coef = (lib.output(moved(own, lib), rows.dtype) for own in coefficients)
+    low, high = (
+        lib.output(moved(xp.round(xp.where(status == OK, own, 0.0)), lib), lib.index_dtype)
+        for own in xp.unstack(outliers)
+    )
+    parts = map_arrays(
+        lambda a: moved(a, lib), (at.coordinates + blank, cov + blank, tuple(survey.centres))
+    )
+    size = n if rows.is_traced else round(float(np.nan_to_num(n)))
+    converged = lib.output(moved(status, lib) == OK, lib.xp.bool)
+    return Regression(
+        coef,
+        scale_coef,
+        size,
+        (low, high),
+        converged,
+        splice,
+        *parts,
+        tested,
+        model,
+        names,
+        _noticed=noticed,
+    )
+
+
+def _remarks(rows: Rows, model: Model, inverse: Array, survey: Survey) -> Diagnostics:
+    if rows.is_traced:
+        return ()
+    lib, xp, start, impossible = rows.lib, rows.lib.xp, 0, 0
+    limit, far = max(LEVERAGE, 8 * inverse.shape[0] / survey.n), list[int]()
+    for chunk in rows:
+        leverage = scoring.leverages(lib, chunk, moved(inverse, lib))
+        far += (
+            start + lib.to_host(xp.nonzero((leverage > limit) & (chunk.weights > 0))[0])
+        ).tolist()
+        impossible += int(xp.count_nonzero((chunk.y == -math.inf) & (chunk.weights > 0)))
+        start += chunk.y.shape[0]
+    return found(
+        LeverageWarning,
+        bool(far),
+        f"row {', '.join(map(str, far[:8]))} of X, counted from 0, is so unlike the others that it "
+        "alone can move a "
+        "coefficient; check it, and drop it or merge a rare level",
+    ) + found(
+        NotPositiveWarning,
+        model.family.transform.floor == 0 and impossible > 0,
+        f"{impossible:,} values are not positive, as {model.family.name} needs, and count as very "
+        "low ones; drop them or take another family",
+    )
+
+
+def _of_residuals(
+    rows: Rows, model: Model, at: Parameters, omit: bool
+) -> tuple[Splice | None, tuple[Array, Frame] | None]:
+    """They are brought to the scale of an average row, and to the data's own scale."""
+    lib, xp, sample = rows.lib, rows.lib.xp, rows.sample
+    sides = [
+        kind for kind, end in zip((2, 1), sample.censored or (), strict=False) if math.isfinite(end)
+    ]
+    if len(sides) > 1 or (sides and rows.is_streamed):
+        return None, None
+
+    def values(chunk: Chunk) -> Array:
+        e = scoring.residuals_of(lib, chunk, at)[0]
+        return xp.where(
+            chunk.weights == 0,
+            math.nan,
+            model.family.transform.inverse(lib, e * xp.exp(at.log_scale[0])),
+        )
+
+    def column(of: Any) -> Data:
+        def chunks() -> Iterator[Array]:
+            return map(of, rows)
+
+        return scan(chunks) if rows.is_streamed else xp.concat(list(chunks()))
+
+    options: dict[str, Any] = {
+        name: column(lambda chunk: xp.where(xp.isnan(chunk.weights), 1.0, chunk.weights))
+        for name in ("weights", "counts")
+        if getattr(sample, name) is not None
+    }
+    residuals = column(values)
+    if sides and not concretely(lib, xp.isnan(at.location)):
+        limits = xp.where(
+            column(lambda chunk: chunk.kinds) > 0, residuals, (3 - 2 * sides[0]) * math.inf
+        )
+        options["censored"] = (None, limits) if sides == [1] else (limits, None)
+    layout, tested = (
+        Layout(nan_policy="propagate" if rows.is_traced else "omit"),
+        union(model.levels, DEFAULT_OUT_LEVELS),
+    )
+    reader = Reader(Sample(residuals, **options), layout)
+    wanted = Wanted(union(tested, LADDER))
+    summary = reader.summary(wanted)
+    gaps = find_gaps(reader, summary, ladder := ladder_of(summary))
+    if omit and (rows.is_traced or summary.lib.xp.any(gaps.count > 0)):
+        summary = reader.within(-gaps.cut[0, :], gaps.cut[1, :]).summary(wanted)
+        ladder, gaps = (
+            ladder_of(summary),
+            gaps._replace(rung=summary.lib.xp.full_like(gaps.rung, RUNGS - 1)),
+        )
+    return summary.at_home((splice_of(summary, ladder, gaps), summary.at(tested)))

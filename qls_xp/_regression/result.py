@@ -1,0 +1,254 @@
+"""The result of `regress`."""
+
+from dataclasses import field
+from typing import Any
+
+import numpy as np
+
+from qls_backends import (
+    NUMPY,
+    STATIC,
+    Array,
+    Data,
+    Labels,
+    Seed,
+    Sizes,
+    aligned,
+    as_array,
+    library_of,
+    moved,
+    plain,
+)
+
+from .._common.checks import one_of
+from .._common.interval import ConfidenceInterval, tail_of
+from .._common.levels import DEFAULT_OUT_LEVELS, union
+from .._common.saved import saved_as
+from .._common.text import show, table
+from .._estimation.algebra import square_root
+from .._estimation.design import shapes_at
+from .._estimation.model import Model
+from .._estimation.outcome import fit_summary
+from .._estimation.splice_result import Splice
+from .._export.batch import Batch
+from .._inference.goodness_of_fit import judge, nulls_for
+from .._inference.goodness_result import GoodnessOfFit
+from .._inference.replicates import resample_count
+from .._summary.frame import Frame
+from .._summary.summary import Summary
+from .formula import Terms
+from .prediction import Prediction
+
+
+@saved_as("regression")
+class Regression(Batch):
+    """``y = x' coef + exp(z' scale_coef) e``, for a log family with log y. Each constant is first.
+
+    ``cov``, `standard_error` and `confidence_interval` have ``coef`` and then ``scale_coef``.
+    ``residuals`` is a `Splice` of the residuals, at the scale of an average row.
+    """
+
+    coef: Array
+    scale_coef: Array
+    n: Sizes
+    n_outliers: tuple[Array, Array]
+    converged: Array
+    residuals: Splice | None
+    _coordinates: Array
+    _centred_cov: Array  # With each constant taken at the covariates' means, and with the shapes.
+    _centres: tuple[Array, Array]
+    _tested: tuple[Array, Frame] | None  # The residuals' quantiles.
+    _model: Model = field(metadata=STATIC)
+    _names: tuple[tuple[str, ...], tuple[str, ...]] = field(metadata=STATIC)
+    _terms: tuple[Terms, Terms | None] | None = field(default=None, metadata=STATIC)
+    _is_loaded: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def family(self) -> str:
+        return self._model.family.name
+
+    @property
+    def shapes(self) -> dict[str, Array]:
+        """The shape parameters, which all rows have in common."""
+        lib = library_of(self.coef)
+        free = iter(shapes_at(lib, self._model.family, lib.xp.unstack(self._coordinates)))
+        return {name: next(free) if fixed is None else fixed for name, fixed in self._model.shapes}
+
+    @property
+    def cov(self) -> Array:
+        """A sandwich, which holds even if the family is wrong."""
+        lib, size = library_of(self.coef), self.coef.shape[0]
+        total = size + self.scale_coef.shape[0]
+        with lib.scope():
+            x, z = (moved(centre, lib) for centre in self._centres)
+            shifts = lib.xp.concat([x, 0 * z]), lib.xp.concat([0 * x, z])
+            back = lib.work(np.eye(total))
+            for row, shift in zip((0, size), shifts, strict=True):
+                back = back - lib.work(np.eye(total)[:, row : row + 1]) * shift
+            cov = lib.product(
+                lib.product(back, self._centred_cov[:total, :total]), lib.xp.matrix_transpose(back)
+            )
+            return lib.output(cov, self.coef.dtype)
+
+    @property
+    def standard_error(self) -> Array:
+        lib, cov = library_of(self.coef), self.cov
+        with lib.scope():
+            return lib.xp.sqrt(
+                lib.xp.sum(
+                    lib.xp.where(lib.asarray(np.eye(cov.shape[0], dtype=bool)), cov, 0.0), axis=0
+                )
+            )
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return intervals for ``coef`` and then ``scale_coef``."""
+        lib, errors = library_of(self.coef), self.standard_error
+        freedom = (
+            1e9 if library_of(self.n).is_traced(self.n) else max(1, int(self.n) - errors.shape[0])
+        )
+        with lib.scope():
+            centre = lib.xp.concat([self.coef, self.scale_coef])
+            margin = -float(NUMPY.special("stdtrit", freedom, tail_of(confidence_level))) * errors
+            return ConfidenceInterval(centre - margin, centre + margin)
+
+    def predict(self, X: Data, scale: Data = None, *, residuals: str = "family") -> Prediction:
+        """Return a distribution for each row of new covariates, or for a formula of a frame.
+
+        With ``residuals="splice"``, the residuals' own quantiles and tails replace the family's.
+        That is the better choice for a far quantile of real data.
+        """
+        one_of("residuals", residuals, ("family", "splice"))
+        if residuals == "splice" and self.residuals is None:
+            raise ValueError(
+                "the residuals have no splice if both sides are censored, or censored rows are "
+                "streamed"
+            )
+        index = X.index.to_numpy() if hasattr(X, "iloc") else None
+        if self._terms and (hasattr(X, "columns") or isinstance(X, dict)):
+            X, scale = (own and own.matrix(X, not self._is_loaded)[0] for own in self._terms)
+        lib = next(
+            (own for own in (library_of(self.coef), as_array(X)[0]) if own is not NUMPY), NUMPY
+        )
+        with lib.scope():
+            xp, x = lib.xp, self._design(lib, X, 0, None)
+            z = self._design(lib, aligned(X, scale, "scale"), 1, x.shape[0])
+            loc, log_scale = (
+                lib.dot(a, moved(b, lib))[:, 0] for a, b in ((x, self.coef), (z, self.scale_coef))
+            )
+            root = self._root(lib, x, z, residuals == "splice")
+            coordinates = xp.broadcast_to(
+                moved(self._coordinates, lib), (x.shape[0], self._coordinates.shape[0])
+            )
+            figures = (
+                lib.output(part, lib.dtype_like(self.coef)) for part in (loc, xp.exp(log_scale))
+            )
+            unit = xp.exp(
+                lib.dot(moved(self._centres[1], lib), moved(self.scale_coef, lib))[0]
+                + moved(self.scale_coef, lib)[0]
+            )
+        labels = None if index is None else Labels(("row",), {"row": (("row",), index)})
+        splice = self.residuals if residuals == "splice" else None
+        return Prediction(*figures, coordinates, root, self._model, splice, unit, _labels=labels)
+
+    def goodness_of_fit(self, n_resamples: int = 999, rng: Seed = None) -> GoodnessOfFit:
+        """Test the residuals against the family, out of sample. Every plot takes the result."""
+        if self._tested is None or self.residuals is None:
+            raise ValueError(
+                "the residuals cannot be tested if both sides are censored, or censored rows are "
+                "streamed"
+            )
+        (y, frame), lib = self._tested, library_of(self.coef)
+        with lib.scope():
+            levels = union(self._model.levels, DEFAULT_OUT_LEVELS)
+            summary = Summary(lib, lib, levels, y, self.n, self.residuals._status, frame)
+            outcome = fit_summary(summary, self._model)
+            lib, (null,) = nulls_for(
+                summary, [outcome], (DEFAULT_OUT_LEVELS,), resample_count(n_resamples), rng
+            )
+            return judge(lib, summary, outcome, "out", DEFAULT_OUT_LEVELS, null)
+
+    def to_pandas(self) -> Any:
+        """Return a row for each coefficient."""
+        import pandas as pd
+
+        return pd.DataFrame(self._table(), pd.Index(self._row_names(), name="term"))
+
+    def __repr__(self) -> str:
+        if not hasattr(self.coef, "dtype") or library_of(self.coef).is_traced(self.coef):
+            return f"{self.family} regression"
+        lines = [self._title(), table(self._text_rows(None))]
+        lines += [", ".join(f"{name} = {show(v, 4)}" for name, v in self.shapes.items())] * bool(
+            self.shapes
+        )
+        if any(map(int, self.n_outliers)):
+            lines.append(
+                "{:,} low and {:,} high outliers set aside".format(*map(int, self.n_outliers))
+            )
+        return "\n".join(lines)
+
+    @property
+    def _anchor(self) -> Array:
+        return self.coef[0]
+
+    def _check(self) -> None:
+        vars(self)["_is_loaded"] = True
+        super()._check()
+
+    def _title(self) -> str:
+        of_log = ", of log y" if self._model.family.transform.floor == 0 else ""
+        return f"{plain(self.family)} regression{of_log}, n = {show(self.n)}"
+
+    def _row_names(self) -> list[str]:
+        location, scale = (("constant", *names) for names in self._names)
+        return [*location, *(f"log scale: {name}" for name in scale)]
+
+    def _table(self) -> dict[str, Array]:
+        estimates = np.concatenate([moved(part, NUMPY) for part in (self.coef, self.scale_coef)])
+        others = (moved(part, NUMPY) for part in (self.standard_error, *self.confidence_interval()))
+        return dict(
+            zip(("estimate", "std. error", "low", "high"), (estimates, *others), strict=True)
+        )
+
+    def _text_rows(self, most: int | None) -> list[list[str]]:
+        columns = self._table()
+        rows = zip(self._row_names(), *columns.values(), strict=True)
+        return [
+            ["", *columns],
+            *([plain(name), *(f"{v:.5g}" for v in values)] for name, *values in rows),
+        ]
+
+    def _design(self, lib: Any, given: Data, block: int, rows: int | None) -> Array:
+        names, argument = self._names[block], ("X", "scale")[block]
+        if hasattr(given, "columns") and set(names) <= set(map(str, given.columns)):
+            given = given[
+                [next(own for own in given.columns if str(own) == name) for name in names]
+            ]
+        elif hasattr(given, "columns") and names[:1] != ("xz"[block] + "1",):
+            raise ValueError(f"{argument} needs the columns {', '.join(names)}")
+        own = (
+            lib.work(np.empty((rows or 1, 0))) if given is None else moved(as_array(given)[1], lib)
+        )
+        own = own if own.ndim > 1 else lib.xp.reshape(own, (-1, 1) if len(names) == 1 else (1, -1))
+        if own.ndim != 2 or own.shape[1] != len(names) or own.shape[0] != (rows or own.shape[0]):
+            raise ValueError(
+                f"{argument} must have the {len(names)} columns of training, and a row for each "
+                f"case; got shape {tuple(own.shape)}"
+            )
+        return lib.xp.concat([lib.work(np.ones((own.shape[0], 1))), own], axis=1)
+
+    def _root(self, lib: Any, x: Array, z: Array, is_spliced: bool) -> Array:
+        """A splice has the constants' errors in its own."""
+        xp, cov = lib.xp, moved(self._centred_cov, lib)
+        blocks = [
+            own - moved(centre, lib) for own, centre in zip((x, z), self._centres, strict=True)
+        ]
+        if is_spliced:
+            blocks = [own * lib.work(np.arange(own.shape[1]) > 0) for own in blocks]
+        blocks += [x[:, :1]] * (0 if is_spliced else self._coordinates.shape[0])
+        ends = np.cumsum([0, *(own.shape[1] for own in blocks)]).tolist()
+        spans = [(own, slice(ends[at], ends[at + 1])) for at, own in enumerate(blocks)]
+        rows = [
+            xp.concat([lib.dot(lib.product(u, cov[a, b]), v) for v, b in spans], axis=1)
+            for u, a in spans
+        ]
+        return square_root(lib, xp.stack(rows, axis=1))

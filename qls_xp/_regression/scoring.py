@@ -1,0 +1,315 @@
+"""Fisher scoring. A round is one pass that sums small matrices, and the rest is on the host."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qls_backends import NUMPY, Array, ArrayLibrary, bind, map_arrays, moved
+
+from .._diagnostics.status import OK
+from .._estimation.design import PLAIN, shapes_at
+from .._estimation.model import Model
+from .._estimation.solve import Known, solve
+from ..families._family import Fixed
+from ..families._variants import Log
+from .rows import Chunk, Rows, side_by_columns
+from .scores import Scores, scored, scores_at
+
+GLIMPSE = 1 << 14  # Rows, for the start.
+STARTING_ROUNDS, ROUNDS, TRACED_ROUNDS = 8, 100, 16
+TOLERANCE = 0.01  # Of a step, in standard errors.
+THIN = 0.1  # A row with this leverage gets half of its variance from the family.
+
+
+class Survey(NamedTuple):
+    """What a first pass shows."""
+
+    n: Array
+    weight: Array  # The mean one.
+    centres: list[Array]  # Of the columns of x and of z; zero for the constant.
+    spreads: list[Array]
+    correlations: list[Array]
+    glimpse: Chunk
+
+
+class Parameters(NamedTuple):
+    location: Array
+    log_scale: Array
+    coordinates: Array
+
+    def moved(self, step: Array) -> "Parameters":
+        ends = np.cumsum([0, *(part.shape[0] for part in self)]).tolist()
+        return Parameters(*(part + step[ends[at] : ends[at + 1]] for at, part in enumerate(self)))
+
+
+def small_library(rows: Rows) -> ArrayLibrary:
+    return rows.lib if rows.is_traced else NUMPY
+
+
+def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Array]:
+    small, total = small_library(rows), None
+    operands = map_arrays(lambda array: moved(array, rows.lib), operands)
+    for chunk in rows:
+        found = [
+            moved(part, small) for part in rows.lib.call(bind(formula, rows.lib), chunk, *operands)
+        ]
+        total = found if total is None else [a + b for a, b in zip(total, found, strict=True)]
+    if total is None:
+        raise ValueError("y is empty: a sample needs at least one value")
+    return total
+
+
+def surveyed(rows: Rows) -> Survey:
+    lib, small, kept, step, origins, total = rows.lib, small_library(rows), [], 1, None, [0.0] * 4
+    for chunk in rows:
+        origins = origins or [lib.xp.concat([0 * own[0, :1], own[0, 1:]]) for own in chunk[1:3]]
+        step = max(step, chunk.y.shape[0] // GLIMPSE)
+        found = lib.call(bind(_moments, lib), chunk, origins)
+        total = [a + moved(b, small) for a, b in zip(total, found, strict=True)]
+        kept.append(map_arrays(lambda array, step=step: moved(array[::step, ...], small), chunk))
+        if sum(own.y.shape[0] for own in kept) > 2 * GLIMPSE:
+            kept, step = [map_arrays(lambda array: array[::2, ...], _joined(small, kept))], 2 * step
+    if origins is None:
+        raise ValueError("y is empty: a sample needs at least one value")
+    xp, (n, weight, *grams), centres, spreads, correlations = small.xp, total, [], [], []
+    for origin, gram in zip(origins, grams, strict=True):
+        means, is_constant = gram[0, :] / n, small.asarray(np.arange(origin.shape[0]) == 0)
+        means = xp.where(is_constant, 0.0, means)
+        covariance = (
+            gram / n
+            - means[:, None] * means
+            - xp.where(is_constant[:, None] ^ is_constant, gram / n, 0.0)
+        )
+        spread = xp.sqrt(small.clip(xp.linalg.diagonal(covariance), 0.0))
+        centres.append(moved(origin, small) + means)
+        spreads.append(spread)
+        correlations.append(covariance / spread / spread[:, None])
+    return Survey(n, weight / n, centres, spreads, correlations, _joined(small, kept))
+
+
+def _moments(lib: ArrayLibrary, chunk: Chunk, origins: list[Array]) -> list[Array]:
+    is_used = lib.work(chunk.weights > 0)
+    shifted = (
+        (own - origin) * is_used[:, None] for own, origin in zip(chunk[1:3], origins, strict=True)
+    )
+    grams = [lib.product(lib.xp.matrix_transpose(own), own) for own in shifted]
+    return [lib.xp.sum(is_used), lib.xp.sum(chunk.weights), *grams]
+
+
+def _joined(lib: ArrayLibrary, chunks: Sequence[Chunk]) -> Chunk:
+    return Chunk(
+        *(None if parts[0] is None else lib.xp.concat(parts) for parts in zip(*chunks, strict=True))
+    )
+
+
+def standardised(lib: ArrayLibrary, survey: Survey, are_counts: bool, chunk: Chunk) -> Chunk:
+    x, z = (
+        (own - moved(centre, lib)) / moved(spread, lib)
+        for own, centre, spread in zip(chunk[1:3], survey.centres, survey.spreads, strict=True)
+    )
+    return chunk._replace(
+        x=x, z=z, weights=chunk.weights / (1.0 if are_counts else moved(survey.weight, lib))
+    )
+
+
+def start(lib: ArrayLibrary, model: Model, glimpse: Chunk) -> Parameters:
+    """Least squares on residuals that are clipped to their outer levels, and then gQLS on them."""
+    xp, (y, x, z, weights, _), family = lib.xp, glimpse, model.family
+    used = lib.work(weights > 0)
+    places = xp.astype(xp.sum(used) * lib.work(model.levels), lib.index_dtype)
+
+    def quantiles(residuals: Array) -> Array:
+        return xp.take(xp.sort(xp.where(used > 0, residuals, math.inf)), places)
+
+    inverse = xp.linalg.inv(
+        xp.matrix_transpose(x) @ (x * used[:, None]) + 1e-6 * lib.work(np.eye(x.shape[1]))
+    )
+    location = xp.zeros_like(x[0, :])
+    for _ in range(STARTING_ROUNDS):
+        ends = quantiles(residuals := y - x @ location)
+        location = location + inverse @ ((lib.clip(residuals, ends[0], ends[-1]) * used) @ x)
+    own = quantiles(y - x @ location)
+    plain = Model(_on_its_scale(family), model.levels, "gqls", True, True, model.shapes)
+    found = solve(lib, plain, PLAIN, own, Known(0.0, 1.0), lib.asarray(OK), roughly=True)
+    coordinates = [
+        xp.where(xp.isnan(t), sum(shape.starts) / 2, lib.clip(t, *shape.starts))
+        for t, shape in zip(found.coordinates, family.free_shapes, strict=True)
+    ]
+    inset = len(model.levels) // 6
+    ends = lib.asarray([inset, len(model.levels) - 1 - inset])
+    low, high = xp.unstack(
+        xp.take(
+            family.quantile(lib, lib.work(model.levels), *shapes_at(lib, family, coordinates)), ends
+        )
+    )
+    scale = xp.maximum(own[ends[1]] - own[ends[0]], (own[-1] - own[0]) / 10) / (high - low)
+    shift, log_scale = (lib.work(np.eye(1, part.shape[1])[0]) for part in (x, z))
+    return Parameters(
+        location + shift * (own[ends[0]] - scale * low),
+        log_scale * xp.log(scale),
+        xp.concat([own[:0], *coordinates]),
+    )
+
+
+def _on_its_scale(family: Any) -> Any:
+    """Return the family of the residuals themselves, which for a log family are logarithms."""
+    if isinstance(family, Fixed):
+        return dataclasses.replace(family, base=_on_its_scale(family.base))
+    return family.base if isinstance(family, Log) else family
+
+
+def iterated(
+    rows: Rows, model: Model, at: Parameters, n: Array, omit: bool
+) -> tuple[Parameters, Array]:
+    """Return the solution, and whether it is one. Each step is scaled by how the last one did."""
+    lib, xp, sizes = small_library(rows), small_library(rows).xp, [part.shape[0] for part in at]
+    blocks = lib.asarray(np.repeat(np.arange(2 + sizes[2]), [*sizes[:2], *[1] * sizes[2]]))
+    low, high = (
+        lib.work(
+            [sign * math.inf] * sum(sizes[:2])
+            + [shape.bounds[sign > 0] for shape in model.family.free_shapes]
+        )
+        for sign in (-1, 1)
+    )
+    move = last = xp.zeros_like(low)
+    gain, size = lib.work(1.0), lib.work(math.inf)
+    for _ in range(TRACED_ROUNDS if rows.is_traced else ROUNDS):
+        table = lib.call(bind(table_at, lib, model, omit), at, n)
+        score, gram = summed(rows, _round, at, table)
+        step = bind(_step, lib)
+        move, last, gain, size = lib.call(
+            step,
+            score,
+            gram,
+            table,
+            blocks,
+            low - xp.concat(at),
+            high - xp.concat(at),
+            move,
+            last,
+            gain,
+        )
+        at = at.moved(move)
+        if not rows.is_traced and not size > TOLERANCE:
+            break
+    return at, size
+
+
+def table_at(lib: ArrayLibrary, model: Model, omit: bool, at: Parameters, n: Array) -> Scores:
+    coordinates = [at.coordinates[index : index + 1] for index in range(at.coordinates.shape[0])]
+    table = scores_at(lib, model, coordinates, n)
+    return table if omit else table._replace(cuts=lib.work([-math.inf, math.inf]))
+
+
+def _step(
+    lib: ArrayLibrary,
+    score: Array,
+    gram: Array,
+    table: Scores,
+    blocks: Array,
+    down: Array,
+    up: Array,
+    move: Array,
+    last: Array,
+    gain: Array,
+) -> tuple[Array, ...]:
+    xp = lib.xp
+    matrix = gram * xp.take(xp.take(table.slope, blocks, axis=0), blocks, axis=1)
+    ridge = 1e-10 * xp.linalg.diagonal(matrix) + 1e-30
+    is_held = ((down >= 0) & (score < 0)) | ((up <= 0) & (score > 0))  # A shape at its bound.
+    matrix = matrix + lib.work(np.eye(score.shape[0])) * xp.where(is_held, 1e20 * ridge, ridge)
+    direction = xp.linalg.solve(matrix, score[:, None])[:, 0]
+    size, curved = xp.sqrt(xp.abs(direction @ score)), move @ matrix @ move
+    response = move @ (last - score)
+    gain = xp.where(
+        response > 0,
+        lib.clip(curved / xp.where(response > 0, response, 1.0), 0.05, 4.0),
+        lib.clip(2 * gain, None, 1.0),
+    )
+    longest = xp.max(xp.where(blocks > 0, xp.abs(gain * direction), 0.0))
+    return lib.clip(gain * direction / lib.clip(longest / 0.5, 1.0), down, up), score, gain, size
+
+
+def residuals_of(lib: ArrayLibrary, chunk: Chunk, at: Parameters) -> tuple[Array, Array]:
+    """Return them in units of each row's scale, and that scale."""
+    scale = lib.xp.exp(lib.product(chunk.z, at.log_scale[:, None])[:, 0])
+    return (chunk.y - lib.product(chunk.x, at.location[:, None])[:, 0]) / scale, scale
+
+
+def _parts(
+    lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores
+) -> tuple[Array, Array, list[Array]]:
+    """Return the residuals, the weights without the outliers, and each parameter's regressors."""
+    e, scale = residuals_of(lib, chunk, at)
+    is_far = (e < table.cuts[0]) | (e > table.cuts[1])
+    if chunk.kinds is not None:  # A limit that says little is no outlier.
+        is_far = is_far & (chunk.kinds != lib.xp.where(e < table.cuts[0], 1.0, 2.0))
+    regressors = [chunk.x / scale[:, None], chunk.z, *[chunk.z[:, :1]] * at.coordinates.shape[0]]
+    return e, lib.xp.where(is_far, 0.0, chunk.weights), regressors
+
+
+def _round(lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores) -> list[Array]:
+    xp, (e, weights, regressors) = lib.xp, _parts(lib, chunk, at, table)
+    pairs = zip(scored(lib, table, e, chunk.kinds)[0], regressors, strict=True)
+    score = xp.concat(
+        [lib.product(xp.matrix_transpose(own), (weights * s)[:, None])[:, 0] for s, own in pairs]
+    )
+    every = side_by_columns(xp, regressors)
+    return [score, lib.product(xp.matrix_transpose(every), every * weights[:, None])]
+
+
+def leverages(lib: ArrayLibrary, chunk: Chunk, inverse: Array) -> Array:
+    x = lib.xp.matrix_transpose(chunk.x)
+    return lib.xp.sum(lib.product(inverse, x) * x, axis=0)
+
+
+def sandwich(
+    are_counts: bool, lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores, inverse: Array
+) -> list[Array]:
+    """Return the equations' slope and variance, from the rows themselves, so the family may be wrong.
+
+    A row with much leverage has too few like it for that, and leans on the family. ``inverse``
+    is that of ``x' x``. Also return the outliers on each side.
+    """
+    xp, (e, weights, regressors) = lib.xp, _parts(lib, chunk, at, table)
+    scores, slopes = scored(lib, table, e, chunk.kinds)
+    leverage = leverages(lib, chunk, inverse) * lib.work(chunk.weights > 0)
+    leaning, e = leverage / (leverage + THIN), lib.clip(e, table.nodes[0], table.nodes[-1])
+    squares = weights if are_counts else weights**2
+
+    def matrix(entry: Callable[[int, int], Array]) -> Array:
+        each = list(enumerate(regressors))
+        return xp.concat(
+            [
+                xp.concat(
+                    [
+                        lib.product(xp.matrix_transpose(u), v * entry(a, b)[:, None])
+                        for b, v in each
+                    ],
+                    axis=1,
+                )
+                for a, u in each
+            ]
+        )
+
+    def slope(a: int, b: int) -> Array:
+        # For a shape, the slope under the family is the scores' covariance.
+        own = (
+            slopes[a] * (e if b else 1.0)
+            if b < 2
+            else table.slope[a, b]
+            if chunk.kinds is None
+            else scores[a] * scores[b]
+        )
+        return weights * (own + leaning * (table.slope[a, b] - own))
+
+    def variance(a: int, b: int) -> Array:
+        return squares * (scores[a] * scores[b] * (1 - leaning) + leaning * table.variance[a, b])
+
+    middle = table.nodes[table.nodes.shape[0] // 2]
+    is_out = lib.work((weights == 0) & (chunk.weights > 0)) * (chunk.weights if are_counts else 1.0)
+    counts = xp.stack([xp.sum(xp.where(side, is_out, 0.0)) for side in (e < middle, e >= middle)])
+    return [matrix(slope), matrix(variance), counts]

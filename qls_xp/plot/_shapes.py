@@ -1,0 +1,85 @@
+"""The diagram of kurtosis against skewness."""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY, Data
+
+from .. import Report, describe
+from .._common.interval import tail_of
+from .._common.levels import DEFAULT_LEVELS
+from .._estimation.describe import Description, of_quantiles
+from ..families._lookup import NAMED
+from ._style import DATA, Axes, axes, labelled
+from ._view import host
+
+POINTS = ("normal", "logistic", "laplace", "cauchy", "gumbel", "exponential")
+CURVES = {
+    "lognormal": np.linspace(0.01, 2.5, 80),
+    "gamma": np.geomspace(0.1, 1e4, 80),
+    "weibull3": np.geomspace(0.3, 100, 80),
+    "gev": np.linspace(-1, 1.5, 80),
+    "genpareto": np.linspace(-2, 1.5, 80),
+    "glo": np.linspace(-1, 1.2, 80),
+    "t": np.geomspace(0.9, 1e3, 80),
+}
+
+
+def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Plot `describe`'s kurtosis against its skewness: the families', and the sample's region.
+
+    ``x`` is a sample, a description or a report. A batch gives a point for each sample.
+    """
+    own = (
+        x._description
+        if isinstance(x, Report)
+        else x
+        if isinstance(x, Description)
+        else describe(x)
+    )
+    ax, centres = (
+        axes(ax),
+        np.column_stack([host(own.skewness).ravel(), host(own.kurtosis).ravel()]),
+    )
+    for index, name in enumerate(CURVES, 1):
+        ax.plot(*_of_family(name), color=f"C{index}", linewidth=1, label=name)
+    for name, marker in zip(POINTS, "osD*^v", strict=True):
+        ax.plot(
+            *_of_family(name), marker, color="0.3", markersize=4, markerfacecolor="none", label=name
+        )
+    shown = np.vstack([[[-0.5, -1.5], [2.2, 2.5]], centres])
+    if not own._shape() and np.isfinite(centres).all():
+        angles, (sizes, directions) = (
+            np.linspace(0, 2 * np.pi, 100),
+            np.linalg.eigh(host(own.cov)[2:, 2:]),
+        )
+        radii = np.sqrt(-2 * np.log(2 * tail_of(confidence_level)) * sizes.clip(0))
+        region = centres + np.column_stack([np.cos(angles), np.sin(angles)]) * radii @ directions.T
+        ax.fill(*region.T, color=DATA, alpha=0.3, linewidth=0)
+        shown = np.vstack([shown, region])
+    ax.plot(*centres.T, "o", color=DATA, markersize=4, label="sample")
+    low, high = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
+    ax.set(
+        xlim=(low[0] - 0.1 * (high - low)[0], high[0] + 0.1 * (high - low)[0]),
+        ylim=(low[1] - 0.2, high[1] + 0.6 * (high - low)[1]),
+    )
+    labelled(ax, "Shape of the body", "skewness", "kurtosis")
+    ax.legend(
+        frameon=False,
+        fontsize="x-small",
+        ncols=3,
+        loc="upper left",
+        columnspacing=0.8,
+        handlelength=1.2,
+    )
+    return ax
+
+
+@functools.cache
+def _of_family(name: str) -> list[NDArray]:
+    p, values = np.array(DEFAULT_LEVELS), [CURVES[name][:, None]] if name in CURVES else []
+    if name == "lognormal":
+        return of_quantiles(NUMPY, np.exp(values[0] * NAMED["normal"].quantile(NUMPY, p)))[2:4]
+    return of_quantiles(NUMPY, NAMED[name].quantile(NUMPY, p, *values))[2:4]
