@@ -22,7 +22,7 @@ LEVELS = np.array([[0.05], [0.5], [0.99]])
 
 
 def coverage(name: str, n: int, runs: int) -> tuple[NDArray, NDArray, float]:
-    """Return the pooled intervals' rates at the levels, the best family's, and the share adequate."""
+    """Return the pooled intervals' rates, the best family's, and the share that is adequate."""
     law = LAWS[name]
     x, truth = law.rvs((n, runs), random_state=n), law.ppf(LEVELS)
     with warnings.catch_warnings(action="ignore"):

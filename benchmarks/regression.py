@@ -55,7 +55,12 @@ def on_a_table(y: NDArray, x: NDArray, rows: int, runs: int) -> tuple[float, NDA
     """Return the coverage of the whole table's coefficients, and our loss over QuantReg's."""
     from statsmodels.api import QuantReg, add_constant
 
-    whole, rng, covered, losses = qls.regress(y, x, "loglogistic"), np.random.default_rng(0), [], []
+    whole, rng, covered, losses = (
+        qls.regress(y, x, "loglogistic"),
+        np.random.default_rng(0),
+        list[Any](),
+        [],
+    )
     truth = np.append(whole.coef, whole.scale_coef)
     while len(covered) < runs:
         is_held = rng.permutation(len(y)) >= rows

@@ -21,6 +21,7 @@ from .runtime.records import HOST_ONLY, STATIC, Record, SharedSize, arrays_in, m
 from .runtime.text import plain, quoted, shortened
 from .runtime.threads import get_num_threads, set_num_threads
 from .runtime.types import Array, Axis, Data, Dims, DType, Keys, Namespace, Seed, Sizes
+from .sources.memory import order_statistics
 from .sources.opening import open_source, sample_positions
 from .sources.scan import is_streamed, scan_of, side_by_side
 from .sources.source import Query, Source

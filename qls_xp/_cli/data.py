@@ -69,7 +69,7 @@ def load(options: argparse.Namespace) -> Data:
 
 
 def _example(options: argparse.Namespace) -> Data:
-    """Claims with a tail that is heavier than their body's, and a few that are 1,000 times too large."""
+    """Claims with a heavier tail than their body's, and a few that are 1,000 times too large."""
     rng = np.random.default_rng(0)
     claims = rng.lognormal(8, 0.6, 20_000) * (1 - rng.random(20_000)) ** -0.3
     claims[::500] *= 1000

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def show(value: Array, digits: int = 6) -> str:
     if lib.is_traced(value) or (array := lib.to_host(value)).dtype.kind not in "fiu":
         return str(value)
 
-    def number(item: float) -> str:
+    def number(item: Any) -> str:
         return f"{item:.{digits}g}" if array.dtype.kind == "f" else f"{item:,}"
 
     text = np.array2string(array, threshold=6, edgeitems=2, formatter={"all": number})

@@ -15,7 +15,6 @@ from qls_backends import (
     Keys,
     Seed,
     bind,
-    library_of,
     map_arrays,
     moved,
     on_its_device,
@@ -34,8 +33,6 @@ from .._estimation.outcome import (
     without_outliers,
 )
 from .._estimation.outliers import refit_without
-from .._estimation.splice import splice_of
-from .._estimation.splice_result import Splice
 from .._inference.goodness_of_fit import judge, nulls_for, wanted_for_test
 from .._inference.null import Null, levels_to_test
 from .._inference.replicates import resample_count
@@ -54,14 +51,14 @@ DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
 RESAMPLES, AUTO_RESAMPLES = 9999, 999
 MAXIMA = {"xi": (0.0, 0.2)}  # The shapes of annual maxima.
 CONTRADICTED = 4.0  # What a tail that the data contradict costs a score.
-CONTENDING = 15.0  # A family further behind the best has no weight, and its tails are not checked.
+CONTENDING = 12.0  # A family further behind the best has no weight, and its tails are not checked.
 
 
 class Plan(NamedTuple):
     models: list[Model]
     tested: tuple[Levels, Levels]  # In sample and out of it.
     wanted: Wanted
-    count: int
+    resamples: int
     is_auto: bool
     omit: bool
     steadies: bool = False  # Whether a small sample's GEV gets a prior.
@@ -192,14 +189,8 @@ def compared(x: Data, layout: Layout, main: Evidence, plan: Plan, rng: Seed) -> 
     with np.errstate(all="ignore"):
         scores = [_score(own, is_signed & (own.evidence is not main)) for own in candidates]
         rows = _rows(candidates, scores, plan, rng)
-    result = Comparison(tuple(rows), plan.is_auto, _on_host(main))
+    result = Comparison(tuple(rows), plan.is_auto, (main.ladder, main.gaps))
     return result._replace(rows=ranked(rows), _noticed=_noticed(candidates, result))
-
-
-def _on_host(evidence: Evidence) -> Splice:
-    """Return the splice that plots show beside the families."""
-    summary, ladder, gaps = map_arrays(lambda array: library_of(array).to_host(array), evidence[1:])
-    return splice_of(summary._replace(lib=NUMPY, diagnostics=()), ladder, gaps)
 
 
 def _candidates(evidence: Evidence, models: Sequence[Model]) -> list[Candidate]:
@@ -262,7 +253,9 @@ def _nulls(
     found: dict[int, list[Null]] = {}
     for team in teams.values():
         summary = candidates[team[0]].evidence.summary
-        nulls = nulls_for(summary, [outcomes[at] for at in team], plan.tested, plan.count, rng)[1]
+        nulls = nulls_for(summary, [outcomes[at] for at in team], plan.tested, plan.resamples, rng)[
+            1
+        ]
         found |= {index: nulls[2 * place : 2 * place + 2] for place, index in enumerate(team)}
     return [found[index] for index in range(len(candidates))]
 
@@ -273,7 +266,7 @@ def _rows(
     first = candidates[0].evidence.summary
     lib, xp, dtype, rows = first.lib, first.lib.xp, first.lib.dtype_like(first.y), []
     top = xp.max(xp.stack(scores), axis=0)
-    checked = [
+    checked: list[tuple[Outcome, TailCheck | None]] = [
         _with_tails(own) if xp.any(mine >= top - CONTENDING) else (own.trimmed, None)
         for own, mine in zip(candidates, scores, strict=True)
     ]

@@ -86,7 +86,7 @@ def report(
     )
     is_spliced = (n >= SPLICED_FROM) & (unseen * np.sqrt(n) <= 3)
     noticed = comparison.diagnostics + kept.diagnostics + _remarks(described, allowed)
-    noticed = distinct(noticed + both_ways(kept, spliced))
+    noticed = distinct(noticed + (() if plan.omit else both_ways(kept, spliced)))
     announce(noticed)
     parts = (
         comparison,

@@ -65,7 +65,9 @@ class Report(Distribution):
         if self.model is self._spliced:
             return self._spliced.ppf_interval(p, confidence_level)
         is_truncated = any(isinstance(part, Truncated) for part in self._spliced._recording)
-        pooled = (super() if is_truncated else self.comparison).ppf_interval(p, confidence_level)
+        pooled = (super().ppf_interval if is_truncated else self.comparison.ppf_interval)(
+            p, confidence_level
+        )
         if self.model is self.comparison:
             return pooled
         chosen = self._evaluate(

@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, STATIC, Array, ArrayLibrary, Data, Record, bind, library_of, moved
+from qls_backends import (
+    NUMPY,
+    STATIC,
+    Array,
+    ArrayLibrary,
+    Data,
+    Record,
+    bind,
+    library_of,
+    map_arrays,
+    moved,
+)
 
 from .._common.interval import ConfidenceInterval, tail_of
 from .._common.saved import saved_as
@@ -16,13 +27,17 @@ from .._common.text import paragraph, show, table
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import LOWER, Law
 from .._distribution.mixtures import Choice, Mixture
+from .._estimation.gaps import Gaps
 from .._estimation.model import Model
 from .._estimation.result import Fit
+from .._estimation.splice import splice_of
 from .._estimation.splice_result import Splice
 from .._estimation.uncertainty import ppf_interval
 from .._export.batch import Index
 from .._inference.goodness_result import GoodnessOfFit
 from .._noise.noise import INDEPENDENT
+from .._summary.ladder import Ladder
+from .._summary.summary import Summary
 from .pooling import DEVIATIONS, pooled, pooling_weights
 from .tail_check import TailCheck
 from .verdict import REJECTED_BELOW, batch_verdict, verdict
@@ -117,7 +132,7 @@ class Comparison(Distribution):
 
     rows: tuple[ComparisonRow, ...]
     _tried_all: bool = field(default=False, metadata=STATIC)
-    _splice: Splice | None = None
+    _extremes: tuple[Ladder, Gaps] | None = None
 
     @property
     def best(self) -> Any:
@@ -196,6 +211,21 @@ class Comparison(Distribution):
     @property
     def _core(self) -> Fit:
         return self.rows[0].fit
+
+    @property
+    def _splice(self) -> Splice | None:
+        """That of the same sample, on the host, which plots show beside the families."""
+        if self._extremes is None:
+            return None
+        fit, extremes = map_arrays(lambda a: library_of(a).to_host(a), (self._core, self._extremes))
+        status, frame = (
+            0 * fit._status + np.isnan(extremes[0].y[..., 0, 0]),
+            fit._fitted(NUMPY).frame,
+        )
+        summary = Summary(
+            NUMPY, NUMPY, fit.levels, fit.quantiles, fit.n, status, frame, fit._labels
+        )
+        return splice_of(summary._replace(recorded=fit._recording), *extremes)
 
     def _weighted(self, lib: ArrayLibrary, for_intervals: bool) -> tuple[list[Fit], list[Array]]:
         """Return the fits that count, and their weights."""

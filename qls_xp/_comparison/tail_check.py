@@ -20,7 +20,8 @@ from .._summary.ladder import SIGNS, Ladder, soft_count
 
 FIRST = 8  # The rung with a tenth of the sample beyond it.
 # A rung contradicts a family if it is so many standard errors off, and by such a share of its
-# distance from the median. A gross error needs less proof, where enough values lie beyond.
+# distance from the median. Where enough values lie beyond, a gross error needs less proof,
+# and the fit's own uncertainty does not excuse it.
 RULES = ((3.2, 0.1, 0), (2.5, 0.25, 8))
 BOUND_ERRORS, BOUND_SHARE = 4.0, 0.1  # Of the fitted quantiles' range.
 
@@ -70,7 +71,9 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     is_off = np.zeros_like(is_seen)
     for deviations, visible, fewest in RULES:
         likely = _gamma_quantile(k, np.where(y > expected, -deviations, deviations)) / (k - 0.44)
-        margin = np.hypot(point(np.minimum(share * likely, 0.99)) - expected, deviations * error)
+        margin = np.hypot(
+            point(np.minimum(share * likely, 0.99)) - expected, deviations * error * (not fewest)
+        )
         is_off |= (
             (np.abs(y - expected) > margin)
             & (k >= fewest)

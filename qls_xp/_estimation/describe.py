@@ -86,14 +86,16 @@ def describe(
     ``x`` is what `fit` takes; or a distribution, ours or SciPy's, whose errors are then zero.
 
     >>> from scipy import stats
-    >>> print(f"{qls.describe(stats.gamma(4)).skewness:.2f} {qls.describe(stats.cauchy()).kurtosis:.1f}")
+    >>> gamma, cauchy = qls.describe(stats.gamma(4)), qls.describe(stats.cauchy())
+    >>> print(f"{gamma.skewness:.2f} {cauchy.kurtosis:.1f}")
     1.01 6.5
     """
     if hasattr(x, "ppf"):
         shape = x._shape() if isinstance(x, Distribution) else np.shape(x.ppf(0.5))
         lib, y = as_array(x.ppf(np.reshape(DEFAULT_LEVELS, (-1, *[1] * len(shape)))))
         labels = x._core._labels if isinstance(x, Distribution) else None
-        return Description(*of_quantiles(lib, lib.xp.moveaxis(y, 0, -1)), None, _labels=labels)
+        figures = [*of_quantiles(lib, lib.xp.moveaxis(y, 0, -1)), None]
+        return Description(*figures)._replace(_labels=labels)
     summary = Reader(x, Layout(axis, dim, by, nan_policy)).summary(Wanted(DESCRIBED))
     result = description_of(summary)
     announce(result.diagnostics)
@@ -112,7 +114,7 @@ def description_of(summary: Summary) -> Description:
     *figures, status = lib.call(bind(_of_sample, lib), y, between, *frames, summary.status)
     noticed = causes(lib, status) + summary.diagnostics
     n = size_of(lib, summary.n, summary.batch)
-    return Description(*figures, n, _labels=summary.labels, _noticed=noticed)
+    return Description(*[*figures, n])._replace(_labels=summary.labels, _noticed=noticed)
 
 
 def of_quantiles(lib: ArrayLibrary, y: Array) -> list[Array]:

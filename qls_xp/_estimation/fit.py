@@ -12,10 +12,11 @@ from .._diagnostics.diagnostic import announce
 from .._diagnostics.status import INFINITE, OK, concretely
 from .._observation.counts import reader_for
 from .._summary.frame import Frame
-from .._summary.summary import Layout, Summary, Wanted
+from .._summary.summary import NAN_POLICIES, Layout, Summary, Wanted
 from ..families._lookup import FamilyLike
 from .model import make_model
 from .outcome import fit_summary, omits_outliers, steadied
+from .planned import planned_fit
 from .result import Fit
 
 
@@ -81,9 +82,20 @@ def fit(
     10.0 2.0
     """
     model = make_model(family, levels, method, loc, scale, shapes)
+    is_usual = (
+        type(x) is np.ndarray and dim is by is prior is loc is scale is None and type(axis) is int
+    )
+    is_usual = (
+        is_usual and axis in (0, -1) and nan_policy in NAN_POLICIES and outlier_policy == "keep"
+    )
+    if is_usual and (planned := planned_fit(x, model)) is not None:
+        return planned
     omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
-    summary, counter = reader.summary(Wanted(model.levels, given, "fit")), reader if omit else None
+    summary, counter = (
+        reader.summary(Wanted(model.levels, given, "fit", extremes=omit)),
+        reader if omit else None,
+    )
     del reader  # Its source may hold a copy of the data, in groups.
     outcome = fit_summary(summary, model, loc, scale, counter)
     result = (steadied(summary, outcome, prior) if prior else outcome).fit

@@ -10,6 +10,7 @@ import numpy as np
 
 from qls_backends import Array, ArrayLibrary, bind
 
+from .._common.saved import saved_as
 from .._distribution.pieces import looked_up
 from .._observation.reader import Reader
 from .._summary.ladder import RUNGS, Ladder
@@ -26,6 +27,7 @@ CUTS = 33
 _NEARNESS = np.exp(-np.abs(np.arange(CUTS)[:, None] - np.arange(CUTS)) / 1.5)
 
 
+@saved_as("gaps")
 class Gaps(NamedTuple):
     """Each has the axis of the two sides, and a last one of length one."""
 

@@ -89,7 +89,7 @@ def without_outliers(
 ) -> list[Outcome]:
     """Refit each outcome, all from one pass over the data."""
     starts = [outcome.start(summary) for outcome in outcomes]
-    refits = set_aside(summary.lib, partial(reader.beyond, summary), starts)
+    refits = set_aside(summary.lib, partial(reader.beyond, summary), summary.extremes, starts)
     pairs = zip(starts, refits, strict=True)
     return [outcome_of(summary, start.model, start.known, *refit) for start, refit in pairs]
 

@@ -47,7 +47,7 @@ Beyond = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def set_aside(
-    lib: ArrayLibrary, beyond: Beyond, starts: Sequence[Start]
+    lib: ArrayLibrary, beyond: Beyond, extremes: Array, starts: Sequence[Start]
 ) -> list[tuple[Estimate, Outliers]]:
     ladders = [lib.call(bind(_ladders, lib, s.model), s.y, s.frame, s.estimate) for s in starts]
     with np.errstate(over="ignore"):
@@ -55,7 +55,14 @@ def set_aside(
             [start.model.family.transform.inverse(lib, side) for side in ladder]
             for start, ladder in zip(starts, ladders, strict=True)
         ]
-    counts = beyond(*(lib.xp.concat(side, axis=-1) for side in zip(*cuts, strict=True)))
+    low, high = (lib.xp.concat(side, axis=-1) for side in zip(*cuts, strict=True))
+    firsts = low[..., FIRST_RUNG :: RUNGS.size], high[..., FIRST_RUNG :: RUNGS.size]
+    if extremes is not None and not lib.xp.any(
+        (extremes[..., :1] < firsts[0]) | (extremes[..., 1:] > firsts[1])
+    ):
+        counts = lib.xp.zeros_like(low), lib.xp.zeros_like(high)  # Which spares the pass.
+    else:
+        counts = beyond(low, high)
     found = []
     for index, (start, ladder) in enumerate(zip(starts, ladders, strict=True)):
         own = [side[..., index * RUNGS.size : (index + 1) * RUNGS.size] for side in counts]

@@ -78,7 +78,7 @@ class Splice(Distribution):
             return f"splice, n = {show(self.n)}"
         if self._shape():
             return self._as_table()
-        rows = [("tail", "threshold", "scale", "shape")]
+        rows: list[tuple[str, ...]] = [("tail", "threshold", "scale", "shape")]
         rows += [
             (name, *(show(part, 4) for part in getattr(self, name))) for name in ("lower", "upper")
         ]

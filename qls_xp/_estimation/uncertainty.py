@@ -65,7 +65,9 @@ def drawn_member(lib: ArrayLibrary, model: Model, fit: Fitted, normals: Array) -
         ]
         z, new = (model_quantile(lib, model, standard(own.coordinates), u) for own in (at, drawn))
         columns = xp.ones_like(z), z, *shape_columns(lib, model, u, at.coordinates)
-        errors = sum(column * moves[..., index : index + 1] for index, column in enumerate(columns))
+        errors: Array = sum(
+            column * moves[..., index : index + 1] for index, column in enumerate(columns)
+        )
         (centre, width), (new_centre, new_width), (shift, stretch) = (
             ((pair[..., :1] + pair[..., 1:]) / 2, pair[..., 1:] - pair[..., :1])
             for pair in (z, new, errors)

@@ -52,8 +52,8 @@ def rows_of(tree: Tree, batch: tuple[int, ...], rows: slice | int | None) -> Tre
 
     def take(part: Any) -> Any:
         if isinstance(part, Frame):
-            n, *rest = rows_of((part.n[..., None], *part[1:]), batch, rows)
-            return Frame(n[..., 0], *rest)
+            parts: Any = rows_of((part.n[..., None], *part[1:]), batch, rows)
+            return Frame(parts[0][..., 0], *parts[1:])
         if part.ndim <= 1:
             return part
         shape = (math.prod(batch), *part.shape[len(batch) :])

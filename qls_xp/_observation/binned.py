@@ -121,7 +121,7 @@ class Binning(Observation):
         shares: list[Array],
     ) -> tuple[Summary, Array]:
         """Where one bin holds nearly all, the default levels spread over the other values."""
-        lib, xp, middle = self.lib, self.lib.xp, len(wanted.levels) // 2
+        xp, middle = self.lib.xp, len(wanted.levels) // 2
         start, end, low, high = (part[..., middle : middle + 1] for part in (*shares, *edges))
         is_crowded = (end - start > CROWDED) & (end - start < 1)
         if first.recorded:  # Those observations choose the ranks themselves.

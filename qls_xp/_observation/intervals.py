@@ -88,7 +88,7 @@ def _checked(low: Data, high: Data, counts: Data) -> list[NDArray]:
 
 
 def _components(low: NDArray, high: NDArray, counts: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Return edges, each interval's chance under each component, and each one's shares of the bins."""
+    """Return edges, the intervals' chances under each component, and its shares of the bins."""
     ends, weights = np.concatenate([low, high]), np.tile(counts, 2)
     ends, weights = ends[np.isfinite(ends)], weights[np.isfinite(ends)]
     grid, low, high = np.unique(ends), low[:, None], high[:, None]

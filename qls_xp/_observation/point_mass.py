@@ -37,7 +37,7 @@ class PointMass(Observation):
         mass = WithMass(self._value, share, lib.xp.sqrt(share * (1 - share) / lib.clip(size, 1.0)))
         n = lib.xp.round(size * (1 - share))[..., 0] if is_weighted(total) else others[..., 0]
         under = under / lib.xp.where(rest > 0, rest, 1.0)
-        hole = (Holed(*self._ends, under),) if self._has_hole else ()
+        hole = (Holed(self._ends[0], self._ends[1], under),) if self._has_hole else ()
         return summary._replace(
             status=flag(lib, summary.status, rest[..., 0] <= 0, EMPTY),
             frame=summary.frame._replace(n=n, unseen=summary.frame.unseen + hole),

@@ -29,7 +29,7 @@ from .._diagnostics.status import EMPTY, concretely
 from .._diagnostics.ties import piles, ties
 from .._noise.meters import ByBlock, ByWeight, NoiseMeter
 from .._summary.selection import query_for
-from .._summary.summary import Layout, Summary, Wanted
+from .._summary.summary import NAN_POLICIES, Layout, Summary, Wanted
 from .binned import Binning
 from .censored import Censoring
 from .observation import Exact, Observation
@@ -49,7 +49,7 @@ class Reader:
     _is_trimmed = False
 
     def __init__(self, x: Data, layout: Layout, absolute: bool = False) -> None:
-        one_of("nan_policy", layout.nan_policy, ("propagate", "omit", "raise"))
+        one_of("nan_policy", layout.nan_policy, NAN_POLICIES)
         self.sample = sample = PLAIN if type(x) is np.ndarray else as_sample(x)
         if layout.by is not None and sample._has_own_limits:  # Their values lose their labels.
             layout = layout._replace(
@@ -60,7 +60,7 @@ class Reader:
         self._limits: tuple[Data, Data] = sample.truncated, sample.censored
         if sample is PLAIN:
             self._exact: Observation = Exact(self._opened(x), layout.nan_policy)
-            self.seen = self._exact
+            self.seen: Observation = self._exact
         else:
             self._exact = self._product_limit() if sample._has_own_limits else self._described()
             self.seen = self._limited(self._exact)
@@ -73,11 +73,15 @@ class Reader:
 
     def summary(self, wanted: Wanted) -> Summary:
         source, sample = self.seen.source, self.sample
-        asked = wanted = wanted._replace(probes=None, thorough=False) if source.traced else wanted
+        asked = wanted = (
+            wanted._replace(probes=None, thorough=False, extremes=False)
+            if source.traced
+            else wanted
+        )
         if sample is not PLAIN:
             wanted = wanted._replace(
                 probes=None if sample._is_weighted or sample._bins.have_width else wanted.probes,
-                thorough=wanted.thorough or bool(sample.truncated and not source.traced),
+                extremes=wanted.extremes or bool(sample.truncated and not source.traced),
                 windows=wanted.windows and self._can_resample(),
             )
         summary = self.seen.summarise(wanted, query_for(wanted, self._layout))
@@ -134,7 +138,11 @@ class Reader:
             return ()
         levels = wanted.probed or wanted.levels
         y = summary.probes.y if summary.probes else summary.lib.to_host(summary.at(levels)[0])
-        stretches, found, seen = source.stretches(), cast(Diagnostics, ()), []
+        stretches, found, seen = (
+            source.stretches(),
+            cast(Diagnostics, ()),
+            list[tuple[float, Array]](),
+        )
         values, is_sequence = self.glimpse(stretches), sample.counts is None
         if has_ties and summary.probes:
             found, seen = ties(y, np.array(levels), summary.probes, purpose, values)
@@ -171,7 +179,7 @@ class Reader:
         elif counts is None:
             source = self._opened(x, weights)
             total = _total(source)
-            self.meter = ByWeight(source.library, lambda *cuts: source.count(*cuts, 0, total))
+            self.meter = ByWeight(source.library, partial(source.count, squares_over=total))
         else:
             source, sizes = self._weighted_repeats(x)
         if sample.blocks:

@@ -95,6 +95,7 @@ class Sample:
     """
 
     __module__ = "qls_xp"  # For pickles.
+    values: Data
     _edges: NDArray | None = None
     _meter: NoiseMeter | None = None  # If a histogram's shares are estimates.
     _size: Sizes = None  # Of a histogram whose counts are shares.
@@ -188,7 +189,8 @@ class Sample:
 
         An end may be infinite, and equal ends are an exact value.
 
-        >>> sample = qls.Sample.from_intervals([0, 1, 0, 2], [1, 2, 2, np.inf], [390, 240, 630, 740])
+        >>> low, high = [0, 1, 0, 2], [1, 2, 2, np.inf]
+        >>> sample = qls.Sample.from_intervals(low, high, counts=[390, 240, 630, 740])
         >>> print(f"{qls.fit(sample, 'exponential', loc=0).scale:.1f}")
         2.0
         """

@@ -43,7 +43,7 @@ class Rescaled(Member):
 
 @saved_as("prediction")
 class Prediction(Distribution):
-    """The result of `Regression.predict`: a batch of distributions, with a `loc` and `scale` each."""
+    """The result of `Regression.predict`: a distribution for each row."""
 
     loc: Array
     scale: Array

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .._observation.sample import Sample
 from .._observation.scan import scan
 from .._summary.frame import Frame
 from .._summary.ladder import LADDER, RUNGS, ladder_of
-from .._summary.summary import Layout, Wanted
+from .._summary.summary import NAN_POLICIES, Layout, Wanted
 from ..families._lookup import FamilyLike
 from ..warnings import LeverageWarning, NotPositiveWarning
 from . import scoring
@@ -78,7 +78,7 @@ def regress(
     >>> print(model.coef.round(2), model.predict([50]).ppf(0.99).round(-2))
     [6.   0.02] [3500.]
     """
-    one_of("nan_policy", nan_policy, ("propagate", "omit", "raise"))
+    one_of("nan_policy", nan_policy, NAN_POLICIES)
     model, omit, terms = (
         make_model(family, levels, shapes=shapes),
         omits_outliers(outlier_policy),
@@ -97,10 +97,11 @@ def regress(
             if isinstance(weights, str)
             else aligned(data, weights, "weights")
         )
-        (X, x_names, x_terms), z_names, z_terms = Terms(right, {}, {}).matrix(data), (), None
+        X, x_names, x_terms = Terms(right, {}, {}).matrix(data)
+        z_names, z_terms = cast(Any, ()), None
         if scale is not None:
             scale, z_names, z_terms = Terms(scale.lstrip("~ "), {}, {}).matrix(data)
-        terms, given = (x_terms, z_terms), [x_names, z_names]
+        terms, given = (x_terms, z_terms), list[Any]((x_names, z_names))
     else:
         given = [getattr(own, "columns", None) for own in (X, scale)]
     rows = Rows(

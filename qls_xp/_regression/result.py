@@ -148,7 +148,7 @@ class Regression(Batch):
             )
         labels = None if index is None else Labels(("row",), {"row": (("row",), index)})
         splice = self.residuals if residuals == "splice" else None
-        return Prediction(*figures, coordinates, root, self._model, splice, unit, _labels=labels)
+        return Prediction(loc, scale, coordinates, root, self._model, splice, unit, _labels=labels)
 
     def goodness_of_fit(self, n_resamples: int = 999, rng: Seed = None) -> GoodnessOfFit:
         """Test the residuals against the family, out of sample. Every plot takes the result."""

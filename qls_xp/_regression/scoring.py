@@ -63,15 +63,16 @@ def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Arra
 
 
 def surveyed(rows: Rows) -> Survey:
-    lib, small, kept, step, origins, total = rows.lib, small_library(rows), [], 1, None, [0.0] * 4
+    lib, small, kept, step, origins = rows.lib, small_library(rows), [], 1, None
+    total: list[Array] = [0.0] * 4
     for chunk in rows:
         origins = origins or [lib.xp.concat([0 * own[0, :1], own[0, 1:]]) for own in chunk[1:3]]
         step = max(step, chunk.y.shape[0] // GLIMPSE)
         found = lib.call(bind(_moments, lib), chunk, origins)
         total = [a + moved(b, small) for a, b in zip(total, found, strict=True)]
-        kept.append(map_arrays(lambda array, step=step: moved(array[::step, ...], small), chunk))
+        kept.append(_thinned(small, chunk, step))
         if sum(own.y.shape[0] for own in kept) > 2 * GLIMPSE:
-            kept, step = [map_arrays(lambda array: array[::2, ...], _joined(small, kept))], 2 * step
+            kept, step = [_thinned(small, _joined(small, kept), 2)], 2 * step
     if origins is None:
         raise ValueError("y is empty: a sample needs at least one value")
     xp, (n, weight, *grams), centres, spreads, correlations = small.xp, total, [], [], []
@@ -97,6 +98,10 @@ def _moments(lib: ArrayLibrary, chunk: Chunk, origins: list[Array]) -> list[Arra
     )
     grams = [lib.product(lib.xp.matrix_transpose(own), own) for own in shifted]
     return [lib.xp.sum(is_used), lib.xp.sum(chunk.weights), *grams]
+
+
+def _thinned(lib: ArrayLibrary, chunk: Chunk, step: int) -> Chunk:
+    return map_arrays(lambda array: moved(array[::step, ...], lib), chunk)
 
 
 def _joined(lib: ArrayLibrary, chunks: Sequence[Chunk]) -> Chunk:
@@ -269,7 +274,7 @@ def leverages(lib: ArrayLibrary, chunk: Chunk, inverse: Array) -> Array:
 def sandwich(
     are_counts: bool, lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores, inverse: Array
 ) -> list[Array]:
-    """Return the equations' slope and variance, from the rows themselves, so the family may be wrong.
+    """Return the equations' slope and variance as the rows show them, whatever the family.
 
     A row with much leverage has too few like it for that, and leans on the family. ``inverse``
     is that of ``x' x``. Also return the outliers on each side.

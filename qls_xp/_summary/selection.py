@@ -20,7 +20,7 @@ WEIGHT_TOLERANCE = 2.0**-36
 
 
 def query_for(wanted: Wanted, layout: Layout) -> Query:
-    ranks_for, omit = functools.partial(_every_rank, wanted), layout.nan_policy == "omit"
+    ranks_for, omit = functools.partial(every_rank, wanted), layout.nan_policy == "omit"
     return Query(ranks_for, (), layout.strategy, omit, wanted.windows)
 
 
@@ -36,9 +36,9 @@ def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Sum
     total = windows = probes = None
     if is_weighted(n):
         total, n = n, size if np.ndim(size) or source.traced else int(size)
-    ends = k + 2 * wanted.thorough
+    ends = k + 2 * (wanted.thorough or wanted.extremes)
     if wanted.windows:
-        head = ends + len(_probed(wanted))
+        head = ends + len(probed_places(wanted))
         windows, values = values[..., head:], moved(values[..., :head], lib, source.dtype)
         values = lib.xp.astype(values, values.dtype, copy=True)  # A view would keep them alive.
     if not is_sound and not lib.surely_none(status != OK):
@@ -46,8 +46,8 @@ def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Sum
     if wanted.probes:
         host = lib.to_host(values)
         probed = columns(NUMPY, host[..., :k], wanted.levels, wanted.probed or wanted.levels)
-        probes = Probes(probed, host[..., ends:], _probed(wanted), n)
-    y, extremes = values[..., :k], values[..., k:ends] if wanted.thorough else None
+        probes = Probes(probed, host[..., ends:], probed_places(wanted), n)
+    y, extremes = values[..., :k], values[..., k:ends] if ends > k else None
     known = lib, source.home, wanted.levels, y, n, status, Frame(n), source.labels
     return Summary(*known, total=total, extremes=extremes, probes=probes, windows=windows)
 
@@ -69,14 +69,14 @@ def level_ranks(levels: Levels, valid: Sizes) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _probed(wanted: Wanted) -> np.ndarray:
+def probed_places(wanted: Wanted) -> np.ndarray:
     """Return the places of the levels that get a probe."""
     k = len(wanted.probed or wanted.levels)
     count = min(k, {None: 0, "fit": 6, "test": 16}[wanted.probes])
     return np.linspace(0, k - 1, count).round().astype(np.intp)
 
 
-def _every_rank(wanted: Wanted, valid: Sizes) -> Array:
+def every_rank(wanted: Wanted, valid: Sizes) -> Array:
     if type(valid) is int and not wanted.windows:
         return _of_one_size(wanted, valid)
     if type(valid) is np.ndarray and valid.size > 1000 and not wanted.windows:
@@ -88,12 +88,12 @@ def _every_rank(wanted: Wanted, valid: Sizes) -> Array:
 def _ranks(wanted: Wanted, valid: Sizes) -> Array:
     """After the levels' ranks come the extremes, the probes and the windows."""
     parts = [own := level_ranks(wanted.levels, valid)]
-    if wanted.thorough:
+    if wanted.thorough or wanted.extremes:
         last = valid * (1 - WEIGHT_TOLERANCE) if is_weighted(valid) else np.maximum(valid - 1, 0)
         parts.append(np.stack([np.zeros_like(last), last], axis=-1))
     if wanted.probes:
         probed = wanted.probed or wanted.levels
-        beside = own[..., places_in(wanted.levels, probed)[_probed(wanted)]]
+        beside = own[..., places_in(wanted.levels, probed)[probed_places(wanted)]]
         parts.append(probe_ranks(beside, valid, len(probed), wanted.probes))
     if wanted.windows:
         parts.append(window_ranks(wanted.levels, valid))

@@ -12,6 +12,8 @@ from .frame import Frame, columns
 
 Result = TypeVar("Result")
 
+NAN_POLICIES = ("propagate", "omit", "raise")
+
 
 class Layout(NamedTuple):
     """Where the samples lie in ``x``, and what to do about missing values."""
@@ -29,6 +31,7 @@ class Wanted(NamedTuple):
     probes: str | None = None  # For ties that would mislead a "fit", or a "test".
     thorough: bool = False  # Whether to find the extremes, and look for dependence and piles.
     windows: bool = False  # Of the ranks that a resample could choose.
+    extremes: bool = False  # Without the rest of what is thorough.
     probed: Levels | None = None  # If only some of the levels are to be examined for ties.
 
 

@@ -67,7 +67,8 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
     )
     labelled(ax, "Shape of the body", "skewness", "kurtosis")
     ax.legend(
-        frameon=False,
+        framealpha=0.9,
+        edgecolor="none",
         fontsize="x-small",
         ncols=3,
         loc="upper left",

@@ -46,6 +46,8 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
         value, share = map(float, fit.point_mass)
         lines[0] += f", of which {share:.1%} are at {value:g}"
     if isinstance(result, Comparison | Report):
-        lines += textwrap.wrap(findings(getattr(result, "comparison", result).rows), 130)
+        lines += textwrap.wrap(
+            findings((result.comparison if isinstance(result, Report) else result).rows), 130
+        )
     literal(figure.suptitle("\n".join(lines), fontsize="medium"))
     return figure

@@ -1,6 +1,6 @@
 """The extremes: the sample out to its maximum, beside the splice and the best family."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from qls_backends import NUMPY
 from .. import Comparison, Distribution, Fit, Report, Splice
 from .._distribution.distribution import Recorded, Stage
 from .._distribution.law import UPPER
+from .._distribution.wrappers import WithMass
 from .._estimation.tails import FEWEST, fit_tails
 from .._summary.ladder import RUNGS, Ladder
 from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis
@@ -32,7 +33,7 @@ class Extremes(NamedTuple):
     def of(cls, result: Result | Splice) -> "Extremes":
         splice, ranking = _splice_in(result), getattr(result, "comparison", result)
         if splice is None:
-            view = View.of(result)
+            view = View.of(cast(Result, result))
             model = Recorded(view.fit) if view.fit._frame and view.fit._frame.unseen else view.fit
             upper = view.p >= min(0.5, view.p[-1])
             shares = host(model.sf(view.model_quantile(view.p[upper])))
@@ -41,7 +42,7 @@ class Extremes(NamedTuple):
         is_new = np.diff(ladder.depth, prepend=-1) > 0
         among = np.exp(-ladder.depth[is_new])
         for part in splice._recording:  # The ladder's shares are among the values beside a mass.
-            if hasattr(part, "share"):
+            if isinstance(part, WithMass):
                 among = among * (1 - host(part.share)) + host(part.share) * (
                     host(part.value) > ladder.y[is_new]
                 )

@@ -243,3 +243,46 @@ def test_returns_run_forward_in_time(form, step, rng):
             np.exp(changes.cumsum())[::step], np.zeros(days.size, int), days[::step]
         )
     assert np.allclose(found, changes[1:])
+
+
+def test_the_example(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "qls-example.png").write_text("mine")
+    assert "made-up claims" in run("report", "--example").out
+    assert (tmp_path / "qls-example.png").read_text() == "mine"
+    assert (tmp_path / "qls-example1.png").stat().st_size > 50_000
+
+
+def test_the_command_prints_the_librarys_report(run, rng, tmp_path):
+    x = rng.lognormal(size=2000)
+    np.save(tmp_path / "x.npy", x)
+    assert repr(qls.report(x)) in run("report", tmp_path / "x.npy").out
+
+
+def test_returns_lead_with_losses(run, rng, tmp_path):
+    changes = 0.01 * rng.standard_t(4, 20_000)
+    np.save(tmp_path / "x.npy", np.exp(changes.cumsum()))
+    assert run("report", tmp_path / "x.npy", "--returns").out.split("\n")[2].startswith("loss")
+    found = json.loads(run("report", tmp_path / "x.npy", "--returns", "--json").out)
+    risk, shortfall, edge = (
+        found["value_at_risk"][1],
+        found["expected_shortfall"][1],
+        np.quantile(changes, 0.01),
+    )
+    assert risk["low"] < -edge < risk["high"] < 1.3 * risk["low"]
+    assert shortfall["estimate"] == pytest.approx(-changes[changes < edge].mean(), rel=0.05)
+
+
+def test_return_levels_count_values_or_storms(run, rng, tmp_path):
+    storms = rng.exponential(size=1461)  # One in every two days, for eight years.
+    hours = storms.repeat(48) * np.tile(1 - np.abs(np.arange(48) - 24) / 100, 1461)
+    frame = pd.DataFrame(
+        {"time": pd.date_range("2000", periods=hours.size, freq="h"), "height": hours}
+    )
+    frame.to_csv(tmp_path / "x.csv", index=False)
+    words = "report", tmp_path / "x.csv", "--family", "exponential", "--return-period", "0.25"
+    text = " ".join(run(*words).out.split())
+    assert "With 8,766 values a year" in text
+    assert "pass --storms" in text
+    (level,) = json.loads(run(*words, "--storms", "40", "--json").out)["return_levels"]
+    assert level["estimate"] == pytest.approx(np.sort(storms)[-32], rel=0.03)

@@ -142,7 +142,7 @@ def test_draws_for_a_batch(rng):
 
 
 class Burr(qls.families.Family):
-    parameters, ranges = ("scale", "c"), {"c": (0, np.inf)}  # noqa: RUF012
+    parameters, ranges = ("scale", "c"), {"c": (0, np.inf)}
 
     def quantile(self, u, c):
         return (u / (1 - u)) ** (1 / c)

@@ -156,3 +156,12 @@ def test_results_are_immutable_picklable_and_readable(rng):
     with pytest.raises(ValueError, match="read-only"):
         results[0].quantiles[0] = 0
     assert f"{results[0].scale:.6g}" in repr(results[0])
+
+
+@pytest.mark.parametrize("family", ["normal", "gumbel", "lognormal", "pareto"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_planned_fit_is_the_general_one(family, dtype, rng):
+    x = rng.lognormal(size=2000).astype(dtype)[::2]
+    planned, general = qls.fit(x, family), qls.fit(x, family, axis=None)
+    for name in ("loc", "scale", "n", "quantiles", "cov", "converged"):
+        np.testing.assert_array_equal(getattr(planned, name), getattr(general, name), strict=True)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -75,3 +77,47 @@ def test_outliers_do_not_set_the_axes(family, rng):
         assert max(density.get_xlim()[1], qq.get_ylim()[1]) < 1000
         assert (qq.get_xscale() == "log") == (family == "lognormal")
         assert "off the page" in qq.texts[0].get_text()
+
+
+@pytest.mark.parametrize("kind", ["report", "comparison", "splice"])
+def test_the_tail_plots_reach_the_maximum_and_no_labels_overlap(kind, rng):
+    from matplotlib.figure import Figure
+
+    x = rng.lognormal(12, 1.5, 5000)
+    result = {
+        "report": lambda: qls.report(x, ["lognormal"]),
+        "comparison": lambda: qls.compare(x, ["lognormal"], n_resamples=9),
+        "splice": lambda: qls.splice(x),
+    }[kind]()
+    figure = Figure((8, 3), layout="constrained")
+    panels = figure.subplots(1, 3)
+    for draw, ax in zip(
+        (qls.plot.tail, qls.plot.return_levels, qls.plot.tail_shape), panels, strict=True
+    ):
+        draw(result, ax=ax)
+    assert panels[0].lines[-1].get_xdata().max() == panels[1].lines[-1].get_ydata().max() == x.max()
+    figure.draw_without_rendering()
+    for ax in panels:
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+        assert len(boxes) > 1
+        assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_the_diagram_of_shapes_and_a_notebooks_table(rng):
+    x = rng.gamma(4, size=20_000)
+    ax = qls.plot.shapes(x)
+    assert (
+        ax.patches[0]
+        .get_path()
+        .contains_point((1.01, float(qls.describe(qls.fit(x, "gamma")).kurtosis)))
+    )
+    frame = {"y": x, "g": np.where(x > 3, "<b>", "a")}
+    for result in (
+        qls.fit(x, by=frame["g"]),
+        qls.regress("y ~ C(g, contr.treatment('a'))", data=frame),
+    ):
+        assert "&lt;b&gt;" in result._repr_html_()
+        assert "<b>" not in result._repr_html_()
+    assert [
+        own._repr_html_().count("<table>") for own in (qls.fit(x), qls.report(x, ["gamma"]))
+    ] == [1, 2]

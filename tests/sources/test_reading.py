@@ -148,13 +148,13 @@ def test_a_fault_names_its_line(read, last, message, n):
 @pytest.mark.parametrize(
     "text",
     [
-        "Close\n1.2.3x\n1\n2\n3\n",
-        "Name,Close\na,1.2.3x\nb,1\nc,2\nd,3\n",
-        "Date,Close\n2024-03-01,1.2.3x\n" + "2024-03-01,1\n" * 3,
+        "Close\n1-2x\n1\n2\n3\n",
+        "Name,Close\na,1-2x\nb,1\nc,2\nd,3\n",
+        "Date,Close\n2024-03-01,1-2x\n" + "2024-03-01,1\n" * 3,
     ],
 )
 def test_a_bad_first_cell_is_not_taken_for_a_header(read, text, column):
-    with pytest.raises(ValueError, match="line 2: '1.2.3x'"):
+    with pytest.raises(ValueError, match="line 2: '1-2x'"):
         read(text, column)
 
 

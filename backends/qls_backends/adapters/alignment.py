@@ -112,14 +112,15 @@ def for_batch(
     if "xarray" in packages:
         return _by_dimension(labels, arguments, name)
     keys = labels.coordinates.get(labels.dims[0]) if len(labels.dims) == 1 else None
-    found, like = list(arguments), None
+    found = list(arguments)
+    like: Any = None
     for at, own in enumerate(arguments):
         if keys and hasattr(own, "iloc") and own.axes[-1].isin(keys[1]).any():
             found[at] = like = _by_index(own, keys[1].tolist(), own.ndim - 1, name)
 
     def labelled(values: Array) -> Any:
         is_like = like is not None and tuple(values.shape) == like.shape
-        return type(like)(values, *like.axes) if is_like else values  # type: ignore[misc,union-attr]
+        return type(like)(values, *like.axes) if is_like else values
 
     return found, labelled
 
@@ -132,7 +133,7 @@ def _by_dimension(
     own = {at: array for at, array in enumerate(arguments) if package_of(array) == "xarray"}
     indexes = {dim: labels.coordinates[dim][1] for dim in labels.dims if dim in labels.coordinates}
     arrays = [_by_coordinates(array, indexes, name) for array in own.values()]
-    arrays = xr.broadcast(*xr.align(*arrays, join="exact"))
+    arrays = list(xr.broadcast(*xr.align(*arrays, join="exact")))
     like, shared = arrays[0], labels.dims
     dims = (*(dim for dim in like.dims if dim not in shared), *shared)
     missing = [dim for dim in shared if dim not in like.dims]

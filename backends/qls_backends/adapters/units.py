@@ -1,6 +1,7 @@
 """Quantities that go with ``x`` are converted to its unit, or refused."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ def unit_of(x: Data) -> str | None:
     return without_unit(x)[1]
 
 
-def in_unit(value: Data, unit: str | None, name: str, is_difference: bool = False) -> Data:
+def in_unit(value: Data, unit: Any, name: str, is_difference: bool = False) -> Data:
     """Return plain numbers. Those that come without a unit are taken to be in ``unit``."""
     package = package_of(value)
     if package == "xarray" and package_of(value.data) in ("pint", "astropy"):

@@ -49,7 +49,7 @@ class ArrayTable(Table):
         elif column is None:
             store = Store(self.lone, None, self._codes)
         elif len(self.lone.shape) == 2 and column in range(self.lone.shape[1]):
-            store = self._store(column)
+            store = self._store(int(column))
         else:
             raise ValueError(
                 f"{self._name} has shape {tuple(self.lone.shape)}, and no column {column!r}; "

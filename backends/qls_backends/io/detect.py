@@ -33,7 +33,7 @@ def open_table(
         table = _of_object(source, named, options)
         table.origin = id(source)
         return type(source).__name__, table
-    names = [*map(os.fspath, paths)]
+    names = [str(os.fspath(path)) for path in paths]
     if dtype is None:
         return names[0], _of_files(names, options)
     return names[0], _of_raw_values(names[0], np.dtype(dtype), options)

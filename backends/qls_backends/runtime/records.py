@@ -38,7 +38,8 @@ class Record:
         return type(self)(**vars(self) | changes)
 
     def _mapped(self, function: Callable[[Any], Any], leaf: Any) -> Self:
-        names = _fields(type(self), None)
+        kind: Any = type(self)
+        names = _fields(kind, None)
         return self._replace(**{n: map_arrays(function, getattr(self, n), leaf) for n in names})
 
 
@@ -92,7 +93,12 @@ class _JaxWatcher:
             self.searching = False
         if spec and spec.loader:
             execute = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: (execute(module), _register_with_jax())
+
+            def executed(module: Any) -> None:
+                execute(module)
+                _register_with_jax()
+
+            spec.loader.exec_module = executed
         return spec
 
 

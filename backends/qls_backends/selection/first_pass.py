@@ -21,6 +21,8 @@ FEWEST_UNITS = 32
 DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twice more.
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
 SPARE_ROOM = 1 << 16
+# The most brackets that each sieve takes, and the share of the data that is worth keeping for it.
+SIEVES = ((31, 0.012), (63, 0.012), (127, 0.03))
 KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 
 
@@ -54,7 +56,8 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
     for stage in (range(*pair) for pair in pairwise(ends)):
         if not narrow(state, stage.start / data.units):
             break
-        share = share_to_keep(state)
+        swept = bridged(state)
+        share = share_to_keep(state, swept)
         if share > KEPT_SHARE or share * lane.length / 8 > data.budget:
             break
         length = lane.length * len(stage) / data.units
@@ -64,7 +67,7 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
         capacity = data.budget - kept.room
         if state.spread == 1:  # Then a small buffer will do, and can be used again.
             capacity = min(capacity, int(1.2 * expected) + SPARE_ROOM)
-        tally = yield Plan.keeping(grid, state.is_open, capacity), stage
+        tally = yield Plan.keeping(grid, swept, capacity), stage
         state.seen.add(Tally(tally.cells, tally.nans), 0)
         if tally.room > capacity:
             break
@@ -116,9 +119,26 @@ def narrow(state: State, share_read: float) -> bool:
     return count > 0
 
 
-def share_to_keep(state: State) -> float:
+def bridged(state: State) -> NDArray[np.bool_]:
+    """Also open the narrowest gaps between brackets, if that buys a shallower sieve cheaply."""
+    is_open, cells = state.is_open, state.seen.cells
+    edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False))
+    starts, stops = edges[1:-1:2], edges[2:-1:2]
+    totals = np.append(0, cells.cumsum())
+    order = np.argsort(shares := (totals[stops] - totals[starts]) / totals[-1], kind="stable")
+    costs = np.append(0, shares[order].cumsum())
+    for brackets, worth in SIEVES:
+        if costs[extra := max(0, order.size + 1 - brackets)] <= worth:
+            swept = is_open.copy()
+            for gap in order[:extra]:
+                swept[starts[gap] : stops[gap]] = True
+            return swept
+    return is_open
+
+
+def share_to_keep(state: State, swept: NDArray[np.bool_]) -> float:
     cells = state.seen.cells
-    return float((cells * state.untied)[state.is_open].sum() / cells.sum())
+    return float((cells * state.untied)[swept].sum() / cells.sum())
 
 
 def untied_shares(lane: Lane, grid: Grid) -> NDArray[np.float64]:

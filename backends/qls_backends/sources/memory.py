@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from ..adapters.groups import Groups
 from ..adapters.weights import checked_weights
 from ..arrays.numpy_library import NUMPY
+from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.keys import has_keys, keyed_dtype
 from ..kernels.rows import packed_rows, rows_of
 from ..runtime.errors import empty_sample
+from ..runtime.threads import get_num_threads
 from .blocks import block_indices
 from .host import HostSource
 from .parts import LocalParts, by_group, pieces_of
@@ -111,3 +113,10 @@ def grouped_source(
     order = starts.repeat(packed.lengths) + np.arange(flat.size)
     weights = np.concatenate(weighed)[order]
     return SortedSource(NUMPY, flat[order], weights, packed.lengths.reshape(shape)), present
+
+
+def order_statistics(x: NDArray, ranks: NDArray[np.int64]) -> NDArray | None:
+    """For one short column of floats, without making a source. Return None if it holds a NaN."""
+    kernel = cpu_kernel(x.dtype, False, x.size)
+    keys, nans = kernel.select(rows_of(x), ranks, get_num_threads())
+    return None if nans[0] else kernel.format.from_keys(keys[0])

@@ -50,7 +50,7 @@ def _data_rows(
 ) -> Iterator[Row]:
     """Leave out blank rows, comments and notes, and stop at a second table."""
     width, wanted = len(layout.headers[0]), {*numbers, *keys}
-    after_gap, title, second, commented, remarks, prose = False, None, 0, [], [], []
+    after_gap, title, second, commented, remarks, prose = False, None, 0, [], [], list[int]()
     for line, cells in rows:
         if line < layout.first_line:
             continue

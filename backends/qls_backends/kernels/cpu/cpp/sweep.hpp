@@ -37,6 +37,7 @@ std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<
 #ifdef QLS_ONLY_AVX2
   if (runs.size() < 128 && choice.can_shorten(grid, runs)) {
     if (runs.size() < 32) return std::make_unique<ByteSieve<Key, 32>>(grid, runs, choice);
+    if (runs.size() < 64) return std::make_unique<ByteSieve<Key, 64>>(grid, runs, choice);
     return std::make_unique<ByteSieve<Key, 128>>(grid, runs, choice);
   }
 #endif
