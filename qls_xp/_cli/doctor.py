@@ -2,6 +2,7 @@
 
 import importlib
 import platform
+import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,18 +11,23 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import NUMPY, kernel_in_use, moved, shortened
+from qls_backends import NUMPY, kernel_in_use, library_of, moved, shortened
 
 from .._common.text import table
 
 Devices = Iterator[tuple[str, Callable[[Any], Any]]]
+
+TIMED = 1 << 24
+NONE = ("", "", "")
 
 
 def doctor() -> int:
     print(f"qls-xp {qls.__version__}, Python {platform.python_version()}, {platform.machine()}")
     print(f"kernel: {kernel_in_use()}")
     print(f"threads: {qls.get_num_threads()}\n")
-    rows = [("back end", "version", "device", "parity")]
+    rows: list[tuple[str, ...]] = [
+        ("back end", "version", "device", "parity", "fit", "read", "sort")
+    ]
     for name, devices in {
         "numpy": _numpy,
         "jax": _jax,
@@ -33,12 +39,16 @@ def doctor() -> int:
         try:
             module = importlib.import_module(name)
             version = module.__version__
-            rows += [(name, version, device, _check(place)) for device, place in devices(module)]
+            for device, place in devices(module):
+                parity = _check(place)
+                is_timed = parity == "ok" and (name == "numpy" or not device.startswith("cpu"))
+                rows.append((name, version, device, parity, *(_times(place) if is_timed else NONE)))
         except ModuleNotFoundError:
-            rows.append((name, version, "", "not installed"))
+            rows.append((name, version, "", "not installed", *NONE))
         except Exception as error:  # Each library has its own error for a missing driver.
-            rows.append((name, version, "none", shortened(str(error))))
+            rows.append((name, version, "none", shortened(str(error)), *NONE))
     print(table(rows, text_columns=4))
+    print(f"\nTimes are in ms, for {TIMED:,} float32 values. Paste all this into a bug report.")
     return any(row[3].startswith("FAILED") for row in rows)
 
 
@@ -65,6 +75,14 @@ def _check(place: Callable[[Any], Any]) -> str:
         if np.isclose(float(fit.scale), reference.scale, rtol=1e-5)
         else "FAILED: the fit differs"
     )
+
+
+def _times(place: Callable[[Any], Any]) -> tuple[str, ...]:
+    """Each call ends in a number on the host, so the device has finished."""
+    x = place(np.random.default_rng(0).standard_normal(TIMED, np.float32))
+    xp = library_of(x).xp
+    calls = lambda: float(qls.fit(x).scale), lambda: float(xp.max(x)), lambda: float(xp.sort(x)[0])
+    return tuple(f"{1000 * min(timeit.repeat(call, number=1, repeat=2)):.1f}" for call in calls)
 
 
 def _numpy(numpy: Any) -> Devices:

@@ -1,5 +1,6 @@
 """The names under which types are saved. A name never changes, wherever its class moves."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,11 +10,13 @@ TYPES: dict[str, type] = {}
 NAMES: dict[type, str] = {}
 
 
+@functools.singledispatch
 def as_document(value: object) -> tuple[Any, ...]:
-    """A pickle holds the saved document and its arrays, and names no class that could move."""
-    from .._export.codec import pickled
+    """A pickle holds the saved document, and names no class that could move.
 
-    return pickled(value)
+    The codec knows every type, and so lies above them all: it registers the body.
+    """
+    raise NotImplementedError
 
 
 def saved_as(name: str) -> Callable[[Kind], Kind]:

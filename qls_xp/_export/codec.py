@@ -16,7 +16,7 @@ import numpy as np
 from qls_backends import Labels, SharedSize
 
 from .._common.levels import Levels, as_levels
-from .._common.saved import NAMES, TYPES
+from .._common.saved import NAMES, TYPES, as_document
 from ..families._family import ArrayFamily
 from ..families._saved import described, from_description
 from . import document
@@ -83,7 +83,8 @@ def levels_from(texts: tuple[str, ...]) -> Levels:
     return levels
 
 
-def pickled(value: object) -> tuple[Any, ...]:
+@as_document.register(object)
+def _pickled(value: object) -> tuple[Any, ...]:
     attached: list[Any] = []
 
     def attach(part: Any) -> int:

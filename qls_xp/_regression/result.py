@@ -139,7 +139,7 @@ class Regression(Batch):
             coordinates = xp.broadcast_to(
                 moved(self._coordinates, lib), (x.shape[0], self._coordinates.shape[0])
             )
-            figures = (
+            loc, scale = (
                 lib.output(part, lib.dtype_like(self.coef)) for part in (loc, xp.exp(log_scale))
             )
             unit = xp.exp(

@@ -56,11 +56,9 @@ class Extremes(NamedTuple):
         """Return shares, the model's quantiles with their interval, and the family's."""
         q = np.geomspace(self.shares[0], self.shares[-1] / FURTHER, 60)
         own = [*map(host, (self.model.isf(q), *self.model.ppf_interval(1 - q, confidence_level)))]
-        return (
-            q,
-            own,
-            self.family and self.family._law(NUMPY, Stage.TRUNCATED).point(NUMPY, q, UPPER),
-        )
+        if self.family is None:
+            return q, own, None
+        return q, own, self.family._law(NUMPY, Stage.TRUNCATED).point(NUMPY, q, UPPER)
 
 
 def tail(

@@ -1,5 +1,6 @@
 """The CUDA kernels and real CuPy: on a GPU if there is one, and else on a stand-in driver."""
 
+import functools
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 import qls_xp as qls
 from benchmarks import gpu_counts
 from qls_backends.kernels.keys import key_format
+from qls_backends.sources import opening
 from support import dense, stand_in
 from support.libraries import cupy_or_stand_in
 from support.samples import HARD, sorted_valid
@@ -290,3 +292,12 @@ def test_the_timing_harness_runs(cupy, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=stand_in.HERE.parents[2])
     assert done.returncode == 0, done.stderr
     assert all(peer in done.stdout for peer in ("one read", "cupy.sort", "cupy.partition"))
+
+
+def test_a_cupy_that_cannot_be_imported_is_named_once(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    has_cupy = functools.cache(opening._has_cupy.__wrapped__)
+    assert not has_cupy(else_sorted=False)
+    with pytest.warns(qls.warnings.SlowPathWarning, match="CuPy cannot be imported") as said:
+        assert not any(has_cupy(else_sorted=True) for _ in range(2))
+    assert len(said) == 1

@@ -224,3 +224,13 @@ def test_torch_gradients(rng):
         fit.cdf(at).sum().backward()
         assert_allclose(at.grad, fit.pdf(4.0), rtol=1e-6)
     assert qls.quantiles(x.detach().bfloat16(), [0.5]).dtype == torch.float32
+
+
+def test_functional_transforms_of_pytorch_are_refused_with_a_cure(rng):
+    torch = pytest.importorskip("torch")
+    x = torch.tensor(rng.normal(size=(3, 200)), requires_grad=True)
+    for transform in (torch.func.vmap, torch.func.grad):
+        with pytest.raises(TypeError, match=r"torch\.func"):
+            transform(lambda row: qls.fit(row).scale.sum())(x)
+    (gradient,) = torch.autograd.grad(qls.fit(x, axis=1).scale.sum(), x)
+    assert int((gradient != 0).sum()) == 75

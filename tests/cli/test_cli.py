@@ -146,7 +146,8 @@ def test_doctor():
     )
     rows = {line.split()[0]: line for line in done.stdout.splitlines() if line}
     assert done.returncode == 0, done.stdout
-    assert all(rows[name].endswith(" ok") for name in ("numpy", "jax", "dask"))
+    assert all(rows[name].split()[3] == "ok" for name in ("numpy", "jax", "dask"))
+    assert len([float(time) for time in rows["numpy"].split()[4:]]) == 3
     assert {"kernel:", "threads:", "cupy", "torch"} <= set(rows)
 
 

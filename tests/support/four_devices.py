@@ -56,3 +56,19 @@ np.testing.assert_allclose(scales, qls.fit(rows, "gev", axis=1).scale, rtol=1e-3
 np.testing.assert_allclose(
     fits.loc, qls.fit(rows[:, :500], axis=1, outlier_policy="omit").loc, rtol=1e-4
 )
+
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+short = rows[:4, :300]
+
+
+def by_device(function):
+    return jax.shard_map(function, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+
+
+def scales_of(x):
+    return qls.fit(x, axis=1).scale
+
+
+whole = jax.grad(lambda x: scales_of(x).sum())
+for gradient in (by_device(whole), jax.grad(lambda x: by_device(scales_of)(x).sum())):
+    np.testing.assert_allclose(jax.jit(gradient)(short), jax.jit(whole)(short), atol=1e-6)

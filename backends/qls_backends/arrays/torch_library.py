@@ -25,6 +25,11 @@ class TorchLibrary(ArrayLibrary):
         return (array.float() if lacks_numpy_type else array).numpy(force=True)
 
     def place_of(self, array: Array) -> str | None:
+        if torch._C._functorch.is_functorch_wrapped_tensor(array):
+            raise TypeError(
+                "torch.func.vmap and grad hide a tensor's memory from the kernels: pass the whole "
+                "batch with axis=, and take gradients with backward() or torch.autograd.grad"
+            )
         is_nvidia = array.is_cuda and not torch.version.hip
         return "cpu" if array.is_cpu else "cuda" if is_nvidia else None
 

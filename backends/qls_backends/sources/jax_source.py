@@ -45,7 +45,7 @@ class JaxSource(Source):
                 "x64 is off; enable jax_enable_x64"
             )
         # XLA packs types of under a byte, which nothing else could read.
-        self._x = x.astype(self.dtype) if jax.dtypes.itemsize_bits(x.dtype) < 8 else x
+        self._x = x.astype(self.dtype) if _bits(x.dtype) < 8 else x
         self._axes = axes
         self._counter = np.dtype(np.int32 if self._length < 2**31 else np.int64)
         self.traced = library.is_traced(x) or library.is_traced(jnp.zeros(()))
@@ -74,6 +74,12 @@ class JaxSource(Source):
     def _job(self, strategy: str) -> Job:
         devices = jax.typeof(self._x).sharding.mesh.size
         return Job(self._axes, self.dtype, self.absolute, devices, strategy)
+
+
+def _bits(dtype: Any) -> int:
+    if jnp.issubdtype(dtype, jnp.floating):
+        return jnp.finfo(dtype).bits
+    return jnp.iinfo(dtype).bits if jnp.issubdtype(dtype, jnp.integer) else 8
 
 
 def _on_samples(function: Any, job: Job, x: Array, *others: Array) -> Any:
@@ -118,8 +124,12 @@ def _count(job: Job, counter: Any, blocks: int, x: Array, cuts: Array, strict: A
         return _on_samples(run, job, lax.stop_gradient(x), cuts)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _select(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
+    values, nans = _select_values(job, lax.stop_gradient(rows), ranks)
+    return _with_gradient(job, rows, values), nans
+
+
+def _select_values(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
     on_device = partial(_on_device, job)
     # A callback would gather a sharded array, and tracing does not always show sharding.
     may_call_back = jax.device_count() == 1 and not varying_axes(rows) and has_keys(rows.dtype)
@@ -165,11 +175,15 @@ def _clipped(valid: Any, ranks: Array) -> Array:
     return np.clip(ranks, 0, np.maximum(np.asarray(valid)[..., None] - 1, 0))
 
 
-@_select.defjvp
-def _select_jvp(job: Job, primals: Any, tangents: Any) -> Any:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_gradient(job: Job, rows: Array, values: Array) -> Array:
+    return values
+
+
+@_with_gradient.defjvp
+def _moves(job: Job, primals: Any, tangents: Any) -> Any:
     """An order statistic moves with its own element, or with the mean of those tied with it."""
-    rows, ranks = primals
-    values, nans = _select(job, rows, ranks)
+    rows, values = primals
 
     def one(x: Array, dx: Array, values: Array) -> Array:
         x, dx = x.astype(job.dtype), dx.astype(job.dtype)
@@ -185,4 +199,4 @@ def _select_jvp(job: Job, primals: Any, tangents: Any) -> Any:
         return (total / jnp.maximum(count, 1))[jnp.searchsorted(ordered, values)]
 
     moves = jnp.vectorize(one, signature="(n),(n),(k)->(k)")(rows, tangents[0], values)
-    return (values, nans), (moves, np.zeros(nans.shape, jax.dtypes.float0))
+    return _with_gradient(job, rows, values), moves

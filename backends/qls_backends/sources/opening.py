@@ -1,6 +1,7 @@
 """From whatever a user passes as ``x`` to a source."""
 
-import importlib.util
+import functools
+import importlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +19,8 @@ from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..io.store import Store, is_store
 from ..kernels.rows import rows_of
-from ..runtime.errors import empty_sample
+from ..runtime.errors import SlowPathWarning, empty_sample, warn
+from ..runtime.text import shortened
 from ..runtime.types import Array, Axis, Data
 from .chunked import store_source
 from .host import HostSource
@@ -149,7 +151,7 @@ def _native(library: ArrayLibrary, x: Array, axes: tuple[int, ...], strategy: st
         if rows is None:
             rows = samples_last(np, host.astype(NUMPY.result_dtype(host.dtype)), axes)
         return HostSource(library, rows.shape[:-1], rows_of(rows), x.dtype)
-    if place == "cuda" and _has_cupy():
+    if place == "cuda" and _has_cupy(else_sorted=not is_jax):
         from .cuda_source import cuda_source
 
         if source := cuda_source(library, x, axes):
@@ -161,8 +163,20 @@ def _native(library: ArrayLibrary, x: Array, axes: tuple[int, ...], strategy: st
     return SortedSource(library, samples_last(library.xp, library.without_gradient(x), axes))
 
 
-def _has_cupy() -> bool:
-    return importlib.util.find_spec("cupy") is not None
+@functools.cache
+def _has_cupy(else_sorted: bool) -> bool:
+    """Say once if the CUDA kernel is out of reach, and the sample will be sorted for that."""
+    try:
+        importlib.import_module("cupy")
+    except Exception as error:  # A CuPy for another CUDA fails in many ways.
+        if else_sorted:
+            warn(
+                f"CuPy cannot be imported ({shortened(str(error))}), so samples on the GPU are "
+                "sorted; install the extra cuda12 or cuda13 for the selection kernel",
+                SlowPathWarning,
+            )
+        return False
+    return True
 
 
 def _grouped(
@@ -186,7 +200,7 @@ def _grouped(
         part if part is None else library.xp.take(library.xp.reshape(part, (-1,)), order)
         for part in (rows, weights)
     )
-    if weights is None and library.place_of(values) == "cuda" and _has_cupy():
+    if weights is None and library.place_of(values) == "cuda" and _has_cupy(else_sorted=True):
         from .cuda_source import cuda_source
 
         if source := cuda_source(library, values, (0,), lengths[present]):
