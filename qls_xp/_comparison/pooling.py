@@ -9,7 +9,7 @@ from qls_backends import NUMPY, Array, ArrayLibrary
 
 TEMPER = 1.4  # The score takes each family at its estimate, which overstates the evidence.
 DEVIATIONS = np.linspace(0.05, 3.95, 40)
-_CHANCES = NUMPY.special("ndtr", np.concatenate([-DEVIATIONS[::-1], DEVIATIONS]))
+_CHANCES = np.concatenate([NUMPY.special("ndtr", z) for z in (-DEVIATIONS[::-1], DEVIATIONS)])
 
 
 def pooling_weights(lib: ArrayLibrary, scores: Array, parameters: Array, n: Array) -> Array:

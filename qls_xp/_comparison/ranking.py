@@ -61,7 +61,7 @@ class Plan(NamedTuple):
     resamples: int
     is_auto: bool
     omit: bool
-    steadies: bool = False  # Whether a small sample's GEV gets a prior.
+    steadies: int = 0  # Up to so many values, a GEV gets a prior.
 
 
 class Evidence(NamedTuple):
@@ -272,7 +272,10 @@ def _rows(
     ]
     for index, (trimmed, tails) in enumerate(checked):
         if plan.steadies and trimmed.fit.family in ("gev", "glo") and trimmed.estimate.coordinates:
-            checked[index] = steadied(candidates[index].evidence.summary, trimmed, MAXIMA), tails
+            checked[index] = (
+                steadied(candidates[index].evidence.summary, trimmed, MAXIMA, plan.steadies),
+                tails,
+            )
         if tails:
             penalty = lib.work(CONTRADICTED * np.sum(~tails.holds, axis=-1))
             scores[index] = scores[index] - xp.where(

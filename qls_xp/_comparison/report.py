@@ -71,7 +71,9 @@ def report(
     if any(model.family.is_discrete for model in plan.models):
         described = evidence_from(Reader(as_counts(x, layout), layout), plan)
     described, plan = with_counts(x, layout, described, plan)
-    plan = plan._replace(steadies=bool(np.median(moved(own.summary.n, NUMPY)) <= SPLICED_FROM))
+    plan = plan._replace(
+        steadies=SPLICED_FROM * bool(np.any(moved(own.summary.n, NUMPY) <= SPLICED_FROM))
+    )
     cured, allowed = x if described is own else described.reader.sample, cast(Diagnostics, ())
     if not own.summary.batch:
         cured, described, allowed = _allowing_for(cured, layout, described, plan)

@@ -20,9 +20,9 @@ from .._summary.ladder import SIGNS, Ladder, soft_count
 
 FIRST = 8  # The rung with a tenth of the sample beyond it.
 # A rung contradicts a family if it is so many standard errors off, and by such a share of its
-# distance from the median. Where enough values lie beyond, a gross error needs less proof,
-# and the fit's own uncertainty does not excuse it.
-RULES = ((3.2, 0.1, 0), (2.5, 0.25, 8))
+# distance from the median. Where enough values lie beyond, a gross error needs less proof;
+# and from 20 of them, the fit's own uncertainty does not excuse it.
+RULES = ((3.2, 0.1, 0), (2.5, 0.25, 8), (2.5, 0.25, 20))
 BOUND_ERRORS, BOUND_SHARE = 4.0, 0.1  # Of the fitted quantiles' range.
 
 
@@ -72,7 +72,7 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     for deviations, visible, fewest in RULES:
         likely = _gamma_quantile(k, np.where(y > expected, -deviations, deviations)) / (k - 0.44)
         margin = np.hypot(
-            point(np.minimum(share * likely, 0.99)) - expected, deviations * error * (not fewest)
+            point(np.minimum(share * likely, 0.99)) - expected, deviations * error * (fewest < 20)
         )
         is_off |= (
             (np.abs(y - expected) > margin)

@@ -31,7 +31,7 @@ CAUSES = {
     INFINITE: "a selected quantile is not finite, so the result is NaN; narrow the levels",
     NOT_POSITIVE: "a selected quantile is not positive, as a log family needs, so the result "
     "is NaN; narrow the levels or take another family",
-    CONSTANT: "the selected quantiles are equal, or fewer differ than there are parameters, so the "
+    CONSTANT: "all selected quantiles are equal, or fewer differ than there are parameters, so the "
     "result is NaN; widen the levels if the sample has more values, or fix a parameter",
     BAD_SCALE: "the scale is not a positive finite number, so the result is NaN; "
     "check any fixed parameter against the data",

@@ -218,7 +218,9 @@ class Distribution(Batch):
         result = self._evaluate(formula, *arguments)
         value = as_array(result)[1]
         lib, xp = library_of(value), library_of(value).xp
-        if not may_be_infinite and concretely(lib, xp.isinf(value)):
+        with lib.scope():
+            lacks_mean = not may_be_infinite and concretely(lib, xp.isinf(value))
+        if lacks_mean:
             warn(
                 "the tail is too heavy to have a mean, so the result is infinite; with a finite "
                 "limit or width there is one",
@@ -227,9 +229,10 @@ class Distribution(Batch):
         if not lib.is_traced(value) and self._law(lib).less_deep():
             other = self._evaluate(formula, *arguments, law_of=lambda on: self._law(on).less_deep())
             other = as_array(other)[1]
-            with np.errstate(all="ignore"):
-                is_unsure = (other != value) & ~(xp.abs(other - value) <= 0.01 * xp.abs(value))
-            if concretely(lib, is_unsure & ~xp.isnan(value)):
+            with lib.scope(), np.errstate(all="ignore"):
+                differs = (other != value) & ~(xp.abs(other - value) <= 0.01 * xp.abs(value))
+                is_unsure = concretely(lib, differs & ~xp.isnan(value))
+            if is_unsure:
                 warn(
                     "this mean depends on a tail beyond what 1 - u can express, so it may be far "
                     "off; give the family a method isf(q)",

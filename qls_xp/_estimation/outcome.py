@@ -95,7 +95,10 @@ def without_outliers(
 
 
 def steadied(
-    summary: Summary, outcome: Outcome, prior: Mapping[str, tuple[float, float]]
+    summary: Summary,
+    outcome: Outcome,
+    prior: Mapping[str, tuple[float, float]],
+    up_to: float = np.inf,
 ) -> Outcome:
     """The standard errors stay those without a prior, which are a little larger."""
     lib, model, names = summary.lib, outcome.fit._model, outcome.fit._model.family.free_shapes
@@ -107,7 +110,7 @@ def steadied(
         (name, float(mean), float(deviation)) for name, (mean, deviation) in prior.items()
     )
     fitted = outcome.fit._fitted(lib)._replace(estimate=outcome.estimate)
-    estimate = lib.call(bind(with_prior, lib, model, terms), fitted)
+    estimate = lib.call(bind(with_prior, lib, model, terms, up_to), fitted)
     return outcome_of(summary, model, outcome.known, estimate, outcome.outliers)
 
 

@@ -81,9 +81,16 @@ def drawn_member(lib: ArrayLibrary, model: Model, fit: Fitted, normals: Array) -
 
 
 def with_prior(
-    lib: ArrayLibrary, model: Model, prior: tuple[tuple[str, float, float], ...], fit: Fitted
+    lib: ArrayLibrary,
+    model: Model,
+    prior: tuple[tuple[str, float, float], ...],
+    up_to: float,
+    fit: Fitted,
 ) -> Estimate:
-    """Draw each named shape towards a mean, as an observation with that deviation would."""
+    """Draw each named shape towards a mean, as an observation with that deviation would.
+
+    Samples of more than ``up_to`` values stay as they are.
+    """
     estimate, shapes = fit.estimate, {shape.name: shape for shape in model.family.free_shapes}
     for name, mean, deviation in prior:
         index, shape = model.parameters.index(name), shapes[name]
@@ -93,6 +100,7 @@ def with_prior(
         ]
         variance = unit[..., index : index + 1] + (deviation / shape.slope(lib.xp, centre)) ** 2
         gap = centre - estimate.coordinates[list(shapes).index(name)]
+        gap = lib.xp.where(lib.work(fit.frame.n)[..., None] <= up_to, gap, 0.0)
         estimate = _moved(lib, model, estimate, unit * gap / variance)
     return estimate._replace(status=fit.estimate.status)
 

@@ -157,12 +157,11 @@ def test_a_bootstrap_takes_its_result_and_a_bounded_amount(rng):
         qls.bootstrap(np.broadcast_to(x[0], (200_000, 100)), axis=1, n_resamples=10**7)
 
 
-def test_keys_in_another_order_than_the_values_are_refused(rng):
+def test_keys_in_another_order_than_the_values_are_matched_by_index(rng):
     x, keys = pd.Series(rng.normal(size=300)), pd.Series(np.arange(300) % 3)
-    with pytest.raises(ValueError, match="another order"):
-        qls.fit(x, by=keys[::-1])
-    with pytest.raises(ValueError, match="another order"):
-        qls.fit(qls.Sample(x, weights=keys[::-1]))
+    assert qls.fit(x, by=keys[::-1]).loc.tolist() == qls.fit(x, by=keys).loc.tolist()
+    weighted = [qls.fit(qls.Sample(x, weights=own)).loc for own in (keys, keys[::-1])]
+    assert weighted[0] == weighted[1]
 
 
 def test_groups_by_a_part_of_a_date(rng):

@@ -8,11 +8,14 @@ import pytest
 from scipy import stats
 
 import qls_xp as qls
-from qls_xp.families._lookup import NAMED
+from qls_xp.families._lookup import COUNTS, NAMED
 
 X = stats.gamma(3).ppf((np.arange(2000) * 0.6180339887498949 + 0.1) % 1)
 RAMP = qls.families.custom("ramp", lambda u, a: u**a, shapes={"a": (0, np.inf)})
-FITS = {name: lambda name=name: qls.fit(X, name) for name in NAMED} | {
+FITS = {
+    name: lambda name=name: qls.fit((X * 2).round() if name in COUNTS else X, name)
+    for name in NAMED
+} | {
     "float32 batch with NaN": lambda: qls.fit(
         np.append(X[1:], np.nan).astype("f4").reshape(4, -1), axis=1, scale=2
     ),

@@ -151,7 +151,7 @@ def test_impossible_values_matter_only_inside_the_levels(family, bad, message, r
     clean = qls.fit(x, family)
     x[:49] = bad
     assert qls.fit(x, family).scale == clean.scale
-    x[:60] = bad
+    x[:60] = bad * np.linspace(1, 2, 60) - np.arange(60)  # Ties would be a diagnostic too.
     assert np.isnan(warns_once(message, lambda: qls.fit(x, family)).scale)
 
 

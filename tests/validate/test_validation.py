@@ -99,9 +99,11 @@ def test_rounding_is_reported_only_when_it_matters(rng):
 
 def test_an_impossible_validation_quantile_rejects(rng):
     x = rng.lognormal(size=1000)
-    x[:20] *= -1
-    with pytest.warns(qls.QLSWarning, match="impossible for lognormal"):
+    x[::50] *= -1
+    with pytest.warns(qls.QLSWarning) as said:
         result = qls.goodness_of_fit(x, "lognormal", rng=0)
+    assert {own.code for own in result.diagnostics} == {"impossible", "support"}
+    assert any("impossible for lognormal" in str(own.message) for own in said)
     assert (result.statistic, result.pvalue, result.fit.converged) == (np.inf, 1e-4, True)
 
 

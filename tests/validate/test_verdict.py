@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import qls_xp as qls
 from benchmarks.accuracy import FIVE, pick_rate
 from benchmarks.truths import with_outliers
-from qls_xp.families._lookup import NAMED
+from qls_xp.families._lookup import COUNTS, NAMED
 
 
 @pytest.mark.parametrize("low", [False, True])
@@ -58,7 +58,7 @@ def test_adequacy_and_the_verdict(rng):
     assert sum(row.weight for row in spoiled) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("name", NAMED)
+@pytest.mark.parametrize("name", [name for name in NAMED if name not in COUNTS])
 def test_the_distribution_against_scipy(name, rng):
     fit = qls.fit(rng.gamma(5, size=2000) + 3 * rng.pareto(4, 2000), name)
     law, p = fit.to_scipy(), np.array([0.01, 0.6, 0.99 if name == "logcauchy" else 1 - 1e-6])

@@ -67,13 +67,25 @@ def _fields(kind: Any, role: str | None) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.metadata.get("role") == role]
 
 
+def _flattened(key: Callable[[str], Any], record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+    kind: Any = type(record)
+    leaves = [(key(name), getattr(record, name)) for name in _fields(kind, None)]
+    return leaves, tuple(getattr(record, name) for name in _fields(kind, "static"))
+
+
+def _rebuilt(kind: Any, statics: tuple[Any, ...], leaves: Any) -> Record:
+    names = _fields(kind, "static") + _fields(kind, None)
+    return kind(**dict(zip(names, (*statics, *leaves), strict=True)))
+
+
 def _register_with_jax() -> None:
     from jax import tree_util
 
     while _unregistered:
         kind = _unregistered.pop()
-        roles = (_fields(kind, role) for role in (None, "static", "dropped"))
-        tree_util.register_dataclass(kind, *roles)
+        # Older releases' register_dataclass cannot drop a field.
+        flatten = functools.partial(_flattened, tree_util.GetAttrKey)
+        tree_util.register_pytree_with_keys(kind, flatten, functools.partial(_rebuilt, kind))
     if tree_util.tree_leaves(SharedSize(1)):
         tree_util.register_static(SharedSize)
 
