@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import qls_xp as qls
+from qls_backends.io import formats
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,3 +60,13 @@ def test_examples(page, tmp_path):
 def test_links(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_recipe_for_a_file_format(tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    recipe = re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[-1]
+    (tmp_path / "tally.py").write_text(recipe)
+    monkeypatch.setattr(formats, "__path__", [*formats.__path__, str(tmp_path)])
+    x = np.random.default_rng(0).normal(size=500)
+    (tmp_path / "x.dat").write_bytes(b"TALLY1" + x.tobytes())
+    assert qls.fit(qls.scan(tmp_path / "x.dat")).scale == qls.fit(x).scale

@@ -1,0 +1,39 @@
+site_name: qls-xp
+strict: true
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - Guide:
+      - tutorial.md
+      - recipes.md
+      - tails.md
+      - real-data.md
+      - regression.md
+      - cli.md
+      - levels-and-tests.md
+      - families.md
+      - large-data.md
+      - backends.md
+  - Reference:
+      - api.md
+      - reference.md
+      - glossary.md
+      - method.md
+      - benchmarks.md
+      - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., backends]
+          options:
+            docstring_style: numpy
+            # Shared parameters are described once, under `fit`.
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            preload_modules: [qls_backends]
+            show_root_heading: true
+            show_source: false
