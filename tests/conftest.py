@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from importlib.metadata import distributions
 from pathlib import Path
@@ -13,6 +14,20 @@ XLA_FLAGS = "--xla_backend_optimization_level=0"
 if any(jaxlib.version.startswith("0.10.") for jaxlib in distributions(name="jaxlib")):
     XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"  # An XLA without this flag would abort.
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
+
+# Something from every folder, without what JAX or CuPy must compile and the long simulations.
+QUICK = re.compile(
+    r"test_(parity|cli|measures|fit|splice|regression|saving|families|selection|plot|architecture"
+    r"|released|bad_input|alignment|tables|theory|report|verdict)\.py"
+)
+SLOW = re.compile(r"jax|jit|cupy|vmap|doctor|cover|quadrature|another_back_end|388d74b")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if QUICK.search(item.nodeid) and not SLOW.search(item.nodeid):
+            item.add_marker("quick")
 
 
 @pytest.fixture

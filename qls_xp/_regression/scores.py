@@ -62,9 +62,11 @@ def scores_at(lib: ArrayLibrary, model: Model, coordinates: Coordinates, n: Arra
         (u[:-1, None] + np.diff(u)[:, None] * (np.arange(POINTS) + 0.5) / POINTS).ravel()
     )
     z, masses = family.quantile(lib, fine, *shapes), lib.work(np.diff(u).repeat(POINTS) / POINTS)
-    piece = lib.asarray(np.arange(u.size - 1).repeat(POINTS))
-    slopes = xp.take(_slopes(lib, nodes, values), piece, axis=-1)
-    scores = xp.take(values, piece, axis=-1) + slopes * (z - xp.take(nodes, piece))
+    slopes, starts, lefts = (
+        xp.repeat(part, POINTS, axis=-1)  # The XLA of JAX 0.8 miscompiles the same as a `take`.
+        for part in (_slopes(lib, nodes, values), values[:, :-1], nodes[:-1])
+    )
+    scores = starts + slopes * (z - lefts)
     centre = lib.dot(scores, masses)
     values, scores = values - centre, scores - centre
     sums = xp.cumulative_sum(scores * masses, axis=-1, include_initial=True)[:, ::POINTS]

@@ -1,4 +1,10 @@
-// The sieve for AVX2. It shortens images to 16 bits, so that one search places 32 values.
+// The sieve for AVX2 and NEON. It shortens images to 16 bits, so that one search places a value for
+// each byte of a vector. Its instruction set also provides:
+//
+//   saturated, clamped, times_signs, high_and_low_bytes   from images to `BytePairs`, in any order
+//   lookup_bytes      of a table with 16 entries to a vector
+//   negative_lanes    a bit for each byte, back in the values' order
+//   bit_at_low_byte   1 << that byte in each word, which is zero from 32 on
 #pragma once
 
 #include "byte_pairs.hpp"
@@ -34,15 +40,16 @@ class ByteSieve : public Sieve<Key> {
     nans += image_of_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
       const ShortImageMap shorten = shorten_;
       after = prefetcher;
-      for (size_t step = 0, at = 0; step < STEPS; ++step, at += 32) {
-        after.advance<8, sizeof(Key)>(8 * step);
-        keys[step] = BytePairs::of(shorten(images_at(at), images_at(at + 8)),
-                                   shorten(images_at(at + 16), images_at(at + 24)));
+      for (size_t step = 0, at = 0; step < STEPS; ++step, at += WIDTH) {
+        after.advance<QUARTER, sizeof(Key)>(QUARTER * step);
+        keys[step] =
+            BytePairs::of(shorten(images_at(at), images_at(at + QUARTER)),
+                          shorten(images_at(at + 2 * QUARTER), images_at(at + 3 * QUARTER)));
       }
     });
     Bytes labels[STEPS];  // The path of a key's gap, or -1 in a run.
     for (size_t step = 0; step < STEPS; step += TEAM) {
-      after.advance<12 * TEAM, sizeof(Key)>();
+      after.advance<3 * WIDTH / 8 * TEAM, sizeof(Key)>();
       Team<std::int8_t> paths{};
       descend<0>(keys + step, paths);
       for (size_t one = 0; one < TEAM; ++one)
@@ -50,10 +57,8 @@ class ByteSieve : public Sieve<Key> {
     }
     Marks marks;
     for (size_t step = 0; step < STEPS; ++step) {
-      after.advance<4, sizeof(Key)>(4 * step);
-      const __m256i in_order = _mm256_permutevar8x32_epi32(
-          __m256i(labels[step]), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
-      marks.set_32(32 * step, _mm256_movemask_epi8(in_order));
+      after.advance<WIDTH / 8, sizeof(Key)>(WIDTH / 8 * step);
+      marks.set_bytes(WIDTH * step, negative_lanes(labels[step]));
     }
     count(labels, 0, [&] { after.advance<16, sizeof(Key)>(); });
     for (size_t word = 1; word < GAPS / 32 && word < words_; ++word) count(labels, word, [] {});
@@ -66,7 +71,8 @@ class ByteSieve : public Sieve<Key> {
   }
 
  private:
-  static constexpr size_t DEPTH = std::countr_zero(GAPS), STEPS = BLOCK / 32;
+  static constexpr size_t DEPTH = std::countr_zero(GAPS), WIDTH = sizeof(Bytes),
+                          QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
 
   template <size_t LEVEL>
   QLS_INLINE void descend(const BytePairs* keys, Team<std::int8_t>& paths) const {
@@ -75,14 +81,13 @@ class ByteSieve : public Sieve<Key> {
     if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths);
   }
 
-  // Each label sets its bit in a word of its own. A shift by 32 or more gives zero.
+  // Each label sets its bit in a word of its own.
   template <class Meanwhile>
   QLS_INLINE void count(const Bytes* labels, size_t word, Meanwhile meanwhile) {
     using Words = BitCounts::Words;
     counts_[word].add(
         [&](size_t at) QLS_INLINE_LAMBDA {
-          const Words bits = Words(labels[at / 4] ^ std::int8_t(32 * word)) >> 8 * (at % 4) & 0xFF;
-          return Words(_mm256_sllv_epi32(_mm256_set1_epi32(1), __m256i(bits)));
+          return bit_at_low_byte(Words(labels[at / 4] ^ std::int8_t(32 * word)) >> 8 * (at % 4));
         },
         meanwhile);
   }

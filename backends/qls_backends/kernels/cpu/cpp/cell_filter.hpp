@@ -26,12 +26,13 @@ class CellFilter {
   }
 
  private:
-  static constexpr size_t WORDS = LANES<int32_t> == 8 ? 8 : 32;  // What one instruction looks up.
+  static constexpr size_t WORDS = LANES<int32_t> == 8   ? 8
+                                  : LANES<int32_t> == 4 ? 16
+                                                        : 32;  // What one instruction looks up.
 
   // Returns the bit in the sign.
   static QLS_INLINE Vector<int32_t> bit(const int32_t* bitmap, Vector<int32_t> place) {
-    return lookup<WORDS>(bitmap, LANES<int32_t> == 1 ? place >> 5 & 31 : place >> 5)
-           << (place & 31);
+    return lookup<WORDS>(bitmap, place >> 5) << (place & 31);
   }
 
   int shift_;

@@ -97,25 +97,12 @@ class CellFinder {
                    start = Bits(lookup<PIECES>(starts_, leaves[one])),
                    last = layout & (MAX_PIECE_CELLS - 1),
                    within = (Bits(team[one]) - start) >> (layout >> SHIFT_AT);
-        store_cells(cells + at + one * LANES<Key>,
-                    (layout >> FIRST_AT & (MAX_CELLS - 1)) + (within < last ? within : last));
+        store_narrowed<Unsigned<Key>>(
+            cells + at + one * LANES<Key>,
+            (layout >> FIRST_AT & (MAX_CELLS - 1)) + (within < last ? within : last));
       }
     }
     shared = prefetcher;
-  }
-
-  static QLS_INLINE void store_cells(uint16_t* to, Vector<Unsigned<Key>> cells) {
-#if defined(__AVX512F__)  // The compiler's own choices are twice as slow.
-    if constexpr (sizeof(Key) == 4) _mm256_storeu_epi16(to, _mm512_cvtepi32_epi16(__m512i(cells)));
-    else _mm_storeu_epi16(to, _mm512_cvtepi64_epi16(__m512i(cells)));
-#elif defined(__AVX2__)
-    __m128i narrow = _mm_packus_epi32(_mm256_castsi256_si128(__m256i(cells)),
-                                      _mm256_extracti128_si256(__m256i(cells), 1));
-    if constexpr (sizeof(Key) == 8) narrow = _mm_packus_epi32(narrow, narrow);
-    std::memcpy(to, &narrow, 2 * LANES<Key>);
-#else
-    *to = uint16_t(cells);
-#endif
   }
 
   bool has_few_ = false;

@@ -1,6 +1,8 @@
 // A bit for each value of a block. Listing the few that are set afterwards keeps loops short.
 #pragma once
 
+#include <algorithm>
+
 #include "vectors.hpp"
 
 namespace qls {
@@ -11,12 +13,14 @@ class Marks {
 
   // Sets the bits of one vector of 32-bit values, once.
   QLS_INLINE void set(size_t at, uint32_t bits) {
-    if constexpr (LANES<int32_t> == 1) words_[at / 64] |= uint64_t(bits) << at % 64;
+    if constexpr (LANES<int32_t> < 8) words_[at / 64] |= uint64_t(bits) << at % 64;
     else std::memcpy(reinterpret_cast<char*>(words_) + at / 8, &bits, LANES<int32_t> / 8);
   }
 
-  QLS_INLINE void set_32(size_t at, uint32_t bits) {
-    std::memcpy(reinterpret_cast<char*>(words_) + at / 8, &bits, sizeof bits);
+  // The same for a vector of bytes.
+  QLS_INLINE void set_bytes(size_t at, uint32_t bits) {
+    std::memcpy(reinterpret_cast<char*>(words_) + at / 8, &bits,
+                std::min<size_t>(sizeof(Bytes) / 8, 4));
   }
 
   QLS_INLINE void invert() {

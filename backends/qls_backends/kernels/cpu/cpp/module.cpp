@@ -1,7 +1,7 @@
 // The kernel's Python interface. It is built once for each instruction set.
 //
 // Samples arrive as addresses, since NumPy's protocols know neither bfloat16 nor ragged rows.
-// kernels/cpu.py is the only caller, and keeps the arrays alive.
+// compiled.py is the only caller, and keeps the arrays alive.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
@@ -214,13 +214,20 @@ QLS_DEFINE_MODULE(QLS_MODULE) {
   module.def("group", group<int64_t>, nb::call_guard<nb::gil_scoped_release>());
   module.def("instruction_sets", instruction_sets);
   module.def("call_with_subnormals", [](nb::callable function) {
+  // XLA's threads flush subnormals to zero, which would change conversions and NumPy's sort.
 #if defined(__x86_64__) && defined(__GNUC__)
-    // XLA's threads flush subnormals to zero, which would change conversions and NumPy's sort.
     struct Restore {
       unsigned state = __builtin_ia32_stmxcsr();
       ~Restore() { __builtin_ia32_ldmxcsr(state); }
     } restore;
     __builtin_ia32_ldmxcsr(restore.state & ~0x8040u);
+#elif defined(__aarch64__) && defined(__GNUC__)
+    struct Restore {
+      uint64_t state;
+      Restore() { asm volatile("mrs %0, fpcr" : "=r"(state)); }
+      ~Restore() { asm volatile("msr fpcr, %0" : : "r"(state)); }
+    } restore;
+    asm volatile("msr fpcr, %0" : : "r"(restore.state & ~(uint64_t{1} << 24)));
 #endif
     function();
   });

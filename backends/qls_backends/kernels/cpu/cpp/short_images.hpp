@@ -33,15 +33,11 @@ class ShortImageMap {
     return int16_t(image < 0 ? -size : image ? size : 0);
   }
 
-#ifdef QLS_ONLY_AVX2
-  // The result has four of each vector in turn.
-  QLS_INLINE __m256i operator()(Images first, Images second) const {
-    const auto size = [&](Images images) { return __m256i((images.magnitudes - base_) >> shift_); };
-    __m256i sizes = _mm256_packs_epi32(size(first), size(second));
-    sizes = _mm256_max_epi16(sizes, _mm256_set1_epi16(1));
-    sizes = _mm256_min_epi16(sizes, _mm256_set1_epi16(LARGEST));
-    return _mm256_sign_epi16(sizes,
-                             _mm256_packs_epi32(__m256i(first.signs), __m256i(second.signs)));
+#ifdef QLS_SIEVES_BYTES
+  QLS_INLINE Shorts operator()(Images first, Images second) const {
+    const auto size = [&](Images images) { return (images.magnitudes - base_) >> shift_; };
+    return times_signs(clamped(saturated(size(first), size(second)), 1, LARGEST),
+                       saturated(first.signs, second.signs));
   }
 #endif
 

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "sieve.hpp"
-#ifdef QLS_ONLY_AVX2
+#ifdef QLS_SIEVES_BYTES
 #include "byte_sieve.hpp"
 #endif
 
@@ -34,7 +34,7 @@ template <class Key>
 std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
   if (runs.empty()) return nullptr;
   const ImageChoice<Key> choice(grid, runs);
-#ifdef QLS_ONLY_AVX2
+#ifdef QLS_SIEVES_BYTES
   if (runs.size() < 128 && choice.can_shorten(grid, runs)) {
     if (runs.size() < 32) return std::make_unique<ByteSieve<Key, 32>>(grid, runs, choice);
     if (runs.size() < 64) return std::make_unique<ByteSieve<Key, 64>>(grid, runs, choice);

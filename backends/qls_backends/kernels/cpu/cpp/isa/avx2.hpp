@@ -1,0 +1,105 @@
+// AVX2. scalar.hpp says what each function does, and byte_sieve.hpp what it needs besides.
+#pragma once
+
+#include <immintrin.h>
+
+#define QLS_VECTOR_BYTES 32
+#define QLS_SIEVES_BYTES
+#include "types.hpp"
+
+namespace qls {
+
+QLS_INLINE Vector<int32_t> widened(const uint16_t* from) {
+  return Vector<int32_t>(
+      _mm256_cvtepu16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
+}
+
+template <class T>
+QLS_INLINE void store_narrowed(uint16_t* to, Vector<T> values) {
+  __m128i narrow = _mm_packus_epi32(_mm256_castsi256_si128(__m256i(values)),
+                                    _mm256_extracti128_si256(__m256i(values), 1));
+  if constexpr (sizeof(T) == 8) narrow = _mm_packus_epi32(narrow, narrow);
+  std::memcpy(to, &narrow, 2 * LANES<T>);
+}
+
+QLS_INLINE Vector<int32_t> high_halves(const char* from) {
+  const float* words = reinterpret_cast<const float*>(from);
+  return Vector<int32_t>(_mm256_shuffle_ps(_mm256_loadu2_m128(words + 8, words),
+                                           _mm256_loadu2_m128(words + 12, words + 4), 0xDD));
+}
+
+// It looks up 32 bits at a time, so an index for 64 names both halves.
+template <class T>
+constexpr T as_index(size_t entry) {
+  return sizeof(T) == 8 ? T(2 * entry | (2 * entry + 1) << 4 * sizeof(T)) : T(entry);
+}
+
+template <size_t SIZE, class T>
+QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
+  if constexpr (SIZE == 1) {
+    return Vector<T>{} + table[0];
+  } else if constexpr (SIZE <= LANES<T>) {
+    return Vector<T>(_mm256_permutevar8x32_epi32(__m256i(load(table)), __m256i(index)));
+  } else {
+    const Vector<T> low = lookup<SIZE / 2>(table, index),
+                    high = lookup<SIZE / 2>(table + SIZE / 2, index),
+                    signs = index << (32 - std::countr_zero(SIZE * sizeof(T) / 4));
+    return Vector<T>(_mm256_blendv_ps(__m256(low), __m256(high), __m256(signs)));
+  }
+}
+
+QLS_INLINE uint32_t at_most(Vector<int32_t> a, Vector<int32_t> b) {
+  return _mm256_movemask_ps(__m256(a > b)) ^ 0xFF;
+}
+
+template <class T>
+QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T> b) {
+  Vector<T> is_below = b > a;
+  asm("" : "+x"(is_below));  // The compiler would take a minimum, and blend.
+  bits |= ~is_below & bit;
+}
+
+// The result has four of each vector in turn. `negative_lanes` undoes that.
+QLS_INLINE Shorts saturated(Vector<int32_t> first, Vector<int32_t> second) {
+  return Shorts(_mm256_packs_epi32(__m256i(first), __m256i(second)));
+}
+
+QLS_INLINE Shorts clamped(Shorts values, int16_t low, int16_t high) {
+  return Shorts(_mm256_min_epi16(_mm256_max_epi16(__m256i(values), _mm256_set1_epi16(low)),
+                                 _mm256_set1_epi16(high)));
+}
+
+QLS_INLINE Shorts times_signs(Shorts values, Shorts signs) {
+  return Shorts(_mm256_sign_epi16(__m256i(values), __m256i(signs)));
+}
+
+QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(Shorts first, Shorts second) {
+  const __m256i lows_first = _mm256_broadcastsi128_si256(
+      _mm_setr_epi8(0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15));
+  const __m256i a = _mm256_shuffle_epi8(__m256i(first), lows_first),
+                b = _mm256_shuffle_epi8(__m256i(second), lows_first);
+  return {Bytes(_mm256_unpackhi_epi64(a, b)), Bytes(_mm256_unpacklo_epi64(a, b))};
+}
+
+template <size_t SIZE>
+QLS_INLINE Bytes lookup_bytes(const Bytes* parts, Bytes entries) {
+  if constexpr (SIZE <= 16) {
+    return Bytes(_mm256_shuffle_epi8(__m256i(*parts), __m256i(entries)));
+  } else {
+    const __m256i is_later = _mm256_slli_epi16(__m256i(entries), 8 - std::countr_zero(SIZE));
+    return Bytes(_mm256_blendv_epi8(__m256i(lookup_bytes<SIZE / 2>(parts, entries)),
+                                    __m256i(lookup_bytes<SIZE / 2>(parts + SIZE / 32, entries)),
+                                    is_later));
+  }
+}
+
+QLS_INLINE uint32_t negative_lanes(Bytes bytes) {
+  return _mm256_movemask_epi8(
+      _mm256_permutevar8x32_epi32(__m256i(bytes), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+}
+
+QLS_INLINE Vector<uint32_t> bit_at_low_byte(Vector<uint32_t> words) {
+  return Vector<uint32_t>(_mm256_sllv_epi32(_mm256_set1_epi32(1), __m256i(words & 0xFF)));
+}
+
+}  // namespace qls
