@@ -13,7 +13,7 @@ KERNEL = HERE.parent / "backends/qls_backends/kernels/cpu/cpp"
 SIZE = 1 << 15
 BUILDS = {
     "AVX2": ("x86_64", ["-mavx2", "-mbmi", "-mbmi2", "-mpopcnt"]),
-    "NEON": ("aarch64", []),
+    "NEON": ("aarch64", ["-Wno-psabi"]),
     "ARM without vectors": ("aarch64", ["-U__ARM_NEON"]),
 }
 

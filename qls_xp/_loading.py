@@ -14,6 +14,14 @@ def load(path: document.Place, family: FamilyLike = None) -> Any:
     """Return the result that ``save`` wrote, with NumPy arrays. No code from the file is run.
 
     Pass ``family`` if the result's was your own.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     qls.fit(range(100), "logistic").save(path := pathlib.Path(folder, "fit.json"))
+    ...     print(qls.load(path).family)
+    logistic
     """
     content, custom = document.read(path), None if family is None else as_family(family)
     try:

@@ -77,7 +77,8 @@ def as_text(
         )
     else:
         note = (
-            f"With {figure(round(rate) if rate > 100 else rate)} {counted}s a year, a level is exceeded by one {counted} in that "
+            f"With {figure(round(rate) if rate > 100 else rate)} {counted}s a year, a level is "
+            f"exceeded by one {counted} in that "
             "period."
         )
     if is_clustered and not options.storms:

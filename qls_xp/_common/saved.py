@@ -24,7 +24,7 @@ def saved_as(name: str) -> Callable[[Kind], Kind]:
 
     def register(kind: Kind) -> Kind:
         TYPES[name], NAMES[kind] = kind, name
-        kind.__reduce__ = as_document  # type: ignore[method-assign,assignment]
+        kind.__reduce__ = as_document  # type: ignore[method-assign]
         return kind
 
     return register

@@ -31,6 +31,12 @@ class Report(Distribution):
     """The result of `report`. As a distribution it gives the figures that it leads with.
 
     They describe the values that get recorded: after any truncation, but before any cap.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> type(qls.report(x, ["gumbel"]).model).__name__
+    'Splice'
     """
 
     comparison: Comparison

@@ -128,6 +128,12 @@ class Comparison(Distribution):
     For one sample it is a sequence of ``rows``, best first. For a batch it is a sequence of
     such comparisons, and ``rows`` has each family's results for all the samples. As a
     distribution, it is the families averaged by their weights.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> qls.compare(x, rng=0).best.family
+    'gumbel'
     """
 
     rows: tuple[ComparisonRow, ...]

@@ -25,6 +25,14 @@ class Diagnostic(Record):
     """What is wrong with some samples, and the cure.
 
     ``code`` names the kind. ``cure`` has the arguments for `Sample` that allow for it, if any do.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     (noticed,) = qls.fit(range(10)).diagnostics
+    >>> noticed.code, noticed.category.__name__
+    ('shared_ranks', 'SharedRanksWarning')
     """
 
     code: str

@@ -54,7 +54,14 @@ class Stage(IntEnum):
 
 
 class Distribution(Batch):
-    """A fitted distribution, or a batch of them. Every argument broadcasts against the batch."""
+    """A fitted distribution, or a batch of them. Every argument broadcasts against the batch.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> print(f"{qls.fit(x, 'gumbel').limited_mean(2):.1f}")
+    0.5
+    """
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
         """With rows of ``normals``, return a draw of the law for each, on a last axis but one."""

@@ -33,6 +33,12 @@ class Fit(Distribution):
     ``loc``, ``scale`` and each shape have the batch's shape; for a log family they describe
     log x. Anything with one entry for each free parameter has them last, as `parameters`
     lists them. ``n`` is the sample size, and ``quantiles`` are the sample's at `levels`.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> print(f"{qls.fit(x, 'gumbel').scale:.1f}")
+    1.0
     """
 
     loc: Array

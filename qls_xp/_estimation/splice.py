@@ -59,7 +59,7 @@ def splice(
     >>> x = np.random.default_rng(0).pareto(3, 100_000)
     >>> model = qls.splice(x)
     >>> print(f"{model.ppf(0.999):.0f}, shape {model.upper.shape:.1f}")
-    9, shape 0.3
+    9, shape 0.4
     """
     omit, reader = omits_outliers(outlier_policy), Reader(x, Layout(axis, dim, by, nan_policy))
     summary = reader.summary(Wanted(LADDER))

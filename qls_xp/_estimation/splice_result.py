@@ -51,6 +51,12 @@ class Splice(Distribution):
     """A sample's own quantiles, with a fitted tail at each end; or a batch of such.
 
     ``n_suspect`` counts the low and the high values that lie beyond a gap.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> print(f"{qls.splice(x).upper.threshold:.0f}")
+    3
     """
 
     lower: Tail

@@ -22,6 +22,12 @@ class Bootstrap(Batch):
 
     The free parameters are last, in the order of ``fit.parameters``, except that
     ``bootstrap_distribution`` has the replicates after them.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> qls.bootstrap(x, "gumbel", rng=0).standard_error.round(2)
+    array([0.02, 0.02])
     """
 
     confidence_interval: ConfidenceInterval

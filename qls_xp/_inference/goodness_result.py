@@ -21,6 +21,12 @@ class GoodnessOfFit(Batch):
     ``misfit`` is ``sqrt(max(W - df, 0) / n)``. Unlike W it settles as n grows: it is about
     the relative error of the probability that the model puts between neighbouring levels.
     ``quantiles`` are the sample's at the ``levels`` that were tested.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> print(qls.goodness_of_fit(x, "normal", rng=0).pvalue)
+    0.0001
     """
 
     statistic: Array

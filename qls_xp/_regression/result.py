@@ -46,6 +46,12 @@ class Regression(Batch):
 
     ``cov``, `standard_error` and `confidence_interval` have ``coef`` and then ``scale_coef``.
     ``residuals`` is a `Splice` of the residuals, at the scale of an average row.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> qls.regress(x + np.arange(2000), np.arange(2000), "gumbel").coef[1].round(2).item()
+    1.0
     """
 
     coef: Array

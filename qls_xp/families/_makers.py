@@ -16,7 +16,14 @@ from ._variants import Folded, Log
 
 
 def student_t(df: float) -> Family:
-    """Return Student's t with known degrees of freedom. The name ``"t"`` estimates them."""
+    """Return Student's t with known degrees of freedom. The name ``"t"`` estimates them.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).standard_t(4, 500)
+    >>> qls.fit(x, qls.families.student_t(4)).parameters
+    ('loc', 'scale')
+    """
     df = T().free_shapes[0].checked(df)
     if df == 0:
         raise ValueError("df must be positive, got 0")
@@ -24,12 +31,26 @@ def student_t(df: float) -> Family:
 
 
 def log(family: FamilyLike) -> Family:
-    """Return the family of x such that log x is in ``family``. Its loc and scale are log x's."""
+    """Return the family of x such that log x is in ``family``. Its loc and scale are log x's.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).lognormal(3, 1, 2000)
+    >>> print(f"{qls.fit(x, qls.families.log('normal')).loc:.1f}")
+    3.0
+    """
     return _variant(Log, "log", as_family(family))
 
 
 def folded(family: FamilyLike) -> Family:
-    """Return the scale family of ``|x|``, for x in a family that is symmetric about zero."""
+    """Return the scale family of ``|x|``, for x in a family that is symmetric about zero.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).laplace(size=500)
+    >>> qls.fit(x, qls.families.folded("laplace")).parameters
+    ('scale',)
+    """
     base = as_family(family)
     probes = [
         shape.value(np, np.float64(np.average(shape.starts, weights=[1, 2])))

@@ -16,7 +16,13 @@ REACH = 2.5  # Of a density beyond the quartiles, in interquartile ranges.
 
 
 def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot the sample's quantiles against the fit's, in a pointwise band for the former."""
+    """Plot the sample's quantiles against the fit's, in a pointwise band for the former.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.qq(qls.fit(x, "gumbel"))
+    """
     view, ax = View.of(result), axes(ax)
     model = view.model_quantile(view.p)
     low, high = map(view.model_quantile, band(view, confidence_level))
@@ -30,7 +36,13 @@ def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
 
 
 def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot the fitted probability of each sample quantile against its level."""
+    """Plot the fitted probability of each sample quantile against its level.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.pp(qls.fit(x, "gumbel"))
+    """
     view, ax = View.of(result), axes(ax)
     low, high = band(view, confidence_level)
     ax.fill_between(view.p, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
@@ -42,13 +54,25 @@ def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
 
 
 def density(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot the fitted density over a histogram whose edges are the sample's quantiles."""
+    """Plot the fitted density over a histogram whose edges are the sample's quantiles.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.density(qls.fit(x, "gumbel"))
+    """
     view = View.of(result)
     return _densities(axes(ax), view, [view], [view.fit.family], "Density")
 
 
 def overlay(comparison: Comparison | Report, *, count: int = 4, ax: Axes | None = None) -> Axes:
-    """Plot the densities of a comparison's first few families, with their weights."""
+    """Plot the densities of a comparison's first few families, with their weights.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.overlay(qls.compare(x, rng=0))
+    """
     comparison = comparison.comparison if isinstance(comparison, Report) else comparison
     if not isinstance(comparison, Comparison):
         raise TypeError(f"overlay takes the result of compare, got {type(comparison).__name__}")
@@ -63,6 +87,11 @@ def residuals(result: Result, *, against: str = "level", ax: Axes | None = None)
     """Plot the standardised residuals against the "level" or the predicted "quantile".
 
     About 19 in 20 of a true model's are in the band.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.residuals(qls.fit(x, "gumbel"))
     """
     one_of("against", against, ("level", "quantile"))
     view, ax = View.of(result), axes(ax)

@@ -31,6 +31,11 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
     """Plot `describe`'s kurtosis against its skewness: the families', and the sample's region.
 
     ``x`` is a sample, a description or a report. A batch gives a point for each sample.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.shapes(x)
     """
     own = (
         x._description

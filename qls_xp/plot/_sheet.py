@@ -15,7 +15,13 @@ from ._view import Result, View
 
 
 def diagnostics(result: Result, *, title: str | None = None, figure: Any = None) -> Any:
-    """Draw a sheet of six plots, under ``title``, and return the Matplotlib figure."""
+    """Draw a sheet of six plots, under ``title``, and return the Matplotlib figure.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> figure = qls.plot.diagnostics(qls.fit(x, "gumbel"))
+    """
     fit = View.of(result).fit
     if figure is None:
         from matplotlib import pyplot

@@ -67,6 +67,11 @@ def tail(
     """Plot the probability of exceeding each value, with the model's interval.
 
     For a report, a comparison or a splice, the points run out to the sample's maximum.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.tail(qls.splice(x))
     """
     extremes, ax = Extremes.of(result), axes(ax)
     q, (curve, low, high), family = extremes.curves(confidence_level)
@@ -90,7 +95,13 @@ def return_levels(
     confidence_level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the level that is exceeded once in so many periods, each of ``per_period`` values."""
+    """Plot the level that is exceeded once in so many periods, each of ``per_period`` values.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.return_levels(qls.splice(x))
+    """
     extremes, ax = Extremes.of(result), axes(ax)
     q, (curve, low, high), family = extremes.curves(confidence_level)
     periods = 1 / (q * per_period)
@@ -111,6 +122,11 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
     """Plot the upper tail's fitted shape against the threshold.
 
     Where it is level, the tail is Pareto.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.tail_shape(qls.splice(x))
     """
     if (splice := _splice_in(result)) is None:
         raise TypeError(

@@ -13,7 +13,13 @@ from ._view import Result, View, host
 
 
 def influence(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot each free parameter's influence function, which is flat beyond the levels."""
+    """Plot each free parameter's influence function, which is flat beyond the levels.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.influence(qls.fit(x, "gumbel"))
+    """
     view, ax = View.of(result), axes(ax)
     fit, p = view.fit, View.of(view.fit).p
     corners = view.model_quantile(p)
@@ -38,7 +44,12 @@ def efficiency(
     ax: Axes | None = None,
     **options: Any,
 ) -> Axes:
-    """Plot the efficiency of gQLS and oQLS against k. ``options`` go to `qls_xp.efficiency`."""
+    """Plot the efficiency of gQLS and oQLS against k. ``options`` go to `qls_xp.efficiency`.
+
+    Examples
+    --------
+    >>> ax = qls.plot.efficiency("gumbel")
+    """
     curves = {
         name: [
             qls.efficiency(family, levels=qls.levels(a, b, count), method=name.lower(), **options)
@@ -57,7 +68,13 @@ def efficiency(
 
 
 def null_distribution(test: qls.GoodnessOfFit, *, ax: Axes | None = None) -> Axes:
-    """Plot the simulated null distribution and the observed statistic."""
+    """Plot the simulated null distribution and the observed statistic.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).gumbel(size=2000)
+    >>> ax = qls.plot.null_distribution(qls.goodness_of_fit(x, "gumbel", rng=0))
+    """
     View.of(test)
     if getattr(test, "null_distribution", None) is None:
         raise ValueError('this plot takes the result of goodness_of_fit with null="simulated"')

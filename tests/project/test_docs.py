@@ -20,8 +20,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@pytest.mark.parametrize("module", [qls, qls.families, qls.plot])
+def test_every_public_name_has_an_example(module):
+    values = {name: getattr(module, name) for name in module.__all__ if name != "QLSWarning"}
+    assert not [name for name, own in values.items() if callable(own) and ">>>" not in own.__doc__]
+
+
+@pytest.mark.filterwarnings("ignore:More than 20 figures")
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(qls.__path__, "qls_xp.")]
+    names += ["qls_backends.runtime.progress", "qls_backends.runtime.threads"]
     modules = map(importlib.import_module, names)
     results = [doctest.testmod(module, extraglobs={"np": np, "qls": qls}) for module in modules]
     assert sum(result.attempted for result in results) > 20

@@ -157,7 +157,7 @@ def test_impossible_values_matter_only_inside_the_levels(family, bad, message, r
 
 @pytest.mark.parametrize("family", ["normal", "gev"])
 def test_equal_quantiles(family):
-    x = np.concatenate([np.ones(98), [0, 2]])
+    x = np.concatenate([np.ones(198), [0, 2]])
     assert not warns_once("all selected quantiles are equal", lambda: qls.fit(x, family)).converged
     test = warns_once("are equal", lambda: qls.goodness_of_fit(x, family, n_resamples=9))
     assert np.isnan([test.statistic, test.pvalue, test.misfit]).all()

@@ -25,7 +25,7 @@ def test_a_tail_that_the_data_contradict(power, word, rng):
 
 
 def test_a_true_family_is_trusted_with_or_without_errors(rng):
-    x = rng.lognormal(size=(3000, 100))
+    x = rng.lognormal(size=(3000, 400))
     assert qls.compare(x, ["lognormal"], **FAST).adequate.mean() > 0.95
     x[:60] = 1e5 * (1 + x[:60])
     table = qls.compare(rng.permuted(x, axis=0), ["lognormal"], **FAST)

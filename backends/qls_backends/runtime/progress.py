@@ -22,6 +22,11 @@ def progress(callback: Callback | None) -> Iterator[None]:
 
     ``task`` is a label such as ``"pass 1"``, and ``total`` is None when it is not known.
     The callback may run in another thread. Pass None for silence.
+
+    Examples
+    --------
+    >>> with qls.progress(None):
+    ...     fit = qls.fit(range(100))
     """
     token = _callback.set(callback or (lambda task, done, total: None))
     try:

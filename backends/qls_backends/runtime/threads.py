@@ -25,13 +25,27 @@ def set_num_threads(count: int | None) -> None:
 
     ``None`` restores the default: the environment's ``QLS_NUM_THREADS``, or its
     ``OMP_NUM_THREADS``, or else the cores that this process and its container may use.
+
+    Examples
+    --------
+    >>> before = qls.get_num_threads()
+    >>> qls.set_num_threads(1)
+    >>> qls.get_num_threads()
+    1
+    >>> qls.set_num_threads(before)
     """
     global _chosen
     _chosen = None if count is None else _checked(operator.index(count), "count")
 
 
 def get_num_threads() -> int:
-    """Return how many CPU threads qls-xp uses."""
+    """Return how many CPU threads qls-xp uses.
+
+    Examples
+    --------
+    >>> qls.get_num_threads() >= 1
+    True
+    """
     if _confined.get():
         return 1
     if _chosen is not None:
