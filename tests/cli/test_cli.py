@@ -140,6 +140,16 @@ def test_demo(run):
     assert float(rows["mean, s"][4]) > 100
 
 
+def test_too_many_columns_are_refused_with_a_cure(run, rng, tmp_path, monkeypatch):
+    monkeypatch.setattr("qls_backends.io.text.parsed.MOST_COLUMNS", 5)
+    x = rng.normal(size=(40, 6))
+    np.savetxt(tmp_path / "x.csv", x, delimiter=",")
+    assert "as a .npy file" in run("fit", tmp_path / "x.csv", "--all-columns", status=1).err
+    np.save(tmp_path / "x.npy", x)
+    rows = json.loads(run("fit", tmp_path / "x.npy", "--all-columns", "--json").out)
+    assert [row["loc"] for row in rows] == pytest.approx(qls.fit(x).loc)
+
+
 def test_doctor():
     done = subprocess.run(
         [sys.executable, "-m", "qls_xp", "doctor"], capture_output=True, text=True

@@ -60,8 +60,9 @@ class Table:
                 found.append(convert(column))
         empty = np.empty(0, np.float32)
         columns = [own[0] if len(own) == 1 else np.concatenate(own or [empty]) for own in parts]
+        names = self.names
         for index, column in zip(() if self.in_memory else numbers, columns, strict=False):
-            warn_of_codes(column, self.names[index])
+            warn_of_codes(column, names[index])
         return columns
 
     def unit(self, column: int) -> str | None:

@@ -12,6 +12,8 @@ from .body import read_columns
 from .columns import Numbers
 from .layout import Layout, Row
 
+MOST_COLUMNS = 10_000  # Each costs tens of kilobytes to parse, however short it is.
+
 
 class ParsedTable(Table):
     in_memory = True
@@ -31,6 +33,11 @@ class ParsedTable(Table):
         return read_columns(self.all_rows(), *arguments)
 
     def parts(self, numbers: Sequence[int], keys: Sequence[int]) -> Sequence[Chunks]:
+        if len(numbers) > MOST_COLUMNS:
+            raise ValueError(
+                f"at most {MOST_COLUMNS:,} columns of such a table are read at once, and this asks "
+                f"for {len(numbers):,}; name fewer, or save the numbers as a .npy file"
+            )
         if {*numbers} - {*self._numbers} or {*keys} - {*self._keys}:
             columns, labels = self.parse(numbers, keys)
             names = self.names
