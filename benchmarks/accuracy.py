@@ -1,6 +1,8 @@
 """How often the answers are right: ``python -m benchmarks.accuracy [PART ...]``."""
 
 import argparse
+import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -131,21 +133,26 @@ def errors(runs: int) -> Lines:
             )
             where = "on each side" if low else "above"
             yield [f"lognormal 99.5% point, 3% outliers {where}, {policy}", f"{bias:+.1%}"]
-    x = stats.genextreme(-0.1).rvs(size=(runs, 50), random_state=rng)
-    shapes = {
-        "ours": qls.fit(x, "gev", axis=1).shapes["xi"],
-        "L-moments": [*map(_shape_by_l_moments, x)],
-    }
-    for name, found in shapes.items():
+    for n, xi in itertools.product((30, 50, 100), (-0.2, 0.1, 0.3)):
+        law = stats.genextreme(-xi)
+        x, cells = law.rvs(size=(runs, n), random_state=rng), []
+        fits = (qls.fit(x, "gev", axis=1, prior=prior) for prior in (None, {"xi": (0.0, 0.2)}))
+        found = [(fit.shapes["xi"], fit.return_level(100)) for fit in fits]
+        for shape, level in (*found, np.transpose([*map(_gev_by_l_moments, x)])):
+            squares = (shape - xi) ** 2, (level / law.isf(0.01) - 1) ** 2
+            cells.append(", ".join(f"{np.sqrt(np.nanmean(own)):.2f}" for own in squares))
         yield [
-            f"GEV shape at n = 50, root mean square error, {name}",
-            f"{np.sqrt(np.nanmean((np.array(found) - 0.1) ** 2)):.2f}",
+            f"GEV({xi}), n = {n}: shape, 100-year level; plain; with the prior; L-moments",
+            "; ".join(cells),
         ]
 
 
-def _shape_by_l_moments(x: NDArray) -> float:
-    skew = stats.lmoment(x, 3)
-    return optimize.brentq(lambda xi: 2 * (1 - 3**xi) / (1 - 2**xi) - 3 - skew, -5, 0.99)
+def _gev_by_l_moments(x: NDArray) -> tuple[float, float]:
+    """Return the shape and the 100-year level."""
+    mean, spread, skew = stats.lmoment(x, [1, 2, 3])
+    xi = optimize.brentq(lambda xi: 2 * (1 - 3**xi) / (1 - 2**xi) - 3 - skew, -5, 0.99)
+    scale = spread * xi / ((2**xi - 1) * math.gamma(1 - xi))
+    return xi, mean + scale * ((-math.log(0.99)) ** -xi - math.gamma(1 - xi)) / xi
 
 
 PARTS: dict[str, Callable[[int], Lines]] = {

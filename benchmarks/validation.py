@@ -81,9 +81,16 @@ def run(largest: int) -> Rows:
     }
     calls |= {"99 levels": partial(qls.fit, large, levels=qls.levels(0.01, 0.99, 99))}
     calls |= {"outliers omitted": partial(qls.fit, large, outlier_policy="omit")}
-    times, answers = race({**calls, "read": partial(read_once, large)})
+    tails = {"splice": partial(qls.splice, large), "report": partial(qls.report, large)}
+    others = {"fit": partial(qls.fit, large), "read": partial(read_once, large)}
+    times, answers = race({**calls, **tails, **others})
     large.sort()
-    for name, limit in zip(calls, (2.5, 3, 4, 2.5, 3), strict=True):
+    for name, peer, limit in (("splice", "fit", 1.3), ("report", "read", 3)):
+        check(answers[name].ppf(0.99), large[ranks(large.size, [0.99])], rtol=1e-4)
+        yield Row(
+            f"{name}, {power(large.size)}", times[name], f"one {peer}", times[peer], at_most=limit
+        )
+    for name, limit in zip(calls, (2.5, 3, 3, 2.5, 3), strict=True):
         fit = (
             answers[name][0].fit
             if name == "compare"

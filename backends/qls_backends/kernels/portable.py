@@ -1,4 +1,7 @@
-"""The CPU kernels in plain NumPy: the slow path without a compiler, and their oracle in tests."""
+"""The CPU kernels in plain NumPy: the slow path without a compiler, and their oracle in tests.
+
+They sort, since `np.partition` with several ranks is slower.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise

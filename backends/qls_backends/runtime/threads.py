@@ -21,7 +21,10 @@ _confined = contextvars.ContextVar("confined", default=False)
 
 
 def set_num_threads(count: int | None) -> None:
-    """Set how many CPU threads qls-xp uses. Results do not depend on it.
+    """Set how many CPU threads qls-xp uses.
+
+    Order statistics and seeded replicates do not depend on it. Sums of weights may differ in their
+    last digits, since they are added in another order.
 
     ``None`` restores the default: the environment's ``QLS_NUM_THREADS``, or its
     ``OMP_NUM_THREADS``, or else the cores that this process and its container may use.

@@ -1,4 +1,7 @@
-"""Further passes, from exact counts: keep the cells that hold a rank, or cut them finer."""
+"""Further passes, from exact counts: keep the cells that hold a rank, or cut them finer.
+
+The cuts are even. If the sample guided them, a rank at a cluster's edge would cost a pass more.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,7 @@
-"""A text file's encoding and delimiter, and its rows."""
+"""A text file's encoding and delimiter, and its rows.
+
+A library's sniffer would pick the likeliest dialect, and this must refuse what it cannot place.
+"""
 
 import codecs
 import csv
