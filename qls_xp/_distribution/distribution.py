@@ -227,13 +227,14 @@ class Distribution(Batch):
         lib, xp = library_of(value), library_of(value).xp
         with lib.scope():
             lacks_mean = not may_be_infinite and concretely(lib, xp.isinf(value))
+            is_cut_short = not lib.is_traced(value) and self._law(lib).less_deep()
         if lacks_mean:
             warn(
                 "the tail is too heavy to have a mean, so the result is infinite; with a finite "
                 "limit or width there is one",
                 NoMeanWarning,
             )
-        if not lib.is_traced(value) and self._law(lib).less_deep():
+        if is_cut_short:
             other = self._evaluate(formula, *arguments, law_of=lambda on: self._law(on).less_deep())
             other = as_array(other)[1]
             with lib.scope(), np.errstate(all="ignore"):
