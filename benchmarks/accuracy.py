@@ -137,7 +137,7 @@ def errors(runs: int) -> Lines:
         law = stats.genextreme(-xi)
         x, cells = law.rvs(size=(runs, n), random_state=rng), []
         fits = (qls.fit(x, "gev", axis=1, prior=prior) for prior in (None, {"xi": (0.0, 0.2)}))
-        found = [(fit.shapes["xi"], fit.return_level(100)) for fit in fits]
+        found: list[Any] = [(fit.shapes["xi"], fit.return_level(100)) for fit in fits]
         for shape, level in (*found, np.transpose([*map(_gev_by_l_moments, x)])):
             squares = (shape - xi) ** 2, (level / law.isf(0.01) - 1) ** 2
             cells.append(", ".join(f"{np.sqrt(np.nanmean(own)):.2f}" for own in squares))

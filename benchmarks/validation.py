@@ -81,8 +81,11 @@ def run(largest: int) -> Rows:
     }
     calls |= {"99 levels": partial(qls.fit, large, levels=qls.levels(0.01, 0.99, 99))}
     calls |= {"outliers omitted": partial(qls.fit, large, outlier_policy="omit")}
-    tails = {"splice": partial(qls.splice, large), "report": partial(qls.report, large)}
-    others = {"fit": partial(qls.fit, large), "read": partial(read_once, large)}
+    tails: dict[str, Any] = {
+        "splice": partial(qls.splice, large),
+        "report": partial(qls.report, large),
+    }
+    others: dict[str, Any] = {"fit": partial(qls.fit, large), "read": partial(read_once, large)}
     times, answers = race({**calls, **tails, **others})
     large.sort()
     for name, peer, limit in (("splice", "fit", 1.3), ("report", "read", 3)):
