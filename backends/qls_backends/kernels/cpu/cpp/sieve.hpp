@@ -83,8 +83,8 @@ class TreeSieve : public Sieve<Key> {
               mask, _mm512_set1_epi32(1), __m512i(leaves[one] ^ int32_t(32 * word))));
 #else
         const uint32_t mask = at_most(keys[one], ends[one]) ^ ((1u << WIDTH) - 1);
-        gaps[0][step + one] =
-            keys[one] <= ends[one] ? Vector<uint32_t>{} : 1u << Vector<uint32_t>(leaves[one]);
+        const Vector<uint32_t> none{}, bit = (none + 1) << Vector<uint32_t>(leaves[one]);
+        gaps[0][step + one] = keys[one] <= ends[one] ? none : bit;
 #endif
         closed.set((step + one) * WIDTH, mask);
       }

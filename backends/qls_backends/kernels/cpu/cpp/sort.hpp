@@ -53,7 +53,7 @@ Key nth_of_few(const Key* keys, size_t count, size_t rank) {
     Vector<Key> smaller{};
     for (size_t other = 0; other < count; ++other)
       smaller = keys[other] < own ? smaller + 1 : smaller;
-    best = (smaller <= Key(rank)) & (own > best) ? own : best;
+    best = ((smaller <= Key(rank)) & (own > best)) ? own : best;
   }
   Key lanes[LANES<Key>];
   std::memcpy(lanes, &best, sizeof best);
