@@ -2,17 +2,17 @@
 
 import argparse
 import itertools
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, stats
+from scipy import stats
 
 import qls_xp as qls
 
+from .rivals import gev_by_l_moments
 from .truths import (
     RECORDINGS,
     SMALL_TRUTHS,
@@ -138,21 +138,13 @@ def errors(runs: int) -> Lines:
         x, cells = law.rvs(size=(runs, n), random_state=rng), []
         fits = (qls.fit(x, "gev", axis=1, prior=prior) for prior in (None, {"xi": (0.0, 0.2)}))
         found: list[Any] = [(fit.shapes["xi"], fit.return_level(100)) for fit in fits]
-        for shape, level in (*found, np.transpose([*map(_gev_by_l_moments, x)])):
+        for shape, level in (*found, gev_by_l_moments(x.T)):
             squares = (shape - xi) ** 2, (level / law.isf(0.01) - 1) ** 2
             cells.append(", ".join(f"{np.sqrt(np.nanmean(own)):.2f}" for own in squares))
         yield [
             f"GEV({xi}), n = {n}: shape, 100-year level; plain; with the prior; L-moments",
             "; ".join(cells),
         ]
-
-
-def _gev_by_l_moments(x: NDArray) -> tuple[float, float]:
-    """Return the shape and the 100-year level."""
-    mean, spread, skew = stats.lmoment(x, [1, 2, 3])
-    xi = optimize.brentq(lambda xi: 2 * (1 - 3**xi) / (1 - 2**xi) - 3 - skew, -5, 0.99)
-    scale = spread * xi / ((2**xi - 1) * math.gamma(1 - xi))
-    return xi, mean + scale * ((-math.log(0.99)) ** -xi - math.gamma(1 - xi)) / xi
 
 
 PARTS: dict[str, Callable[[int], Lines]] = {
