@@ -17,7 +17,7 @@ from .._common.text import table
 
 Devices = Iterator[tuple[str, Callable[[Any], Any]]]
 
-TIMED = 1 << 24
+TIMED = 1 << 25  # Long enough for the kernels to read it once.
 NONE = ("", "", "")
 
 
