@@ -71,9 +71,8 @@ def report(
     if any(model.family.is_discrete for model in plan.models):
         described = evidence_from(Reader(as_counts(x, layout), layout), plan)
     described, plan = with_counts(x, layout, described, plan)
-    plan = plan._replace(
-        steadies=SPLICED_FROM * bool(np.any(moved(own.summary.n, NUMPY) <= SPLICED_FROM))
-    )
+    if np.any(moved(own.summary.n, NUMPY) <= SPLICED_FROM):
+        plan = plan._replace(steadies=SPLICED_FROM)
     cured, allowed = x if described is own else described.reader.sample, cast(Diagnostics, ())
     if not own.summary.batch:
         cured, described, allowed = _allowing_for(cured, layout, described, plan)
@@ -112,7 +111,8 @@ def _allowing_for(
         if not new:
             break
         with suppress(ValueError):  # Such as a step that only a glimpse of the values keeps to.
-            evidence, x = evidence_from(Reader(Sample(x, **new), layout), plan), Sample(x, **new)
+            cured = Sample(x, **new)
+            evidence, x = evidence_from(Reader(cured, layout), plan), cured
             allowed += tuple(
                 d for d in noticed if d.cure.keys() & new or d.category is WanderingWarning
             )

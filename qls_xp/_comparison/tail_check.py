@@ -22,7 +22,7 @@ FIRST = 8  # The rung with a tenth of the sample beyond it.
 # A rung contradicts a family if it is so many standard errors off, and by such a share of its
 # distance from the median. Where enough values lie beyond, a gross error needs less proof;
 # and from 20 of them, the fit's own uncertainty does not excuse it.
-RULES = ((3.2, 0.1, 0), (2.5, 0.25, 8), (2.5, 0.25, 20))
+RULES = ((3.2, 0.1, 0, True), (2.5, 0.25, 8, True), (2.5, 0.25, 20, False))
 BOUND_ERRORS, BOUND_SHARE = 4.0, 0.1  # Of the fitted quantiles' range.
 
 
@@ -69,10 +69,10 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     error = error_at(whole_levels(NUMPY, model, level, frame, at)[0])
     ratio = (SIGNS * transform.inverse(NUMPY, SIGNS * expected) - middle) / (ladder.y - middle)
     is_off = np.zeros_like(is_seen)
-    for deviations, visible, fewest in RULES:
+    for deviations, visible, fewest, is_excused in RULES:
         likely = _gamma_quantile(k, np.where(y > expected, -deviations, deviations)) / (k - 0.44)
         margin = np.hypot(
-            point(np.minimum(share * likely, 0.99)) - expected, deviations * error * (fewest < 20)
+            point(np.minimum(share * likely, 0.99)) - expected, deviations * error * is_excused
         )
         is_off |= (
             (np.abs(y - expected) > margin)
