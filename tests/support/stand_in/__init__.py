@@ -15,6 +15,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import traceback
 from pathlib import Path
 
@@ -32,18 +33,29 @@ MAKES_A_HANDLE = """StreamCreate StreamCreateWithFlags StreamCreateWithPriority 
 EventCreateWithFlags""".split()  # noqa: SIM905
 C_OPTIONS = """-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE
 -fcf-protection=none""".split()  # noqa: SIM905
-COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device")
+COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device", "nanoseconds")
+SORT_READS = 17  # Of its keys, by a radix sort of 32 bits.
 
 
 class Counts(ctypes.Structure):
-    _fields_ = tuple((name, ctypes.c_uint64) for name in (*COUNTERS, "skips_kernels"))
+    _fields_ = tuple((name, ctypes.c_uint64) for name in COUNTERS)
+
+
+class Launch(ctypes.Structure):
+    """meter.h describes the counts."""
+
+    COUNTS = "blocks sectors wavefronts issued integer doubles hottest longest clocks".split()  # noqa: SIM905
+    _fields_ = (
+        ("name", ctypes.c_char * 48),
+        *((name, ctypes.c_uint64) for name in ("threads", "shared_bytes", *COUNTS)),
+    )
 
 
 class Machine(ctypes.Structure):
     _fields_ = [
         ("places", ctypes.c_uint32 * 13),
         *((name, ctypes.c_uint64) for name in ("watched", "watched_size", "watched_reads")),
-        ("checks_races", ctypes.c_int),
+        *((name, ctypes.c_int) for name in ("checks_races", "is_metered", "processors")),
     ]
 
 
@@ -110,10 +122,22 @@ def counting(array=None, races=False):
         machine.watched_size = machine.checks_races = 0
 
 
+@contextlib.contextmanager
+def metering(processors):
+    """Yield a list that is filled with the launches at the end, on a card of that size."""
+    machine = Machine.in_dll(driver(), "machine")
+    count, usual, found = ctypes.c_uint64.in_dll(driver(), "launch_count"), machine.processors, []
+    machine.is_metered, machine.processors, count.value = 1, processors, 0
+    try:
+        yield found
+    finally:
+        machine.is_metered, machine.processors = 0, usual
+        found += map(Launch.from_buffer_copy, (Launch * count.value).in_dll(driver(), "launches"))
+
+
 def _compiled(source, *flags):
-    digest = hashlib.sha256(
-        (source + (HERE / "machine.h").read_text() + str(flags)).encode()
-    ).hexdigest()
+    headers = "".join(path.read_text() for path in sorted(HERE.glob("*.h")))
+    digest = hashlib.sha256((source + headers + str(flags)).encode()).hexdigest()
     path = CACHE / f"{digest[:32]}.so"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -160,11 +184,24 @@ def _view(address, dtype, shape):
     return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)
 
 
-def _sort(dtype, data, keys, shape):
+@contextlib.contextmanager
+def _sorting(dtype, shape, payload):
+    """Rows are sorted with their numbers as a second key."""
+    size = np.dtype(dtype).itemsize + 8 * (len(shape) > 1)
+    moved = SORT_READS * size // 4 * (size + payload) * int(np.prod(shape))
+    for _ in range(size + 2):  # One for each byte of a key, and two to prepare.
+        driver().stand_in_launch(b"sort", ctypes.c_uint64(moved // (size + 2)))
+    start = time.perf_counter_ns()
+    yield
     counts().launches += 1
-    _view(data, dtype, shape).sort()
+    counts().nanoseconds += time.perf_counter_ns() - start
+
+
+def _sort(dtype, data, keys, shape):
+    with _sorting(dtype, shape, 0):
+        _view(data, dtype, shape).sort()
 
 
 def _argsort(dtype, indices, data, keys, shape):
-    counts().launches += 1
-    _view(indices, np.int64, shape)[...] = _view(data, dtype, shape).argsort(kind="stable")
+    with _sorting(dtype, shape, 8):
+        _view(indices, np.int64, shape)[...] = _view(data, dtype, shape).argsort(kind="stable")

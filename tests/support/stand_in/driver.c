@@ -3,17 +3,27 @@
 #include <dlfcn.h>
 #include <setjmp.h>
 #include <stdio.h>
+#include <time.h>
 #include <ucontext.h>
 
 #include "machine.h"
+#include "meter.h"
 
-enum { MAX_THREADS = 1024, STACK = 1 << 16, DEVICES = 2, PROCESSORS = 4, TOUCHES = 1 << 22 };
+enum { MAX_THREADS = 1024, STACK = 1 << 16, DEVICES = 2, TOUCHES = 1 << 22 };
 typedef void Kernel(void** arguments);
 
-struct Machine machine;
-struct { u64 launches, syncs, to_host, to_device, races, wrong_device, skips_kernels; } counts;
+struct Machine machine = {.processors = 4};
+struct { u64 launches, syncs, to_host, to_device, races, wrong_device, nanoseconds; } counts;
 void* (*load_module)(const char* ptx);
 static int device;
+
+static u64 now(void) {
+  struct timespec time;
+  return clock_gettime(CLOCK_MONOTONIC, &time), time.tv_sec * 1000000000ull + time.tv_nsec;
+}
+
+// Time that a GPU would take off the host's hands.
+#define ON_THE_DEVICE(...) ({ counts.nanoseconds -= now(); __VA_ARGS__; counts.nanoseconds += now(); })
 
 // Threads
 static struct { jmp_buf place; int started, done; } threads[MAX_THREADS];
@@ -33,7 +43,7 @@ static void run_thread(void) {
 void stand_in_barrier(void) {
   const u32 own = epoch;
   for (++waiting; epoch == own; pause_thread())
-    if (waiting == running) { waiting = 0, ++epoch; return; }
+    if (waiting == running) { walk_block(machine.ntid[0] * machine.ntid[1] * machine.ntid[2]), waiting = 0, ++epoch; return; }
 }
 
 const u64* stand_in_exchange(u32 members, u64 value) {
@@ -50,7 +60,7 @@ const u64* stand_in_exchange(u32 members, u64 value) {
 }
 
 static void become(u32 thread) {
-  machine.thread = thread;
+  machine.thread = thread, machine.leaves_trail = machine.is_metered && (thread < 32 || !is_long());
   for (int axis = 0; axis < 3; thread /= machine.ntid[axis++]) machine.tid[axis] = thread % machine.ntid[axis];
 }
 
@@ -79,7 +89,19 @@ void stand_in_touch(u64 address, int size, int how) {
 }
 
 // The driver
-struct Function { Kernel* kernel; int has_barriers, device; };
+struct Function { Kernel* kernel; int has_barriers, shared_bytes, device; char name[48]; };
+
+static void run_block(const struct Function* function, u32 size) {
+  if (!function->has_barriers) {
+    for (u32 thread = 0; thread < size; ++thread) become(thread), kernel(arguments);
+    return;
+  }
+  memset(machine.shared, 0xAB, machine.checks_races ? sizeof machine.shared : 0);
+  for (u32 thread = 0; thread < size; ++thread) threads[thread].done = 0;
+  for (running = size; running;)
+    for (u32 thread = 0; thread < size; ++thread)
+      if (!threads[thread].done) resume(thread);
+}
 
 int cuLaunchKernel(struct Function* function, u32 gx, u32 gy, u32 gz, u32 bx, u32 by, u32 bz, u32 shared, void* stream, void** given, void** extra) {
   const u32 size = bx * by * bz;
@@ -87,33 +109,31 @@ int cuLaunchKernel(struct Function* function, u32 gx, u32 gy, u32 gz, u32 bx, u3
   ++counts.launches, counts.wrong_device += function->device != device;
   kernel = function->kernel, arguments = given, first_block = block + 1;
   memcpy(machine.ntid, (u32[]){bx, by, bz}, 12), memcpy(machine.nctaid, (u32[]){gx, gy, gz}, 12);
-  for (u64 index = 0; index < (u64)gx * gy * gz && !counts.skips_kernels; ++index) {
-    memcpy(machine.ctaid, (u32[]){index % gx, index / gx % gy, index / gx / gy}, 12), ++block;
-    if (!function->has_barriers) {
-      for (u32 thread = 0; thread < size; ++thread) become(thread), kernel(arguments);
-      continue;
+  struct Launch* launch = stand_in_launch(function->name, 0);
+  launch->threads = size, launch->shared_bytes = function->shared_bytes + shared;
+  ON_THE_DEVICE({
+    memset(heat, 0, machine.is_metered * sizeof heat);
+    for (u64 index = 0; index < (u64)gx * gy * gz; ++index) {
+      memcpy(machine.ctaid, ((u32[]){index % gx, index / gx % gy, index / gx / gy}), 12), ++block;
+      run_block(function, size), walk_block(size), add_block(launch);
     }
-    memset(machine.shared, 0xAB, machine.checks_races ? sizeof machine.shared : 0);
-    for (u32 thread = 0; thread < size; ++thread) threads[thread].done = 0;
-    for (running = size; running;)
-      for (u32 thread = 0; thread < size; ++thread)
-        if (!threads[thread].done) resume(thread);
-  }
+  });
   return 0;
 }
 
 int cuModuleLoadData(void** module, const char* ptx) { return (*module = load_module(ptx)) ? 0 : 218; }
 int cuModuleGetFunction(struct Function** function, void* module, const char* name) {
   char flag[4096];
-  snprintf(flag, sizeof flag, "%s_has_barriers", name);
+  snprintf(flag, sizeof flag, "%s_needs", name);
   if (!dlsym(module, flag)) return 500;
   *function = malloc(sizeof **function);
-  **function = (struct Function){dlsym(module, name), *(int*)dlsym(module, flag), device};
+  **function = (struct Function){dlsym(module, name), ((int*)dlsym(module, flag))[0], ((int*)dlsym(module, flag))[1], device};
+  snprintf((*function)->name, sizeof (*function)->name, "%s", name);
   return 0;
 }
 int cuModuleUnload(void* module) { return 0; }
 int cuFuncGetAttribute(int* value, int which, void* function) { return *value = which ? 0 : MAX_THREADS, 0; }
-int cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, void* function, int threads, size_t shared) { return *blocks = 2048 / threads, 0; }
+int cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, void* function, int threads, size_t shared) { return *blocks = 1024 / threads, 0; }
 int cuCtxGetCurrent(void** context) { return *context = &machine, 0; }
 int cuCtxGetDevice(int* current) { return *current = device, 0; }
 int cuGetErrorName(int code, const char** name) { return *name = "the stand-in refused", 0; }
@@ -128,21 +148,22 @@ int cudaGetDeviceCount(int* count) { return *count = DEVICES, 0; }
 int cudaDriverGetVersion(int* version) { return *version = 13000, 0; }
 int cudaRuntimeGetVersion(int* version) { return *version = 13000, 0; }
 int cudaDeviceGetAttribute(int* value, int which, int of) {
-  const int values[200] = {[1] = MAX_THREADS, [8] = 49152, [10] = 32, [16] = PROCESSORS, [39] = 2048, [75] = 8};
+  const int values[200] = {[1] = MAX_THREADS, [8] = 49152, [10] = 32, [16] = machine.processors, [39] = 2048, [75] = 8};
   return *value = which < 200 ? values[which] : 0, 0;
 }
 int cudaGetDeviceProperties(int* all) { return memset(all, 0, 768), all[77] = 32, 0; }  // The size of a warp.
-int cudaMalloc(void** memory, size_t size) { return posix_memalign(memory, 512, size) ? 2 : (memset(*memory, 0xCD, size), 0); }
+int cudaMalloc(void** memory, size_t size) { return posix_memalign(memory, 512, size) ? 2 : (ON_THE_DEVICE(memset(*memory, 0xCD, size)), 0); }
 int cudaHostAlloc(void** memory, size_t size, int flags) { return cudaMalloc(memory, size); }
 int cudaFree(void* memory) { return free(memory), 0; }
 int cudaFreeHost(void* memory) { return free(memory), 0; }
 int cudaMemGetInfo(size_t* spare, size_t* total) { return *spare = *total = 1ul << 34, 0; }
-int cudaMemsetAsync(void* memory, int value, size_t size) { return ++counts.launches, memset(memory, value, size), 0; }
+int cudaMemsetAsync(void* memory, int value, size_t size) { return ++counts.launches, stand_in_launch("memset", size), ON_THE_DEVICE(memset(memory, value, size)), 0; }
 int cudaMemset(void* memory, int value, size_t size) { return cudaMemsetAsync(memory, value, size); }
 int cudaMemcpyAsync(void* to, const void* from, size_t size, int kind) {
   counts.to_device += kind == 1 ? size : 0, counts.to_host += kind == 2 ? size : 0, counts.launches += kind > 2;
   if ((u64)from - machine.watched < machine.watched_size) machine.watched_reads += size;
-  return memmove(to, from, size), 0;
+  if (kind > 2) stand_in_launch("memcpy", 2 * size);
+  return ON_THE_DEVICE(memmove(to, from, size)), 0;
 }
 int cudaMemcpy(void* to, const void* from, size_t size, int kind) { return ++counts.syncs, cudaMemcpyAsync(to, from, size, kind); }
 int cudaMemcpyPeerAsync(void* to, int a, const void* from, int b, size_t size) { return cudaMemcpyAsync(to, from, size, 3); }

@@ -9,24 +9,41 @@ typedef int8_t s8; typedef int16_t s16; typedef int32_t s32; typedef int64_t s64
 typedef _Float16 f16; typedef float f32; typedef double f64;
 enum { READ, WRITE, ATOMIC };
 
+// A thread's trail has a step for each stretch that it enters, and for each address that it touches.
+struct Stretch { u32 function, order, latch, issued, integer, doubles, clocks; };
+struct Step { u64 what; u32 site; u16 size, how; };
+struct Trail { struct Step *first, *next, *end; };
+
 struct Machine {
   u32 tid[3], ntid[3], ctaid[3], nctaid[3], thread;
   u64 watched, watched_size, watched_reads;
-  int checks_races;
+  int checks_races, is_metered, processors, leaves_trail;
+  struct Trail trails[1024];
   char shared[1 << 17] __attribute__((aligned(64)));
 };
 extern struct Machine machine;
 void stand_in_barrier(void);
 const u64* stand_in_exchange(u32 members, u64 value);  // Returns what each lane of the warp gave.
 void stand_in_touch(u64 address, int size, int how);
+void stand_in_lengthen(struct Trail* trail);
 
 #define CAST(to, from, value) ({ from given_ = (value); to result_; memcpy(&result_, &given_, sizeof result_); result_; })
 #define FLUSHED(x) ({ float x_ = (x); fabsf(x_) < 0x1p-126f ? copysignf(0, x_) : x_; })
 
-static inline void* at(u64 address, int size, int how) {
-  if (address % size) abort();
+static __attribute__((noinline)) void leave(u64 what, u32 site, int size, int how) {
+  struct Trail* trail = &machine.trails[machine.thread];
+  if (trail->next == trail->end) stand_in_lengthen(trail);
+  *trail->next++ = (struct Step){what, site, size, how};
+}
+
+#define ENTER(...) { static const struct Stretch own = {__VA_ARGS__}; if (machine.leaves_trail) leave((u64)&own, 0, 0, 0); }
+#define at(address, size, how) touched(address, size, how, __COUNTER__ + 1)
+
+static __attribute__((noinline)) void* touched(u64 address, int size, int how, u32 site) {
+  if (address & size - 1) abort();
   if (how == READ && address - machine.watched < machine.watched_size) machine.watched_reads += size;
   if (machine.checks_races) stand_in_touch(address, size, how);
+  if (machine.leaves_trail) leave(address, site, size, how);
   return (void*)address;
 }
 

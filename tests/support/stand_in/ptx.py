@@ -2,6 +2,8 @@
 
 import re
 
+from .flow import parsed, stretches
+
 BINARY = {
     "add": "+",
     "sub": "-",
@@ -97,7 +99,6 @@ class Module:
         ]
         if kind == "entry":
             self.shared = self.common = self.shared if self.common is None else self.common
-            self.lines.append(f"int {name}_has_barriers = {int(self.has_barriers)};")
             self.lines.append(f"void {name}(void** arguments) {{")
             self.lines += [f"void* {own} = arguments[{at}];" for at, own in enumerate(names)]
         else:
@@ -110,12 +111,20 @@ class Module:
                 )
                 return
         self.lines.append("u64 carry;")
-        for token in re.findall(r"\w+:(?!:)|[{}]|[^\s{}][^;]*;", body):
-            if token.endswith(";"):
-                self.lines.append(self.statement(token[:-1]))
-            else:
-                self.lines.append(token if token in "{}" else f"{token};")
+        tokens = re.findall(r"\w+:(?!:)|[{}]|[^\s{}][^;]*;", body)
+        starts, function = stretches(tokens), len(self.lines)
+        first = function + (1 << 30) * (kind == "entry")  # Lanes in a call go before the others.
+        for at, token in enumerate(tokens):
+            if token.endswith(":"):
+                self.lines.append(f"{token};")
+            if own := starts.get(at):
+                figures = function, first + own.order, first + own.latch, *own.costs()
+                self.lines.append(f"ENTER{figures}")
+            if not token.endswith(":"):
+                self.lines.append(token if token in "{}" else self.statement(token[:-1]))
         self.lines.append("}")
+        if kind == "entry":
+            self.lines.append(f"int {name}_needs[] = {{{int(self.has_barriers)}, {self.shared}}};")
 
     def statement(self, text):
         if text.startswith(".reg"):
@@ -128,13 +137,8 @@ class Module:
             return f"u64 {', '.join(name.replace('%', 'r_') for name in names)};"
         if text.startswith("."):
             return self.declared(text)
-        guard, opcode, rest = re.fullmatch(r"(?:@(\S+)\s+)?([\w.:]+)\s*(.*)", text, re.S).groups()
-        operands = re.findall(r"\{[^}]*\}|\([^)]*\)|[^,\s]+", rest)
-        code = (
-            instruction(*opcode.split(".", 1), operands)
-            if "." in opcode
-            else instruction(opcode, "", operands)
-        )
+        guard, (name, *options), operands = parsed(text)
+        code = instruction(name, options, operands)
         return f"if ({word(guard)}) {{ {code}; }}" if guard else f"{{ {code}; }}"
 
 
@@ -195,8 +199,7 @@ def address(operand, options):
     )
 
 
-def instruction(name, rest, operands):
-    options = rest.split(".")
+def instruction(name, options, operands):
     kinds = [option for option in options if TYPE.fullmatch(option)]
     kind, flush = kinds[-1] if kinds else None, "ftz" in options
     if name in ("ld", "st", "atom", "red"):

@@ -1,0 +1,122 @@
+"""Estimates a GPU's time from what the stand-in for its driver counted. Nothing is measured."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+LAUNCH, SYNC = 5e-6, 10e-6
+RESIDENT_THREADS, RESIDENT_BLOCKS = 1024, 32  # On a processor, at 64 registers a thread.
+TRANSFERS = "to_host", "to_device", "syncs"
+
+Counts = dict[str, float]
+
+
+class Card(NamedTuple):
+    """NVIDIA's published figures, for the SXM cards. The A100 is that of 40 GB."""
+
+    processors: int
+    clock: float
+    bandwidth: float
+    link: float  # To the host, at about four fifths of PCIe's rate.
+    shared_bytes: int
+    doubles: int  # Instructions that a processor issues in a clock.
+
+
+CARDS = {
+    "A100": Card(108, 1.41e9, 1555e9, 25e9, 164 << 10, 1),
+    "H100": Card(132, 1.98e9, 3350e9, 50e9, 228 << 10, 2),
+}
+
+
+class Run(NamedTuple):
+    size: float
+    launches: dict[tuple[str, int], Counts]  # By name, and how many had that name before.
+    transfers: Counts
+
+
+def stand_in() -> Any:
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    return import_module("support.stand_in")
+
+
+def metered(call: Callable[[], Any], size: float, processors: int) -> tuple[Run, Any]:
+    with stand_in().counting() as counts, stand_in().metering(processors) as launches:
+        result = call()
+    seen: Counter[str] = Counter()
+    found = {}
+    for launch in launches:
+        own = {name: getattr(launch, name) for name in ("threads", "shared_bytes", *launch.COUNTS)}
+        # As a total, it scales as the others do.
+        own["longest"] *= own["blocks"]
+        found[name := launch.name.decode(), seen[name]] = own
+        seen[name] += 1
+    return Run(size, found, {name: counts[name] for name in TRANSFERS}), result
+
+
+def host_seconds(call: Callable[[], Any]) -> float:
+    """Time this machine's share of a call: all but what the stand-in did in the device's place."""
+    with stand_in().counting() as counts:
+        start = time.perf_counter()
+        call()
+        whole = time.perf_counter() - start
+    return whole - counts["nanoseconds"] / 1e9
+
+
+def limits(launch: Counts, card: Card) -> Counts:
+    """Return the seconds that each of a launch's needs would take alone."""
+    fitting = min(
+        RESIDENT_BLOCKS,
+        RESIDENT_THREADS // max(1, round(launch["threads"])),
+        card.shared_bytes // (launch["shared_bytes"] + 1024),
+    )
+    clocks = {
+        "shared memory": launch["wavefronts"] / card.processors,
+        "instructions": launch["issued"] / 4 / card.processors,
+        "integers": launch["integer"] / 2 / card.processors,
+        "doubles": launch["doubles"] / card.doubles / card.processors,
+        "atomics": launch["hottest"],
+        "longest block": launch["longest"] / max(1, launch["blocks"]),
+        "latency": launch["clocks"] / fitting / card.processors,
+    }
+    memory = 32 * launch["sectors"] / card.bandwidth
+    return {"memory": memory} | {name: count / card.clock for name, count in clocks.items()}
+
+
+def seconds(run: Run, card: Card) -> float:
+    moved = (run.transfers["to_host"] + run.transfers["to_device"]) / card.link
+    launches = sum(LAUNCH + max(limits(own, card).values()) for own in run.launches.values())
+    return launches + moved + SYNC * run.transfers["syncs"]
+
+
+def scaled(runs: Sequence[Run], size: float) -> Run:
+    """Extend each count along a line, which is at least level and at most proportional."""
+
+    def extended(counts: list[tuple[float, Counts]]) -> Counts:
+        sizes, found = np.array([size for size, _ in counts]), {}
+        for name in counts[0][1]:
+            values = np.array([own[name] for _, own in counts], float)
+            slope = np.polyfit(sizes, values, 1)[0] if len(counts) > 1 else np.inf
+            slope = np.clip(slope, 0, values.mean() / sizes.mean())
+            found[name] = float(values.mean() + slope * (size - sizes.mean()))
+        return found
+
+    launches = {
+        key: extended([(run.size, run.launches[key]) for run in runs if key in run.launches])
+        for key in runs[-1].launches
+    }
+    return Run(size, launches, extended([(run.size, run.transfers) for run in runs]))
+
+
+def profile(run: Run, card: Card) -> dict[str, float]:
+    """Return the seconds of each kernel, named with what limits it."""
+    found: Counter[str] = Counter()
+    for (name, _), launch in run.launches.items():
+        limit, taken = max(limits(launch, card).items(), key=lambda item: item[1])
+        found[f"{name} ({limit})"] += taken + LAUNCH  # type: ignore[assignment]
+    return dict(found.most_common())
