@@ -13,7 +13,7 @@ import numpy as np
 import qls_xp as qls
 from qls_backends import NUMPY, moved
 
-from .gpu_counts import stand_in
+from .gpu_model import stand_in
 from .harness import NO_LIMIT, Row, Rows, by_sorting, check, normal, power, race, ranks
 
 STAND_IN_LARGEST = 10**6

@@ -1,6 +1,6 @@
 """The calls whose time on a GPU is estimated, and the kernels of known speed that check that."""
 
-import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 import qls_xp as qls
 
-from .gpu_model import CARDS, Run, metered, stand_in
+from .gpu_model import CARDS, Card, Run, host_seconds, metered, profile, scaled, seconds, stand_in
 from .kinds import KINDS
 
 FULL = 10**9
 PROCESSORS = CARDS["H100"].processors
+ONE_PASS = 9, 13, 18  # Processors. The sample of fewer is so short that it is read twice.
 
 
 class Case(NamedTuple):
@@ -26,19 +27,47 @@ class Case(NamedTuple):
     make: Callable[[int], NDArray]
     call: Callable[[Any], Any]
     processors: tuple[int, ...]
-    with_host: bool = False
 
-    def run(self, processors: int) -> tuple[Run, int]:
-        """Return the counts and the bytes of a value. The answer is checked against the CPU's."""
+    def run(self, processors: int, is_timed: bool = False) -> tuple[Run, int, float]:
+        """Return the counts, the bytes of a value and the host's seconds. The answer is checked."""
         host = self.make(FULL * processors // PROCESSORS)
-        x = on_device(host)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", qls.QLSWarning)
-            qls.quantiles(x.ravel()[:1] if x.ndim > 1 else x[:1], [0.5])  # A kernel checks itself.
-            run, result = metered(partial(self.call, x), host.size, processors)
-            found, expected = (_quantiles(own) for own in (result, self.call(host)))
-        np.testing.assert_array_equal(found.get(), expected)
-        return run, host.itemsize
+            expected, size, itemsize = _quantiles(self.call(host)), host.size, host.itemsize
+            call = partial(self.call, x := on_device(host))
+            del host
+            qls.quantiles(x[(slice(1),) * x.ndim], [0.5])  # A kernel checks itself at first use.
+            run, result = metered(call, size, processors)
+            spent = host_seconds(call) if is_timed else 0.0
+        np.testing.assert_array_equal(_quantiles(result).get(), expected)
+        return run, itemsize, spent
+
+
+def estimate(name: str, is_full: bool = False) -> dict[str, Any]:
+    """Return a case's reads on each card, and on an H100 where they go."""
+    (case,) = (case for case in cases() if case.name == name)
+    found = _estimate(case, (PROCESSORS,) if is_full else case.processors)
+    if case.key == "worst_kind" and found["H100"] > 4 and not is_full:
+        return _estimate(case, ONE_PASS)  # It was read twice for being short, so that was a bound.
+    return found
+
+
+def _estimate(case: Case, sizes: tuple[int, ...]) -> dict[str, Any]:
+    is_timed = case.key != "worst_kind"
+    counted = [case.run(size, is_timed and size == sizes[-1]) for size in sizes]
+    runs, (_, itemsize, host) = [own[0] for own in counted], counted[-1]
+
+    def reads(runs: list[Run], card: Card) -> float:
+        taken = seconds(scaled(runs, FULL), card) + host * (case.key == "bootstrap")
+        return round(taken * card.bandwidth / (FULL * itemsize), 2)
+
+    card = CARDS["H100"]
+    kernels = list(profile(scaled(runs, FULL), card).items())[:3]
+    return {name: reads(runs, own) for name, own in CARDS.items()} | {
+        "H100 from two sizes": [reads(list(pair), card) for pair in itertools.pairwise(runs)],
+        "H100 by kernel": {k: round(v * card.bandwidth / (FULL * itemsize), 2) for k, v in kernels},
+        **({"host_ms": round(1e3 * host, 2)} if is_timed else {}),
+    }
 
 
 def on_device(host: NDArray) -> Any:
@@ -52,7 +81,6 @@ def _quantiles(result: Any) -> Any:
     return getattr(result, "fit", result).quantiles
 
 
-@functools.lru_cache(maxsize=1)
 def _normal(n: int) -> NDArray:
     return np.random.default_rng(0).standard_normal(n)
 
@@ -71,11 +99,10 @@ def _table(shape: Callable[[int], tuple[int, int]], n: int) -> NDArray:
 
 
 def cases() -> Iterator[Case]:
-    one_pass = 9, 13, 18  # A shorter sample is read twice.
-    yield Case("fit_f32", "a fit, float32", _single, qls.fit, one_pass)
-    yield Case("fit_f64", "a fit, float64", _normal, qls.fit, one_pass)
+    yield Case("fit_f32", "a fit, float32", _single, qls.fit, ONE_PASS)
+    yield Case("fit_f64", "a fit, float64", _normal, qls.fit, ONE_PASS)
     yield Case("report", "report", _normal, qls.report, (2, 4, 8))
-    yield Case("bootstrap", "bootstrap", _normal, partial(qls.bootstrap, rng=0), one_pass, True)
+    yield Case("bootstrap", "bootstrap", _normal, partial(qls.bootstrap, rng=0), ONE_PASS)
     shapes: dict[str, Callable[[int], tuple[int, int]]] = {
         "2 rows": lambda n: (2, n // 2),
         "17 rows": lambda n: (17, n // 17),
@@ -83,9 +110,11 @@ def cases() -> Iterator[Case]:
         "100,000 rows": lambda n: (n // 10**4, 10**4),
         "8 columns": lambda n: (n // 8, 8),
     }
+    # Each of 17 rows needs whole blocks, and rows of a million are long unless they are over 16.
+    sizes = {"17 rows": (5, 9, 13), "1,000 rows": (3, 4, 6), "8 columns": (2, 4, 6)}
     for name, shape in shapes.items():
         call = partial(qls.fit, axis=int("rows" in name))
-        yield Case("worst_batch", name, partial(_table, shape), call, (5, 7, 10))
+        yield Case("worst_batch", name, partial(_table, shape), call, sizes.get(name, (1, 2, 3)))
     makers = {name: partial(_of_kind, make) for name, make in KINDS.items()}
     makers |= {"N(100, 1)": lambda n: _single(n) + 100, "a raster": _raster}  # type: ignore[dict-item]
     for name, maker in makers.items():
@@ -132,3 +161,14 @@ def known_kernel(name: str, processors: int, size: int) -> Run:
     x = cupy.asarray(np.random.default_rng(0).integers(0, 2**32, size, np.uint32))
     launch = (1 if name == "alone" else processors,), (1024,), (x, size // 4, cupy.zeros_like(x))
     return metered(partial(kernel, *launch), size, processors)[0]
+
+
+def known_speeds() -> dict[str, dict[str, float]]:
+    """Return the GB/s that each kernel of known speed would move, by card."""
+    found = {}
+    for name, moved in (("copy", 8), ("histogram", 4), ("alone", 4)):
+        run = scaled([known_kernel(name, size, size << 20) for size in (1, 2)], PROCESSORS << 20)
+        found[name] = {
+            key: round(moved * run.size / seconds(run, own) / 1e9) for key, own in CARDS.items()
+        }
+    return found

@@ -1,18 +1,19 @@
-"""What a GPU would have to do: ``python -m benchmarks.gpu_counts [--json]``.
+"""What a GPU would have to do: ``python -m benchmarks.gpu_counts [--json] [--full] [KEY ...]``.
 
-The counts come from the tests' stand-in for the CUDA driver, on a warm call. No GPU is used.
+The counts come from the tests' stand-in for the CUDA driver. No GPU is used, so every time here
+is an estimate. docs/gpu-estimates.md has the method.
 """
 
 import argparse
 import functools
 import json
+import multiprocessing
+import os
 import re
 import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Callable
-from importlib import import_module, util
+from importlib import util
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,21 @@ import numpy as np
 import qls_xp as qls
 from qls_backends.kernels.keys import key_format
 
-SIZE = 1 << 24
+from .gpu_cases import cases, estimate, known_speeds
+from .gpu_model import CARDS, stand_in
+
+SIZE = 1 << 26  # The shortest power of two that a fit reads once.
 CALLS: dict[str, Callable[[Any], Any]] = {
     "fit": qls.fit,
     "gev": lambda x: qls.fit(x, "gev"),
     "goodness_of_fit": lambda x: qls.goodness_of_fit(x, rng=0),
     "batch": lambda x: qls.fit(x.reshape(256, -1), axis=1),
     "batch_1024": lambda x: qls.fit(x.reshape(1024, -1), axis=1),
+    "gev_batch": lambda x: qls.fit(x.reshape(256, -1), "gev", axis=1),
     "bootstrap": lambda x: qls.bootstrap(x, rng=0),
+    "compare": lambda x: qls.compare(x, rng=0).best,
 }
+SHOWN = "passes", "launches", "syncs", "to_host", "to_device"
 CEILINGS: dict[str, dict[str, float]] = {
     "fit": {"passes": 1.15, "launches": 15, "syncs": 3},
     "gev": {"passes": 1.15, "launches": 20, "syncs": 4},
@@ -38,11 +45,6 @@ CEILINGS: dict[str, dict[str, float]] = {
     "batch_1024": {"passes": 3.1, "launches": 40, "syncs": 3},
     "bootstrap": {"to_host": 1e6},
 }
-
-
-def stand_in() -> Any:
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    return import_module("support.stand_in")
 
 
 @functools.cache
@@ -62,39 +64,13 @@ def count(key: str) -> dict[str, float]:
     return counts
 
 
-def host_milliseconds(n: int) -> float:
-    """Time a whole fit with the kernels skipped, and made-up keys in place of their answers."""
-    from qls_backends.kernels.cuda.launch import CudaKernel
-
-    cupy, machine = stand_in().install(), stand_in().counts()
-    x = cupy.broadcast_to(_sample()[1][:1], (n,))
-    qls.fit(_sample()[1][:1000])
-    original, keys = CudaKernel._one_pass, 2**30 + 1000 * np.arange(31, dtype=np.int32)
-
-    def one_pass(*arguments: Any) -> Any:
-        original(*arguments)
-        return keys, 0
-
-    machine.skips_kernels, CudaKernel._one_pass, times = 1, one_pass, []  # type: ignore[method-assign,assignment]
-    try:
-        for _ in range(200):
-            start = time.perf_counter()
-            qls.fit(x)
-            times.append(time.perf_counter() - start)
-    finally:
-        machine.skips_kernels, CudaKernel._one_pass = 0, original  # type: ignore[method-assign]
-    return 1e3 * float(np.median(times))
-
-
-def machine_code(architecture: str) -> dict[str, str]:
-    """Return the float32 kernels as a GPU would run them."""
+def machine_code(architecture: str, dtype: str = "float32") -> dict[str, str]:
+    """Return the kernels as a GPU would run them."""
     from cupy.cuda import nvrtc
 
-    from qls_backends.kernels.cuda.launch import kernel_source
+    from qls_backends.kernels.cuda.module import kernel_source
 
-    program = nvrtc.createProgram(
-        kernel_source(key_format(np.dtype(np.float32))), "select.cu", [], []
-    )
+    program = nvrtc.createProgram(kernel_source(key_format(np.dtype(dtype))), "select.cu", [], [])
     nvrtc.compileProgram(program, [f"-arch={architecture}", "-ftz=true", "--std=c++17"])
     folders = util.find_spec("nvidia").submodule_search_locations  # type: ignore[union-attr]
     tool = next(path for folder in folders or () for path in Path(folder).glob("*/bin/nvdisasm"))
@@ -108,33 +84,38 @@ def machine_code(architecture: str) -> dict[str, str]:
     return dict(zip(parts[1::2], parts[2::2], strict=True))
 
 
-def instructions_per_value(code: str) -> float:
-    """Count the whole loop around the 16-byte load, with the branch that keeps a value."""
-    load = code.index("LDG.E.128")
-    label = re.findall(r"^(\.L_x_\d+):", code[:load], re.M)[-1]
-    loop = code[code.index(f"{label}:") : code.rindex(f"({label})")]
-    return (loop.count(";") + 1) / 4
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_counts", description=__doc__)
     parser.add_argument("--json", action="store_true")
-    as_json, shown = (
-        parser.parse_args().json,
-        ("passes", "launches", "syncs", "to_host", "to_device"),
-    )
+    parser.add_argument("--full", action="store_true", help="run all 10^9 values; needs 20 GB")
+    parser.add_argument("keys", nargs="*", help="only the cases with these keys or names")
+    options = parser.parse_args()
+    chosen = [case for case in cases() if {case.key, case.name} & set(options.keys or [case.key])]
     found: dict[str, Any] = {}
-    for key in CALLS:
-        counts = count(key)
-        found[key] = {name: round(counts[name], 3) for name in shown}
-    found["host_ms"] = {f"{n:.0e}": round(host_milliseconds(n), 3) for n in (10**7, 10**9)}
-    found["instructions_per_value"] = {
-        name: instructions_per_value(machine_code(name)["sweep_64"]) for name in ("sm_80", "sm_90")
-    }
-    lines = (
-        f"{key}: {', '.join(f'{k} {v:,}' for k, v in own.items())}" for key, own in found.items()
-    )
-    print(json.dumps(found, indent=1) if as_json else "\n".join(lines))
+    processes = 1 if options.full else min(4, os.cpu_count() or 1)
+    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+        each = pool.starmap(estimate, [(case.name, options.full) for case in chosen], 1)
+        if not options.keys:
+            for key, counts in zip(CALLS, pool.map(count, CALLS, 1), strict=True):
+                found[key] = {name: round(counts[name], 3) for name in SHOWN}
+            found["known_kernels"] = known_speeds()
+    reads: dict[str, dict[str, float]] = {card: {} for card in CARDS}
+    for case, own in zip(chosen, each, strict=True):
+        for card, worst in reads.items():
+            worst[case.key] = max(worst.get(case.key, 0), own[card])
+    found["cases"] = {case.name: own for case, own in zip(chosen, each, strict=True)}
+    found["estimated_reads"] = reads
+    print(json.dumps(found, indent=1) if options.json else "\n".join(_lines(found)))
+
+
+def _lines(tree: dict[str, Any], indent: str = "") -> list[str]:
+    lines = []
+    for key, own in tree.items():
+        if all(isinstance(part, dict) for part in own.values()):
+            lines += [f"{indent}{key}:", *_lines(own, indent + "  ")]
+        else:
+            lines.append(f"{indent}{key}: {', '.join(f'{k} {v}' for k, v in own.items())}")
+    return lines
 
 
 if __name__ == "__main__":

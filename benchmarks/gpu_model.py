@@ -60,12 +60,14 @@ def metered(call: Callable[[], Any], size: float, processors: int) -> tuple[Run,
 
 
 def host_seconds(call: Callable[[], Any]) -> float:
-    """Time this machine's share of a call: all but what the stand-in did in the device's place."""
-    with stand_in().counting() as counts:
-        start = time.perf_counter()
-        call()
-        whole = time.perf_counter() - start
-    return whole - counts["nanoseconds"] / 1e9
+    """Time this machine's share of a call, with no kernel running."""
+    times = []
+    for mode in (stand_in().RECORDS, *[stand_in().PLAYS] * 21):
+        with stand_in().taping(mode):
+            start = time.perf_counter()
+            call()
+            times.append(time.perf_counter() - start)
+    return float(np.median(times))
 
 
 def limits(launch: Counts, card: Card) -> Counts:
@@ -96,6 +98,9 @@ def seconds(run: Run, card: Card) -> float:
 
 def scaled(runs: Sequence[Run], size: float) -> Run:
     """Extend each count along a line, which is at least level and at most proportional."""
+
+    if len(runs) == 1:
+        return runs[0]
 
     def extended(counts: list[tuple[float, Counts]]) -> Counts:
         sizes, found = np.array([size for size, _ in counts]), {}

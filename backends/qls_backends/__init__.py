@@ -17,7 +17,15 @@ from .kernels.cpu.compiled import kernel_in_use
 from .runtime.errors import QLSWarning, ReadingWarning, SlowPathWarning, warn
 from .runtime.partial import bind
 from .runtime.progress import Meter, progress
-from .runtime.records import HOST_ONLY, STATIC, Record, SharedSize, arrays_in, map_arrays
+from .runtime.records import (
+    HOST_ONLY,
+    STATIC,
+    Record,
+    SharedSize,
+    arrays_in,
+    known_to_jax,
+    map_arrays,
+)
 from .runtime.text import plain, quoted, shortened
 from .runtime.threads import get_num_threads, set_num_threads
 from .runtime.types import Array, Axis, Data, Dims, DType, Keys, Namespace, Seed, Sizes

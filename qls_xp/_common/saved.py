@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from qls_backends import known_to_jax
+
 Kind = TypeVar("Kind", bound=type)
 
 TYPES: dict[str, type] = {}
@@ -25,6 +27,8 @@ def saved_as(name: str) -> Callable[[Kind], Kind]:
     def register(kind: Kind) -> Kind:
         TYPES[name], NAMES[kind] = kind, name
         kind.__reduce__ = as_document  # type: ignore[method-assign]
+        if issubclass(kind, tuple):
+            known_to_jax(kind)
         return kind
 
     return register

@@ -48,12 +48,13 @@ def _dependent_in(stretches: list[NDArray]) -> str | None:
     _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
     centred = ((counts.cumsum() - counts / 2) / values.size - 0.5)[inverse]
     for kind, scores in (("level", centred), ("spread", centred**2)):
+        spread = scores.var()
         for length in (4, 16, 64):
             blocks = values.size // length
-            if blocks < 12 or not scores.var():
+            if blocks < 12 or not spread:
                 break
             means = scores[: blocks * length].reshape(blocks, length).mean(axis=1)
-            inflation = length * means.var(ddof=1) / scores.var()
+            inflation = length * means.var(ddof=1) / spread
             # Wilson and Hilferty: the cube root of a chi-square is nearly normal.
             variance = 2 / (9 * (blocks - 1))
             if inflation > max(INFLATION, (1 - variance + DEVIATIONS * math.sqrt(variance)) ** 3):

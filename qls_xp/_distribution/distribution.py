@@ -167,7 +167,7 @@ class Distribution(Batch):
             raise ValueError(f"size cannot be negative, got {size}")
         if batch and isinstance(size, tuple) and shape[-len(batch) :] == batch:
             shape = shape[: -len(batch)]
-        lib, count = simulator_for(rng, own), math.prod(shape)
+        lib, count = simulator_for(rng, own, math.inf), math.prod(shape)
         with lib.scope():
             gaps, width = lib.work(np.ones((*batch, 1))), math.prod(batch)
             job = Replicates(bind(_variates, lib), self._law(lib), gaps, max(1, count), width)

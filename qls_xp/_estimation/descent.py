@@ -99,12 +99,17 @@ def _newton_step(lib: ArrayLibrary, problem: Problem, t: Array, *operands: Array
     """The direction is zero at the solution, so this has the solution's gradient in the data."""
     xp, size = lib.xp, float(lib.xp.finfo(t.dtype).eps) ** (1 / 5)
     fixed = [lib.without_gradient(operand) for operand in operands]
-    (low, high), columns = _bounds(lib, problem), []
-    for move in np.eye(t.shape[1]) * size:
-        ends = [lib.clip(t + sign * lib.work(move), low, high) for sign in (-1, 1)]
-        before, after = (_direction(lib, problem, end, *fixed)[0] for end in ends)
-        columns.append((before - after) / xp.sum(ends[1] - ends[0], axis=-1, keepdims=True))
-    direction = _direction(lib, problem, t, *operands)[0]
+    (low, high), (rows, k) = _bounds(lib, problem), t.shape
+    moves = np.concatenate([-np.eye(k), np.eye(k), np.zeros((1, k))])[:, None] * size
+    ends = lib.clip(t + lib.work(moves), low, high)
+    # All in one batch, since a compiler would write the whole problem out again for each.
+    repeated = (xp.concat([*[own] * 2 * k, last]) for own, last in zip(fixed, operands, strict=True))
+    found = _direction(lib, problem, xp.reshape(ends, (len(moves) * rows, k)), *repeated)[0]
+    *beside, direction = xp.unstack(xp.reshape(found, ends.shape))
+    columns = [
+        lib.without_gradient(beside[at] - beside[k + at]) / (ends[k + at, ...] - ends[at, ...])[:, at : at + 1]
+        for at in range(k)
+    ]
     return xp.concat([lib.dot(row, direction) for row in pseudo_inverse(lib, columns)], axis=-1)
 
 

@@ -148,7 +148,8 @@ def _blocks(
 ) -> Iterator[Array]:
     """Yield the replicates of a few samples at a time, and add their summaries to a list."""
     lib, model, batch = summary.lib, outcome.fit._model, summary.batch
-    simulator, frame = simulator_for(rng, summary.home), outcome.seen(summary, model.levels)[1]
+    simulator = simulator_for(rng, summary.simulator, count * math.prod(batch))
+    frame = outcome.seen(summary, model.levels)[1]
     draws = draws_for(frame, model.levels)
     fitted = Fitted(outcome.estimate._replace(status=None), frame.on(lib))
     if summary.windows is None:

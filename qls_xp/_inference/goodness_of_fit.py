@@ -123,7 +123,7 @@ def nulls_for(
     )
     frame = frame._replace(noise=noise)
     return simulate_nulls(
-        lib, summary.home, models, tested, frame, estimate, summary.batch, count, rng
+        lib, summary.simulator, models, tested, frame, estimate, summary.batch, count, rng
     )
 
 

@@ -71,7 +71,7 @@ def null_distribution(
     """
     model, values = model_at(family, levels, "gqls", known, shapes)
     tested = (levels_to_test(model, test, out_levels),)
-    lib = simulator_for(rng, NUMPY)
+    lib = simulator_for(rng, NUMPY, 0)
     true = standard(coordinates_at(lib, model.family, values))
     frame, count = Frame(whole_number("n", n, MAX_N)), resample_count(n_resamples)
     with lib.scope():
@@ -116,7 +116,8 @@ def simulate_nulls(
     That is ``lib``, unless ``rng`` is traced. The frame is at the union of all the levels. Only
     models whose nulls do not depend on ``estimate`` can be simulated together.
     """
-    simulator, draws = simulator_for(rng, home), draws_for(frame, union(models[0].levels, *tested))
+    simulator = simulator_for(rng, home, count)
+    draws = draws_for(frame, union(models[0].levels, *tested))
     frame, true = standardised(frame.on(lib), estimate), Estimate(None, None, estimate.coordinates)
     replicate = bind(_replicate, models, tested)
 

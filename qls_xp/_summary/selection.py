@@ -13,15 +13,17 @@ from .._diagnostics.status import EMPTY, HAS_NAN, OK
 from .._diagnostics.ties import Probes, probe_ranks
 from .frame import Frame, columns
 from .summary import Layout, Summary, Wanted
-from .windows import window_ranks
+from .windows import window_runs
 
 # A sum of weights that is this close to a level has reached it.
 WEIGHT_TOLERANCE = 2.0**-36
+MANY = 1 << 14  # Order statistics.
 
 
 def query_for(wanted: Wanted, layout: Layout) -> Query:
     ranks_for, omit = functools.partial(every_rank, wanted), layout.nan_policy == "omit"
-    return Query(ranks_for, (), layout.strategy, omit, wanted.windows)
+    runs_for = functools.partial(window_runs, wanted.levels) if wanted.windows else None
+    return Query(ranks_for, (), layout.strategy, omit, wanted.windows, runs_for)
 
 
 def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Summary:
@@ -43,13 +45,24 @@ def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Sum
         values = lib.xp.astype(values, values.dtype, copy=True)  # A view would keep them alive.
     if not is_sound and not lib.surely_none(status != OK):
         values = lib.xp.where(status[..., None] == OK, values, math.nan)
-    if wanted.probes:
+    if wanted.probes and (
+        math.prod(values.shape) < MANY or _may_be_tied(lib, values, wanted, ends)
+    ):
         host = lib.to_host(values)
         probed = columns(NUMPY, host[..., :k], wanted.levels, wanted.probed or wanted.levels)
         probes = Probes(probed, host[..., ends:], probed_places(wanted), n)
     y, extremes = values[..., :k], values[..., k:ends] if ends > k else None
     known = lib, source.home, wanted.levels, y, n, status, Frame(n), source.labels
     return Summary(*known, total=total, extremes=extremes, probes=probes, windows=windows)
+
+
+def _may_be_tied(lib: ArrayLibrary, values: Array, wanted: Wanted, first_probe: int) -> bool:
+    """Ask where the values are, which spares moving those of a large batch to the host."""
+    xp, y = lib.xp, values[..., : len(wanted.levels)]
+    places = places_in(wanted.levels, wanted.probed or wanted.levels)[probed_places(wanted)]
+    probed = xp.take(y, lib.asarray(places, lib.index_dtype), axis=-1)
+    pairs = probed == values[..., first_probe:], y[..., 1:] == y[..., :-1]
+    return bool(lib.to_host(xp.any(xp.concat(pairs, axis=-1), axis=-1)).any())
 
 
 def is_weighted(total: Sizes) -> bool:
@@ -77,16 +90,16 @@ def probed_places(wanted: Wanted) -> np.ndarray:
 
 
 def every_rank(wanted: Wanted, valid: Sizes) -> Array:
-    if type(valid) is int and not wanted.windows:
+    if type(valid) is int:
         return _of_one_size(wanted, valid)
-    if type(valid) is np.ndarray and valid.size > 1000 and not wanted.windows:
+    if type(valid) is np.ndarray and valid.size > 1000:
         sizes, places = np.unique(valid, return_inverse=True)  # Many samples have few sizes.
         return _ranks(wanted, sizes)[places]
     return _ranks(wanted, valid)
 
 
 def _ranks(wanted: Wanted, valid: Sizes) -> Array:
-    """After the levels' ranks come the extremes, the probes and the windows."""
+    """After the levels' ranks come the extremes and the probes."""
     parts = [own := level_ranks(wanted.levels, valid)]
     if wanted.thorough or wanted.extremes:
         last = valid * (1 - WEIGHT_TOLERANCE) if is_weighted(valid) else np.maximum(valid - 1, 0)
@@ -95,8 +108,6 @@ def _ranks(wanted: Wanted, valid: Sizes) -> Array:
         probed = wanted.probed or wanted.levels
         beside = own[..., places_in(wanted.levels, probed)[probed_places(wanted)]]
         parts.append(probe_ranks(beside, valid, len(probed), wanted.probes))
-    if wanted.windows:
-        parts.append(window_ranks(wanted.levels, valid))
     if len(parts) == 1:
         return own
     batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, TypeVar
 
-from qls_backends import Array, ArrayLibrary, Axis, Dims, Keys, Labels, Sizes, map_arrays
+from qls_backends import Array, ArrayLibrary, Axis, Dims, Keys, Labels, Sizes, arrays_in, map_arrays
 
 from .._common.levels import Levels
 from .._diagnostics.diagnostic import Diagnostics
@@ -58,6 +58,11 @@ class Summary(NamedTuple):
     def batch(self) -> tuple[int, ...]:
         return tuple(self.status.shape)
 
+    @property
+    def simulator(self) -> ArrayLibrary:
+        """Where replicates are drawn, unless a generator decides."""
+        return self.lib if self.home.defers_to_numpy else self.home
+
     def at(self, levels: Levels) -> tuple[Array, Frame]:
         if levels is self.levels:
             return self.y, self.frame
@@ -68,4 +73,5 @@ class Summary(NamedTuple):
         """Move a result to where the data are, if it was worked out elsewhere."""
         if self.home is self.lib:
             return result
-        return map_arrays(lambda array: self.home.asarray(self.lib.to_host(array)), result)
+        arrays = iter(self.home.from_host([self.lib.to_host(own) for own in arrays_in(result)]))
+        return map_arrays(lambda _: next(arrays), result)

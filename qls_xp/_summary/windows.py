@@ -25,6 +25,8 @@ class Windows(NamedTuple):
 
 def windows(levels: Levels, n: Sizes) -> Windows:
     """For one size, or with a row for each of several."""
+    if isinstance(n, int):
+        return _windows(levels, max(1, n))
     sizes, index = np.unique(n, return_inverse=True)
     each = [_windows(levels, max(1, size)) for size in sizes.tolist() or [1]]
     return Windows(
@@ -43,12 +45,7 @@ def _windows(levels: Levels, n: int) -> Windows:
     return Windows(low, high, starts, ends - 1 - high)
 
 
-def window_ranks(levels: Levels, n: Sizes) -> NDArray[np.int64]:
-    """Return every rank in a window. Smaller samples have zeros after theirs."""
-    sizes, index = np.unique(n, return_inverse=True)
-    each = [_windows(levels, max(1, size)) for size in sizes.tolist() or [1]]
-    table = np.zeros((len(each), max(w.high[-1] + w.offsets[-1] + 1 for w in each)), np.int64)
-    for row, (_, high, starts, offsets) in zip(table, each, strict=True):
-        for start, stop, offset in zip(starts, high + 1, offsets, strict=True):
-            row[start + offset : stop + offset] = np.arange(start, stop)
-    return table[0] if len(each) == 1 else table[index.reshape(np.shape(n))]
+def window_runs(levels: Levels, n: Sizes) -> NDArray[np.int64]:
+    """Return the start and the stop of each part that no earlier window covers."""
+    own = windows(levels, n)
+    return np.stack([own.starts, own.high + 1], axis=-1)

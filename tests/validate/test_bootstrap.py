@@ -5,7 +5,8 @@ from scipy import stats
 
 import qls_xp as qls
 from benchmarks.truths import interval_coverage
-from qls_xp._summary.windows import window_ranks, windows
+from qls_backends.sources.source import ranks_in
+from qls_xp._summary.windows import window_runs, windows
 from support import dense
 
 
@@ -42,7 +43,7 @@ def test_a_resampled_rank_hardly_ever_leaves_its_window(n):
         stats.binom.sf(rank, n, low / n) + stats.binom.cdf(rank, n, (high + 1) / n)
     ).max() < 1e-12
     for ends in (low, high):
-        assert np.array_equal(window_ranks(levels, n)[ends + offsets], ends)
+        assert np.array_equal(ranks_in(window_runs(levels, n))[ends + offsets], ends)
 
 
 def test_summaries_are_scipys(rng):

@@ -1,6 +1,8 @@
 """CuPy, without cuBLAS or cuRAND, and without hidden synchronisation."""
 
 import functools
+import itertools
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
@@ -62,7 +64,7 @@ _gamma_excess = cupy.ElementwiseKernel(
 
 class CupyLibrary(ArrayLibrary):
     work_dtype = np.dtype(np.float64)
-    can_draw = True
+    drawn_on_host = 500  # They take the host less time than their launches would.
 
     def result_dtype(self, dtype: Any) -> Any:
         if dtype.kind in "biu":
@@ -80,6 +82,16 @@ class CupyLibrary(ArrayLibrary):
                 if cast:
                     return cast(values)
             return cupy.asarray(values, dtype)
+
+    def from_host(self, arrays: Sequence[NDArray]) -> list[Array]:
+        """They go in one transfer, and share a buffer."""
+        parts = [array.tobytes() + bytes(-array.nbytes % 8) for array in arrays]
+        starts = itertools.accumulate(map(len, parts), initial=0)
+        memory = self.asarray(np.frombuffer(b"".join(parts) + bytes(8), np.uint8)).data
+        return [
+            cupy.ndarray(array.shape, array.dtype, memory + start)
+            for array, start in zip(arrays, starts, strict=False)
+        ]
 
     def output(self, array: Array, dtype: Any) -> Array:
         return self.asarray(array, dtype)

@@ -55,8 +55,8 @@ def on_its_device(function: Function) -> Function:
     return cast(Function, scoped)
 
 
-def simulator_for(rng: Any, library: ArrayLibrary) -> ArrayLibrary:
-    """Return the library that makes replicates: that of ``rng`` if it has a device."""
+def simulator_for(rng: Any, library: ArrayLibrary, count: float) -> ArrayLibrary:
+    """Return the library that makes so many replicates: that of ``rng`` if it has a device."""
     if compat.is_jax_array(rng):
         return library_of(rng)
     cupy = sys.modules.get("cupy")
@@ -64,7 +64,7 @@ def simulator_for(rng: Any, library: ArrayLibrary) -> ArrayLibrary:
         from .cupy_library import cupy_library, device_of
 
         return cupy_library(device_of(rng))
-    return library if library.can_draw else NUMPY
+    return library if count > library.drawn_on_host else NUMPY
 
 
 def moved(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:

@@ -41,6 +41,6 @@ def gamma_excess(key: Array, shapes: Array) -> Array:
         return key, jnp.where(jnp.isnan(state[1]) & accepted, w, state[1])
 
     _, w = lax.while_loop(
-        lambda state: jnp.isnan(state[1]).any(), attempt, attempt((key, jnp.full_like(d, jnp.nan)))
+        lambda state: jnp.isnan(state[1]).any(), attempt, (key, jnp.full_like(d, jnp.nan))
     )
     return jnp.where(shapes > 0, d * w * (3 + w * (3 + w)) - 1 / 3, 0)

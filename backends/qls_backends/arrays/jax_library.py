@@ -25,11 +25,15 @@ REPLICATE_BLOCK = 1 << 18
 class JaxLibrary(ArrayLibrary):
     """``device`` is None wherever JAX places results by itself."""
 
-    can_draw = True
+    drawn_on_host = -1
 
     @property
     def work_dtype(self) -> Any:
         return jax.dtypes.canonicalize_dtype(np.float64)
+
+    @property
+    def defers_to_numpy(self) -> bool:
+        return (self.device.platform if self.device else jax.default_backend()) == "cpu"
 
     def result_dtype(self, dtype: Any) -> Any:
         if jnp.issubdtype(dtype, jnp.floating):

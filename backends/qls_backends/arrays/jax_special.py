@@ -67,15 +67,37 @@ def stdtrit(df: Array, u: Array) -> Array:
     return jnp.copysign(jnp.sqrt(df * jnp.expm1(y * y / df)), u - 0.5)
 
 
+def _gamma_tail(a: Array, x: Array) -> tuple[Array, Array]:
+    """Return a tail of the gamma law over ``x^a e^-x / gamma(a)``, and whether it is the upper one.
+
+    The lower is a series, and the upper Legendre's continued fraction, by Lentz's method. JAX's
+    two functions have four loops between them, and every use compiles them again.
+    """
+    is_upper, eps = x > a + 1, jnp.finfo(x.dtype).eps
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, (tail, term, ratio, is_open) = state[0] + 1, state[1]
+        numerator, denominator = k * (a - k), x + 2 * k + 1 - a
+        term = jnp.where(is_upper, 1 / (denominator + numerator * term), term * x / (a + k))
+        ratio = denominator + numerator / ratio
+        change = jnp.where(is_upper, tail * (term * ratio - 1), term) * is_open
+        return k, jnp.stack([tail + change, term, ratio, abs(change) > eps * tail])
+
+    first = 1 / jnp.where(is_upper, x + 1 - a, a)
+    state = jnp.zeros((), x.dtype), jnp.stack([first, first, first + jnp.inf, first > 0])
+    found = lax.while_loop(lambda state: state[1][3].any(), advance, state)
+    return found[1][0], is_upper
+
+
 def gammaincinv(a: Array, u: Array) -> Array:
-    z = ndtri(u)
-    by_power = (jnp.log(u) + gammaln(a + 1)) / a  # Exact as x tends to zero.
+    z, log_gamma = ndtri(u), gammaln(a)
+    by_power = (jnp.log(u * a) + log_gamma) / a  # Exact as x tends to zero.
     by_cube = jnp.log(a) + 3 * jnp.log(jnp.maximum(1 - 1 / (9 * a) + z / (3 * jnp.sqrt(a)), 0))
 
     def score(y: Array) -> tuple[Array, Array]:
         x = jnp.exp(y)
-        found = jnp.where(u < 0.5, ndtri(gammainc(a, x)), -ndtri(gammaincc(a, x)))
-        return found, a * y - x - gammaln(a)
+        (tail, is_upper), log_density = _gamma_tail(a, x), a * y - x - log_gamma
+        return ndtri(tail * jnp.exp(log_density)) * jnp.where(is_upper, -1, 1), log_density
 
     x = jnp.exp(_newton(score, jnp.maximum(by_power, by_cube), z, 4))
     return jnp.where(u == 1, jnp.inf, x)
@@ -93,10 +115,9 @@ def differenced(function: Callable[..., Array]) -> Callable[..., Array]:
                 step = float(jnp.finfo(value.dtype).eps) ** (1 / 3) * jnp.where(
                     array == 0, 1, abs(array)
                 )
-                low, high = (
-                    wrapped(*primals[:index], array + move, *primals[index + 1 :])
-                    for move in (-step, step)
-                )
+                ends = jnp.stack(jnp.broadcast_arrays(array - step, array + step, value)[:2])
+                with jax.numpy_rank_promotion("allow"):
+                    low, high = wrapped(*primals[:index], ends, *primals[index + 1 :])
                 total += (high - low) / (2 * step) * tangent
         return value, total
 

@@ -1,7 +1,7 @@
 """An array library does arithmetic. This is the standard's; others override what they do better."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -24,7 +24,7 @@ class ArrayLibrary:
 
     xp: Any
     device: Any = None
-    can_draw: ClassVar[bool] = False
+    drawn_on_host: ClassVar[float] = np.inf  # NumPy makes up to so many replicates in its place.
 
     # Arrays
 
@@ -37,6 +37,11 @@ class ArrayLibrary:
     def index_dtype(self) -> DType:
         """The widest integer that the device has."""
         return self.asarray(np.zeros((), np.int64)).dtype
+
+    @property
+    def defers_to_numpy(self) -> bool:
+        """Whether NumPy would finish small work before this library had compiled it."""
+        return False
 
     def result_dtype(self, dtype: Any) -> Any:
         xp = self.xp
@@ -55,6 +60,10 @@ class ArrayLibrary:
         if isinstance(values, np.ndarray | np.generic):
             values = np.array(values)  # Some libraries refuse read-only memory.
         return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def from_host(self, arrays: Sequence[NDArray]) -> list[Array]:
+        """Bring many small arrays to the device."""
+        return [self.asarray(array) for array in arrays]
 
     def work(self, values: Any) -> Array:
         return self.asarray(values, self.work_dtype)

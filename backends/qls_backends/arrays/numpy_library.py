@@ -19,7 +19,7 @@ FEW = 64  # Values that are not worth importing SciPy for.
 
 class NumpyLibrary(ArrayLibrary):
     work_dtype = np.float64
-    can_draw = True
+    drawn_on_host = -1
 
     def __hash__(self) -> int:
         return 0

@@ -21,6 +21,11 @@ class Rows(NamedTuple):
     offsets: Integers
     lengths: Integers
 
+    @property
+    def are_interleaved(self) -> bool:
+        """Whether neighbouring rows share cache lines, as the columns of a table do."""
+        return self.offsets.size > 1 and abs(self.stride) > abs(self.offsets[1] - self.offsets[0])
+
     def take(self, chosen: Any) -> "Rows":
         return self._replace(offsets=self.offsets[chosen], lengths=self.lengths[chosen])
 

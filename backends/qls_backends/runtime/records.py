@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.util
+import pickle
 import sys
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -25,9 +26,7 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        _unregistered.append(cls)
-        if "jax" in sys.modules:
-            _register_with_jax()
+        known_to_jax(cls)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -41,6 +40,13 @@ class Record:
         kind: Any = type(self)
         names = _fields(kind, None)
         return self._replace(**{n: map_arrays(function, getattr(self, n), leaf) for n in names})
+
+
+def known_to_jax(kind: type) -> None:
+    """Make a record a pytree, and let an exported program that returns it, or a named tuple, be saved."""
+    _unregistered.append(kind)
+    if "jax" in sys.modules:
+        _register_with_jax()
 
 
 def map_arrays(function: Callable[[Any], Any], tree: Nested, leaf: Any = ()) -> Nested:
@@ -79,15 +85,26 @@ def _rebuilt(kind: Any, statics: tuple[Any, ...], leaves: Any) -> Record:
 
 
 def _register_with_jax() -> None:
-    from jax import tree_util
+    from jax import export, tree_util
 
     while _unregistered:
         kind = _unregistered.pop()
-        # Older releases' register_dataclass cannot drop a field.
-        flatten = functools.partial(_flattened, tree_util.GetAttrKey)
-        tree_util.register_pytree_with_keys(kind, flatten, functools.partial(_rebuilt, kind))
-    if tree_util.tree_leaves(SharedSize(1)):
-        tree_util.register_static(SharedSize)
+        name = f"{kind.__module__}.{kind.__qualname__}"
+        if issubclass(kind, tuple):
+            export.register_namedtuple_serialization(kind, serialized_name=name)
+            continue
+        if issubclass(kind, Record):
+            # Older releases' register_dataclass cannot drop a field.
+            flatten = functools.partial(_flattened, tree_util.GetAttrKey)
+            tree_util.register_pytree_with_keys(kind, flatten, functools.partial(_rebuilt, kind))
+        else:
+            tree_util.register_static(kind)
+        export.register_pytree_node_serialization(
+            kind,
+            serialized_name=name,
+            serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )
 
 
 class _JaxWatcher:
@@ -114,5 +131,6 @@ class _JaxWatcher:
         return spec
 
 
+known_to_jax(SharedSize)
 if "jax" not in sys.modules:
     sys.meta_path.insert(0, _JaxWatcher())

@@ -11,16 +11,21 @@ from ..arrays.cupy_library import cupy_library
 from ..arrays.dispatch import moved
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
-from ..kernels.cuda.launch import MAX_RANKS, CudaKernel
-from ..kernels.keys import KeyFormat, has_keys, key_format
+from ..kernels.cuda.long_rows import LongRows
+from ..kernels.cuda.module import Module
+from ..kernels.cuda.runs import select_runs
+from ..kernels.cuda.short_rows import count_short, select_short
+from ..kernels.keys import KeyFormat, Keys, has_keys, key_format
 from ..kernels.rows import Integers, Rows, packed_rows, rows_of
 from ..runtime.errors import SlowPathWarning, warn
 from ..runtime.types import Array
-from .host import RowsSource
+from .host import HOST_BATCH, RowsSource
 from .sorting import SortedSource
 from .source import Query, Selection, Source, one_size, samples_last, stretches_of
 
-LONG_FROM, MOST_LONG = 1 << 18, 16  # A long row has the whole device, and the others a block each.
+# A row gets many blocks from so many bytes; or from so many values, if few rows are as long.
+LONG_BYTES, LONG_FROM, MOST_LONG = 1 << 23, 1 << 18, 16
+MAX_RANKS, MAX_SHARE = 1024, 0.25  # For more ranks, or runs that cover more, sorting is faster.
 
 
 def cuda_source(
@@ -47,8 +52,6 @@ def cuda_source(
 
 
 class CudaSource(RowsSource):
-    counted_at_once = 1 << 19
-
     def __init__(
         self, home: ArrayLibrary, dtype: Any, array: Array, lengths: NDArray | None
     ) -> None:
@@ -62,19 +65,19 @@ class CudaSource(RowsSource):
         self._cupy, self._lengths = cupy_library(array.device.id), lengths
         self.stored_dtype, self.dtype = array.dtype, home.result_dtype(dtype)
         self._result = np.dtype(np.float32 if self.dtype == home.xp.float32 else np.float64)
-        if not self.batch:  # The algebra of 25 numbers is not worth a launch.
+        if rows.lengths.size <= HOST_BATCH:
             self.library, self.dtype = NUMPY, self._result.type
 
-    def kernel(self) -> CudaKernel:
+    def kernel(self) -> Module:
         return _kernel(self._cupy.device, key_format(self.stored_dtype, self.absolute))
 
     def select(self, query: Query) -> Selection:
-        total, flat = one_size(self.rows.lengths), query.flattened()
+        total = one_size(self.rows.lengths)
         library = self.home if query.at_home else self.library
         with self._cupy.scope():
-            keys, nans = self._keys(flat.ranks(total))
-            if keys is not None and query.omit_nan and nans.any():  # Now the right ranks are known.
-                keys = self._keys(flat.ranks(self.rows.lengths - nans))[0]
+            keys, nans = self._keys(query.flattened())
+            if library is NUMPY and isinstance(keys, cupy.ndarray):
+                keys = keys.get()
             if keys is None:
                 by_sorting = SortedSource(self._cupy, self.rows.owner, None, self._lengths)
                 by_sorting.absolute = self.absolute
@@ -94,24 +97,54 @@ class CudaSource(RowsSource):
                 return stretches_of(self._cupy, self.rows.owner)
             return SortedSource(self._cupy, self.rows.owner, None, self._lengths).stretches()
 
-    def _keys(self, ranks: Integers) -> tuple[Any, Integers]:
-        """The keys are None if the ranks are too many for the kernels."""
-        kernel, rows = self.kernel(), self.rows
-        long = np.flatnonzero(rows.lengths >= max(LONG_FROM, rows.lengths.sum() / MOST_LONG))
-        table = np.broadcast_to(ranks, (rows.lengths.size, ranks.shape[-1]))
-        if long.size == rows.lengths.size == 1:
-            keys, count = kernel.select_long(rows, table[0])
-            return keys, np.array([count])
+    def _count(self, rows: Rows, cuts: Keys) -> Integers:
+        return count_short(self.kernel(), rows, cuts)
+
+    def _keys(self, query: Query) -> tuple[Any, Integers]:
+        """Return the keys and the NaNs. The keys are None where sorting would be faster."""
+        lengths, least = self.rows.lengths, LONG_BYTES // self.stored_dtype.itemsize
+        least = LONG_FROM if self.rows.are_interleaved else least
+        is_long = lengths >= max(LONG_FROM, min(least, lengths.sum() / MOST_LONG))
+        if is_long.all():
+            return self._of_long(self.rows, query)
+        long = np.flatnonzero(is_long)
+        keys, nans = self._of_short(self.rows._replace(lengths=lengths * ~is_long), query)
+        if long.size and keys is not None:
+            found, nans[long] = self._of_long(self.rows.take(long), query.part(long))
+            keys[cupy.asarray(long), : found.shape[-1]] = cupy.asarray(found)
+        return keys, nans
+
+    def _of_short(self, rows: Rows, query: Query) -> tuple[Any, Integers]:
+        ranks = query.ranks(one_size(self.rows.lengths))
         if ranks.shape[-1] > MAX_RANKS:
             return None, np.zeros_like(rows.lengths)
-        short = rows.lengths.copy()
-        short[long] = 0
-        keys, counts = kernel.select_rows(rows._replace(lengths=short), ranks)
-        nans = counts.get()
-        for row in long.tolist():
-            found, nans[row] = kernel.select_long(rows.take([row]), table[row])
-            keys[row] = cupy.asarray(found)
-        return keys if self.batch else keys.get(), nans
+        keys, highest = select_short(self.kernel(), rows, ranks)
+        nans = self._nans(highest.get() * (rows.lengths > 0))
+        if query.omit_nan and nans.any():  # Now the right ranks are known.
+            again = np.flatnonzero(nans)
+            ranks = query.part(again).ranks(rows.lengths[again] - nans[again])
+            found = select_short(self.kernel(), rows.take(again), ranks)[0]
+            keys[cupy.asarray(again), : ranks.shape[-1]] = found
+        return keys, nans
+
+    def _of_long(self, rows: Rows, query: Query) -> tuple[Any, Integers]:
+        length, is_alone = int(rows.lengths[0]), self.rows.lengths.size == 1
+        runs = query.part(0).runs(length)
+        size = np.diff(runs).sum()
+        if size > MAX_RANKS and (
+            not is_alone or size > MAX_SHARE * length or len(runs) > MAX_RANKS
+        ):
+            return None, np.zeros_like(rows.lengths)
+        search = LongRows(self.kernel(), rows, runs / length)
+        nans = self._nans(search.highest())
+        valid = one_size(rows.lengths - nans * query.omit_nan)
+        if size > MAX_RANKS:
+            return select_runs(search, query.runs(max(1, valid))), nans
+        ranks = query.ranks(valid)
+        return search.select(np.broadcast_to(ranks, (nans.size, ranks.shape[-1]))), nans
+
+    def _nans(self, highest: Integers) -> Integers:
+        return highest * (self.kernel().format.kind == "f")
 
     def _values(self, keys: Any) -> Array:
         format = self.kernel().format
@@ -135,8 +168,8 @@ _unfolded = cupy.ElementwiseKernel(
 
 
 @functools.cache
-def _kernel(device: int, format: KeyFormat) -> CudaKernel:
-    return CudaKernel(format)
+def _kernel(device: int, format: KeyFormat) -> Module:
+    return Module(format)
 
 
 @functools.cache
@@ -148,8 +181,9 @@ def _working_kernel(device: int, format: KeyFormat) -> bool:
     try:
         kernel, array = _kernel(device, format), cupy.asarray(values.view(f"u{values.itemsize}"))
         rows: Rows = rows_of(array, array.data.ptr)
-        answers = kernel.select_long(rows, ranks)[0], kernel.select_rows(rows, ranks)[0].get()[0]
-        if all(np.array_equal(keys, np.sort(format.to_keys(values))[ranks]) for keys in answers):
+        search = LongRows(kernel, rows, np.empty((0, 2)))
+        answers = search.select(ranks[None]), select_short(kernel, rows, ranks)[0].get()
+        if all(np.array_equal(keys[0], np.sort(format.to_keys(values))[ranks]) for keys in answers):
             return True
         reason = "disagrees with a sort"
     except Exception as error:  # CuPy's compile and launch errors share no narrower base.

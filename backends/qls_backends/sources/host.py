@@ -13,6 +13,7 @@ from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Plan, Tally
+from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
 from ..kernels.rows import Integers, Rows
 from ..runtime.progress import Meter
@@ -31,43 +32,36 @@ from .source import (
 )
 
 MAX_LANES = 16
-SLAB_ROWS = 1 << 13
+HOST_BATCH = 256  # NumPy does the algebra of so few samples before a device or a compiler would.
+SLAB_ROWS, COUNTED_AT_ONCE = 1 << 13, 1 << 22
 SLAB = 1 << 28  # The most values for one call of a kernel, after which Ctrl-C is heard.
 
 
 class RowsSource(Source):
     """What the host and a GPU share: both select and count keys in rows."""
 
-    counted_at_once = 1 << 22
-
     def __init__(self, library: ArrayLibrary, batch: tuple[int, ...], rows: Rows) -> None:
         self.library = self.home = library
         self.batch, self.rows = batch, rows
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
-        kernel, rows = self.kernel(), self.rows
         cuts = moved(cuts, NUMPY)
         cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(-1, cuts.shape[-1])
-        keys, beyond = kernel.format.first_beyond(cuts, strict)
+        keys, beyond = self.kernel().format.first_beyond(cuts, strict)
         order = keys.argsort(axis=-1)
-        # Parts of a long row can be counted at once.
-        parts = max(1, blocks) * -(
-            -int(rows.lengths.max(initial=1)) // (max(1, blocks) * self.counted_at_once)
-        )
-        ordered = np.take_along_axis(keys, order, -1).repeat(parts, axis=0)
-        pieces = rows.split(parts)
-        step = max(1, SLAB // max(1, int(pieces.lengths.max(initial=1))))
-        slabs = [slice(start, start + step) for start in range(0, max(1, len(ordered)), step)]
-        counts = np.concatenate(
-            [kernel.count(pieces.take(s), ordered[s], get_num_threads()) for s in slabs]
-        )
-        counts = counts.reshape(len(keys), max(1, blocks), -1, counts.shape[-1]).sum(axis=2)
+        ordered = np.take_along_axis(keys, order, -1).repeat(max(1, blocks), axis=0)
+        counts = self._count(self.rows.split(max(1, blocks)), ordered)
+        counts = counts.reshape(len(keys), max(1, blocks), counts.shape[-1])
         below = counts.cumsum(axis=-1)
         places = np.where(beyond, keys.shape[-1], order.argsort(axis=-1))
         found = np.take_along_axis(below, places[:, None, :], -1)
         return found.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
 
     def kernel(self) -> Any:
+        raise NotImplementedError
+
+    def _count(self, rows: Rows, cuts: Keys) -> Integers:
+        """Return how many of each row's keys are in each gap of its sorted cuts."""
         raise NotImplementedError
 
 
@@ -79,19 +73,22 @@ class HostSource(RowsSource):
         super().__init__(library, batch, rows)
         self.stored_dtype = rows.owner.dtype
         self.dtype = library.result_dtype(rows.owner.dtype if dtype is None else dtype)
+        if library.defers_to_numpy and rows.lengths.size <= HOST_BATCH:
+            self.library, self.dtype = NUMPY, np.dtype(self.dtype).type
 
     def kernel(self) -> PortableKernel:
         return cpu_kernel(self.stored_dtype, self.absolute, self.rows.owner.size)
 
     def select(self, query: Query) -> Selection:
         kernel, total = self.kernel(), one_size(self.rows.lengths)
-        longest = kernel.longest_row // (8 if _are_interleaved(self.rows) else 1)
+        # Interleaved rows share their sweeps, which pays at a shorter length.
+        longest = kernel.longest_row // (8 if self.rows.are_interleaved else 1)
         if (total if type(total) is int else total.max(initial=0)) <= longest:
             values, nans = _select_in_slabs(kernel, self.rows, total, query.flattened())
         else:
             values, nans = _select_any(kernel, self.rows, longest, query.flattened())
         values = values.reshape(*self.batch, values.shape[-1])
-        if self.library is not NUMPY:
+        if self.home is not NUMPY:
             values = values.astype(NUMPY.result_dtype(values.dtype))
         total = total if type(total) is int else total.reshape(self.batch)
         return Selection(self.library.asarray(values, self.dtype), total, nans.reshape(self.batch))
@@ -101,10 +98,16 @@ class HostSource(RowsSource):
         rows = map(self.rows.view, longest.tolist())
         return [[row[part] for part in stretch_slices(row.size)] for row in rows]
 
-
-def _are_interleaved(rows: Rows) -> bool:
-    """Rows that share cache lines share their sweeps, which pays at a shorter length."""
-    return rows.offsets.size > 1 and abs(rows.stride) > abs(rows.offsets[1] - rows.offsets[0])
+    def _count(self, rows: Rows, cuts: Keys) -> Integers:
+        longest = max(1, int(rows.lengths.max(initial=1)))
+        parts = -(-longest // COUNTED_AT_ONCE)  # Threads can share those of a long row.
+        pieces, repeated = rows.split(parts), cuts.repeat(parts, axis=0)
+        step, count = max(1, SLAB * parts // longest), self.kernel().count
+        slabs = (slice(start, start + step) for start in range(0, max(1, len(repeated)), step))
+        counts = np.concatenate(
+            [count(pieces.take(s), repeated[s], get_num_threads()) for s in slabs]
+        )
+        return counts.reshape(len(cuts), parts, counts.shape[-1]).sum(axis=1)
 
 
 def _slab_rows(length: int) -> int:
@@ -151,7 +154,7 @@ def _select_any(
     is_long = rows.lengths > longest
     long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
     values, nans = [], []
-    together = MAX_LANES if _are_interleaved(rows) and np.ptp(rows.lengths) == 0 else 1
+    together = MAX_LANES if rows.are_interleaved and np.ptp(rows.lengths) == 0 else 1
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
         data = TiledRows(kernel, rows.take(chosen))

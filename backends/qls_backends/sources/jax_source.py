@@ -8,18 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ..arrays.jax_sharding import varying_axes
 from ..arrays.library import ArrayLibrary
-from ..arrays.numpy_library import NUMPY
-from ..kernels.cpu.compiled import call_with_subnormals
 from ..kernels.jax.radix import count_keys, radix_select, sort_select, to_keys
 from ..kernels.keys import has_keys
-from ..kernels.rows import block_bounds, rows_of
+from ..kernels.rows import block_bounds
+from ..runtime.partial import bind
 from ..runtime.types import Array
-from .host import HostSource
+from .jax_kernels import Question, ask
 from .source import Query, Selection, Source, batch_of, samples_last, stretches_of
 
 RADIX_FROM = 1 << 15
@@ -33,6 +31,7 @@ class Job(NamedTuple):
     absolute: bool
     devices: int  # That x is known to be spread over.
     strategy: str = "auto"
+    runs: tuple[tuple[int, int], ...] = ()  # Of ranks, which follow those of the table.
 
 
 class JaxSource(Source):
@@ -51,15 +50,13 @@ class JaxSource(Source):
         self.traced = library.is_traced(x) or library.is_traced(jnp.zeros(()))
 
     def select(self, query: Query) -> Selection:
-        job, length = self._job(query.strategy), self._length
-        values, nans = _order_statistics(job, self._x, query.ranks(length).astype(self._counter))
+        values, nans = self._at(query, self._length)
         if self.library.is_traced(nans):
-            return Selection(values, length, nans)
+            return Selection(values, self._length, nans)
         nans = np.asarray(nans, np.int64)
         if query.omit_nan and nans.any():
-            ranks = query.ranks(length - nans).astype(self._counter)
-            values, _ = _order_statistics(job, self._x, ranks)
-        return Selection(values, length, nans)
+            values = self._at(query, self._length - nans)[0]
+        return Selection(values, self._length, nans)
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
         cuts = lax.stop_gradient(self.library.work(cuts))
@@ -70,6 +67,13 @@ class JaxSource(Source):
         if self.traced or AxisType.Explicit in jax.typeof(self._x).sharding.mesh.axis_types:
             return []
         return stretches_of(self.library, samples_last(jnp, self._x, self._axes))
+
+    def _at(self, query: Query, valid: Any) -> tuple[Array, Array]:
+        job = self._job(query.strategy)
+        if query.runs_for and isinstance(valid, int):  # A list of their ranks would be huge.
+            job = job._replace(runs=tuple(map(tuple, query.runs_for(valid).tolist())))
+            query = query._replace(runs_for=None)
+        return _order_statistics(job, self._x, query.ranks(valid).astype(self._counter))
 
     def _job(self, strategy: str) -> Job:
         devices = jax.typeof(self._x).sharding.mesh.size
@@ -82,64 +86,59 @@ def _bits(dtype: Any) -> int:
     return jnp.iinfo(dtype).bits if jnp.issubdtype(dtype, jnp.integer) else 8
 
 
-def _on_samples(function: Any, job: Job, x: Array, *others: Array) -> Any:
-    def run(x: Array, *others: Array) -> Any:
-        return function(samples_last(jnp, x, job.axes), *others)
-
+def _on_samples(function: Any, x: Array, *others: Array) -> Any:
     mesh = jax.typeof(x).sharding.mesh
-    if AxisType.Explicit in mesh.axis_types:
+    with jax.numpy_rank_promotion("allow"):
+        if AxisType.Explicit not in mesh.axis_types:
+            return function(x, *others)
         with jax.sharding.use_abstract_mesh(mesh):
             replicated = NamedSharding(mesh, PartitionSpec())
-            return jax.sharding.auto_axes(run, out_sharding=replicated)(x, *others)
-    return run(x, *others)
+            return jax.sharding.auto_axes(function, out_sharding=replicated)(x, *others)
+
+
+def _answer(job: Job, of_source: Any, by_xla: Any, answers: Any, x: Array, *tables: Array) -> Any:
+    """Ask our kernels if they may be within reach, and else XLA."""
+    x, axis = lax.stop_gradient(x), job.axes[0] - x.ndim if len(job.axes) == 1 else -1
+    x = x if len(job.axes) == 1 else samples_last(jnp, x, job.axes)
+    is_plain = jax.typeof(x).sharding.mesh.empty and has_keys(x.dtype) and x.size
+    if job.strategy == "auto" and is_plain and x.shape[axis] >= KERNEL_FROM:
+        return ask(Question(of_source, by_xla, answers, axis), x, *tables)
+    return by_xla(jnp.moveaxis(x, axis, -1), *tables)
 
 
 @partial(jax.jit, static_argnums=0)
 def _order_statistics(job: Job, x: Array, ranks: Array) -> tuple[Array, Array]:
     """Return the values and the NaN counts. ``ranks`` broadcast against the batch."""
-    return _on_samples(partial(_select, job), job, x, ranks)
+    size = ranks.shape[-1] + sum(stop - start for start, stop in job.runs)
+    answers = ((size,), job.dtype), ((), ranks.dtype)
+
+    def run(x: Array, ranks: Array) -> tuple[Array, Array]:
+        ways = bind(_select_from, job), bind(_select_by_xla, job)
+        values, nans = _answer(job, *ways, answers, x, ranks)
+        return _with_gradient(job, ranks.dtype, x, values), nans
+
+    return _on_samples(run, x, ranks)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _count(job: Job, counter: Any, blocks: int, x: Array, cuts: Array, strict: Array) -> Array:
-    one = partial(count_keys, dtype=job.dtype, absolute=job.absolute, counter=counter)
-
-    def run(rows: Array, cuts: Array) -> Array:
-        cuts = jnp.where(jnp.isnan(cuts), jnp.inf, cuts)
-        nearest = jnp.where(cuts == 0, jnp.where(strict, -0.0, 0.0), cuts).astype(job.dtype)
-        exact, keys = nearest.astype(cuts.dtype), to_keys(nearest, False)[0]
-        keys = keys + jnp.where(strict, exact < cuts, exact <= cuts).astype(keys.dtype)
-        each = jnp.vectorize(one, signature="(n),(m)->(m)")
-        if not blocks:
-            return each(rows, keys)
-        # A shorter block ends in a NaN, which no cut reaches.
-        bounds = block_bounds(rows.shape[-1], blocks)
-        sizes = np.diff(bounds)
-        places = jnp.arange(sizes.max(), dtype=counter)
-        taken = rows.take(bounds[:-1, None].astype(counter) + places, axis=-1, mode="clip")
-        padded = jnp.where(places < sizes[:, None], taken.astype(job.dtype), jnp.nan)
-        return each(padded, keys[..., None, :])
-
-    with jax.numpy_rank_promotion("allow"):
-        return _on_samples(run, job, lax.stop_gradient(x), cuts)
+def _select_from(job: Job, source: Source, ranks: np.ndarray) -> tuple[Array, Array]:
+    source.absolute, table = job.absolute, ranks.astype(np.int64)
+    runs_for = (lambda valid: np.array(job.runs)) if job.runs else None
+    if table.size == table.shape[-1]:
+        query = Query(partial(_clipped, ranks=table.ravel()))
+    else:
+        query = Query(_clipped, (np.broadcast_to(table, (*source.batch, table.shape[-1])),))
+    found = source.select(query._replace(omit_nan=False, at_home=True, runs_for=runs_for))
+    return found.values, found.nans
 
 
-def _select(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
-    values, nans = _select_values(job, lax.stop_gradient(rows), ranks)
-    return _with_gradient(job, rows, values), nans
+def _clipped(valid: Any, ranks: Array) -> Array:
+    return np.clip(ranks, 0, np.maximum(np.asarray(valid)[..., None] - 1, 0))
 
 
-def _select_values(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
-    on_device = partial(_on_device, job)
-    # A callback would gather a sharded array, and tracing does not always show sharding.
-    may_call_back = jax.device_count() == 1 and not varying_axes(rows) and has_keys(rows.dtype)
-    if job.strategy == "auto" and may_call_back and rows.shape[-1] >= KERNEL_FROM:
-        return lax.platform_dependent(rows, ranks, cpu=partial(_by_kernel, job), default=on_device)
-    return on_device(rows, ranks)
-
-
-def _on_device(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
+def _select_by_xla(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
     length, strategy = rows.shape[-1], job.strategy
+    runs = (jnp.arange(*run, dtype=ranks.dtype) + 0 * ranks[..., :1] for run in job.runs)
+    ranks = jnp.concatenate([ranks, *runs], axis=-1)
     wanted = strategy == "select" or (
         strategy == "auto" and (length >= RADIX_FROM or job.devices > 1)
     )
@@ -151,52 +150,68 @@ def _on_device(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
     return jnp.vectorize(one, signature="(n),(k)->(k),()")(rows, ranks)
 
 
-def _by_kernel(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
-    """Hand XLA's own buffers to the CPU kernels."""
-
-    def fill(context: Any, outputs: Any, buffer: Any, wanted: Any) -> None:
-        def select() -> None:
-            x, table = np.asarray(buffer), np.asarray(wanted).astype(np.int64)
-            source = HostSource(NUMPY, x.shape[:-1], rows_of(x))
-            source.absolute = job.absolute
-            found = source.select(Query(_clipped, (table,), omit_nan=False))
-            np.asarray(outputs[0])[...], np.asarray(outputs[1])[...] = found.values, found.nans
-
-        call_with_subnormals(select)
-
-    batch = rows.shape[:-1]
-    values = jax.ShapeDtypeStruct((*batch, ranks.shape[-1]), job.dtype)
-    nans = jax.ShapeDtypeStruct(batch, ranks.dtype)
-    table = jnp.broadcast_to(ranks, values.shape)
-    return buffer_callback(fill, (values, nans), vmap_method="broadcast_all")(rows, table)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _count(job: Job, counter: Any, blocks: int, x: Array, cuts: Array, strict: Array) -> Array:
+    ways = bind(_count_in, job, blocks), bind(_count_by_xla, job, counter, blocks)
+    answers = (((*[blocks] * bool(blocks), cuts.shape[-1]), counter),)
+    strict = jnp.broadcast_to(strict, cuts.shape[-1:])
+    return _on_samples(partial(_answer, job, *ways, answers), x, cuts, strict)[0]
 
 
-def _clipped(valid: Any, ranks: Array) -> Array:
-    return np.clip(ranks, 0, np.maximum(np.asarray(valid)[..., None] - 1, 0))
+def _count_in(job: Job, blocks: int, source: Source, cuts: Array, strict: Array) -> tuple[Array]:
+    source.absolute = job.absolute
+    return (source.count(cuts, strict.ravel(), blocks),)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(job: Job, rows: Array, values: Array) -> Array:
+def _count_by_xla(
+    job: Job, counter: Any, blocks: int, rows: Array, cuts: Array, strict: Array
+) -> tuple[Array]:
+    one = partial(count_keys, dtype=job.dtype, absolute=job.absolute, counter=counter)
+    with jax.numpy_rank_promotion("allow"):
+        cuts = jnp.where(jnp.isnan(cuts), jnp.inf, cuts)
+        nearest = jnp.where(cuts == 0, jnp.where(strict, -0.0, 0.0), cuts).astype(job.dtype)
+        exact, keys = nearest.astype(cuts.dtype), to_keys(nearest, False)[0]
+        keys = keys + jnp.where(strict, exact < cuts, exact <= cuts).astype(keys.dtype)
+        each = jnp.vectorize(one, signature="(n),(m)->(m)")
+        if not blocks:
+            return (each(rows, keys),)
+        # A shorter block ends in a NaN, which no cut reaches.
+        bounds = block_bounds(rows.shape[-1], blocks)
+        sizes = np.diff(bounds)
+        places = jnp.arange(sizes.max(), dtype=counter)
+        taken = rows.take(bounds[:-1, None].astype(counter) + places, axis=-1, mode="clip")
+        padded = jnp.where(places < sizes[:, None], taken.astype(job.dtype), jnp.nan)
+        return (each(padded, keys[..., None, :]),)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_gradient(job: Job, counter: Any, x: Array, values: Array) -> Array:
     return values
 
 
 @_with_gradient.defjvp
-def _moves(job: Job, primals: Any, tangents: Any) -> Any:
-    """An order statistic moves with its own element, or with the mean of those tied with it."""
-    rows, values = primals
+def _moves(job: Job, counter: Any, primals: Any, tangents: Any) -> Any:
+    """An order statistic moves with its own element, or with the mean of those tied with it.
+
+    Backwards that is one look-up for each element, and nothing as large as x is stored.
+    """
+    x, values = primals
+    size, cuts = values.shape[-1], lax.stop_gradient(jnp.concatenate([values, values], axis=-1))
+    below = _count(job, counter, 0, x, cuts, np.arange(2 * size) < size)
+    ties = jnp.maximum(below[..., size:] - below[..., :size], 1).astype(job.dtype)
 
     def one(x: Array, dx: Array, values: Array) -> Array:
         x, dx = x.astype(job.dtype), dx.astype(job.dtype)
         if job.absolute:
             x, dx = jnp.abs(x), jnp.sign(x) * dx
         ordered = jnp.sort(values)
-        slots = jnp.minimum(jnp.searchsorted(ordered, x), values.size - 1)
-        tied = ordered[slots] == x
-        total, count = (
-            jnp.zeros_like(values).at[slots].add(jnp.where(tied, v, 0))
-            for v in (dx, jnp.ones_like(x))
-        )
-        return (total / jnp.maximum(count, 1))[jnp.searchsorted(ordered, values)]
+        slots = jnp.minimum(jnp.searchsorted(ordered, x, method="scan_unrolled"), size - 1)
+        sums = jnp.zeros_like(values).at[jnp.where(ordered[slots] == x, slots, size)]
+        return sums.add(dx, mode="drop")[jnp.searchsorted(ordered, values, method="scan_unrolled")]
 
-    moves = jnp.vectorize(one, signature="(n),(n),(k)->(k)")(rows, tangents[0], values)
-    return _with_gradient(job, rows, values), moves
+    @partial(jax.checkpoint, prevent_cse=False)
+    def tied_sums(x: Array, dx: Array, values: Array) -> Array:
+        rows = (samples_last(jnp, own, job.axes) for own in (x, dx))
+        return jnp.vectorize(one, signature="(n),(n),(k)->(k)")(*rows, values)
+
+    return _with_gradient(job, counter, x, values), tied_sums(x, tangents[0], values) / ties

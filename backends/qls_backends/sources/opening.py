@@ -1,7 +1,5 @@
 """From whatever a user passes as ``x`` to a source."""
 
-import functools
-import importlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,13 +16,11 @@ from ..arrays.dispatch import library_of, moved
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..io.store import Store, is_store
-from ..kernels.rows import rows_of
-from ..runtime.errors import SlowPathWarning, empty_sample, warn
-from ..runtime.text import shortened
+from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis, Data
 from .chunked import store_source
-from .host import HostSource
 from .memory import PART, copied_source, grouped_source, in_place, memory_source
+from .native import has_cupy, kernel_source, native_source, sorted_source
 from .parts import by_group
 from .scan import Scan, StoreScan
 from .sorting import SortedSource
@@ -133,50 +129,18 @@ def _of_array(
             weights = weights / library.clip(library.xp.max(weights), 1e-30)
         rows = (samples_last(library.xp, part, axes) for part in (x, weights))
         return SortedSource(library, *rows)
-    source = _native(library, x, axes, strategy)
+    if package_of(x).startswith("jax"):
+        from .jax_source import JaxSource
+
+        is_direct = strategy == "auto" or (strategy == "select" and library.place_of(x) == "cuda")
+        direct = kernel_source(library, x, axes, else_sorted=False) if is_direct else None
+        return direct or JaxSource(library, x, axes)
+    source = (sorted_source if strategy == "sort" else native_source)(library, x, axes)
     if getattr(x, "requires_grad", False):
         from .torch_source import WithGradient
 
         return WithGradient(source, samples_last(library.xp, x, axes))
     return source
-
-
-def _native(library: ArrayLibrary, x: Array, axes: tuple[int, ...], strategy: str) -> Source:
-    """Use our kernels on the array's own memory, wherever they can reach it."""
-    place = library.place_of(x) if strategy != "sort" and math.prod(x.shape) else None
-    is_jax = package_of(x).startswith("jax")
-    if place == "cpu" and (strategy == "auto" or not is_jax):
-        host = library.to_host(x)
-        rows = in_place(host, axes)
-        if rows is None:
-            rows = samples_last(np, host.astype(NUMPY.result_dtype(host.dtype)), axes)
-        return HostSource(library, rows.shape[:-1], rows_of(rows), x.dtype)
-    if place == "cuda" and _has_cupy(else_sorted=not is_jax):
-        from .cuda_source import cuda_source
-
-        if source := cuda_source(library, x, axes):
-            return source
-    if is_jax:
-        from .jax_source import JaxSource
-
-        return JaxSource(library, x, axes)
-    return SortedSource(library, samples_last(library.xp, library.without_gradient(x), axes))
-
-
-@functools.cache
-def _has_cupy(else_sorted: bool) -> bool:
-    """Say once if the CUDA kernel is out of reach, and the sample will be sorted for that."""
-    try:
-        importlib.import_module("cupy")
-    except Exception as error:  # A CuPy for another CUDA fails in many ways.
-        if else_sorted:
-            warn(
-                f"CuPy cannot be imported ({shortened(str(error))}), so samples on the GPU are "
-                "sorted; install the extra cuda12 or cuda13 for the selection kernel",
-                SlowPathWarning,
-            )
-        return False
-    return True
 
 
 def _grouped(
@@ -200,7 +164,7 @@ def _grouped(
         part if part is None else library.xp.take(library.xp.reshape(part, (-1,)), order)
         for part in (rows, weights)
     )
-    if weights is None and library.place_of(values) == "cuda" and _has_cupy(else_sorted=True):
+    if weights is None and library.place_of(values) == "cuda" and has_cupy(else_sorted=True):
         from .cuda_source import cuda_source
 
         if source := cuda_source(library, values, (0,), lengths[present]):

@@ -26,7 +26,8 @@ class Query(NamedTuple):
 
     ``valid`` is one count of the values that are not NaN, or one for each sample. An operand
     has a row for each sample. With real weights, ``valid`` is their sum, and a rank is the
-    weight that the answer must pass.
+    weight that the answer must pass. After those ranks come the ones of ``runs_for(valid)``,
+    which gives pairs of a start and a stop, in order. A sample with fewer has zeros after them.
     """
 
     ranks_for: Callable[..., Array]
@@ -34,9 +35,21 @@ class Query(NamedTuple):
     strategy: str = "auto"
     omit_nan: bool = True  # If not, a sample with a NaN needs no values.
     at_home: bool = False  # The values are too many to move to the library of the algebra.
+    runs_for: Callable[[Any], NDArray[np.int64]] | None = None
 
     def ranks(self, valid: Any) -> Array:
-        return self.ranks_for(valid, *self.operands)
+        ranks = self.ranks_for(valid, *self.operands)
+        if self.runs_for is None:
+            return ranks
+        more = ranks_in(self.runs_for(valid))
+        return np.concatenate(
+            [ranks, np.broadcast_to(more, (*ranks.shape[:-1], more.shape[-1]))], -1
+        )
+
+    def runs(self, valid: int) -> NDArray[np.int64]:
+        """For one sample, return all that is wanted as runs, without listing every rank."""
+        ranks = self.ranks_for(valid, *self.operands).reshape(-1, 1) + np.arange(2)
+        return ranks if self.runs_for is None else np.concatenate([ranks, self.runs_for(valid)])
 
     def flattened(self) -> "Query":
         rows = tuple(np.reshape(part, (-1, part.shape[-1])) for part in self.operands)
@@ -44,6 +57,15 @@ class Query(NamedTuple):
 
     def part(self, index: Any) -> "Query":
         return self._replace(operands=tuple(operand[index] for operand in self.operands))
+
+
+def ranks_in(runs: NDArray[np.int64]) -> NDArray[np.int64]:
+    distinct, index = np.unique(runs.reshape(-1, *runs.shape[-2:]), axis=0, return_inverse=True)
+    table = np.zeros((len(distinct), np.diff(distinct).sum(axis=(1, 2)).max(initial=0)), np.int64)
+    for row, own in zip(table, distinct.tolist(), strict=True):
+        ranks = np.concatenate([np.arange(*run) for run in own])
+        row[: ranks.size] = ranks
+    return table[0] if len(table) == 1 else table[index.reshape(runs.shape[:-2])]
 
 
 class Selection(NamedTuple):

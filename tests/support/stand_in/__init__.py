@@ -15,7 +15,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import traceback
 from pathlib import Path
 
@@ -33,7 +32,8 @@ MAKES_A_HANDLE = """StreamCreate StreamCreateWithFlags StreamCreateWithPriority 
 EventCreateWithFlags""".split()  # noqa: SIM905
 C_OPTIONS = """-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE
 -fcf-protection=none""".split()  # noqa: SIM905
-COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device", "nanoseconds")
+COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device")
+RECORDS, PLAYS = 1, 2
 SORT_READS = 17  # Of its keys, by a radix sort of 32 bits.
 
 
@@ -135,6 +135,21 @@ def metering(processors):
         found += map(Launch.from_buffer_copy, (Launch * count.value).in_dll(driver(), "launches"))
 
 
+def tape():
+    """Its mode, and its place."""
+    return (ctypes.c_uint64 * 2).in_dll(driver(), "tape")
+
+
+@contextlib.contextmanager
+def taping(mode):
+    """While it plays no kernel runs, and the host gets what it got when it was recorded."""
+    tape()[:] = mode, 0
+    try:
+        yield
+    finally:
+        tape()[0] = 0
+
+
 def _compiled(source, *flags):
     headers = "".join(path.read_text() for path in sorted(HERE.glob("*.h")))
     digest = hashlib.sha256((source + headers + str(flags)).encode()).hexdigest()
@@ -184,24 +199,21 @@ def _view(address, dtype, shape):
     return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)
 
 
-@contextlib.contextmanager
-def _sorting(dtype, shape, payload):
-    """Rows are sorted with their numbers as a second key."""
+def _is_to_sort(dtype, shape, payload):
+    """Count a sort. Rows have their numbers as a second key."""
     size = np.dtype(dtype).itemsize + 8 * (len(shape) > 1)
     moved = SORT_READS * size // 4 * (size + payload) * int(np.prod(shape))
     for _ in range(size + 2):  # One for each byte of a key, and two to prepare.
         driver().stand_in_launch(b"sort", ctypes.c_uint64(moved // (size + 2)))
-    start = time.perf_counter_ns()
-    yield
     counts().launches += 1
-    counts().nanoseconds += time.perf_counter_ns() - start
+    return tape()[0] != PLAYS
 
 
 def _sort(dtype, data, keys, shape):
-    with _sorting(dtype, shape, 0):
+    if _is_to_sort(dtype, shape, 0):
         _view(data, dtype, shape).sort()
 
 
 def _argsort(dtype, indices, data, keys, shape):
-    with _sorting(dtype, shape, 8):
+    if _is_to_sort(dtype, shape, 8):
         _view(indices, np.int64, shape)[...] = _view(data, dtype, shape).argsort(kind="stable")

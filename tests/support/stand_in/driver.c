@@ -3,7 +3,6 @@
 #include <dlfcn.h>
 #include <setjmp.h>
 #include <stdio.h>
-#include <time.h>
 #include <ucontext.h>
 
 #include "machine.h"
@@ -13,17 +12,13 @@ enum { MAX_THREADS = 1024, STACK = 1 << 16, DEVICES = 2, TOUCHES = 1 << 22 };
 typedef void Kernel(void** arguments);
 
 struct Machine machine = {.processors = 4};
-struct { u64 launches, syncs, to_host, to_device, races, wrong_device, nanoseconds; } counts;
+struct { u64 launches, syncs, to_host, to_device, races, wrong_device; } counts;
 void* (*load_module)(const char* ptx);
 static int device;
 
-static u64 now(void) {
-  struct timespec time;
-  return clock_gettime(CLOCK_MONOTONIC, &time), time.tv_sec * 1000000000ull + time.tv_nsec;
-}
-
-// Time that a GPU would take off the host's hands.
-#define ON_THE_DEVICE(...) ({ counts.nanoseconds -= now(); __VA_ARGS__; counts.nanoseconds += now(); })
+// What went to the host in one call can be played back, to time the host's share of another.
+enum { RECORDS = 1, PLAYS };
+struct { u64 mode, place; char bytes[1 << 26]; } tape;
 
 // Threads
 static struct { jmp_buf place; int started, done; } threads[MAX_THREADS];
@@ -40,10 +35,17 @@ static void run_thread(void) {
   for (;;) kernel(arguments), threads[machine.thread].done = 1, --running, pause_thread();
 }
 
-void stand_in_barrier(void) {
+int stand_in_barrier(int flag) {
+  static int raised[2];
   const u32 own = epoch;
+  raised[own % 2] |= flag;
   for (++waiting; epoch == own; pause_thread())
-    if (waiting == running) { walk_block(machine.ntid[0] * machine.ntid[1] * machine.ntid[2]), waiting = 0, ++epoch; return; }
+    if (waiting == running) {
+      walk_block(machine.ntid[0] * machine.ntid[1] * machine.ntid[2]);
+      waiting = 0, raised[++epoch % 2] = 0;
+      break;
+    }
+  return raised[own % 2];
 }
 
 const u64* stand_in_exchange(u32 members, u64 value) {
@@ -61,6 +63,7 @@ const u64* stand_in_exchange(u32 members, u64 value) {
 
 static void become(u32 thread) {
   machine.thread = thread, machine.leaves_trail = machine.is_metered && (thread < 32 || !is_long());
+  machine.is_watching = machine.leaves_trail || machine.checks_races || machine.watched_size;
   for (int axis = 0; axis < 3; thread /= machine.ntid[axis++]) machine.tid[axis] = thread % machine.ntid[axis];
 }
 
@@ -111,13 +114,11 @@ int cuLaunchKernel(struct Function* function, u32 gx, u32 gy, u32 gz, u32 bx, u3
   memcpy(machine.ntid, (u32[]){bx, by, bz}, 12), memcpy(machine.nctaid, (u32[]){gx, gy, gz}, 12);
   struct Launch* launch = stand_in_launch(function->name, 0);
   launch->threads = size, launch->shared_bytes = function->shared_bytes + shared;
-  ON_THE_DEVICE({
-    memset(heat, 0, machine.is_metered * sizeof heat);
-    for (u64 index = 0; index < (u64)gx * gy * gz; ++index) {
-      memcpy(machine.ctaid, ((u32[]){index % gx, index / gx % gy, index / gx / gy}), 12), ++block;
-      run_block(function, size), walk_block(size), add_block(launch);
-    }
-  });
+  memset(heat, 0, machine.is_metered * sizeof heat);
+  for (u64 index = 0; index < (u64)gx * gy * gz && tape.mode != PLAYS; ++index) {
+    memcpy(machine.ctaid, (u32[]){index % gx, index / gx % gy, index / gx / gy}, 12), ++block;
+    run_block(function, size), walk_block(size), add_block(launch);
+  }
   return 0;
 }
 
@@ -152,18 +153,23 @@ int cudaDeviceGetAttribute(int* value, int which, int of) {
   return *value = which < 200 ? values[which] : 0, 0;
 }
 int cudaGetDeviceProperties(int* all) { return memset(all, 0, 768), all[77] = 32, 0; }  // The size of a warp.
-int cudaMalloc(void** memory, size_t size) { return posix_memalign(memory, 512, size) ? 2 : (ON_THE_DEVICE(memset(*memory, 0xCD, size)), 0); }
+int cudaMalloc(void** memory, size_t size) { return posix_memalign(memory, 512, size) ? 2 : (memset(*memory, 0xCD, size), 0); }
 int cudaHostAlloc(void** memory, size_t size, int flags) { return cudaMalloc(memory, size); }
 int cudaFree(void* memory) { return free(memory), 0; }
 int cudaFreeHost(void* memory) { return free(memory), 0; }
 int cudaMemGetInfo(size_t* spare, size_t* total) { return *spare = *total = 1ul << 34, 0; }
-int cudaMemsetAsync(void* memory, int value, size_t size) { return ++counts.launches, stand_in_launch("memset", size), ON_THE_DEVICE(memset(memory, value, size)), 0; }
+int cudaMemsetAsync(void* memory, int value, size_t size) { return ++counts.launches, stand_in_launch("memset", size), memset(memory, value, size), 0; }
 int cudaMemset(void* memory, int value, size_t size) { return cudaMemsetAsync(memory, value, size); }
 int cudaMemcpyAsync(void* to, const void* from, size_t size, int kind) {
   counts.to_device += kind == 1 ? size : 0, counts.to_host += kind == 2 ? size : 0, counts.launches += kind > 2;
   if ((u64)from - machine.watched < machine.watched_size) machine.watched_reads += size;
   if (kind > 2) stand_in_launch("memcpy", 2 * size);
-  return ON_THE_DEVICE(memmove(to, from, size)), 0;
+  if (kind == 2 && tape.mode) {
+    if ((tape.place += size) > sizeof tape.bytes) abort();
+    if (tape.mode == RECORDS) memcpy(tape.bytes + tape.place - size, from, size);
+    from = tape.bytes + tape.place - size;
+  }
+  return memmove(to, from, size), 0;
 }
 int cudaMemcpy(void* to, const void* from, size_t size, int kind) { return ++counts.syncs, cudaMemcpyAsync(to, from, size, kind); }
 int cudaMemcpyPeerAsync(void* to, int a, const void* from, int b, size_t size) { return cudaMemcpyAsync(to, from, size, 3); }

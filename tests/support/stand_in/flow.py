@@ -11,6 +11,7 @@ ARITHMETIC, SHARED, GLOBAL = 4, 30, 600
 FREE = ("mov", "cvta", "ret")  # The assembler folds them away, and kernels' parameters too.
 # What the assembler makes of an operation that the hardware lacks, for 32 and 64 bits.
 EXPANDED = {"div": (20, 80), "rem": (20, 80), "sqrt": (8, 30), "rcp": (8, 20)}
+EITHER_UNIT = ("add", "sub", "shl", "mul", "mad")  # The floating-point unit takes these too.
 REGISTER = re.compile(r"%\w+")
 
 
@@ -57,9 +58,12 @@ def _cost(name, options):
     count = EXPANDED.get(name, (1, 1 if kind == "f64" else 2))[is_wide]
     if name in ("mul", "mad", "min", "max") and is_wide and kind != "f64":
         count = 4
-    # Integers are multiplied by the floating-point unit.
-    unit = "double" if kind == "f64" else None if kind == "f32" else "integer"
-    return count, None if name in ("mul", "mad") and unit != "double" else unit, ARITHMETIC * count
+    is_shared_out = kind == "f32" or name in EITHER_UNIT
+    return (
+        count,
+        "double" if kind == "f64" else None if is_shared_out else "integer",
+        ARITHMETIC * count,
+    )
 
 
 def stretches(tokens):

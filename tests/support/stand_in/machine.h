@@ -17,12 +17,12 @@ struct Trail { struct Step *first, *next, *end; };
 struct Machine {
   u32 tid[3], ntid[3], ctaid[3], nctaid[3], thread;
   u64 watched, watched_size, watched_reads;
-  int checks_races, is_metered, processors, leaves_trail;
+  int checks_races, is_metered, processors, leaves_trail, is_watching;
   struct Trail trails[1024];
   char shared[1 << 17] __attribute__((aligned(64)));
 };
 extern struct Machine machine;
-void stand_in_barrier(void);
+int stand_in_barrier(int flag);  // Returns whether any thread raised its flag.
 const u64* stand_in_exchange(u32 members, u64 value);  // Returns what each lane of the warp gave.
 void stand_in_touch(u64 address, int size, int how);
 void stand_in_lengthen(struct Trail* trail);
@@ -37,7 +37,7 @@ static __attribute__((noinline)) void leave(u64 what, u32 site, int size, int ho
 }
 
 #define ENTER(...) { static const struct Stretch own = {__VA_ARGS__}; if (machine.leaves_trail) leave((u64)&own, 0, 0, 0); }
-#define at(address, size, how) touched(address, size, how, __COUNTER__ + 1)
+#define at(address, size, how) ({ u64 a_ = address; a_ & size - 1 | machine.is_watching ? touched(a_, size, how, __COUNTER__ + 1) : (void*)a_; })
 
 static __attribute__((noinline)) void* touched(u64 address, int size, int how, u32 site) {
   if (address & size - 1) abort();

@@ -211,11 +211,13 @@ def instruction(name, options, operands):
             "membar": "",
             "fence": "",
         }.get(name, "return")
+    if name in ("bar", "barrier") and "or" in options:
+        return write(operands[0], "pred", f"stand_in_barrier({word(operands[-1])} != 0)")
     if name in ("bar", "barrier"):
         return (
             f"stand_in_exchange({word(operands[0])}, 0)"
             if "warp" in options
-            else "stand_in_barrier()"
+            else "stand_in_barrier(0)"
         )
     if name == "call":
         (function,) = (part for part in operands if part[0] != "(")

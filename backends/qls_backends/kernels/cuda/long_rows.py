@@ -1,0 +1,119 @@
+"""Launches long_rows.cuh: many blocks for each row."""
+
+from collections.abc import Iterator
+
+import cupy
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.types import Array
+from ..keys import Keys
+from ..rows import Integers, Rows
+from .module import LONG_CELLS, MAX_TARGETS, SEARCH_BYTES, WHOLE_STEP, Module, uploaded
+from .short_rows import ROOM_SHARE, select_short
+
+SECTOR, MOST_COLUMNS = 32, 8
+LEAST_ROOM = 1 << 15
+BRACKETS_SHARE = 0.018  # Of the data, that the error of a share's counts may open.
+SPILL_SHARE = 0.72  # Of the room.
+FINISH_SHARE = 0.004  # Of the data, for selecting among what was kept.
+
+
+class LongRows:
+    """Rows that have been counted by cell. ``spans`` are pairs of levels, where ranks may be."""
+
+    def __init__(self, module: Module, rows: Rows, spans: NDArray) -> None:
+        self.module, self.rows, count = module, rows, rows.lengths.size
+        itemsize, covered = module.format.dtype.itemsize, float(np.diff(spans).sum())
+        columns = min(count, MOST_COLUMNS, SECTOR // itemsize) if rows.are_interleaved else 1
+        column_bits = (columns - 1).bit_length()
+        self._most_targets = MAX_TARGETS >> column_bits
+        # Where the spans are wide, coarser cells are all gathered in one round.
+        self.cells = int(min(LONG_CELLS >> column_bits, 0.8 * MAX_TARGETS / max(covered, 1e-9)))
+        step = _step(spans, rows.lengths) if columns == 1 else WHOLE_STEP
+        firsts = np.arange(0, count, 1 << column_bits)
+        blocks = module.parts("sweep", rows.lengths[firsts] << column_bits)
+        self._blocks, own = int(blocks.sum()), np.repeat(blocks, 1 << column_bits)[:count]
+        self._searches = cupy.empty(count * SEARCH_BYTES, np.uint8)
+        self.counts = cupy.empty((count, self.cells + 1), np.int64)
+        self._spilled = cupy.empty(self._blocks, np.uint32)
+        state = (SEARCH_BYTES + 8 * self.cells) / itemsize
+        rooms = np.maximum((ROOM_SHARE + 2.5 * covered) * rows.lengths - state, LEAST_ROOM)
+        self.scratch = module.scratch(int(rooms.sum()))
+        rooms = (rooms * (self.scratch.size / rooms.sum())).astype(np.int64)
+        spills = (rooms - 1.25 * covered * rows.lengths).clip(0) * SPILL_SHARE // own
+        plans = rows.offsets, rows.lengths, rooms.cumsum() - rooms, rooms, own, spills.astype(int)
+        parts = np.arange(self._blocks) - np.repeat(blocks.cumsum() - blocks, blocks)
+        self._tables = uploaded(np.stack(plans, 1), np.stack([firsts.repeat(blocks), parts], 1))
+        arrays = *self._tables, self._searches, self.counts, self._spilled, self.scratch
+        figures = rows.address, rows.stride, count, column_bits, self.cells
+        job = np.array([*figures, *(array.data.ptr for array in arrays)], np.int64)
+        self._job, self._are_summed = job.view(f"V{job.nbytes}"), False
+        module.launch("plan_rows", count, self._job)
+        if step > WHOLE_STEP:
+            module.launch("sweep", self._blocks, self._job, step)
+            levels = cupy.asarray(spans.astype(np.float32))
+            module.launch("open_cells", count, self._job, levels, len(spans))
+        module.launch("sweep", self._blocks, self._job, WHOLE_STEP)
+
+    def highest(self) -> Integers:
+        """Return how often each row has the highest key."""
+        return self.counts[:, -3].get()
+
+    def select(self, ranks: Integers) -> Keys:
+        """Return the keys of each row's ranks."""
+        starts = range(0, ranks.shape[1], self._most_targets)
+        return np.hstack([self._select(ranks[:, at : at + self._most_targets]) for at in starts])
+
+    def rounds(self, ranks: Integers, found: Array) -> Iterator[Array]:
+        """Gather the cells of some ranks, as many in each round as fit. Yield the targets."""
+        (count, k), launch = ranks.shape, self.module.launch
+        targets = cupy.empty(ranks.size * target_type(found.dtype).itemsize, np.uint8)
+        (wanted,) = uploaded(ranks)
+        while True:
+            launch("choose", count, self._job, targets, k, wanted, int(not self._are_summed), found)
+            launch("gather", self._blocks, self._job, targets, k)
+            wanted, self._are_summed = 0, True
+            yield targets
+
+    def settle(self, targets: Array, k: int, table: Array, pending: Array) -> None:
+        self.module.launch("settle", self.rows.lengths.size, self._job, targets, k, table, pending)
+
+    def _select(self, ranks: Integers) -> Keys:
+        module, size, left = self.module, ranks.size, ranks.size + 1
+        results, table = cupy.empty((2, size), module.format.keys), cupy.empty((4, size), np.int64)
+        blocks = min(size, module.resident("select_rows"))
+        kept = module.scratch(max(blocks * 256, int(FINISH_SHARE * self.rows.lengths.sum())))
+        sides = self.scratch, self.scratch.itemsize, table[0], table[1], size, table[2], 1, 1
+        for targets in self.rounds(ranks, results):
+            self.settle(targets, ranks.shape[1], table, results[1])
+            module.launch(
+                "select_rows", blocks, *sides, results, 1, table[3], kept, kept.size // blocks
+            )
+            keys, pending = results.get()
+            before, left = left, np.count_nonzero(pending)
+            if left in (0, before):
+                break
+        if left:  # A cell is larger than all the room. One block can search a row without any.
+            if self.rows.lengths.max() >= 2**32:
+                raise MemoryError("the device has too little memory left to select from x")
+            return select_short(module, self.rows, ranks)[0].get()
+        return keys.reshape(ranks.shape)
+
+
+def target_type(keys: np.dtype) -> np.dtype:
+    """That of Target<Span> in targets.cuh."""
+    counts = [
+        (name, "i8") for name in ("rank", "size", "need", "front", "back", "place", "capacity")
+    ]
+    pivot = [("pivot", keys), ("padding", f"V{8 - keys.itemsize}")]
+    return np.dtype([*counts, *pivot, ("cell", "u4"), ("is_pending", "u4")])
+
+
+def _step(spans: NDArray, lengths: Integers) -> int:
+    """Return the step of a first sweep that places the levels well enough, if it is worth making."""
+    levels = np.unique(spans.mean(axis=1).round(3))
+    enough = (9 * np.sqrt(levels * (1 - levels) + 1e-3).sum() / BRACKETS_SHARE) ** 2
+    times = min(lengths.min() / max(1, enough), 64)
+    is_worth = times >= 2 and len(spans) <= MAX_TARGETS and np.ptp(lengths) == 0
+    return int(WHOLE_STEP * times) if is_worth else WHOLE_STEP

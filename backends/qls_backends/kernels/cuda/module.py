@@ -1,0 +1,79 @@
+"""Compiles the files in cu/, and launches their kernels on CuPy's current device and stream."""
+
+import functools
+from importlib import resources
+from typing import Any
+
+import cupy
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.types import Array
+from ..keys import KeyFormat
+from ..rows import Integers
+
+THREADS = 256
+WHOLE_STEP = 256  # The step of a sweep that reads everything.
+MAX_CUTS, MAX_TARGETS = 1024, 512
+LONG_CELLS = 9984  # Whose counts, with a grid, fit in the 48 KB that every card gives a block.
+SEARCH_BYTES = 104 << 10
+LEAST_PART, LONGEST_PART = 1 << 16, 1 << 30  # The values that one block reads.
+_SHARED = "THREADS", "WHOLE_STEP", "MAX_CUTS", "MAX_TARGETS", "LONG_CELLS", "SEARCH_BYTES"
+_FILES = "rows", "block", "grid", "targets", "short_rows", "long_rows"
+_C_TYPES = {1: "signed char", 2: "short", 4: "int", 8: "long long"}
+
+
+def kernel_source(format: KeyFormat) -> str:
+    folder = resources.files(__package__).joinpath("cu")
+    return "\n".join(
+        [
+            f"typedef {_C_TYPES[format.dtype.itemsize]} Bits;",
+            f"typedef {_C_TYPES[format.keys.itemsize]} Key;",
+            f"constexpr char KIND = '{format.kind}';",
+            f"constexpr bool ABSOLUTE = {int(format.absolute)};",
+            f"constexpr Key INFINITE_BITS = {format.infinity}LL;",
+            *(f"constexpr int {name} = {globals()[name]};" for name in _SHARED),
+            *(folder.joinpath(f"{name}.cuh").read_text(encoding="utf-8") for name in _FILES),
+        ]
+    )
+
+
+class Module:
+    """The kernels for one type of value. They take every number as a 64-bit integer."""
+
+    def __init__(self, format: KeyFormat) -> None:
+        self.format = format
+        module = cupy.RawModule(code=kernel_source(format), options=("--std=c++17",))
+        self._function = functools.cache(module.get_function)
+
+    def launch(self, name: str, blocks: int, *arguments: Any) -> None:
+        self._function(name)((blocks,), (THREADS,), arguments)
+
+    def resident(self, name: str) -> int:
+        """Return how many blocks of a kernel the device can hold at once."""
+        function, runtime = self._function(name).kernel.ptr, cupy.cuda.runtime
+        each = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(function, THREADS, 0)
+        attribute = runtime.cudaDevAttrMultiProcessorCount
+        return max(1, each) * runtime.deviceGetAttribute(attribute, runtime.getDevice())
+
+    def parts(self, name: str, lengths: Integers) -> Integers:
+        """Share the blocks that fit at once among rows. Return how many each gets."""
+        shares = self.resident(name) * lengths // max(1, lengths.sum())
+        return np.maximum(np.minimum(shares, lengths // LEAST_PART), lengths // LONGEST_PART + 1)
+
+    def scratch(self, count: int) -> Array:
+        """Return room for so many values, or for fewer if the device is full."""
+        try:
+            return cupy.empty(count, f"i{self.format.dtype.itemsize}")
+        except cupy.cuda.memory.OutOfMemoryError:
+            if not count:
+                raise
+        # A quarter, so that something is left for the steps to come.
+        return self.scratch(count // 4)
+
+
+def uploaded(*arrays: NDArray) -> list[Array]:
+    """Move several small arrays of integers in one transfer."""
+    whole = cupy.asarray(np.concatenate([array.ravel() for array in arrays], dtype=np.int64))
+    ends = np.cumsum([array.size for array in arrays])
+    return [whole[end - array.size : end] for array, end in zip(arrays, ends.tolist(), strict=True)]

@@ -1,0 +1,117 @@
+"""Lets a compiled JAX program hand its own buffers to our kernels, on a CPU or a GPU.
+
+Whether it can is known only when the program is lowered: then the platform shows, the number of
+devices, and whether it is for export. So a primitive puts off the choice, and only the way that is
+chosen is ever traced.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from ..arrays.dispatch import library_of, moved
+from ..kernels.cpu.compiled import call_with_subnormals
+from ..runtime.types import Array
+from .memory import memory_source
+from .native import has_cupy, native_source
+from .source import Source
+
+
+class Question(NamedTuple):
+    """About the samples along one axis of an array. Tables have the batch's axes, and one more."""
+
+    of_source: Callable[..., tuple[Array, ...]]  # It takes a source, and the tables on the host.
+    by_xla: Callable[..., tuple[Array, ...]]  # It takes the samples on a last axis, and the tables.
+    answers: tuple[tuple[tuple[int, ...], Any], ...]  # Each one's shape for a sample, and its type.
+    axis: int  # From the end, since vmap adds axes at the start.
+
+
+def ask(question: Question, x: Array, *tables: Array) -> tuple[Array, ...]:
+    aligned = (jnp.expand_dims(table, range(x.ndim - table.ndim)) for table in tables)
+    return tuple(_ask.bind(x, *aligned, question=question))
+
+
+def _answers(x: Any, *tables: Any, question: Question) -> list[Any]:
+    own = np.delete(x.shape, question.axis).tolist()
+    batch = np.broadcast_shapes(own, *(table.shape[:-1] for table in tables))
+    return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in question.answers]
+
+
+def _mapped(arrays: Any, axes: Any, question: Question) -> tuple[Any, list[int]]:
+    pairs = zip(arrays, axes, strict=True)
+    fronted = (own[None] if axis is None else jnp.moveaxis(own, axis, 0) for own, axis in pairs)
+    return _ask.bind(*fronted, question=question), [0] * len(question.answers)
+
+
+def _lowered(context: Any, *arrays: Any, question: Question) -> Any:
+    """A callback would gather a sharded array, and could not be saved."""
+    module = context.module_context
+    platforms = tuple(module.platforms)
+    is_alone = getattr(module.axis_context, "num_devices", None) == 1
+    if not is_alone or module.lowering_parameters.for_export:
+        way = partial(_by_xla, question)
+    elif platforms == ("cpu",) or (platforms == ("cuda",) and has_cupy(else_sorted=False)):
+        fill = _fill_on_host if platforms == ("cpu",) else _fill_on_device
+        way = buffer_callback(partial(fill, question), tuple(context.avals_out))
+    else:
+        way = partial(_by_xla, question)
+    earlier = len(module.host_callbacks)
+    lowered = mlir.lower_fun(way, multiple_results=True)(context, *arrays)
+    if type(module.backend).__name__.startswith("CompileOnly"):
+        del module.host_callbacks[earlier:]  # A compiler without a device refuses to be given them.
+    return lowered
+
+
+def _by_xla(question: Question, x: Array, *tables: Array) -> tuple[Array, ...]:
+    found = question.by_xla(jnp.moveaxis(x, question.axis, -1), *tables)
+    shapes = (own.shape for own in _answers(x, *tables, question=question))
+    return tuple(map(jnp.broadcast_to, found, shapes))
+
+
+def _fill_on_host(question: Question, context: Any, outputs: Any, *buffers: Any) -> None:
+    arrays = (list(map(np.asarray, part)) for part in (outputs, buffers))
+    call_with_subnormals(partial(_fill, question, memory_source, *arrays))
+
+
+def _fill_on_device(question: Question, context: Any, outputs: Any, *buffers: Any) -> None:
+    """Our launches go on XLA's stream, so they keep their place in the program."""
+    import cupy
+
+    device = cupy.cuda.Device(buffers[0].__dlpack_device__()[1])
+    with device, cupy.cuda.Stream.from_external(_Stream(context.stream)):
+        outputs, buffers = (list(map(cupy.from_dlpack, part)) for part in (outputs, buffers))
+        _fill(question, partial(native_source, library_of(buffers[0])), outputs, buffers)
+
+
+class _Stream(NamedTuple):
+    address: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.address
+
+
+def _fill(
+    question: Question, source_of: Callable[..., Source], outputs: list[Array], inputs: list[Array]
+) -> None:
+    library, (x, *tables) = library_of(inputs[0]), inputs
+    batch = outputs[0].shape[: x.ndim - 1]
+    rows = library.xp.moveaxis(x, question.axis, -1)
+    source = source_of(library.xp.broadcast_to(rows, (*batch, rows.shape[-1])), (len(batch),))
+    found = question.of_source(source, *map(library.to_host, tables))
+    for output, own in zip(outputs, found, strict=True):
+        output[...] = moved(own, library, output.dtype)
+
+
+_ask = Primitive("qls_ask")
+_ask.multiple_results = True
+_ask.def_abstract_eval(_answers)
+_ask.def_impl(lambda *arrays, question: _by_xla(question, *arrays))  # Only with jit disabled.
+batching.primitive_batchers[_ask] = _mapped
+mlir.register_lowering(_ask, _lowered)
