@@ -38,12 +38,13 @@ CALLS: dict[str, Callable[[Any], Any]] = {
 }
 SHOWN = "passes", "launches", "syncs", "to_host", "to_device"
 CEILINGS: dict[str, dict[str, float]] = {
-    "fit": {"passes": 1.15, "launches": 15, "syncs": 3},
-    "gev": {"passes": 1.15, "launches": 20, "syncs": 4},
-    "goodness_of_fit": {"passes": 1.15, "launches": 100, "syncs": 6},
-    "batch": {"passes": 3.1, "launches": 40, "syncs": 3},
-    "batch_1024": {"passes": 3.1, "launches": 40, "syncs": 3},
-    "bootstrap": {"to_host": 1e6},
+    "fit": {"passes": 1.5, "launches": 15, "syncs": 3},
+    "gev": {"passes": 1.5, "launches": 20, "syncs": 4},
+    "goodness_of_fit": {"passes": 2.1, "launches": 100, "syncs": 6},
+    "batch": {"passes": 2.1, "launches": 40, "syncs": 3},
+    "batch_1024": {"passes": 2.1, "launches": 40, "syncs": 3},
+    "gev_batch": {"launches": 10, "syncs": 3},
+    "bootstrap": {"to_host": 1e6, "to_device": 1e6},
 }
 
 

@@ -103,11 +103,14 @@ def _newton_step(lib: ArrayLibrary, problem: Problem, t: Array, *operands: Array
     moves = np.concatenate([-np.eye(k), np.eye(k), np.zeros((1, k))])[:, None] * size
     ends = lib.clip(t + lib.work(moves), low, high)
     # All in one batch, since a compiler would write the whole problem out again for each.
-    repeated = (xp.concat([*[own] * 2 * k, last]) for own, last in zip(fixed, operands, strict=True))
+    repeated = (
+        xp.concat([*[own] * 2 * k, last]) for own, last in zip(fixed, operands, strict=True)
+    )
     found = _direction(lib, problem, xp.reshape(ends, (len(moves) * rows, k)), *repeated)[0]
     *beside, direction = xp.unstack(xp.reshape(found, ends.shape))
     columns = [
-        lib.without_gradient(beside[at] - beside[k + at]) / (ends[k + at, ...] - ends[at, ...])[:, at : at + 1]
+        lib.without_gradient(beside[at] - beside[k + at])
+        / (ends[k + at, ...] - ends[at, ...])[:, at : at + 1]
         for at in range(k)
     ]
     return xp.concat([lib.dot(row, direction) for row in pseudo_inverse(lib, columns)], axis=-1)

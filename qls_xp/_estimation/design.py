@@ -20,6 +20,7 @@ from .._distribution.wrappers import wrapped
 from .._noise.noise import cell_effects, cell_shares, differences
 from .._summary.frame import Frame
 from ..families._family import ArrayFamily
+from ..families._shape import Shape
 from ..families._transform import IDENTITY
 from .algebra import pseudo_inverse
 from .model import Model
@@ -143,19 +144,14 @@ def slopes(
 
     Those two move in units of the scale.
     """
-    xp, found = lib.xp, []
-    step = float(xp.finfo(lib.work_dtype).eps) ** (1 / 4) / 4
+    step, found = _step(lib), []
     for name in model.parameters[: linear * (model.free_loc + model.free_scale)]:
         low, high = (
             at._replace(**{name: getattr(at, name) + move * at.scale}) for move in (-step, step)
         )
         found.append((function(high) - function(low)) / (2 * step))
     for index, (shape, t) in enumerate(zip(model.family.free_shapes, at.coordinates, strict=True)):
-        # One-sided at a bound, beyond which the family may not exist.
-        ends = [
-            xp.where(xp.abs(t - bound) < step, t, t + move)
-            for bound, move in zip(shape.bounds, (-step, step), strict=True)
-        ]
+        ends = _ends(lib, shape, t)
         low, high = (
             at._replace(coordinates=[*at.coordinates[:index], end, *at.coordinates[index + 1 :]])
             for end in ends
@@ -167,10 +163,26 @@ def slopes(
 def shape_columns(
     lib: ArrayLibrary, model: Model, p: Array, coordinates: Coordinates
 ) -> list[Array]:
-    def quantiles(at: Estimate) -> Array:
-        return model.family.quantile(lib, p, *shapes_at(lib, model.family, at.coordinates))
+    """Both ends of a difference are one call, which a compiler then writes out once."""
+    xp, family, found = lib.xp, model.family, []
+    for index in range(len(coordinates)):
+        low, high = _ends(lib, family.free_shapes[index], coordinates[index])
+        ends = xp.stack([low, high])[(slice(None), *[None] * (p.ndim - low.ndim), ...)]
+        beside = [*coordinates[:index], ends, *coordinates[index + 1 :]]
+        z = family.quantile(lib, p, *shapes_at(lib, family, beside))
+        found.append((z[1, ...] - z[0, ...]) / (high - low))
+    return found
 
-    return slopes(lib, model, standard(coordinates), quantiles, linear=False)
+
+def _step(lib: ArrayLibrary) -> float:
+    return float(lib.xp.finfo(lib.work_dtype).eps) ** (1 / 4) / 4
+
+
+def _ends(lib: ArrayLibrary, shape: Shape, t: Array) -> list[Array]:
+    """One-sided at a bound, beyond which the family may not exist."""
+    xp, step = lib.xp, _step(lib)
+    pairs = zip(shape.bounds, (-step, step), strict=True)
+    return [xp.where(xp.abs(t - bound) < step, t, t + move) for bound, move in pairs]
 
 
 def design_at(lib: ArrayLibrary, model: Model, frame: Frame, at: Estimate) -> Design:

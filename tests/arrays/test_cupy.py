@@ -1,18 +1,21 @@
 """The CUDA kernels and real CuPy: on a GPU if there is one, and else on a stand-in driver."""
 
+import contextlib
 import functools
 import re
 import subprocess
 import sys
+import types
 
 import ml_dtypes
 import numpy as np
 import pytest
 
 import qls_xp as qls
-from benchmarks import gpu_counts
+from benchmarks import gpu_cases, gpu_counts, gpu_model
+from qls_backends import Query
 from qls_backends.kernels.keys import key_format
-from qls_backends.sources import opening
+from qls_backends.sources import native, opening
 from support import dense, stand_in
 from support.libraries import cupy_or_stand_in
 from support.samples import HARD, sorted_valid
@@ -85,20 +88,100 @@ def test_tiny_float32_values(cupy, scale, shape, rng):
     assert np.allclose(fit.scale.get(), qls.fit(x, axis=-1).scale, rtol=1e-3, atol=0)
 
 
-@pytest.mark.parametrize(("deviations", "fewest", "most"), [(-0.1, 3, 200), (0.5, 2, 2.1)])
-def test_a_missed_bracket_costs_passes_but_not_the_answer(
-    cupy, counting, monkeypatch, deviations, fewest, most, rng
-):
-    from qls_backends.kernels.cuda import brackets
+@pytest.fixture
+def one_pass(monkeypatch):
+    """Read even a short sample once, by giving it as much room as its brackets need."""
+    from qls_backends.kernels.cuda import long_rows
 
-    x = rng.standard_normal(LONG, np.float32)
+    monkeypatch.setattr(long_rows, "BRACKETS_SHARE", 0.4)
+    monkeypatch.setattr(long_rows, "ROOM_SHARE", 0.9)
+
+
+@pytest.mark.parametrize(("kind", "passes"), [("normal", 1), ("NaN", 1), ("runs", 2)])
+def test_a_missed_bracket_costs_a_pass_but_not_the_answer(
+    cupy, counting, one_pass, kind, passes, rng
+):
+    x = rng.standard_normal(4 * LONG, np.float32)
+    x = {"normal": x, "NaN": np.where(x > 1, np.nan, x), "runs": x / 99 + x[:2048].repeat(512)}[
+        kind
+    ]
     on_device = cupy.asarray(x)
     found(on_device[:100])
-    monkeypatch.setattr(brackets, "DEVIATIONS", deviations)
-    monkeypatch.setattr(brackets, "_planned", brackets._planned.__wrapped__)
     with counting(on_device) as counts:
         assert np.array_equal(found(on_device), expected(x))
-    assert fewest < counts["passes"] < most
+    assert passes + 0.04 < counts["passes"] < passes + 0.1
+
+
+@pytest.mark.parametrize("columns", [2, 3, 8, 11])
+def test_adjacent_columns_share_their_sectors(cupy, counting, columns, rng):
+    x = (rng.standard_normal((LONG, columns)) * 10.0 ** np.arange(columns)).astype(np.float32)
+    x[::3, 1] = np.nan
+    on_device = cupy.asarray(x)
+    found(on_device[:9, 0])
+    with stand_in.metering(1) as launches:
+        answer = found(on_device)
+    assert np.array_equal(answer, [expected(column) for column in x.T])
+    (sweep,) = (launch for launch in launches if launch.name == b"sweep")
+    assert 1 <= 32 * sweep.sectors / x.nbytes < (1.2 if columns < 11 else 2.5)
+
+
+def test_rows_that_differ_each_get_a_grid_that_suits_them(cupy, rng):
+    makers = [*HARD.values(), *[HARD["normal"]] * 30]
+    x = np.stack(
+        [np.nan_to_num(makers[at](rng, 3000).astype(float)) for at in rng.permutation(len(makers))]
+    )
+    levels = np.linspace(0.001, 0.999, 300)
+    assert np.array_equal(found(cupy.asarray(x), levels, axis=1), dense.quantiles(x, levels))
+
+
+def test_long_and_short_groups_together(cupy, rng):
+    keys = rng.permutation(np.repeat(np.arange(4), [LONG + 9, 700, 3, LONG]))
+    x = np.where(rng.random(keys.size) < 0.01, np.nan, rng.standard_normal(keys.size))
+    answer = found(cupy.asarray(x), by=cupy.asarray(keys))
+    assert np.array_equal(answer, [expected(x[keys == key]) for key in range(4)])
+
+
+@pytest.mark.parametrize("kind", ["normal", "rounded", "many clusters", "specials"])
+@pytest.mark.parametrize("room", [0.04, -0.35])
+def test_runs_of_ranks_equal_sorting(cupy, monkeypatch, kind, room, rng):
+    from qls_backends.kernels.cuda import long_rows
+
+    monkeypatch.setattr(long_rows, "ROOM_SHARE", room)
+    x = HARD[kind](rng, LONG)
+    ordered = sorted_valid(x)
+    runs = np.array([[0, 900], [5000, 5000], [60_000, 95_000], [ordered.size - 700, ordered.size]])
+    query = Query(
+        lambda valid: np.array([valid // 2, 61_000]), at_home=True, runs_for=lambda _: runs
+    )
+    answer = opening.open_source(cupy.asarray(x)).select(query).values.get()
+    assert np.array_equal(answer, ordered[query.ranks(ordered.size)])
+
+
+@contextlib.contextmanager
+def own_pool(cupy, limit=None):
+    pool = cupy.cuda.MemoryPool()
+    pool.set_limit(limit or 0)
+    with cupy.cuda.using_allocator(pool.malloc):
+        yield pool
+
+
+@pytest.mark.parametrize("shape", [(1 << 24,), (8, 1 << 21), (32, 1 << 19)])
+def test_scratch_is_under_a_twentieth_of_the_data(cupy, shape, rng):
+    x = cupy.asarray(rng.standard_normal(shape, np.float32))
+    found(x.ravel()[:9])
+    with own_pool(cupy) as pool:
+        found(x, axis=-1)
+    assert 0 < pool.total_bytes() / x.nbytes < 0.05
+
+
+@pytest.mark.parametrize(("spare", "fewest"), [(2 << 20, 2), (270_000, 3), (220_000, 3)])
+def test_a_full_device_costs_passes_but_not_the_answer(cupy, counting, spare, fewest, rng):
+    x = rng.standard_normal(1 << 20)
+    on_device = cupy.asarray(x)
+    found(on_device[:9])
+    with own_pool(cupy, spare), counting(on_device) as counts:
+        assert np.array_equal(found(on_device), expected(x))
+    assert counts["passes"] > fewest
 
 
 def test_groups_stay_on_the_device_in_a_fixed_number_of_launches(cupy, counting, rng):
@@ -131,64 +214,117 @@ def test_ceilings(cupy, counting, key):
     assert not counts["wrong_device"]
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_the_machine_code(architecture):
+def test_the_model_gives_kernels_of_known_speed_that_speed(cupy, counting):
+    speeds = gpu_cases.known_speeds()
+    for name, card in gpu_model.CARDS.items():
+        for kernel in ("copy", "histogram"):
+            assert 0.9 < speeds[kernel][name] * 1e9 / card.bandwidth <= 1
+        # Little's law, for a load of 16 bytes in each of 1,024 threads.
+        assert speeds["alone"][name] * 1e9 == pytest.approx(16 * 1024 * card.clock / 600, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("statement", "turns", "sectors"),
+    [
+        ("out[lane] = bins[lane];", 2, 4),
+        ("out[8 * lane] = bins[0];", 9, 32),
+        ("out[lane] = bins[8 * lane];", 9, 4),
+        ("atomicAdd(&bins[out[0]], lane);", 33, 1),
+        (
+            "for (int at = 0; at < out[0] + 32; ++at) if (at == lane) atomicAdd(&bins[at], 2);",
+            65,
+            33,
+        ),
+    ],
+)
+def test_the_meter_counts_conflicts_and_divergence(cupy, counting, statement, turns, sectors):
+    code = f"""extern "C" __global__ void one(volatile int* out) {{
+      extern __shared__ int bins[];
+      const int lane = threadIdx.x;
+      {statement.replace("for", '_Pragma("unroll 1") for')}
+    }}"""
+    out = cupy.zeros(256, np.int32)
+    with stand_in.metering(1) as launches:
+        cupy.RawKernel(code, "one")((1,), (32,), (out,), shared_mem=1024)
+    assert (launches[0].wavefronts, launches[0].sectors) == (turns, sectors)
+
+
+def test_a_fit_is_estimated_at_under_two_reads(cupy, counting):
+    (case,) = (case for case in gpu_cases.cases() if case.key == "fit_f32")
+    run = gpu_model.scaled([case.run(size)[0] for size in case.processors[:2]], 10**9)
+    for card in gpu_model.CARDS.values():
+        assert 1 < gpu_model.seconds(run, card) * card.bandwidth / 4e9 < 2
+
+
+@pytest.mark.parametrize(("architecture", "dtype"), [("sm_80", "float64"), ("sm_90", "float32")])
+def test_the_machine_code(architecture, dtype):
     pytest.importorskip("cupy")
-    kernels = gpu_counts.machine_code(architecture)
-    for name in ("sweep_64", "sweep_256", "select_rows", "count_rows"):
+    kernels = gpu_counts.machine_code(architecture, dtype)
+    for name in ("sweep", "gather", "select_rows", "count_rows"):
         assert re.search(r"LDG\.E\.128", kernels[name])
     for code in kernels.values():
-        assert not re.search(r"\b(LDL|STL)\b", code)
+        assert not re.search(r"\b(LDL|STL|ATOMS\.CAS\w*)\b", code)
         assert not re.search(r"\b(DADD|DMUL|DFMA|DSETP|\w+\.F64)\b", code)
-    assert gpu_counts.instructions_per_value(kernels["sweep_64"]) < 60
 
 
-def races_with(cupy, counting, monkeypatch, edit, rng):
-    from qls_backends.kernels.cuda import launch as cuda
+@pytest.fixture
+def edited(cupy, monkeypatch):
+    """Make the next kernel from a changed source."""
+    from qls_backends.kernels.cuda import module
+
+    def edit(old, new):
+        original = module.kernel_source
+        assert old in original(key_format(np.dtype(np.float32)))
+        monkeypatch.setattr(module, "kernel_source", lambda own: original(own).replace(old, new))
+
+    return edit
+
+
+def races(cupy, counting, rng):
+    from qls_backends.kernels.cuda import long_rows, module, runs, short_rows
     from qls_backends.kernels.rows import rows_of
 
-    format, x = (
-        key_format(np.dtype(np.float32)),
-        cupy.asarray(rng.standard_normal(30_000, np.float32)),
-    )
-    source = edit(cuda.kernel_source(format))
-    monkeypatch.setattr(cuda, "kernel_source", lambda format: source)
-    monkeypatch.setattr(cuda, "STEPS_PER_BLOCK", 8)
-    kernel, ranks, rows = cuda.CudaKernel(format), np.array([500, 9000]), rows_of(x, x.data.ptr)
-    monkeypatch.setattr(kernel, "_resident", lambda name: 2)
+    kernel = module.Module(key_format(np.dtype(np.float32)))
+    x = cupy.asarray(rng.standard_normal(140_000, np.float32))
+    rows, ranks = rows_of(x, x.data.ptr), np.array([500, 501, 9000])
     with counting(races=True) as counts:
-        kernel.select_long(rows, ranks)
-        kernel.select_rows(rows.split(3), ranks)
-        kernel.count(rows.split(3), np.zeros((3, 2), np.int32), 1)
+        search = long_rows.LongRows(kernel, rows, np.array([[0.003, 0.004], [0.06, 0.07]]))
+        search.select(ranks[None])
+        runs.select_runs(long_rows.LongRows(kernel, rows, np.empty((0, 2))), np.array([[9, 900]]))
+        short_rows.select_short(kernel, rows.split(9), ranks)
+        short_rows.count_short(kernel, rows, np.zeros((1, 2), np.int32))
     return counts["races"]
 
 
-def test_the_kernels_have_no_data_race(cupy, counting, monkeypatch, rng):
-    assert races_with(cupy, counting, monkeypatch, lambda source: source, rng) == 0
+def test_the_kernels_have_no_data_race(cupy, counting, one_pass, rng):
+    assert races(cupy, counting, rng) == 0
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("= key;\n      });\n  __syncthreads();", "= key;\n      });"),
-        ("atomicAdd(&slots[slot], 1)", "slots[slot]++"),
-        ("atomicAdd(&totals[at], count)", "totals[at] += count"),
+        ("visit, step);\n  __syncthreads();", "visit, step);"),
+        ("atomicAdd(&counts[cells[one]], 1)", "counts[cells[one]]++"),
+        ("atomicAdd(&job.counts_of(row)[at], count)", "job.counts_of(row)[at] += count"),
     ],
 )
-def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, monkeypatch, old, new, rng):
-    assert races_with(cupy, counting, monkeypatch, lambda source: source.replace(old, new), rng) > 0
+def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, edited, old, new, rng):
+    edited(old, new)
+    assert races(cupy, counting, rng) > 0
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("return low;", "return low", "failed"), ("+ at] = key;", "+ at] = key + 1;", "disagrees")],
+    [
+        ("return low;", "return low", "failed"),
+        ("found[at] = key;", "found[at] = key + 1;", "disagrees"),
+    ],
 )
-def test_a_bad_kernel_falls_back_to_sorting(cupy, monkeypatch, old, new, message, rng):
-    from qls_backends.kernels.cuda import launch as cuda
+def test_a_bad_kernel_falls_back_to_sorting(cupy, edited, monkeypatch, old, new, message, rng):
     from qls_backends.sources import cuda_source
 
-    original, x = cuda.kernel_source, rng.standard_normal(500)
-    monkeypatch.setattr(cuda, "kernel_source", lambda format: original(format).replace(old, new))
+    x = rng.standard_normal(500, np.float32)
+    edited(old, new)
     monkeypatch.setattr(cuda_source, "_kernel", cuda_source._kernel.__wrapped__)
     monkeypatch.setattr(cuda_source, "_working_kernel", cuda_source._working_kernel.__wrapped__)
     with pytest.warns(qls.QLSWarning, match=message):
@@ -260,10 +396,28 @@ def test_other_libraries_reach_the_kernel_through_dlpack(cupy, counting, monkeyp
     qls.fit(own)
     with counting(on_device) as counts, cupy.cuda.Stream() as stream:
         fit = qls.fit(own)
-    assert 1 < counts["passes"] < 1.15
+    assert 2 < counts["passes"] < 2.15  # So short a sample is counted, and then gathered from.
     assert streams[-1] == stream.ptr
     assert type(fit.loc) is type(own)
     assert float(fit.scale) == qls.fit(x).scale
+
+
+@pytest.mark.parametrize(("shape", "axis"), [((4 * LONG,), -1), ((900, 3), -2)])
+def test_the_call_from_a_compiled_program(cupy, counting, jax, shape, axis, rng):
+    """XLA does not run on the stand-in, so CuPy's arrays stand for its buffers."""
+    from qls_backends.runtime.partial import bind
+    from qls_backends.sources import jax_kernels, jax_source
+
+    x, runs = rng.standard_normal(shape, np.float32), ((7, 9), (100, shape[0] // 5))
+    job = jax_source.Job((), np.float32, True, 1, runs=runs)
+    ranks = np.concatenate([[5, 899], *(np.arange(*run) for run in job.runs)])
+    values, nans = cupy.zeros((*shape[1:], ranks.size), np.float32), cupy.ones(shape[1:], np.int32)
+    question = jax_kernels.Question(bind(jax_source._select_from, job), None, (), axis)
+    buffers = cupy.asarray(x), cupy.asarray(np.array([5, 899], np.int32, ndmin=x.ndim))
+    context = types.SimpleNamespace(stream=cupy.cuda.Stream().ptr)
+    jax_kernels._fill_on_device(question, context, (values, nans), *buffers)
+    assert np.array_equal(values.get(), np.sort(np.abs(x.T))[..., ranks])
+    assert not nans.get().any()
 
 
 def test_dask_chunks_on_a_device(cupy, rng):
@@ -296,7 +450,7 @@ def test_the_timing_harness_runs(cupy, tmp_path):
 
 def test_a_cupy_that_cannot_be_imported_is_named_once(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    has_cupy = functools.cache(opening._has_cupy.__wrapped__)
+    has_cupy = functools.cache(native.has_cupy.__wrapped__)
     assert not has_cupy(else_sorted=False)
     with pytest.warns(qls.warnings.SlowPathWarning, match="CuPy cannot be imported") as said:
         assert not any(has_cupy(else_sorted=True) for _ in range(2))

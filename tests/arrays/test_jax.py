@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import qls_xp as qls
+from qls_backends import open_source
 from support import dense
 from support.samples import HARD, sorted_valid
 
@@ -238,6 +239,69 @@ def test_accelerators_get_no_host_callback(jax, platform):
 def test_temporaries_are_bounded(jax, x64, dtype):
     program = jax.jit(select).lower(jax.ShapeDtypeStruct((10**8,), dtype)).compile()
     assert program.memory_analysis().temp_size_in_bytes <= 0.25 * 10**8 * np.dtype(dtype).itemsize
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: qls.fit(x, outlier_policy="omit"),
+        lambda x: qls.bootstrap(x, n_resamples=9, rng=0),
+        lambda x: qls.fit(x.reshape(-1, 8)),
+    ],
+)
+def test_a_compiled_program_on_a_cpu_calls_the_kernel(jax, function):
+    program = jax.jit(function).lower(jax.ShapeDtypeStruct((10**8,), np.float32)).compile()
+    assert "xla_buffer_python_cpu_callback" in program.as_text()
+    assert program.memory_analysis().temp_size_in_bytes < 0.05 * 4e8
+
+
+def test_a_gradient_stores_nothing_as_large_as_the_data(jax):
+    gradient = jax.jit(jax.grad(lambda x: qls.fit(x).scale))
+    program = gradient.lower(jax.ShapeDtypeStruct((10**8,), np.float32)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 0.01 * 4e8
+
+
+def test_the_gradient_of_many_quantiles(jax, rng):
+    x, levels = rng.standard_normal(900, np.float32), np.arange(1, 300) / 300
+    gradient = jax.grad(lambda x: qls.quantiles(x, levels).sum())(x)
+    assert np.array_equal(gradient, np.isin(x, dense.quantiles(x, levels)))
+
+
+def test_only_the_cuts_are_mapped_over(jax, rng):
+    x, cuts = rng.poisson(3, 500).astype(np.float32), np.array([2, 3], np.float32)
+
+    def count(cut):
+        return open_source(jax.numpy.asarray(x)).count(cut[None], np.True_)
+
+    assert np.array_equal(jax.jit(jax.vmap(count))(cuts)[:, 0], (x[:, None] < cuts).sum(0))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        qls.fit,
+        lambda x: qls.fit(x.reshape(-1, 2), "gev"),
+        lambda x: qls.bootstrap(x, n_resamples=9, rng=0),
+    ],
+)
+def test_an_exported_program_is_saved_with_its_result(jax, function, rng):
+    pytest.importorskip("flatbuffers")
+    x = rng.gumbel(size=400).astype(np.float32)
+    saved = jax.export.export(jax.jit(function))(x).serialize()
+    found, expected = jax.export.deserialize(saved).call(x), jax.jit(function)(x)
+    assert type(found) is type(expected)
+    assert_allclose(found.standard_error, expected.standard_error, rtol=1e-4)
+
+
+def test_compiled_for_an_h100():
+    if not (folder := os.environ.get("QLS_TEST_CUDA_PLUGIN")):
+        pytest.skip("QLS_TEST_CUDA_PLUGIN does not name a folder with JAX's CUDA plug-in")
+    flags = {"PYTHONPATH": folder, "JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""}
+    script = Path(__file__).parents[1] / "support" / "for_an_h100.py"
+    done = subprocess.run(
+        [sys.executable, script], env=os.environ | flags, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_refusals(jax):

@@ -37,7 +37,9 @@ N = 10**9
 
 def compiled(function, *shape):
     on_card = jax.sharding.SingleDeviceSharding(devices[0])
-    return jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=on_card)).compile()
+    return (
+        jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=on_card)).compile()
+    )
 
 
 def longest_sort(text):

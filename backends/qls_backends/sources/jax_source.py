@@ -22,6 +22,7 @@ from .source import Query, Selection, Source, batch_of, samples_last, stretches_
 
 RADIX_FROM = 1 << 15
 KERNEL_FROM = 64
+MOST_COMPARED = 256  # Beyond it, a gradient searches among the values.
 MAX_RADIX_RANKS = 512  # Each has a histogram of its own.
 
 
@@ -193,7 +194,7 @@ def _with_gradient(job: Job, counter: Any, x: Array, values: Array) -> Array:
 def _moves(job: Job, counter: Any, primals: Any, tangents: Any) -> Any:
     """An order statistic moves with its own element, or with the mean of those tied with it.
 
-    Backwards that is one look-up for each element, and nothing as large as x is stored.
+    Backwards, comparing x with each value in turn is one kernel, and stores nothing of its size.
     """
     x, values = primals
     size, cuts = values.shape[-1], lax.stop_gradient(jnp.concatenate([values, values], axis=-1))
@@ -204,10 +205,12 @@ def _moves(job: Job, counter: Any, primals: Any, tangents: Any) -> Any:
         x, dx = x.astype(job.dtype), dx.astype(job.dtype)
         if job.absolute:
             x, dx = jnp.abs(x), jnp.sign(x) * dx
+        if size <= MOST_COMPARED:
+            return jnp.stack([jnp.where(x == value, dx, 0).sum() for value in values])
         ordered = jnp.sort(values)
-        slots = jnp.minimum(jnp.searchsorted(ordered, x, method="scan_unrolled"), size - 1)
+        slots = jnp.minimum(jnp.searchsorted(ordered, x), size - 1)
         sums = jnp.zeros_like(values).at[jnp.where(ordered[slots] == x, slots, size)]
-        return sums.add(dx, mode="drop")[jnp.searchsorted(ordered, values, method="scan_unrolled")]
+        return sums.add(dx, mode="drop")[jnp.searchsorted(ordered, values)]
 
     @partial(jax.checkpoint, prevent_cse=False)
     def tied_sums(x: Array, dx: Array, values: Array) -> Array:

@@ -13,7 +13,7 @@ from .module import LONG_CELLS, MAX_TARGETS, SEARCH_BYTES, WHOLE_STEP, Module, u
 from .short_rows import ROOM_SHARE, select_short
 
 SECTOR, MOST_COLUMNS = 32, 8
-LEAST_ROOM = 1 << 15
+LEAST_ROOM = 1 << 13
 BRACKETS_SHARE = 0.018  # Of the data, that the error of a share's counts may open.
 SPILL_SHARE = 0.72  # Of the room.
 FINISH_SHARE = 0.004  # Of the data, for selecting among what was kept.
@@ -29,7 +29,7 @@ class LongRows:
         column_bits = (columns - 1).bit_length()
         self._most_targets = MAX_TARGETS >> column_bits
         # Where the spans are wide, coarser cells are all gathered in one round.
-        self.cells = int(min(LONG_CELLS >> column_bits, 0.8 * MAX_TARGETS / max(covered, 1e-9)))
+        self.cells = int(min(LONG_CELLS >> column_bits, MAX_TARGETS / 2 / max(covered, 1e-9)))
         step = _step(spans, rows.lengths) if columns == 1 else WHOLE_STEP
         firsts = np.arange(0, count, 1 << column_bits)
         blocks = module.parts("sweep", rows.lengths[firsts] << column_bits)

@@ -1,6 +1,7 @@
 """Compiles the files in cu/, and launches their kernels on CuPy's current device and stream."""
 
 import functools
+from contextlib import suppress
 from importlib import resources
 from typing import Any
 
@@ -18,6 +19,7 @@ MAX_CUTS, MAX_TARGETS = 1024, 512
 LONG_CELLS = 9984  # Whose counts, with a grid, fit in the 48 KB that every card gives a block.
 SEARCH_BYTES = 104 << 10
 LEAST_PART, LONGEST_PART = 1 << 16, 1 << 30  # The values that one block reads.
+RESERVE = 1 << 16  # Bytes that scratch leaves for the small arrays that follow it.
 _SHARED = "THREADS", "WHOLE_STEP", "MAX_CUTS", "MAX_TARGETS", "LONG_CELLS", "SEARCH_BYTES"
 _FILES = "rows", "block", "grid", "targets", "short_rows", "long_rows"
 _C_TYPES = {1: "signed char", 2: "short", 4: "int", 8: "long long"}
@@ -63,13 +65,12 @@ class Module:
 
     def scratch(self, count: int) -> Array:
         """Return room for so many values, or for fewer if the device is full."""
-        try:
-            return cupy.empty(count, f"i{self.format.dtype.itemsize}")
-        except cupy.cuda.memory.OutOfMemoryError:
-            if not count:
-                raise
-        # A quarter, so that something is left for the steps to come.
-        return self.scratch(count // 4)
+        dtype = f"i{self.format.dtype.itemsize}"
+        while count:
+            with suppress(cupy.cuda.memory.OutOfMemoryError):
+                return (cupy.empty(RESERVE, np.uint8), cupy.empty(count, dtype))[1]
+            count //= 2
+        return cupy.empty(0, dtype)
 
 
 def uploaded(*arrays: NDArray) -> list[Array]:
