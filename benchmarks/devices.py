@@ -55,6 +55,13 @@ def run(largest: int) -> Rows:
             times["numpy"],
             at_most=1.3,
         )
+    compiled = jax.jit(lambda x: qls.fit(x).scale).lower(arrays[where]).compile()
+    times, answers = race(
+        {"ours": lambda: float(compiled(arrays[where])), "numpy": partial(_fitted, x)}
+    )
+    check(answers["ours"], answers["numpy"], rtol=1e-12)
+    case = f"{where}, `jit(fit)`, {power(x.size)}"
+    yield Row(case, times["ours"], "our NumPy time", times["numpy"], at_most=1.5)
 
 
 def _fitted(x: Any) -> float:

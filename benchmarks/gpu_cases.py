@@ -128,7 +128,7 @@ def _of_kind(make: Callable[[NDArray, np.random.Generator], NDArray], n: int) ->
 
 KNOWN = """
 #define EACH_LOAD \
-  for (long long at = blockIdx.x * blockDim.x + threadIdx.x; at < loads; at += gridDim.x * blockDim.x)
+  for (long long at = blockIdx.x * 1024 + threadIdx.x; at < loads; at += gridDim.x * 1024)
 extern "C" __global__ void copy(const uint4* x, long long loads, uint4* out) {
   _Pragma("unroll 1") EACH_LOAD out[at] = x[at];
 }
@@ -163,7 +163,7 @@ def known_kernel(name: str, processors: int, size: int) -> Run:
     return metered(partial(kernel, *launch), size, processors)[0]
 
 
-def known_speeds() -> dict[str, dict[str, float]]:
+def known_speeds() -> dict[str, dict[str, int]]:
     """Return the GB/s that each kernel of known speed would move, by card."""
     found = {}
     for name, moved in (("copy", 8), ("histogram", 4), ("alone", 4)):

@@ -5,7 +5,6 @@ is an estimate. docs/gpu-estimates.md has the method.
 """
 
 import argparse
-import functools
 import json
 import multiprocessing
 import os
@@ -25,7 +24,7 @@ from qls_backends.kernels.keys import key_format
 from .gpu_cases import cases, estimate, known_speeds
 from .gpu_model import CARDS, stand_in
 
-SIZE = 1 << 26  # The shortest power of two that a fit reads once.
+SIZE, SIZES = 1 << 24, {"fit": 1 << 28}  # A sample of the first size is read twice.
 CALLS: dict[str, Callable[[Any], Any]] = {
     "fit": qls.fit,
     "gev": lambda x: qls.fit(x, "gev"),
@@ -38,8 +37,8 @@ CALLS: dict[str, Callable[[Any], Any]] = {
 }
 SHOWN = "passes", "launches", "syncs", "to_host", "to_device"
 CEILINGS: dict[str, dict[str, float]] = {
-    "fit": {"passes": 1.5, "launches": 15, "syncs": 3},
-    "gev": {"passes": 1.5, "launches": 20, "syncs": 4},
+    "fit": {"passes": 1.15, "launches": 15, "syncs": 3},
+    "gev": {"passes": 2.1, "launches": 20, "syncs": 4},
     "goodness_of_fit": {"passes": 2.1, "launches": 100, "syncs": 6},
     "batch": {"passes": 2.1, "launches": 40, "syncs": 3},
     "batch_1024": {"passes": 2.1, "launches": 40, "syncs": 3},
@@ -48,14 +47,13 @@ CEILINGS: dict[str, dict[str, float]] = {
 }
 
 
-@functools.cache
-def _sample() -> tuple[Any, Any]:
-    x = np.random.default_rng(0).standard_normal(SIZE, np.float32)
+def _sample(size: int) -> tuple[Any, Any]:
+    x = np.random.default_rng(0).standard_normal(size, np.float32)
     return x, stand_in().install().asarray(x)
 
 
 def count(key: str) -> dict[str, float]:
-    host, x = _sample()
+    host, x = _sample(SIZES.get(key, SIZE))
     qls.fit(x[:1000])  # The kernels check themselves at first use.
     with stand_in().counting(x) as counts:
         result = CALLS[key](x)

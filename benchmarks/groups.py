@@ -18,12 +18,18 @@ def run(largest: int) -> Rows:
     for rows, groups in ((n, 100), (n, 10**4), (n, 10**5), (10 * n, 10**5), (10 * n, 10**6)):
         if rows <= largest and rows >= 10 * groups:
             yield from _one(normal(rows), rng.integers(0, groups, rows), groups, rows == n)
-    keys = np.repeat(np.arange(1000), rng.integers(30, 3000, 1000))
+    for sizes in (np.full(1000, 1000), rng.integers(30, 3000, 1000)):
+        yield _compared(sizes, rng)
+
+
+def _compared(sizes: np.ndarray, rng: np.random.Generator) -> Row:
+    keys = np.repeat(np.arange(sizes.size), sizes)
     times, answers = race(
         {"ours": partial(qls.compare, rng.laplace(size=keys.size), by=keys, rng=0)}
     )
     check(np.mean(answers["ours"].to_pandas().family == "laplace"), 1, rtol=0.1)
-    yield Row("`compare`, 1,000 groups of 30 to 3,000", times["ours"], "the limit", 20, at_most=1)
+    case = f"`compare`, 1,000 groups of {sizes.min():,} to {sizes.max():,}"
+    return Row(case, times["ours"], "the limit", 0.84, at_most=1)
 
 
 def _one(x: np.ndarray, keys: np.ndarray, groups: int, with_pandas: bool) -> Rows:

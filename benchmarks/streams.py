@@ -182,5 +182,5 @@ def _persisted(n: int) -> Rows:
         times["ours"],
         "our fit in memory",
         times["memory"],
-        at_most=2.5,
+        at_most=1.5,
     )

@@ -148,7 +148,9 @@ def plan_for(
     for model in models:
         tested = levels_to_test(model, "in", None), levels_to_test(model, "out", out_levels)
     wanted = wanted_for_test(models[0], tested[1], levels, out_levels)
-    wanted = wanted._replace(levels=union(wanted.levels, LADDER), probed=wanted.levels)
+    wanted = wanted._replace(
+        levels=union(wanted.levels, LADDER), probed=wanted.levels, counts_next=True
+    )
     return Plan(models, tested, wanted, resample_count(count), is_auto, omit)
 
 

@@ -93,7 +93,7 @@ def fit(
     omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
     summary, counter = (
-        reader.summary(Wanted(model.levels, given, "fit", extremes=omit)),
+        reader.summary(Wanted(model.levels, given, "fit", extremes=omit, counts_next=omit)),
         reader if omit else None,
     )
     del reader  # Its source may hold a copy of the data, in groups.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qls_backends import Array, ArrayLibrary, arrays_in, bind, map_arrays
+from qls_backends import NUMPY, Array, ArrayLibrary, arrays_in, bind, map_arrays
 
 from .._summary.frame import Frame, repeating
 from .design import Estimate, shapes_at, whole_levels
@@ -42,8 +42,8 @@ class Start(NamedTuple):
     estimate: Estimate
 
 
-# From low and high cuts, to how many values lie beyond each.
-Beyond = Callable[[Array, Array], tuple[Array, Array]]
+# From low and high cuts, to how many values lie beyond each; and whether some may be NaN.
+Beyond = Callable[[Array, Array, bool], tuple[Array, Array]]
 
 
 def set_aside(
@@ -57,17 +57,27 @@ def set_aside(
         ]
     low, high = (lib.xp.concat(side, axis=-1) for side in zip(*cuts, strict=True))
     firsts = low[..., FIRST_RUNG :: RUNGS.size], high[..., FIRST_RUNG :: RUNGS.size]
+
+    def refits(counts: Sequence[Array]) -> list[tuple[Estimate, Outliers]]:
+        found = []
+        for index, (start, ladder) in enumerate(zip(starts, ladders, strict=True)):
+            own = [side[..., index * RUNGS.size : (index + 1) * RUNGS.size] for side in counts]
+            found.append(lib.call(bind(_refit, lib, start.model), *start[1:], ladder, own))
+        return found
+
     if extremes is not None and not lib.xp.any(
         (extremes[..., :1] < firsts[0]) | (extremes[..., 1:] > firsts[1])
     ):
-        counts = lib.xp.zeros_like(low), lib.xp.zeros_like(high)  # Which spares the pass.
-    else:
-        counts = beyond(low, high)
-    found = []
-    for index, (start, ladder) in enumerate(zip(starts, ladders, strict=True)):
-        own = [side[..., index * RUNGS.size : (index + 1) * RUNGS.size] for side in counts]
-        found.append(lib.call(bind(_refit, lib, start.model), *start[1:], ladder, own))
-    return found
+        return refits([lib.xp.zeros_like(low)] * 2)  # Which spares the pass.
+    counts = beyond(low, high, True)
+    if lib is not NUMPY or not np.isnan(counts).any():
+        return refits(counts)
+    # The inner rungs are not known, but they are seldom needed.
+    if not np.isnan(counts)[..., FIRST_RUNG :: RUNGS.size].any():
+        found = refits(counts)
+        if not np.isnan([outliers[:2] for _, outliers in found]).any():
+            return found
+    return refits(beyond(low, high, False))
 
 
 def without(lib: ArrayLibrary, y: Array, frame: Frame, outliers: Outliers) -> tuple[Array, Frame]:

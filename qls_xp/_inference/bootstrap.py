@@ -105,7 +105,9 @@ def bootstrap(
     if not model.parameters:
         raise ValueError("every parameter is fixed, so there is nothing to bootstrap; free one")
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
-    summary = reader.summary(Wanted(model.levels, given, "fit", True, kind == "nonparametric"))
+    summary = reader.summary(
+        Wanted(model.levels, given, "fit", True, kind == "nonparametric", counts_next=omit)
+    )
     batch = summary.batch
     _check_room(math.prod(batch), len(model.parameters), count)
     outcome = fit_summary(summary, model, loc, scale, reader if omit else None)

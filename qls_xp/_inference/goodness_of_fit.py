@@ -86,7 +86,7 @@ def goodness_of_fit(
     omit = omits_outliers(outlier_policy)
     wanted = wanted_for_test(model, tested, levels, out_levels)
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
-    summary = reader.summary(wanted)
+    summary = reader.summary(wanted._replace(counts_next=omit))
     if null == "chi2" and not summary.frame.noise.is_exact:
         raise ValueError(
             'null="chi2" holds only for independent values of equal weight; use null="simulated"'

@@ -10,11 +10,11 @@ from qls_backends import (
     ArrayLibrary,
     Replicates,
     Seed,
+    all_moved,
     arrays_in,
     bind,
     library_of,
     map_arrays,
-    moved,
 )
 
 from .._common.checks import whole_number
@@ -72,7 +72,7 @@ def simulate(
     rng: Seed,
 ) -> Array:
     """Return replicates with shape (*batch, values, count)."""
-    draws, operands = map_arrays(lambda array: moved(array, simulator), (draws, operands))
+    draws, operands = all_moved((draws, operands), simulator)
     width = max(draws.p.shape[-1], draws.gaps.shape[-1]) * math.prod(batch)
     block = bind(_block, simulator, statistic, len(batch))
     found = simulator.replicate(Replicates(block, (draws, operands), draws.gaps, count, width), rng)

@@ -32,10 +32,12 @@ class Observation:
         """Move cuts outward to where it is known which values lie beyond them."""
         return self.inner.outward(low, high)
 
-    def counts(self, cuts: list[Array], strict: list[bool]) -> list[Array]:
+    def counts(
+        self, cuts: list[Array], strict: list[bool], measure: Measure | None = None
+    ) -> list[Array]:
         """Return the counts up to each array of cuts, and last of all the values."""
         flags, whole = self.joined([*cuts, math.inf], [*strict, False])
-        found = self.through(self.source.count, whole, flags)
+        found = self.through(measure or self.source.count, whole, flags)
         ends = np.cumsum([0, *(np.shape(cut)[-1] if np.ndim(cut) else 1 for cut in cuts), 1])
         return [found[..., start:end] for start, end in pairwise(ends)]
 

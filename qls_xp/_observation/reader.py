@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qls_backends import (
+    NUMPY,
     Array,
     Data,
     Sizes,
@@ -94,10 +95,20 @@ class Reader:
         noticed = self._noticed(summary, asked) if asked.probes else ()
         return summary._replace(diagnostics=summary.diagnostics + noticed) if noticed else summary
 
-    def beyond(self, summary: Summary, low: Array, high: Array) -> tuple[Array, Array]:
-        """Return how many of the frame's values are known to lie strictly beyond each cut."""
-        lib, cuts = summary.lib, self.seen.outward(low, high)
-        below, upto, total = self.seen.counts([*cuts], [True, False])
+    def beyond(
+        self, summary: Summary, low: Array, high: Array, partly: bool = False
+    ) -> tuple[Array, Array]:
+        """Return how many of the frame's values are known to lie strictly beyond each cut.
+
+        With ``partly``, a count may be NaN if that spares reading the data.
+        """
+        lib, cuts, source = summary.lib, self.seen.outward(low, high), self.seen.source
+        counts = None
+        if source.remembered and lib is NUMPY and self.sample is PLAIN and not self._is_trimmed:
+            counts = self.seen.counts([*cuts], [True, False], source.recall)
+        if counts is None or (not partly and np.isnan(np.concatenate(counts)).any()):
+            counts = self.seen.counts([*cuts], [True, False])
+        below, upto, total = counts
         found = moved(below, lib), moved(total - upto, lib)
         if summary.total is None:
             return found

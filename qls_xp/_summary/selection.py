@@ -17,6 +17,7 @@ from .windows import window_runs
 
 # A sum of weights that is this close to a level has reached it.
 WEIGHT_TOLERANCE = 2.0**-36
+TAILS = 0.003  # Up to this share at each end, outliers are counted without a second pass.
 MANY = 1 << 14  # Order statistics.
 
 
@@ -28,7 +29,8 @@ def query_for(wanted: Wanted, layout: Layout) -> Query:
 
 def select(source: Source, wanted: Wanted, query: Query, nan_policy: str) -> Summary:
     lib, k = source.library, len(wanted.levels)
-    values, n, nans, size = source.select(query)
+    tails = TAILS * (wanted.counts_next and not source.batch)
+    values, n, nans, size = source.select(query._replace(tails=tails))
     is_sound = type(n) is int and n > 0 and type(nans) is np.ndarray and not np.count_nonzero(nans)
     if is_sound:
         status = lib.asarray(nans)  # Zero is OK.

@@ -32,6 +32,7 @@ class Wanted(NamedTuple):
     thorough: bool = False  # Whether to find the extremes, and look for dependence and piles.
     windows: bool = False  # Of the ranks that a resample could choose.
     extremes: bool = False  # Without the rest of what is thorough.
+    counts_next: bool = False  # Whether outliers will then be counted.
     probed: Levels | None = None  # If only some of the levels are to be examined for ties.
 
 

@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 
 import qls_xp as qls
+from qls_backends import Query, open_source
 from qls_backends.kernels.cpu import compiled as cpu
 from qls_backends.kernels.grid import KEEP, SKIP, Plan
 from qls_backends.kernels.keys import key_format
 from qls_backends.kernels.portable import PortableKernel
 from qls_backends.kernels.rows import rows_of
 from qls_backends.selection import driver, first_pass
-from qls_backends.sources.host import TiledRows
+from qls_backends.sources.host import HostSource, TiledRows
+from qls_xp._summary import selection
 from support import dense
 from support.samples import HARD, sorted_valid
 
@@ -93,6 +95,40 @@ def test_crowded_cells_are_narrowed_within_the_budget(kind, rng):
 )
 def test_one_pass_is_enough_for_a_large_unordered_sample(kind, rng):
     assert check(HARD[kind](rng, 6_000_000)).passes < 1.02
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
+@pytest.mark.parametrize(("share", "counts"), [(0.001, 0), (0.02, 1)])
+def test_few_outliers_are_counted_without_a_second_pass(monkeypatch, dtype, share, counts, rng):
+    monkeypatch.setattr(cpu.CompiledKernel, "longest_row", 1 << 20)
+    x = rng.normal(0, 1e5, 6_000_000)
+    x[: int(share * x.size)] = rng.choice([-9e5, 7e5, 8e5, 3e6], int(share * x.size))
+    x[-5000:] *= rng.uniform(1, 3, 5000)
+    x[-9000:-5000] = np.nan if dtype != np.int64 else 0
+    x = rng.permutation(x).astype(dtype)
+    passes, count = [], HostSource.count
+    monkeypatch.setattr(HostSource, "count", lambda *own: passes.append(1) or count(*own))
+    found = qls.fit(x, nan_policy="omit", outlier_policy="omit")
+    assert len(passes) == counts
+    monkeypatch.setattr(selection, "TAILS", 0.0)
+    expected = qls.fit(x, nan_policy="omit", outlier_policy="omit")
+    assert len(passes) == counts + 1
+    assert (found.n_outliers, found.scale) == (expected.n_outliers, expected.scale)
+
+
+@kinds
+def test_what_is_remembered_counts_as_a_pass_does(monkeypatch, kind, rng):
+    monkeypatch.setattr(cpu.CompiledKernel, "longest_row", 1 << 18)
+    x = HARD[kind](rng, 1_500_000)
+    source = open_source(x)
+    source.select(Query(lambda valid: np.array([valid // 2]), tails=0.01))
+    cuts = sorted_valid(x)[[0, 9, 4000, 400_000, -4000, -9, -1]].astype(float).repeat(2)
+    strict = np.arange(cuts.size) % 2 == 0
+    if source.remembered:  # Ordered data are read twice, and leave nothing.
+        found = source.recall(cuts, strict)
+        assert np.array_equal(found[found >= 0], source.count(cuts, strict)[found >= 0])
+    if kind == "normal":
+        assert np.isnan(found).tolist() == [False] * 6 + [True] * 2 + [False] * 6
 
 
 def test_a_missed_bracket_costs_passes_but_not_the_answer(monkeypatch, rng):

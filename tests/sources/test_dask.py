@@ -42,7 +42,7 @@ def test_a_persisted_array_is_read_once(rng):
     with qls.progress(lambda *report: reports.append(report)):
         found = qls.quantiles((da.from_array(x, chunks=100_000) + 0).persist(), dense.P)
     assert np.array_equal(found, dense.quantiles(x))
-    assert reports[-1] == ("pass 1", 120, 120)
+    assert reports[-1] == ("pass 1", x.size, x.size)
 
 
 @pytest.mark.parametrize(

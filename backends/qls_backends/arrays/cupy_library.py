@@ -75,8 +75,10 @@ class CupyLibrary(ArrayLibrary):
         return cupy.cuda.Device(self.device)
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
+        is_own = isinstance(values, cupy.ndarray) and values.device.id == self.device
+        if is_own and (dtype is None or values.dtype == dtype):
+            return values
         with self.scope():
-            is_own = isinstance(values, cupy.ndarray) and values.device.id == self.device
             if is_own and dtype is not None:
                 cast = _CASTS.get((values.dtype.name, np.dtype(dtype).name))
                 if cast:

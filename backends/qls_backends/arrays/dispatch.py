@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import array_api_compat as compat
 import numpy as np
 
+from ..runtime.records import Nested, arrays_in, map_arrays
 from ..runtime.types import Array
 from .library import ArrayLibrary
 from .numpy_library import NUMPY
@@ -75,6 +76,15 @@ def moved(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
     if origin.xp is not target.xp:
         array = origin.to_host(array)
     return target.asarray(array, target.work_dtype if dtype is None else dtype)
+
+
+def all_moved(tree: Nested, target: ArrayLibrary) -> Nested:
+    """The same for each array of a tree. Those on the host go together."""
+    on_host = [np.asarray(own, np.float64) for own in arrays_in(tree) if library_of(own) is NUMPY]
+    sent = iter(target.from_host(on_host))
+    return map_arrays(
+        lambda own: moved(next(sent) if library_of(own) is NUMPY else own, target), tree
+    )
 
 
 _portable = functools.cache(ArrayLibrary)

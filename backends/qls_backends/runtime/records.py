@@ -43,7 +43,7 @@ class Record:
 
 
 def known_to_jax(kind: type) -> None:
-    """Make a record a pytree, and let an exported program that returns it, or a named tuple, be saved."""
+    """Make a record a pytree. A saved ``jax.export`` can then return it, or a named tuple."""
     _unregistered.append(kind)
     if "jax" in sys.modules:
         _register_with_jax()

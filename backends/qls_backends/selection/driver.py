@@ -1,5 +1,6 @@
 """The one driver for long samples. Memory, files and Dask supply only the sweeps."""
 
+import dataclasses
 import functools
 import math
 from collections import defaultdict
@@ -14,6 +15,7 @@ from .finish import keys_of_ranks
 from .first_pass import first_pass
 from .lanes import Found, Lane, Steps, Sweepable
 from .narrowing import narrow_down
+from .remembered import Remembered
 
 MOST_CELLS, ALL_CELLS = 20_000, 1 << 20  # For one lane, and for all together.
 
@@ -58,8 +60,11 @@ def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
     tally, kept = yield from first_pass(data, ordered, grid)
     ranks, places = in_order(tally.valid)
     keys = np.zeros(ranks.size, grid.lows.dtype)
-    if kept:
+    remembered = None
+    if kept is not None:
+        if lane.tails:
+            remembered = Remembered(grid, kept, dataclasses.replace(tally, kept=list(tally.kept)))
         keys[places] = keys_of_ranks(grid, tally, ranks)
     elif tally.valid:
         keys[places] = yield from narrow_down(data, ordered, grid, tally, ranks)
-    return Found(keys, tally.valid, tally.nans)
+    return Found(keys, tally.valid, tally.nans, remembered)

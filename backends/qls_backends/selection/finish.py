@@ -8,8 +8,9 @@ from ..kernels.grid import KEEP, Grid, Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.rows import rows_of
 from ..runtime.errors import data_changed
-from ..runtime.threads import get_num_threads
+from ..runtime.threads import get_num_threads, map_in_threads
 
+SHARED_FROM = 1 << 20  # Keys whose sort is worth sharing among threads.
 SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
 
 
@@ -23,8 +24,11 @@ def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     single, weighted, weights = _kept_keys(plan, tally)
     if weights.dtype.kind == "i" and single.size + weights.sum() != tally.cells[is_kept].sum():
         raise data_changed()
-    passed_over = np.where(is_kept, 0, tally.cells).cumsum()
-    found = _pick(single, weighted, weights, ranks - passed_over.repeat(ranks_in))
+    places = np.where(is_kept, 0, -tally.cells).cumsum().repeat(ranks_in)
+    places += ranks
+    found = _pick(single, weighted, weights, places)
+    if is_kept[ranks_in > 0].all():
+        return found
     return np.where(is_kept.repeat(ranks_in), found, grid.lows.repeat(ranks_in))
 
 
@@ -59,7 +63,7 @@ def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray) -> Key
     kernel, threads = cpu_kernel(single.dtype, False, 0), get_num_threads()
     selects = SORTED_PER_RANK * ranks.size < single.size <= kernel.longest_row
     if not selects:
-        single.sort()
+        _sort(single, threads)
 
     def of_single(places: NDArray) -> Keys:
         if not selects:
@@ -81,3 +85,11 @@ def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray) -> Key
         return nearest
     is_weighted = ranks >= np.append(starts, np.iinfo(np.int64).max)[passed]
     return np.where(is_weighted, nearest, of_single(ranks - before[passed]))
+
+
+def _sort(keys: Keys, threads: int) -> None:
+    parts = [keys]
+    while 2 * len(parts) <= threads and parts[0].size >= SHARED_FROM:
+        map_in_threads(lambda part: part.partition(part.size // 2), parts)
+        parts = [half for part in parts for half in np.split(part, [part.size // 2])]
+    map_in_threads(np.ndarray.sort, parts)

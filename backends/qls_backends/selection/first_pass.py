@@ -33,18 +33,19 @@ class State:
     untied: NDArray[np.float64]  # The share of each cell that would take room.
     seen: Tally  # The counts of all that has been read.
     is_open: NDArray[np.bool_]
+    tails: float
     spread: float = 1.0  # How much wider than for independent values the brackets must be.
     surplus: float = 0.0  # The share of the last stage that was taken for ties, and was not.
 
 
-def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bool]]:
-    """Return a tally of all the data, and whether it has kept the cells of the ranks.
+def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, NDArray | None]]:
+    """Return a tally of all the data, and the cells that it kept whole: the ranks' and the tails'.
 
-    If it has not, its counts are exact in every cell.
+    If there are none, its counts are exact in every cell.
     """
     counting = Plan.counting(grid)
     if data.units < FEWEST_UNITS or not data.single_pass:
-        return (yield counting, range(data.units)), False
+        return (yield counting, range(data.units)), None
 
     shares = STAGE_ENDS + FINER_ENDS if lane.length >= FINER_FROM else STAGE_ENDS
     ends = sorted({max(2, round(share * data.units)) for share in shares})
@@ -66,7 +67,7 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
             kept = pruned(Plan.keeping(grid, state.is_open, kept.room), kept)
         capacity = data.budget - kept.room
         if state.spread == 1:  # Then a small buffer will do, and can be used again.
-            capacity = min(capacity, int(1.2 * expected) + SPARE_ROOM)
+            capacity = min(capacity, int(data.headroom * expected) + SPARE_ROOM)
         tally = yield Plan.keeping(grid, swept, capacity), stage
         state.seen.add(Tally(tally.cells, tally.nans), 0)
         if tally.room > capacity:
@@ -76,11 +77,12 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, bo
     else:
         wanted = ranks_per_cell(state.seen.cells, lane.ranks_for(state.seen.valid)) > 0
         if state.is_open[wanted].all():  # Only the small stages' keys are still to be kept.
+            wanted |= state.is_open & in_tails(state)
             tally = yield Plan.keeping(grid, wanted, data.budget - kept.room), range(ends[0])
             if kept.add(tally, data.budget).room <= data.budget:
-                return kept, True
+                return kept, wanted
     del kept
-    return counted.add((yield counting, range(ends[0], data.units)), 0), False
+    return counted.add((yield counting, range(ends[0], data.units)), 0), None
 
 
 def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
@@ -97,7 +99,7 @@ def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
     distance = float(np.max(np.abs(one / sizes[0] - other / sizes[1]) / noise))
     is_open = np.ones(grid.lows.size, bool)
     spread = distance if distance > BY_CHANCE else 1.0
-    return State(grid, levels, untied_shares(lane, grid), seen, is_open, spread)
+    return State(grid, levels, untied_shares(lane, grid), seen, is_open, lane.tails, spread)
 
 
 def narrow(state: State, share_read: float) -> bool:
@@ -115,8 +117,14 @@ def narrow(state: State, share_read: float) -> bool:
     highs[(1 - levels) * count < margins] = state.is_open.size - 1
     size = state.is_open.size + 1
     depth = np.bincount(lows, minlength=size) - np.bincount(highs + 1, minlength=size)
-    state.is_open &= depth.cumsum()[:-1] > 0
+    state.is_open &= (depth.cumsum()[:-1] > 0) | in_tails(state)
     return count > 0
+
+
+def in_tails(state: State) -> NDArray[np.bool_]:
+    cells, most = state.seen.cells, state.tails * state.seen.valid
+    upto = np.minimum(cells.cumsum(), state.seen.valid)
+    return (upto < most) | (state.seen.valid - np.append(0, upto[:-1]) < most)
 
 
 def bridged(state: State) -> NDArray[np.bool_]:

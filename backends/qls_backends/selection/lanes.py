@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..kernels.grid import Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
+from .remembered import Remembered
 
 Result = TypeVar("Result")
 
@@ -24,12 +25,14 @@ class Lane(NamedTuple):
     # From the valid count to the 0-based ranks wanted. With weights: from their sum to the
     # weights that must be passed.
     ranks_for: Callable[[Any], NDArray]
+    tails: float = 0.0  # The share at each end that is worth remembering.
 
 
 class Sweepable(Protocol):
     kernel: PortableKernel
     units: int  # The data are in this many units, numbered in a shuffled order.
     single_pass: bool  # False if a second pass must confirm the first, or there are weights.
+    headroom: float  # How many times its share of the values some units may hold.
     budget: int  # How many keys each lane may keep.
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
@@ -41,11 +44,12 @@ class Found:
     keys: Keys
     valid: Any
     nans: Any
+    remembered: Remembered | None = None
 
 
-def memory_budget(length: int, lanes: int) -> int:
+def memory_budget(length: int, lanes: int, tails: float) -> int:
     """Return how many keys a lane may keep, for all scratch to stay within 5% + 64 MB."""
-    return length // 40 + (4 << 20) // lanes
+    return length // 40 + int(2 * tails * length) + (4 << 20) // lanes
 
 
 @functools.lru_cache(maxsize=4)

@@ -10,20 +10,21 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
+from dask.core import flatten
 
 from ..adapters.values import on_host
 from ..adapters.weights import along_samples, mismatched
 from ..runtime.errors import empty_sample
 from ..runtime.progress import Meter, progress
 from ..runtime.threads import one_thread
-from .blocks import BlockedSource
+from .blocks import BlockedSource, block_indices
 from .chunked import MAX_LANES, lane_pieces
-from .memory import memory_source
-from .parts import Piece, pieces_of
+from .memory import PART, memory_source
+from .parts import LocalParts, Parts, Piece, pieces_of
 from .source import Source, batch_of
 from .streamed import StreamedSource
 
-FAN_IN = 8
+FAN_IN, LOCAL_PARTS = 8, 128
 STREAMED_FROM = 1 << 20  # Shorter samples of a batch are whole in one task each.
 
 
@@ -38,10 +39,7 @@ def dask_source(
     others = [] if weights is None else [_beside(x, weights, axes, str(weighted_by))]
     if len(axes) == x.ndim:
         others += [_beside(x, key, axes, "by") for key in keys]
-        columns = [np.ravel(column.to_delayed()).tolist() for column in (x, *others)]
-        split = partial(pieces_of, 0, weighted_by)
-        blocks = [(split, *block) for block in zip(*columns, strict=True)]
-        parts = DaskParts(blocks, all(map(_is_persisted, (x, *others))))
+        parts = _parts([x, *others], partial(pieces_of, 0, weighted_by))
         return StreamedSource(parts, (), x.dtype, weighted_by, key_names)
     if math.isnan(x.size) and (x.ndim > 2 or others or axes != (0,)):
         x, *others = (column.copy().compute_chunk_sizes() for column in (x, *others))
@@ -60,6 +58,29 @@ def dask_source(
         for at in np.ndindex(x.numblocks)
     ]
     return StreamedSource(DaskParts(blocks, False), batch, x.dtype, weighted_by)
+
+
+def _parts(columns: list[Any], split: Callable[..., Iterable[Piece]]) -> Parts:
+    """Chunks that are in this process's memory need no tasks, and are read in even parts."""
+    is_persisted = all(map(_is_persisted, columns))
+    if is_persisted:
+        held = [[own.dask[key] for key in flatten(own.__dask_keys__())] for own in columns]
+        held = [[getattr(chunk, "value", chunk) for chunk in chunks] for chunks in held]
+        if all(type(chunk) is np.ndarray for chunks in held for chunk in chunks):
+            size = sum(chunk.size for chunk in held[0])
+            readers = [
+                partial(split, *(chunk[index] for chunk in block))
+                for block in zip(*held, strict=True)
+                for index in block_indices(block[0].shape, _even(block[0].size, size))
+            ]
+            return LocalParts(readers, size)
+    delayed = [np.ravel(column.to_delayed()).tolist() for column in columns]
+    return DaskParts([(split, *block) for block in zip(*delayed, strict=True)], is_persisted)
+
+
+def _even(chunk: int, whole: int) -> int:
+    """Return the size of a chunk's parts."""
+    return -(-chunk // max(1, chunk // max(PART, whole // LOCAL_PARTS)))
 
 
 def _beside(x: Any, column: Any, axes: tuple[int, ...], name: str) -> Any:

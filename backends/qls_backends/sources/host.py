@@ -21,6 +21,7 @@ from ..runtime.threads import get_num_threads
 from ..runtime.types import Array
 from ..selection import driver
 from ..selection.lanes import Lane, memory_budget, sample_positions, shuffled
+from ..selection.remembered import Remembered
 from .source import (
     STRETCHED_SAMPLES,
     Query,
@@ -86,7 +87,9 @@ class HostSource(RowsSource):
         if (total if type(total) is int else total.max(initial=0)) <= longest:
             values, nans = _select_in_slabs(kernel, self.rows, total, query.flattened())
         else:
-            values, nans = _select_any(kernel, self.rows, longest, query.flattened())
+            values, nans, self.remembered = _select_any(
+                kernel, self.rows, longest, query.flattened()
+            )
         values = values.reshape(*self.batch, values.shape[-1])
         if self.home is not NUMPY:
             values = values.astype(NUMPY.result_dtype(values.dtype))
@@ -150,14 +153,14 @@ def _select_short(
 
 def _select_any(
     kernel: PortableKernel, rows: Rows, longest: int, query: Query
-) -> tuple[NDArray, Integers]:
+) -> tuple[NDArray, Integers, Remembered | None]:
     is_long = rows.lengths > longest
     long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
     values, nans = [], []
     together = MAX_LANES if rows.are_interleaved and np.ptp(rows.lengths) == 0 else 1
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
-        data = TiledRows(kernel, rows.take(chosen))
+        data = TiledRows(kernel, rows.take(chosen), query.tails)
         ranks_for = [query.part(row).ranks for row in chosen]
         for found in driver.select(data, data.lanes(ranks_for)):
             values.append(kernel.format.from_keys(found.keys[None]))
@@ -167,25 +170,28 @@ def _select_any(
         values.append(rest[0])
         nans.extend(rest[1])
     order = np.argsort(np.concatenate([long, short]))
-    return stack_rows(values)[order], np.array(nans, np.int64)[order]
+    return stack_rows(values)[order], np.array(nans, np.int64)[order], found.remembered
 
 
 class TiledRows:
     """Long rows of one length, as the driver sees them."""
 
-    single_pass = True
+    single_pass, headroom = True, 1.2
 
-    def __init__(self, kernel: PortableKernel, rows: Rows) -> None:
-        self.kernel, self._rows = kernel, rows
+    def __init__(self, kernel: PortableKernel, rows: Rows, tails: float) -> None:
+        self.kernel, self._rows, self._tails = kernel, rows, tails
         self._length = int(rows.lengths[0])
         self.units = -(-self._length // kernel.tile)
-        self.budget = memory_budget(self._length, rows.lengths.size)
+        self.budget = memory_budget(self._length, rows.lengths.size, tails)
 
     def lanes(self, ranks_for: list[Any]) -> list[Lane]:
         positions = sample_positions(self._length)
         samples = (self._rows.view(row)[positions] for row in range(len(ranks_for)))
         keys = (np.sort(self.kernel.format.to_keys(sample)) for sample in samples)
-        return [Lane(k, self._length, ranks) for k, ranks in zip(keys, ranks_for, strict=True)]
+        return [
+            Lane(k, self._length, ranks, self._tails)
+            for k, ranks in zip(keys, ranks_for, strict=True)
+        ]
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
         tiles = np.sort(shuffled(self.units)[units.start : units.stop])

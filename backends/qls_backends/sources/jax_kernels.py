@@ -86,8 +86,8 @@ def _fill_on_device(question: Question, context: Any, outputs: Any, *buffers: An
 
     device = cupy.cuda.Device(buffers[0].__dlpack_device__()[1])
     with device, cupy.cuda.Stream.from_external(_Stream(context.stream)):
-        outputs, buffers = (list(map(cupy.from_dlpack, part)) for part in (outputs, buffers))
-        _fill(question, partial(native_source, library_of(buffers[0])), outputs, buffers)
+        outputs, inputs = (list(map(cupy.from_dlpack, part)) for part in (outputs, buffers))
+        _fill(question, partial(native_source, library_of(inputs[0])), outputs, inputs)
 
 
 class _Stream(NamedTuple):

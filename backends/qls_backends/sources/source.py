@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 
 from ..adapters.labels import Labels
 from ..arrays.library import ArrayLibrary
+from ..kernels.keys import key_format
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis
+from ..selection.remembered import Remembered
 
 STRETCHES, STRETCH, STRETCHED_SAMPLES = 4, 2048, 8
 
@@ -36,6 +38,7 @@ class Query(NamedTuple):
     omit_nan: bool = True  # If not, a sample with a NaN needs no values.
     at_home: bool = False  # The values are too many to move to the library of the algebra.
     runs_for: Callable[[Any], NDArray[np.int64]] | None = None
+    tails: float = 0.0  # The share at each end in which counts may be asked for next.
 
     def ranks(self, valid: Any) -> Array:
         ranks = self.ranks_for(valid, *self.operands)
@@ -86,6 +89,7 @@ class Source:
     absolute = False  # Whether it stands for |x|.
     traced = False
     labels: Labels | None = None
+    remembered: Remembered | None = None  # From the last selection, of one sample.
 
     def __init__(self, library: ArrayLibrary, batch: tuple[int, ...], dtype: Any) -> None:
         self.home = library  # Where results belong.
@@ -106,6 +110,12 @@ class Source:
         """
         raise NotImplementedError
 
+    def recall(self, cuts: Array, strict: Any) -> NDArray[np.float64]:
+        """Count without reading, from what is remembered. A count that is not known is NaN."""
+        assert self.remembered
+        keys, beyond = key_format(self.stored_dtype, self.absolute).first_beyond(cuts, strict)
+        return np.where(beyond, self.remembered.tally.valid, self.remembered.below(keys))
+
     def stretches(self) -> list[list[NDArray]]:
         """For each of a few samples: some runs of consecutive values, and last an even spread."""
         return []
@@ -116,7 +126,7 @@ class Source:
 
     def of_absolute_values(self) -> Self:
         folded = copy.copy(self)
-        folded.absolute = True
+        folded.absolute, folded.remembered = True, None
         return folded
 
 

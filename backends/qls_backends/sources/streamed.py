@@ -28,6 +28,8 @@ MAX_KEPT = 1 << 25
 class StreamedSource(Source):
     """The lanes are numbered through the batch; or with ``key_names``, they are the groups."""
 
+    headroom = 4.0
+
     def __init__(
         self,
         parts: Parts,
@@ -70,9 +72,10 @@ class StreamedSource(Source):
         self.units, self._swept = self._parts.count, self._parts.count
         self.single_pass = self._parts.repeatable and not self._weighted_by and len(lanes) <= 16
         longest = max(lane.length for lane in lanes)
-        self.budget = min(memory_budget(longest, len(lanes)), MAX_KEPT // len(lanes))
+        self.budget = min(memory_budget(longest, len(lanes), query.tails), MAX_KEPT // len(lanes))
         self._sizes = np.zeros(len(lanes), np.int64)
         found = driver.select(self, lanes)
+        self.remembered = found[0].remembered
         if not any(self._lengths.values()):
             raise empty_sample()
         keys = stack_rows([lane.keys[None] for lane in found]).reshape(*self.batch, -1)
@@ -128,7 +131,7 @@ class StreamedSource(Source):
     def _lane(self, lane: Hashable, query: Query) -> Lane:
         values, length, _ = self._glimpses.get(lane, Glimpse(np.empty(0), 1, []))
         keys = self.kernel.format.to_keys(values.astype(self.stored_dtype))
-        return Lane(np.sort(keys), int(length * self._scale), query.ranks)
+        return Lane(np.sort(keys), int(length * self._scale), query.ranks, query.tails)
 
     def _blocks(self, blocks: int) -> tuple[dict[Hashable, NDArray], dict[int, Any]]:
         """Return each lane's block bounds, and where each part starts. A pass has measured them."""

@@ -21,7 +21,7 @@ SLOW_FROM = 1 << 17
 
 
 class CompiledKernel(PortableKernel):
-    longest_row = 1 << 24
+    longest_row = 14 << 20  # Beyond it, the notes on its values would be fresh pages at each call.
 
     def __init__(self, format: KeyFormat, module: Any) -> None:
         super().__init__(format)

@@ -91,7 +91,7 @@ class LongRows:
                 "select_rows", blocks, *sides, results, 1, table[3], kept, kept.size // blocks
             )
             keys, pending = results.get()
-            before, left = left, np.count_nonzero(pending)
+            before, left = left, int(np.count_nonzero(pending))
             if left in (0, before):
                 break
         if left:  # A cell is larger than all the room. One block can search a row without any.
@@ -111,7 +111,7 @@ def target_type(keys: np.dtype) -> np.dtype:
 
 
 def _step(spans: NDArray, lengths: Integers) -> int:
-    """Return the step of a first sweep that places the levels well enough, if it is worth making."""
+    """Return the step of a first sweep that places the levels well enough, if that pays."""
     levels = np.unique(spans.mean(axis=1).round(3))
     enough = (9 * np.sqrt(levels * (1 - levels) + 1e-3).sum() / BRACKETS_SHARE) ** 2
     times = min(lengths.min() / max(1, enough), 64)

@@ -24,10 +24,12 @@ struct Grid {
     Key keys[N];
     EACH_OF(one, N) keys[one] = key_of(team.bits[one]);
     if (sizeof(Bits) == 1) {
-      EACH_OF(one, N) cells[one] = keys[one] - LEAST_BYTE + (table[BOUNDS + columns + column] & 0xFFFF);
+      EACH_OF(one, N)
+      cells[one] = keys[one] - LEAST_BYTE + (table[BOUNDS + columns + column] & 0xFFFF);
       return;
     }
-    find_starts(keys, tree + column, count, columns, __cvta_generic_to_shared(table + column), cells);
+    find_starts(keys, tree + column, count, columns, __cvta_generic_to_shared(table + column),
+                cells);
     EACH_OF(one, N)
     cells[one] = cell_in(static_cast<const Key*>(__cvta_shared_to_generic(cells[one])), keys[one]);
   }
@@ -45,7 +47,8 @@ struct Grid {
   // Whether a cell can hold only one key. If so, it is written.
   DEVICE bool has_one_key(unsigned cell, Key& key) const {
     const Key* bounds = table + BOUNDS;
-    const int piece = count_passing(pieces, [&](int at) { return (bounds[at] & 0xFFFF) <= cell; }) - 1;
+    const int piece =
+        count_passing(pieces, [&](int at) { return (bounds[at] & 0xFFFF) <= cell; }) - 1;
     const unsigned within = cell - (bounds[piece] & 0xFFFF);
     if (table[SCALE + piece] != Key(ONE_KEY_EACH) || within >= bounds[piece] >> 16) return false;
     return key = Key(Span(Long(start(piece))) + within), true;
@@ -79,7 +82,8 @@ struct Sample {
     const unsigned stratum = min(row.length >> bits, Long(ALL));
 #pragma unroll 4
     for (int at = threadIdx.x; at < count; at += THREADS) {
-      const Long place = row.length <= count ? at : (at * row.length >> bits) + scattered(at, stratum);
+      const Long place =
+          row.length <= count ? at : (at * row.length >> bits) + scattered(at, stratum);
       keys[at] = place < row.length ? key_of(row[place]) : HIGHEST;
     }
     if (threadIdx.x == 0) size = count;
@@ -147,7 +151,8 @@ DEVICE void plan(Sample<SIZE>& sample, int most, int cells, Grid<PIECES>& grid) 
     const int piece = threadIdx.x % WARP * WARPS + threadIdx.x / WARP;
     const int added = own ? atomicAdd(&made, 1) : most;
     if (piece < count) cuts[piece] = own;
-    if (added < most - 2) lasts[added] = lasts[piece], cuts[added] = firsts[added] = lasts[piece] = own;
+    if (added < most - 2)
+      lasts[added] = lasts[piece], cuts[added] = firsts[added] = lasts[piece] = own;
   }
   const int pieces = 2 << 31 - __clz(count + 1), spare = cells - 3 - 2 * count;
   EACH(at, pieces) {
@@ -164,12 +169,15 @@ DEVICE void plan(Sample<SIZE>& sample, int most, int cells, Grid<PIECES>& grid) 
     const int near = min(7, last - 1 - first);
     const Span range = distance(low, high);
     const Span down = min(min(distance(low, keys[first + near]), range / 4),
-                          distance(first ? keys[first - 1] : LOWEST, low) / 4) * 2;
+                          distance(first ? keys[first - 1] : LOWEST, low) / 4) *
+                      2;
     const Span up = min(min(distance(keys[last - 1 - near], high), range / 4),
-                        distance(high, last < size ? keys[last] : HIGHEST) / 4) * 2;
+                        distance(high, last < size ? keys[last] : HIGHEST) / 4) *
+                    2;
     if (sizeof(Bits) == 1) grid.set(1, LEAST_BYTE, BYTES - 1, 1, BYTES);
-    else grid.set(1 + order, Key(Span(Long(low)) - down), down + range + up, 1 + 2 * order + before,
-             1 + last * spare / size - before);
+    else
+      grid.set(1 + order, Key(Span(Long(low)) - down), down + range + up, 1 + 2 * order + before,
+               1 + last * spare / size - before);
   }
   __syncthreads();
   EACH(node, pieces) grid.tree[node] = grid.start(start_at(node, pieces));

@@ -45,7 +45,8 @@ struct Job {
   DEVICE Span* counts_of(Long index) const { return counts + index * (cells + 1); }
 };
 
-// What a block needs to read its part. Columns share its grid, each with pieces and cells of its own.
+// What a block needs to read its part. Columns share its grid, each with pieces and cells of its
+// own.
 struct Reader {
   int first_row, columns, column, pieces;
   Share share;
@@ -89,7 +90,8 @@ KERNEL sweep(Job job, Long step) {
 #pragma unroll 8
   for (int at = threadIdx.x; at < LONG_CELLS; at += THREADS)
     counts[at] = spills && search.is_open[at] ? OPEN : 0;
-  if (threadIdx.x == 0) spilled = 0, room = job.plans[reader.first_row].spill, spill = reader.spill(job);
+  if (threadIdx.x == 0)
+    spilled = 0, room = job.plans[reader.first_row].spill, spill = reader.spill(job);
   __syncthreads();
   const auto visit = [&](auto team) {
     unsigned before[team.N], open = 0;
@@ -101,19 +103,21 @@ KERNEL sweep(Job job, Long step) {
     const unsigned place = atomicAdd(&spilled, open);
     if (place + open > room) return;
     Bits* next = spill + place;
-    EACH_OF(one, team.N) if (before[one] & OPEN) *next++ = team.bits[one];
+    EACH_OF(one, team.N) if (before[one] & OPEN)* next++ = team.bits[one];
   };
   for_each_team(job.row(reader.first_row + reader.column), reader.share, visit, step);
   __syncthreads();
   const Long first = job.parts[opaque(blockIdx.x)].row;  // Read again, to spare registers.
-  for (Long row = first; row < min(first + (1 << job.column_bits), job.rows); ++row) EACH(at, job.cells) {
+  for (Long row = first; row < min(first + (1 << job.column_bits), job.rows); ++row)
+    EACH(at, job.cells) {
       const unsigned count = counts[(row - first) * job.cells + at] & ~OPEN;
       if (count) atomicAdd(&job.counts_of(row)[at], count);
     }
   if (threadIdx.x == 0) job.spilled[blockIdx.x] = spilled;
 }
 
-// Takes a share's counts, and `k` pairs of levels. It opens nothing if the spill would be too small.
+// Takes a share's counts, and `k` pairs of levels. It opens nothing if the spill would be too
+// small.
 KERNEL open_cells(Job job, const float* levels, Long k) {
   __shared__ int ends[2 * MAX_TARGETS];
   __shared__ unsigned marks[LONG_CELLS / 32];
@@ -145,7 +149,8 @@ KERNEL open_cells(Job job, const float* levels, Long k) {
   const float share = accumulate(shares, THREADS) / seen;
   EACH(at, job.cells + 1) below[at] = 0;
   const LongRow& plan = job.plans[blockIdx.x];
-  if (threadIdx.x == 0) search.has_spill = share > 0 && share * plan.length < plan.blocks * plan.spill;
+  if (threadIdx.x == 0)
+    search.has_spill = share > 0 && share * plan.length < plan.blocks * plan.spill;
 }
 
 // Begins a round. With `ranks` it aims the targets first, and `sums` the counts if they are raw.
@@ -166,7 +171,8 @@ KERNEL choose(Job job, Target<Span>* targets, Long k, const Long* ranks, Long su
     is_pending |= own.is_pending;
     is_missed |= own.is_pending && (!search.is_open[own.cell] || own.need > plan.room - spills);
   }
-  if (!is_missed) EACH(at, plan.blocks) is_missed |= job.spilled[blockIdx.x * plan.blocks + at] > plan.spill;
+  if (!is_missed)
+    EACH(at, plan.blocks) is_missed |= job.spilled[blockIdx.x * plan.blocks + at] > plan.spill;
   is_pending = __syncthreads_or(is_pending), is_missed = __syncthreads_or(is_missed);
   const Span taken = is_missed ? 0 : spills;
   share_room<MAX_TARGETS>(targets, k, search.owners, job.cells, Span(plan.room - taken));
@@ -205,13 +211,15 @@ KERNEL gather(Job job, Target<Span>* targets, Long k) {
   });
 }
 
-// Ends a round. Each target becomes a row for select_rows, in a table of offsets, lengths and ranks.
+// Ends a round. Each target becomes a row for select_rows, in a table of offsets, lengths and
+// ranks.
 KERNEL settle(Job job, Target<Span>* targets, Long k, Long* table, Key* pending) {
   const Long size = job.rows * k, first = blockIdx.x * k;
   EACH(at, k) {
     Target<Span>& own = targets[first + at];
     Target<Span>::Side side = {};
-    if (own.is_pending) side = own.settle(targets[first + job.searches[blockIdx.x].owners[own.cell]]);
+    if (own.is_pending)
+      side = own.settle(targets[first + job.searches[blockIdx.x].owners[own.cell]]);
     Long* entry = table + first + at;
     entry[0] = side.start * sizeof(Bits), entry[size] = side.length, entry[2 * size] = side.rank;
     pending[first + at] = own.is_pending;

@@ -86,8 +86,8 @@ struct Share {
   int lane, lane_bits;
 
   static DEVICE Share of(unsigned part = 0, unsigned parts = 1, int column_bits = 0) {
-    return {part * WARPS + threadIdx.x / WARP, parts * WARPS, int(threadIdx.x % WARP >> column_bits),
-            5 - column_bits};
+    return {part * WARPS + threadIdx.x / WARP, parts * WARPS,
+            int(threadIdx.x % WARP >> column_bits), 5 - column_bits};
   }
 };
 

@@ -52,7 +52,8 @@ struct ShortSearch {
 
   struct Memory {
     short size = 0;  // The last grid's cells.
-    unsigned char wary = 0, patience = 0;  // Rows that get a new grid: now, and after the next miss.
+    unsigned char wary = 0,
+                  patience = 0;  // Rows that get a new grid: now, and after the next miss.
   };
 
   Grid<SHORT_PIECES> grid;
@@ -69,7 +70,7 @@ struct ShortSearch {
     for (bool is_new = length <= SORTED || size() != memory.size || memory.wary;; is_new = true) {
       if (is_new) {
         memory.wary -= memory.wary > 0;
-        sample.draw(row, length <= SORTED    ? 2 << 31 - __clz(length - 1 | 1)
+        sample.draw(row, length <= SORTED   ? 2 << 31 - __clz(length - 1 | 1)
                          : length < 1 << 14 ? 128
                          : length < 1 << 17 ? 512
                                             : SHORT_SAMPLE);
@@ -111,7 +112,8 @@ struct ShortSearch {
       targets[at].aim(rank_at(at), cells, size(), grid, sample);
       found[at] = targets[at].room.pivot;
       // A cell with an eighth of the room would keep its lanes long after the others.
-      if (targets[at].is_pending) atomicAdd(&needed, targets[at].size > room / 8 ? room : targets[at].size);
+      if (targets[at].is_pending)
+        atomicAdd(&needed, targets[at].size > room / 8 ? room : targets[at].size);
     }
     __syncthreads();
   }
@@ -139,7 +141,8 @@ struct ShortSearch {
       own = targets[at];
       const auto side = own.settle(targets[cells[own.cell]]);
       among = row_of(kept + side.start, side.length), rank = side.rank;
-      if (own.is_pending && own.need > room) among = row, rank = rank_at(at), own.is_pending = false;
+      if (own.is_pending && own.need > room)
+        among = row, rank = rank_at(at), own.is_pending = false;
     }
     __syncthreads();
     const bool speaks = is_pending && !(threadIdx.x & (1 << lane_bits) - 1);

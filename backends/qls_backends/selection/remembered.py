@@ -1,0 +1,35 @@
+"""What a first pass kept of the tails, which answers counts there without a second pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.cpu.compiled import cpu_kernel
+from ..kernels.grid import Grid, Tally
+from ..kernels.keys import Keys
+from ..kernels.rows import rows_of
+from ..runtime.threads import get_num_threads
+
+
+class Remembered(NamedTuple):
+    grid: Grid
+    is_whole: NDArray[np.bool_]  # Whether the tally has all of a cell's keys.
+    tally: Tally
+
+    def below(self, cuts: Keys) -> NDArray[np.float64]:
+        """Return how many keys are below each cut, or NaN where that is not known."""
+        cells, counts = self.grid.locate(cuts), self.tally.cells
+        is_known = self.is_whole[cells]
+        edges, places = np.unique([self.grid.lows[cells], cuts], return_inverse=True)
+        starts, ends = self._kept_below(edges)[places.reshape(2, -1)]
+        return np.where(is_known, (counts.cumsum() - counts)[cells] + ends - starts, np.nan)
+
+    def _kept_below(self, edges: Keys) -> NDArray[np.int64]:
+        kernel, threads = cpu_kernel(edges.dtype, False, 0), get_num_threads()
+        counts, repeated = np.zeros(edges.size + 1, np.int64), np.tile(edges, (threads, 1))
+        for keys in self.tally.kept:
+            counts += kernel.count(rows_of(keys).split(threads), repeated, threads).sum(axis=0)
+        for keys, weights in self.tally.weighted:
+            np.add.at(counts, edges.searchsorted(keys, "right"), weights)
+        return counts.cumsum()
