@@ -20,7 +20,9 @@ QUICK = re.compile(
     r"test_(parity|cli|measures|fit|splice|regression|saving|families|selection|plot|architecture"
     r"|released|bad_input|alignment|tables|theory|report|verdict)\.py"
 )
-SLOW = re.compile(r"jax|jit|cupy|vmap|doctor|cover|quadrature|another_back_end|388d74b|2_to_the_31")
+SLOW = re.compile(
+    r"jax|jit|cupy|vmap|doctor|cover|quadrature|another_back_end|388d74b|2_to_the_31|remembered"
+)
 
 
 @pytest.hookimpl(tryfirst=True)

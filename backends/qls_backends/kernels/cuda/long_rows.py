@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...runtime.types import Array
 from ..keys import Keys
 from ..rows import Integers, Rows
-from .module import LONG_CELLS, MAX_TARGETS, SEARCH_BYTES, WHOLE_STEP, Module, uploaded
+from .module import LONG_CELLS, MAX_TARGETS, SEARCH_BYTES, WHOLE_STEP, Module, expanded, uploaded
 from .short_rows import ROOM_SHARE, select_short
 
 SECTOR, MOST_COLUMNS = 32, 8
@@ -24,37 +24,44 @@ class LongRows:
 
     def __init__(self, module: Module, rows: Rows, spans: NDArray) -> None:
         self.module, self.rows, count = module, rows, rows.lengths.size
-        itemsize, covered = module.format.dtype.itemsize, float(np.diff(spans).sum())
-        columns = min(count, MOST_COLUMNS, SECTOR // itemsize) if rows.are_interleaved else 1
-        column_bits = (columns - 1).bit_length()
-        self._most_targets = MAX_TARGETS >> column_bits
+        side_by_side = min(count, MOST_COLUMNS, SECTOR // module.format.dtype.itemsize)
+        column_bits = (side_by_side - 1).bit_length() if rows.are_interleaved else 0
+        self._most_targets, covered = MAX_TARGETS >> column_bits, float(np.diff(spans).sum())
         # Where the spans are wide, coarser cells are all gathered in one round.
         self.cells = int(min(LONG_CELLS >> column_bits, MAX_TARGETS / 2 / max(covered, 1e-9)))
-        step = _step(spans, rows.lengths) if columns == 1 else WHOLE_STEP
         firsts = np.arange(0, count, 1 << column_bits)
         blocks = module.parts("sweep", rows.lengths[firsts] << column_bits)
-        self._blocks, own = int(blocks.sum()), np.repeat(blocks, 1 << column_bits)[:count]
-        self._searches = cupy.empty(count * SEARCH_BYTES, np.uint8)
+        self._blocks, own_blocks = int(blocks.sum()), blocks.repeat(1 << column_bits)[:count]
         self.counts = cupy.empty((count, self.cells + 1), np.int64)
-        self._spilled = cupy.empty(self._blocks, np.uint32)
-        state = (SEARCH_BYTES + 8 * self.cells) / itemsize
-        rooms = np.maximum((ROOM_SHARE + 2.5 * covered) * rows.lengths - state, LEAST_ROOM)
-        self.scratch = module.scratch(int(rooms.sum()))
-        rooms = (rooms * (self.scratch.size / rooms.sum())).astype(np.int64)
-        spills = (rooms - 1.25 * covered * rows.lengths).clip(0) * SPILL_SHARE // own
-        plans = rows.offsets, rows.lengths, rooms.cumsum() - rooms, rooms, own, spills.astype(int)
-        parts = np.arange(self._blocks) - np.repeat(blocks.cumsum() - blocks, blocks)
-        self._tables = uploaded(np.stack(plans, 1), np.stack([firsts.repeat(blocks), parts], 1))
-        arrays = *self._tables, self._searches, self.counts, self._spilled, self.scratch
+        searches, spilled = cupy.empty(count * SEARCH_BYTES, "u1"), cupy.empty(self._blocks, "u4")
+        self.scratch, rooms = self._room(len(spans), covered)
+        spills = (rooms - 1.25 * covered * rows.lengths).clip(0) * SPILL_SHARE // own_blocks
+        # The fields of LongRow, of Part and of Job.
+        plans = rows.offsets, rows.lengths, rooms.cumsum() - rooms, rooms, own_blocks, spills
+        group, part = expanded(blocks)
+        tables = uploaded(np.stack(plans, 1).astype(np.int64), np.stack([firsts[group], part], 1))
+        self._held = *tables, searches, self.counts, spilled, self.scratch
         figures = rows.address, rows.stride, count, column_bits, self.cells
-        job = np.array([*figures, *(array.data.ptr for array in arrays)], np.int64)
+        job = np.array([*figures, *(array.data.ptr for array in self._held)], np.int64)
         self._job, self._are_summed = job.view(f"V{job.nbytes}"), False
-        module.launch("plan_rows", count, self._job)
+        self._count(spans, WHOLE_STEP if column_bits else _step(spans, rows.lengths))
+
+    def _room(self, spans: int, covered: float) -> tuple[Array, Integers]:
+        """Return the scratch, and each row's share of it."""
+        lengths, itemsize = self.rows.lengths, self.module.format.dtype.itemsize
+        state = (SEARCH_BYTES + 8 * self.cells) / itemsize
+        needed = np.maximum(min(1.5 * spans / self.cells, ROOM_SHARE) * lengths, LEAST_ROOM)
+        rooms = np.maximum((ROOM_SHARE + 2.5 * covered) * lengths - state, needed)
+        scratch = self.module.scratch(int(rooms.sum()))
+        return scratch, (rooms * (scratch.size / rooms.sum())).astype(np.int64)
+
+    def _count(self, spans: NDArray, step: int) -> None:
+        launch, count = self.module.launch, self.rows.lengths.size
+        launch("plan_rows", count, self._job)
         if step > WHOLE_STEP:
-            module.launch("sweep", self._blocks, self._job, step)
-            levels = cupy.asarray(spans.astype(np.float32))
-            module.launch("open_cells", count, self._job, levels, len(spans))
-        module.launch("sweep", self._blocks, self._job, WHOLE_STEP)
+            launch("sweep", self._blocks, self._job, step)
+            launch("open_cells", count, self._job, cupy.asarray(spans.astype("f4")), len(spans))
+        launch("sweep", self._blocks, self._job, WHOLE_STEP)
 
     def highest(self) -> Integers:
         """Return how often each row has the highest key."""
@@ -76,9 +83,6 @@ class LongRows:
             wanted, self._are_summed = 0, True
             yield targets
 
-    def settle(self, targets: Array, k: int, table: Array, pending: Array) -> None:
-        self.module.launch("settle", self.rows.lengths.size, self._job, targets, k, table, pending)
-
     def _select(self, ranks: Integers) -> Keys:
         module, size, left = self.module, ranks.size, ranks.size + 1
         results, table = cupy.empty((2, size), module.format.keys), cupy.empty((4, size), np.int64)
@@ -86,7 +90,9 @@ class LongRows:
         kept = module.scratch(max(blocks * 256, int(FINISH_SHARE * self.rows.lengths.sum())))
         sides = self.scratch, self.scratch.itemsize, table[0], table[1], size, table[2], 1, 1
         for targets in self.rounds(ranks, results):
-            self.settle(targets, ranks.shape[1], table, results[1])
+            module.launch(
+                "settle", len(ranks), self._job, targets, ranks.shape[1], table, results[1]
+            )
             module.launch(
                 "select_rows", blocks, *sides, results, 1, table[3], kept, kept.size // blocks
             )

@@ -78,3 +78,9 @@ def uploaded(*arrays: NDArray) -> list[Array]:
     whole = cupy.asarray(np.concatenate([array.ravel() for array in arrays], dtype=np.int64))
     ends = np.cumsum([array.size for array in arrays])
     return [whole[end - array.size : end] for array, end in zip(arrays, ends.tolist(), strict=True)]
+
+
+def expanded(counts: Integers) -> tuple[Integers, Integers]:
+    """Return each position so many times, and which of those times it is."""
+    which = np.arange(counts.size).repeat(counts)
+    return which, np.arange(which.size) - (counts.cumsum() - counts)[which]

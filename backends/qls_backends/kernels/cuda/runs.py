@@ -6,7 +6,7 @@ import numpy as np
 from ...runtime.types import Array
 from ..rows import Integers
 from .long_rows import LongRows, target_type
-from .module import MAX_TARGETS, uploaded
+from .module import MAX_TARGETS, expanded, uploaded
 
 STRETCH = 1 << 15  # The most that one block copies.
 
@@ -18,7 +18,7 @@ def select_runs(search: LongRows, runs: Integers) -> Array:
     out = cupy.empty(lengths.sum(), keys)
     # Cut the runs where cells end.
     firsts, lasts = (below.searchsorted(ends, "right") - 1 for ends in (runs[:, 0], runs[:, 1] - 1))
-    run, within = _expanded(np.where(lengths > 0, lasts + 1 - firsts, 0))
+    run, within = expanded(np.where(lengths > 0, lasts + 1 - firsts, 0))
     cell = firsts[run] + within
     start, stop = np.maximum(runs[run, 0], below[cell]), np.minimum(runs[run, 1], below[cell + 1])
     place = (lengths.cumsum() - lengths)[run] + start - runs[run, 0]
@@ -73,15 +73,9 @@ def _copy_cells(search: LongRows, targets: np.ndarray, cuts: Integers, out: Arra
 
 def _copy(search: LongRows, stretches: Integers, values: Array, keys: Array, out: Array) -> None:
     """The rows of ``stretches`` are the fields of Stretch in long_rows.cuh."""
-    which, within = _expanded(-(-stretches[0].clip(0) // STRETCH))
+    which, within = expanded(-(-stretches[0].clip(0) // STRETCH))
     if which.size:
         (length, place, source, tie), done = stretches[:, which], within * STRETCH
         parts = (length - done).clip(0, STRETCH), place + done, source + done * (source >= 0), tie
         table = uploaded(np.stack(parts, axis=1))[0]
         search.module.launch("copy_keys", which.size, table, values, keys, out)
-
-
-def _expanded(counts: Integers) -> tuple[Integers, Integers]:
-    """Return each position so many times, and which of those times it is."""
-    which = np.arange(counts.size).repeat(counts)
-    return which, np.arange(which.size) - (counts.cumsum() - counts)[which]

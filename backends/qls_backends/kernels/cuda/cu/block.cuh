@@ -11,14 +11,14 @@ DEVICE Count accumulate(Count* counts, int size) {
 #pragma unroll 8
   for (int at = first; at < last; ++at) own += counts[at];
   Count before = own, sum = 0;
-  EACH_OF(bit, 5) {
+  EACH_OF (bit, 5) {
     const Count earlier = __shfl_up_sync(ALL, before, 1 << bit);
     if (threadIdx.x % WARP >= 1 << bit) before += earlier;
   }
   if (threadIdx.x % WARP == WARP - 1) totals[threadIdx.x / WARP] = before;
   __syncthreads();
   before -= own;
-  EACH_OF(warp, WARPS) sum += totals[warp], before += warp < threadIdx.x / WARP ? totals[warp] : 0;
+  EACH_OF (warp, WARPS) sum += totals[warp], before += warp < threadIdx.x / WARP ? totals[warp] : 0;
 #pragma unroll 4
   for (int at = first; at < last; ++at) own = counts[at], counts[at] = before, before += own;
   __syncthreads();
@@ -32,7 +32,7 @@ DEVICE void sort(Key* keys, int size) {
 #pragma unroll 1
     for (int gap = run / 2; gap; gap /= 2) {
       __syncthreads();
-      EACH(pair, size / 2) {
+      EACH (pair, size / 2) {
         const int low = pair + (pair & -gap), high = low ^ (2 * gap == run ? run - 1 : gap);
         const Key one = keys[low], other = keys[high];
         if (one > other) keys[low] = other, keys[high] = one;
@@ -65,30 +65,31 @@ DEVICE void find_starts(const Key (&keys)[N], const Key* tree, int count, int ap
                         unsigned (&found)[N]) {
   const unsigned base = __cvta_generic_to_shared(tree), step = apart * sizeof(Key);
   const unsigned left = opaque(-base), right = opaque(step - base);
-  EACH_OF(one, N) found[one] = base + step;
+  EACH_OF (one, N) found[one] = base + step;
 #pragma unroll 1
-  for (int nodes = 1; nodes < count; nodes *= 2) EACH_OF(one, N) {
+  for (int nodes = 1; nodes < count; nodes *= 2)
+    EACH_OF (one, N) {
       const Key start = *static_cast<const Key*>(__cvta_shared_to_generic(found[one]));
       found[one] = multiply_add(found[one], 2, start <= keys[one] ? right : left);
     }
   const unsigned shift = opaque(first - base - count * step);
-  EACH_OF(one, N) found[one] += shift;
+  EACH_OF (one, N) found[one] += shift;
 }
 
 // Counts each of a team's cells, and gives back what its count held before.
 template <int N>
 DEVICE void count_cells(unsigned (&cells)[N], unsigned* counts) {
   if (N == 1 || (cells[0] != cells[1 % N] && cells[2 % N] != cells[3 % N])) {
-    EACH_OF(one, N) cells[one] = atomicAdd(&counts[cells[one]], 1);
+    EACH_OF (one, N) cells[one] = atomicAdd(&counts[cells[one]], 1);
     return;
   }
   // In sorted or tied data the lanes would queue for one count, so each adds a whole run at once.
   unsigned run = 0, before[N] = {};
-  EACH_OF(one, N) {
+  EACH_OF (one, N) {
     if (++run, one == N - 1 || cells[one] != cells[(one + 1) % N])
       before[one] = atomicAdd(&counts[cells[one]], run), run = 0;
   }
   for (int one = N - 2; one >= 0; --one)
     if (cells[one] == cells[one + 1]) before[one] = before[one + 1];
-  EACH_OF(one, N) cells[one] = before[one];
+  EACH_OF (one, N) cells[one] = before[one];
 }

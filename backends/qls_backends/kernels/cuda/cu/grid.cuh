@@ -22,16 +22,17 @@ struct Grid {
   DEVICE void locate(const Team<N>& team, unsigned (&cells)[N], int count, int column = 0,
                      int columns = 1) const {
     Key keys[N];
-    EACH_OF(one, N) keys[one] = key_of(team.bits[one]);
+    EACH_OF (one, N) keys[one] = key_of(team.bits[one]);
     if (sizeof(Bits) == 1) {
-      EACH_OF(one, N)
-      cells[one] = keys[one] - LEAST_BYTE + (table[BOUNDS + columns + column] & 0xFFFF);
+      EACH_OF (one, N)
+        cells[one] = keys[one] - LEAST_BYTE + (table[BOUNDS + columns + column] & 0xFFFF);
       return;
     }
     find_starts(keys, tree + column, count, columns, __cvta_generic_to_shared(table + column),
                 cells);
-    EACH_OF(one, N)
-    cells[one] = cell_in(static_cast<const Key*>(__cvta_shared_to_generic(cells[one])), keys[one]);
+    EACH_OF (one, N)
+      cells[one] =
+          cell_in(static_cast<const Key*>(__cvta_shared_to_generic(cells[one])), keys[one]);
   }
 
   static DEVICE unsigned cell_in(const Key* piece, Key key) {
@@ -56,7 +57,7 @@ struct Grid {
 
   DEVICE void copy(int piece, const Grid& from, int at, int first_cell = 0) {
     tree[piece] = from.tree[at];
-    EACH_OF(part, 3) table[part * PIECES + piece] = from.table[part * PIECES + at];
+    EACH_OF (part, 3) table[part * PIECES + piece] = from.table[part * PIECES + at];
     table[BOUNDS + piece] += first_cell;
   }
 
@@ -124,7 +125,7 @@ DEVICE int best_cut(const Key* keys, int first, int last, int size, float cells)
     const float reach = at - crowd < first ? 0 : distance(keys[at - crowd], key);
     is_crowded |= reach > 0 && reach < width;
   }
-  EACH_OF(bit, 5) best = max(best, __shfl_xor_sync(ALL, best, 1 << bit));
+  EACH_OF (bit, 5) best = max(best, __shfl_xor_sync(ALL, best, 1 << bit));
   const bool is_uneven = 64 * (last - first) > size && (best >> 16) > 65535 * (0.15f + sqrtf(each));
   return __any_sync(ALL, is_crowded) || is_uneven ? best & 0xFFFF : 0;
 }
@@ -155,7 +156,7 @@ DEVICE void plan(Sample<SIZE>& sample, int most, int cells, Grid<PIECES>& grid) 
       lasts[added] = lasts[piece], cuts[added] = firsts[added] = lasts[piece] = own;
   }
   const int pieces = 2 << 31 - __clz(count + 1), spare = cells - 3 - 2 * count;
-  EACH(at, pieces) {
+  EACH (at, pieces) {
     if (at >= count) {
       if (at == count) grid.set(0, LOWEST, 0, 0, 0), grid.pieces = pieces;
       else grid.set(at, HIGHEST, 0, cells - 2, 1);
@@ -168,20 +169,18 @@ DEVICE void plan(Sample<SIZE>& sample, int most, int cells, Grid<PIECES>& grid) 
     const Key low = keys[first], high = keys[last - 1];
     const int near = min(7, last - 1 - first);
     const Span range = distance(low, high);
-    const Span down = min(min(distance(low, keys[first + near]), range / 4),
-                          distance(first ? keys[first - 1] : LOWEST, low) / 4) *
-                      2;
-    const Span up = min(min(distance(keys[last - 1 - near], high), range / 4),
-                        distance(high, last < size ? keys[last] : HIGHEST) / 4) *
-                    2;
+    const auto reach = [&](Span inside, Span gap) { return 2 * min(inside, min(range, gap) / 4); };
+    const Key previous = first ? keys[first - 1] : LOWEST,
+              next = last < size ? keys[last] : HIGHEST;
+    const Span down = reach(distance(low, keys[first + near]), distance(previous, low));
+    const Span up = reach(distance(keys[last - 1 - near], high), distance(high, next));
+    const int first_cell = 1 + 2 * order + before, own_cells = 1 + last * spare / size - before;
     if (sizeof(Bits) == 1) grid.set(1, LEAST_BYTE, BYTES - 1, 1, BYTES);
-    else
-      grid.set(1 + order, Key(Span(Long(low)) - down), down + range + up, 1 + 2 * order + before,
-               1 + last * spare / size - before);
+    else grid.set(1 + order, Key(Span(Long(low)) - down), down + range + up, first_cell, own_cells);
   }
   __syncthreads();
-  EACH(node, pieces) grid.tree[node] = grid.start(start_at(node, pieces));
-  EACH(at, sample.size) {
+  EACH (node, pieces) grid.tree[node] = grid.start(start_at(node, pieces));
+  EACH (at, sample.size) {
     const int piece = count_passing(pieces, [&](int own) { return grid.start(own) <= keys[at]; });
     sample.cells[at] = grid.cell_in(grid.table + piece - 1, keys[at]);
   }

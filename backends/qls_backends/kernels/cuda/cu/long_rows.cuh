@@ -45,8 +45,7 @@ struct Job {
   DEVICE Span* counts_of(Long index) const { return counts + index * (cells + 1); }
 };
 
-// What a block needs to read its part. Columns share its grid, each with pieces and cells of its
-// own.
+// What a block needs to read its part. Columns share out its grid and its cells.
 struct Reader {
   int first_row, columns, column, pieces;
   Share share;
@@ -59,8 +58,8 @@ struct Reader {
     if (column >= columns) return;
     const Grid<LONG_PIECES>& from = job.searches[first_row + column].grid;
     pieces = from.pieces;
-    EACH(at, pieces << job.column_bits)
-    grid.copy(at, from, at >> job.column_bits, column * job.cells);
+    EACH (at, pieces << job.column_bits)
+      grid.copy(at, from, at >> job.column_bits, column * job.cells);
   }
 
   DEVICE Bits* spill(const Job& job) const {
@@ -74,9 +73,11 @@ KERNEL plan_rows(Job job) {
   LongSearch& search = job.searches[blockIdx.x];
   sample.draw(job.row(blockIdx.x), LONG_SAMPLE);
   plan(sample, LONG_PIECES >> job.column_bits, job.cells, search.grid);
-  EACH(at, LONG_SAMPLE)
-  search.sample.keys[at] = sample.keys[at], search.sample.cells[at] = sample.cells[at];
-  EACH(at, job.cells + 1) job.counts_of(blockIdx.x)[at] = 0;
+  EACH (at, LONG_SAMPLE) {
+    search.sample.keys[at] = sample.keys[at];
+    search.sample.cells[at] = sample.cells[at];
+  }
+  EACH (at, job.cells + 1) job.counts_of(blockIdx.x)[at] = 0;
   if (threadIdx.x == 0) search.sample.size = LONG_SAMPLE, search.has_spill = false;
 }
 
@@ -98,26 +99,26 @@ KERNEL sweep(Job job, Long step) {
     grid.locate(team, before, reader.pieces, reader.column, 1 << job.column_bits);
     count_cells(before, counts);
     if (!spills) return;
-    EACH_OF(one, team.N) open += before[one] / OPEN;
+    EACH_OF (one, team.N) open += before[one] / OPEN;
     if (!open) return;
     const unsigned place = atomicAdd(&spilled, open);
     if (place + open > room) return;
     Bits* next = spill + place;
-    EACH_OF(one, team.N) if (before[one] & OPEN)* next++ = team.bits[one];
+    EACH_OF (one, team.N)
+      if (before[one] & OPEN) *next++ = team.bits[one];
   };
   for_each_team(job.row(reader.first_row + reader.column), reader.share, visit, step);
   __syncthreads();
   const Long first = job.parts[opaque(blockIdx.x)].row;  // Read again, to spare registers.
   for (Long row = first; row < min(first + (1 << job.column_bits), job.rows); ++row)
-    EACH(at, job.cells) {
+    EACH (at, job.cells) {
       const unsigned count = counts[(row - first) * job.cells + at] & ~OPEN;
       if (count) atomicAdd(&job.counts_of(row)[at], count);
     }
   if (threadIdx.x == 0) job.spilled[blockIdx.x] = spilled;
 }
 
-// Takes a share's counts, and `k` pairs of levels. It opens nothing if the spill would be too
-// small.
+// Takes a share's counts, and `k` pairs of levels. It opens nothing if the spill is too small.
 KERNEL open_cells(Job job, const float* levels, Long k) {
   __shared__ int ends[2 * MAX_TARGETS];
   __shared__ unsigned marks[LONG_CELLS / 32];
@@ -126,28 +127,28 @@ KERNEL open_cells(Job job, const float* levels, Long k) {
   LongSearch& search = job.searches[blockIdx.x];
   Span* below = job.counts_of(blockIdx.x);
   const float seen = accumulate(below, job.cells + 1), valid = below[job.cells - 2];
-  EACH(at, 2 * k) {
+  EACH (at, 2 * k) {
     const float level = levels[at], margin = DEVIATIONS * sqrtf(valid * level * (1 - level)) + 12;
     const float rank = level * valid + (at % 2 ? margin : -margin);
     ends[at] = count_passing(job.cells - 3, [&](int cell) { return below[cell + 1] <= rank; });
   }
-  EACH(at, LONG_CELLS / 32) marks[at] = 0;
-  EACH(at, search.grid.pieces) grid.copy(at, search.grid, at);
+  EACH (at, LONG_CELLS / 32) marks[at] = 0;
+  EACH (at, search.grid.pieces) grid.copy(at, search.grid, at);
   if (threadIdx.x == 0) grid.pieces = search.grid.pieces;
   __syncthreads();
-  EACH(at, k)
-  for (int cell = ends[2 * at]; cell <= ends[2 * at + 1]; ++cell)
-    atomicOr(&marks[cell / 32], 1u << cell % 32);
+  EACH (at, k)
+    for (int cell = ends[2 * at]; cell <= ends[2 * at + 1]; ++cell)
+      atomicOr(&marks[cell / 32], 1u << cell % 32);
   __syncthreads();
   Span open = 0;
-  EACH(cell, LONG_CELLS) {
+  EACH (cell, LONG_CELLS) {
     Key key;
     if ((search.is_open[cell] = marks[cell / 32] >> cell % 32 & 1 && !grid.has_one_key(cell, key)))
       open += below[cell + 1] - below[cell];
   }
   shares[threadIdx.x] = open;
   const float share = accumulate(shares, THREADS) / seen;
-  EACH(at, job.cells + 1) below[at] = 0;
+  EACH (at, job.cells + 1) below[at] = 0;
   const LongRow& plan = job.plans[blockIdx.x];
   if (threadIdx.x == 0)
     search.has_spill = share > 0 && share * plan.length < plan.blocks * plan.spill;
@@ -162,7 +163,7 @@ KERNEL choose(Job job, Target<Span>* targets, Long k, const Long* ranks, Long su
   targets += blockIdx.x * k;
   if (sums) accumulate(below, job.cells + 1);
   bool is_pending = false, is_missed = !search.has_spill;
-  EACH(at, k) {
+  EACH (at, k) {
     Target<Span>& own = targets[at];
     if (ranks) {
       own.aim(ranks[blockIdx.x * k + at], below, job.cells, search.grid, search.sample);
@@ -172,11 +173,11 @@ KERNEL choose(Job job, Target<Span>* targets, Long k, const Long* ranks, Long su
     is_missed |= own.is_pending && (!search.is_open[own.cell] || own.need > plan.room - spills);
   }
   if (!is_missed)
-    EACH(at, plan.blocks) is_missed |= job.spilled[blockIdx.x * plan.blocks + at] > plan.spill;
+    EACH (at, plan.blocks) is_missed |= job.spilled[blockIdx.x * plan.blocks + at] > plan.spill;
   is_pending = __syncthreads_or(is_pending), is_missed = __syncthreads_or(is_missed);
   const Span taken = is_missed ? 0 : spills;
   share_room<MAX_TARGETS>(targets, k, search.owners, job.cells, Span(plan.room - taken));
-  EACH(at, k) targets[at].room.place += plan.start + taken;
+  EACH (at, k) targets[at].room.place += plan.start + taken;
   if (threadIdx.x == 0) search.has_spill = !is_missed, search.is_pending = is_pending;
 }
 
@@ -196,7 +197,7 @@ KERNEL gather(Job job, Target<Span>* targets, Long k) {
       const unsigned owner = searches[column].owners[at];
       owners[column * job.cells + at] = owner == NO_TARGET ? owner : column * k + owner;
     }
-  EACH(at, reader.columns * k) rooms[at] = targets[at].room;
+  EACH (at, reader.columns * k) rooms[at] = targets[at].room;
   __syncthreads();
   const bool has_spill = searches->has_spill;
   const Row row = has_spill ? row_of(reader.spill(job), job.spilled[blockIdx.x])
@@ -204,18 +205,17 @@ KERNEL gather(Job job, Target<Span>* targets, Long k) {
   for_each_team(row, has_spill ? Share::of() : reader.share, [&](auto team) {
     unsigned own[team.N];
     grid.locate(team, own, reader.pieces, reader.column, 1 << job.column_bits);
-    EACH_OF(one, team.N) own[one] = owners[own[one]];
+    EACH_OF (one, team.N) own[one] = owners[own[one]];
     for_each_owned(team, own, [&](Bits bits, unsigned owner) {
       rooms[owner].keep(bits, targets[owner].filled, job.scratch);
     });
   });
 }
 
-// Ends a round. Each target becomes a row for select_rows, in a table of offsets, lengths and
-// ranks.
+// Ends a round. Each target becomes a row for select_rows, with an offset, a length and a rank.
 KERNEL settle(Job job, Target<Span>* targets, Long k, Long* table, Key* pending) {
   const Long size = job.rows * k, first = blockIdx.x * k;
-  EACH(at, k) {
+  EACH (at, k) {
     Target<Span>& own = targets[first + at];
     Target<Span>::Side side = {};
     if (own.is_pending)

@@ -100,10 +100,10 @@ struct Team {
 DEVICE Team<LOADED> dense_team(const char* first) {
   constexpr int PER_LOAD = 16 / sizeof(Bits);
   Team<LOADED> team;
-  EACH_OF(at, LOADED / PER_LOAD) {
+  EACH_OF (at, LOADED / PER_LOAD) {
     const uint4 load = __ldg(reinterpret_cast<const uint4*>(first) + at * WARP);
     const unsigned words[4] = {load.x, load.y, load.z, load.w};
-    EACH_OF(one, PER_LOAD) {
+    EACH_OF (one, PER_LOAD) {
       const int word = one * sizeof(Bits) / 4;
       team.bits[at * PER_LOAD + one] = sizeof(Bits) == 8
                                            ? Bits(joined(words[word], words[word | 1]))
@@ -132,10 +132,11 @@ DEVICE void for_each_team(Row row, const Share& share, Visit visit, unsigned ste
     const char* from = body + chunk * apart * LOADED;
     Team<LOADED> loaded;
     if (is_dense) loaded = dense_team(from);
-    else EACH_OF(one, LOADED) loaded.bits[one] = Row{from, apart}[one];
-    EACH_OF(at, LOADED / TEAM) {
+    else
+      EACH_OF (one, LOADED) loaded.bits[one] = Row{from, apart}[one];
+    EACH_OF (at, LOADED / TEAM) {
       Team<TEAM> team;
-      EACH_OF(one, TEAM) team.bits[one] = loaded.bits[at * TEAM + one];
+      EACH_OF (one, TEAM) team.bits[one] = loaded.bits[at * TEAM + one];
       visit(team);
     }
   }

@@ -9,8 +9,9 @@ DEVICE Key bisect(const Row& row, unsigned rank, int lanes) {
   constexpr int HELD = 4;  // Most rows here are so short that they stay in registers.
   const unsigned lane = threadIdx.x & lanes - 1, length = row.length;
   const auto load = [&](Span first, Key(&keys)[HELD]) {
-    EACH_OF(one, HELD) keys[one] = key_of(row[min(first + one * lanes, Span(length - 1))]);
-    EACH_OF(one, HELD) if (first + one * lanes >= length) keys[one] = HIGHEST;
+    EACH_OF (one, HELD) keys[one] = key_of(row[min(first + one * lanes, Span(length - 1))]);
+    EACH_OF (one, HELD)
+      if (first + one * lanes >= length) keys[one] = HIGHEST;
   };
   Key low = LOWEST, high = length ? HIGHEST : LOWEST, held[HELD] = {};
   if (length) load(lane, held);
@@ -19,7 +20,7 @@ DEVICE Key bisect(const Row& row, unsigned rank, int lanes) {
     unsigned under = 0;
     Key below = low, above = high, more[HELD];
     const auto compare = [&](const Key(&keys)[HELD]) {
-      EACH_OF(one, HELD) {
+      EACH_OF (one, HELD) {
         if (keys[one] <= middle) ++under, below = max(below, keys[one]);
         else above = min(above, keys[one]);
       }
@@ -76,7 +77,7 @@ struct ShortSearch {
                                             : SHORT_SAMPLE);
         memory.size = length <= SORTED ? 0 : size();
         if (!memory.size) {
-          EACH(at, k) found[at] = sample.keys[rank_at(at)];
+          EACH (at, k) found[at] = sample.keys[rank_at(at)];
           if (threadIdx.x == 0) *highest = length - sample.below_highest();
           return;
         }
@@ -98,7 +99,7 @@ struct ShortSearch {
   }
 
   DEVICE void count() {
-    EACH(at, size() + 1) cells[at] = 0;
+    EACH (at, size() + 1) cells[at] = 0;
     if (threadIdx.x == 0) needed = 0;
     __syncthreads();
     for_each_team(row, Share::of(), [&](auto team) {
@@ -108,7 +109,7 @@ struct ShortSearch {
     });
     accumulate(cells, size() + 1);
     if (threadIdx.x == 0) *highest = cells[size()] - cells[size() - 2];
-    EACH(at, k) {
+    EACH (at, k) {
       targets[at].aim(rank_at(at), cells, size(), grid, sample);
       found[at] = targets[at].room.pivot;
       // A cell with an eighth of the room would keep its lanes long after the others.
@@ -122,7 +123,7 @@ struct ShortSearch {
     for_each_team(row, Share::of(), [&](auto team) {
       unsigned owners[team.N];
       grid.locate(team, owners, grid.pieces);
-      EACH_OF(one, team.N) owners[one] = cells[owners[one]];
+      EACH_OF (one, team.N) owners[one] = cells[owners[one]];
       for_each_owned(team, owners, [&](Bits bits, unsigned owner) {
         targets[owner].room.keep(bits, targets[owner].filled, kept);
       });
@@ -180,18 +181,19 @@ KERNEL count_rows(const char* data, Long stride, const Long* offsets, const Long
   __shared__ unsigned counts[MAX_CUTS];
   for (Long task = blockIdx.x; task < rows * parts; task += gridDim.x) {
     const Long index = task / parts;
-    EACH(at, count) tree[at] = cuts[index * count + start_at(at, count)], counts[at] = 0;
+    EACH (at, count) tree[at] = cuts[index * count + start_at(at, count)], counts[at] = 0;
     __syncthreads();
     const Row row{data + offsets[index], stride, lengths[index]};
     for_each_team(row, Share::of(task % parts, parts), [&](auto team) {
       Key keys[team.N];
       unsigned gaps[team.N];
-      EACH_OF(one, team.N) keys[one] = key_of(team.bits[one]);
+      EACH_OF (one, team.N) keys[one] = key_of(team.bits[one]);
       find_starts(keys, tree, count, 1, 0, gaps);
-      EACH_OF(one, team.N) gaps[one] /= sizeof(Key);
+      EACH_OF (one, team.N) gaps[one] /= sizeof(Key);
       count_cells(gaps, counts);
     });
     __syncthreads();
-    EACH(at, count) if (counts[at]) atomicAdd(&totals[index * count + at], counts[at]);
+    EACH (at, count)
+      if (counts[at]) atomicAdd(&totals[index * count + at], counts[at]);
   }
 }

@@ -59,16 +59,17 @@ struct Target {
 template <int N, class Visit>
 DEVICE void for_each_owned(const Team<N>& team, const unsigned (&owners)[N], Visit visit) {
   unsigned unowned = 0;
-  EACH_OF(one, N) unowned = multiply_add(unowned, 2, owners[N - 1 - one] / NO_TARGET);
+  EACH_OF (one, N) unowned = multiply_add(unowned, 2, owners[N - 1 - one] / NO_TARGET);
 #pragma unroll 1
   for (unsigned left = unowned ^ (1 << N) - 1; left; left &= left - 1) {
     Bits bits[N];
     unsigned owner[N];
-    EACH_OF(one, N) bits[one] = team.bits[one], owner[one] = owners[one];
+    EACH_OF (one, N) bits[one] = team.bits[one], owner[one] = owners[one];
     // Registers have no addresses, so halve them until one is left.
     const unsigned place = __popc((left & -left) - 1);
 #pragma unroll
-    for (int half = N / 2; half; half /= 2) EACH_OF(one, half) {
+    for (int half = N / 2; half; half /= 2)
+      EACH_OF (one, half) {
         bits[one] = place & half ? bits[one + half] : bits[one];
         owner[one] = place & half ? owner[one + half] : owner[one];
       }
@@ -81,16 +82,17 @@ template <int MOST, class Count>
 DEVICE void share_room(Target<Count>* targets, int count, unsigned* owners, int cells, Count room) {
   __shared__ Count places[MOST];
   __syncthreads();
-  EACH(at, cells) owners[at] = NO_TARGET;
+  EACH (at, cells) owners[at] = NO_TARGET;
   __syncthreads();
-  EACH(at, count) if (targets[at].is_pending) atomicMin(&owners[targets[at].cell], at);
+  EACH (at, count)
+    if (targets[at].is_pending) atomicMin(&owners[targets[at].cell], at);
   __syncthreads();
-  EACH(at, count) {
+  EACH (at, count) {
     Target<Count>& own = targets[at];
     places[at] = own.room.capacity = owners[own.cell] == at && own.need <= room ? own.need : 0;
   }
   accumulate(places, count);
-  EACH(at, count) {
+  EACH (at, count) {
     Target<Count>& own = targets[at];
     own.room.place = places[at], own.filled[0] = own.filled[1] = 0;
     if (own.room.place + own.room.capacity > room) own.room.capacity = 0;
