@@ -40,7 +40,7 @@ def run(largest: int) -> Rows:
     yield from _against_sort(f"{where}, `jit(vmap(fit))`, {len(rows):,} of 1,000", batch, rows, 10)
 
     x = normal(min(largest, 10**8))
-    arrays = {where: jnp.asarray(x)}
+    arrays = {where: jnp.asarray(x).block_until_ready()}
     if importlib.util.find_spec("torch"):
         import torch
 

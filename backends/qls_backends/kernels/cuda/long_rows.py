@@ -16,7 +16,7 @@ SECTOR, MOST_COLUMNS = 32, 8
 LEAST_ROOM = 1 << 13
 BRACKETS_SHARE = 0.018  # Of the data, that the error of a share's counts may open.
 SPILL_SHARE = 0.72  # Of the room.
-FINISH_SHARE = 0.004  # Of the data, for selecting among what was kept.
+ONE_BLOCK_SHARE = 1 / 2048  # Of the data, for which one block takes a quarter of a read.
 
 
 class LongRows:
@@ -72,39 +72,47 @@ class LongRows:
         starts = range(0, ranks.shape[1], self._most_targets)
         return np.hstack([self._select(ranks[:, at : at + self._most_targets]) for at in starts])
 
-    def rounds(self, ranks: Integers, found: Array) -> Iterator[Array]:
+    def rounds(self, ranks: Integers) -> Iterator[Array]:
         """Gather the cells of some ranks, as many in each round as fit. Yield the targets."""
         (count, k), launch = ranks.shape, self.module.launch
-        targets = cupy.empty(ranks.size * target_type(found.dtype).itemsize, np.uint8)
+        targets = cupy.empty(ranks.size * target_type(self.module.format.keys).itemsize, np.uint8)
         (wanted,) = uploaded(ranks)
         while True:
-            launch("choose", count, self._job, targets, k, wanted, int(not self._are_summed), found)
+            launch("choose", count, self._job, targets, k, wanted, int(not self._are_summed))
             launch("gather", self._blocks, self._job, targets, k)
             wanted, self._are_summed = 0, True
             yield targets
 
     def _select(self, ranks: Integers) -> Keys:
-        module, size, left = self.module, ranks.size, ranks.size + 1
-        results, table = cupy.empty((2, size), module.format.keys), cupy.empty((4, size), np.int64)
-        blocks = min(size, module.resident("select_rows"))
-        kept = module.scratch(max(blocks * 256, int(FINISH_SHARE * self.rows.lengths.sum())))
-        sides = self.scratch, self.scratch.itemsize, table[0], table[1], size, table[2], 1, 1
-        for targets in self.rounds(ranks, results):
-            module.launch(
-                "settle", len(ranks), self._job, targets, ranks.shape[1], table, results[1]
+        table, left = cupy.empty((5, ranks.size), np.int64), ranks.size + 1
+        keys = np.empty(ranks.size, self.module.format.keys)
+        for targets in self.rounds(ranks):
+            self.module.launch("settle", len(ranks), self._job, targets, ranks.shape[1], table)
+            offsets, lengths, within, pivots, pending = table.get()
+            keys = pivots.astype(keys.dtype) if left > ranks.size else keys
+            sides = Rows(
+                self.scratch, self.scratch.data.ptr, self.scratch.itemsize, offsets, lengths
             )
-            module.launch(
-                "select_rows", blocks, *sides, results, 1, table[3], kept, kept.size // blocks
-            )
-            keys, pending = results.get()
+            self._finish(sides, within[:, None], keys)
             before, left = left, int(np.count_nonzero(pending))
             if left in (0, before):
                 break
         if left:  # A cell is larger than all the room. One block can search a row without any.
             if self.rows.lengths.max() >= 2**32:
                 raise MemoryError("the device has too little memory left to select from x")
-            return select_short(module, self.rows, ranks)[0].get()
+            return select_short(self.module, self.rows, ranks)[0].get()
         return keys.reshape(ranks.shape)
+
+    def _finish(self, sides: Rows, ranks: Integers, keys: Keys) -> None:
+        """What was kept for each rank is a row of its own."""
+        is_long = sides.lengths > max(2 * LEAST_ROOM, self.rows.lengths.sum() * ONE_BLOCK_SHARE)
+        if (is_short := (sides.lengths > 0) & ~is_long).any():
+            keys[is_short] = select_short(self.module, sides.take(is_short), ranks[is_short])[
+                0
+            ].get()[:, 0]
+        if is_long.any():
+            search = LongRows(self.module, sides.take(is_long), np.empty((0, 2)))
+            keys[is_long] = search.select(ranks[is_long])[:, 0]
 
 
 def target_type(keys: np.dtype) -> np.dtype:

@@ -33,9 +33,7 @@ def select_runs(search: LongRows, runs: Integers) -> Array:
 
 def _fill(search: LongRows, cells: Integers, ranks: Integers, cuts: Integers, out: Array) -> bool:
     kind, is_left = target_type(out.dtype), np.ones(cells.size, bool)
-    for number, on_device in enumerate(
-        search.rounds(ranks[None], cupy.empty(cells.size, out.dtype))
-    ):
+    for number, on_device in enumerate(search.rounds(ranks[None])):
         targets = on_device.get().view(kind)
         targets["need"] = targets["front"] + targets["back"]
         is_kept = is_left & (targets["need"] <= targets["capacity"])

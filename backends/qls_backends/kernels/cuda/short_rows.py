@@ -10,7 +10,7 @@ from .module import MAX_CUTS, THREADS, Module, uploaded
 
 ROOM_SHARE = 0.04  # Of the data.
 ROWS_PER_BLOCK = 32  # That are enough to share a grid.
-ROOM_PER_RANK = 32  # At least.
+LEAST_ROOM, ROOM_PER_RANK = 512, 32
 
 
 def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Array]:
@@ -20,7 +20,9 @@ def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Ar
     # With more blocks than fit at once, the device evens out their times.
     resident = module.resident("select_rows")
     blocks = min(count, max(resident, min(count // ROWS_PER_BLOCK, 8 * resident)))
-    room = max(min(longest, int(rows.lengths.sum()) // blocks) * ROOM_SHARE, ROOM_PER_RANK * k)
+    room = max(
+        min(longest, int(rows.lengths.sum()) // blocks) * ROOM_SHARE, ROOM_PER_RANK * k, LEAST_ROOM
+    )
     offsets, lengths, table = uploaded(rows.offsets, rows.lengths, ranks)
     kept = module.scratch(blocks * int(min(room, longest)))
     places = rows.address, rows.stride, offsets, lengths, count

@@ -155,7 +155,7 @@ KERNEL open_cells(Job job, const float* levels, Long k) {
 }
 
 // Begins a round. With `ranks` it aims the targets first, and `sums` the counts if they are raw.
-KERNEL choose(Job job, Target<Span>* targets, Long k, const Long* ranks, Long sums, Key* found) {
+KERNEL choose(Job job, Target<Span>* targets, Long k, const Long* ranks, Long sums) {
   LongSearch& search = job.searches[blockIdx.x];
   const LongRow& plan = job.plans[blockIdx.x];
   Span* below = job.counts_of(blockIdx.x);
@@ -165,10 +165,7 @@ KERNEL choose(Job job, Target<Span>* targets, Long k, const Long* ranks, Long su
   bool is_pending = false, is_missed = !search.has_spill;
   EACH (at, k) {
     Target<Span>& own = targets[at];
-    if (ranks) {
-      own.aim(ranks[blockIdx.x * k + at], below, job.cells, search.grid, search.sample);
-      found[blockIdx.x * k + at] = own.room.pivot;
-    }
+    if (ranks) own.aim(ranks[blockIdx.x * k + at], below, job.cells, search.grid, search.sample);
     is_pending |= own.is_pending;
     is_missed |= own.is_pending && (!search.is_open[own.cell] || own.need > plan.room - spills);
   }
@@ -212,8 +209,8 @@ KERNEL gather(Job job, Target<Span>* targets, Long k) {
   });
 }
 
-// Ends a round. Each target becomes a row for select_rows, with an offset, a length and a rank.
-KERNEL settle(Job job, Target<Span>* targets, Long k, Long* table, Key* pending) {
+// Ends a round. The table says where among the kept values each answer is, or else what it is.
+KERNEL settle(Job job, Target<Span>* targets, Long k, Long* table) {
   const Long size = job.rows * k, first = blockIdx.x * k;
   EACH (at, k) {
     Target<Span>& own = targets[first + at];
@@ -222,7 +219,7 @@ KERNEL settle(Job job, Target<Span>* targets, Long k, Long* table, Key* pending)
       side = own.settle(targets[first + job.searches[blockIdx.x].owners[own.cell]]);
     Long* entry = table + first + at;
     entry[0] = side.start * sizeof(Bits), entry[size] = side.length, entry[2 * size] = side.rank;
-    pending[first + at] = own.is_pending;
+    entry[3 * size] = own.room.pivot, entry[4 * size] = own.is_pending;
   }
 }
 
