@@ -23,6 +23,7 @@ nav:
       - glossary.md
       - method.md
       - benchmarks.md
+      - gpu-estimates.md
       - architecture.md
 plugins:
   - search

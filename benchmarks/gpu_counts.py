@@ -69,7 +69,7 @@ def machine_code(architecture: str, dtype: str = "float32") -> dict[str, str]:
 
     from qls_backends.kernels.cuda.module import kernel_source
 
-    program = nvrtc.createProgram(kernel_source(key_format(np.dtype(dtype))), "select.cu", [], [])
+    program = nvrtc.createProgram(kernel_source(key_format(np.dtype(dtype))), "kernels.cu", [], [])
     nvrtc.compileProgram(program, [f"-arch={architecture}", "-ftz=true", "--std=c++17"])
     folders = util.find_spec("nvidia").submodule_search_locations  # type: ignore[union-attr]
     tool = next(path for folder in folders or () for path in Path(folder).glob("*/bin/nvdisasm"))

@@ -23,7 +23,7 @@ from .runtime.records import (
     Record,
     SharedSize,
     arrays_in,
-    known_to_jax,
+    as_tree_node,
     map_arrays,
 )
 from .runtime.text import plain, quoted, shortened

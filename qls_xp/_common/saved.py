@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from qls_backends import known_to_jax
+from qls_backends import as_tree_node
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -28,7 +28,7 @@ def saved_as(name: str) -> Callable[[Kind], Kind]:
         TYPES[name], NAMES[kind] = kind, name
         kind.__reduce__ = as_document  # type: ignore[method-assign]
         if issubclass(kind, tuple):
-            known_to_jax(kind)
+            as_tree_node(kind)
         return kind
 
     return register

@@ -26,7 +26,7 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        known_to_jax(cls)
+        as_tree_node(cls)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -42,7 +42,7 @@ class Record:
         return self._replace(**{n: map_arrays(function, getattr(self, n), leaf) for n in names})
 
 
-def known_to_jax(kind: type) -> None:
+def as_tree_node(kind: type) -> None:
     """Make a record a pytree. A saved ``jax.export`` can then return it, or a named tuple."""
     _unregistered.append(kind)
     if "jax" in sys.modules:
@@ -131,6 +131,6 @@ class _JaxWatcher:
         return spec
 
 
-known_to_jax(SharedSize)
+as_tree_node(SharedSize)
 if "jax" not in sys.modules:
     sys.meta_path.insert(0, _JaxWatcher())

@@ -178,7 +178,7 @@ class TiledRows:
 
     single_pass, headroom = True, 1.2
 
-    def __init__(self, kernel: PortableKernel, rows: Rows, tails: float) -> None:
+    def __init__(self, kernel: PortableKernel, rows: Rows, tails: float = 0.0) -> None:
         self.kernel, self._rows, self._tails = kernel, rows, tails
         self._length = int(rows.lengths[0])
         self.units = -(-self._length // kernel.tile)
