@@ -6,12 +6,11 @@ is an estimate. docs/gpu-estimates.md has the method.
 
 import argparse
 import json
-import multiprocessing
-import os
 import re
 import subprocess
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from importlib import util
 from pathlib import Path
 from typing import Any
@@ -91,11 +90,12 @@ def main() -> None:
     options = parser.parse_args()
     chosen = [case for case in cases() if {case.key, case.name} & set(options.keys or [case.key])]
     found: dict[str, Any] = {}
-    processes = 1 if options.full else min(4, os.cpu_count() or 1)
-    with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        each = pool.starmap(estimate, [(case.name, options.full) for case in chosen], 1)
+    # A process for each case, since CuPy's pool keeps the gigabytes that one has used.
+    with ProcessPoolExecutor(1 if options.full else 2, max_tasks_per_child=1) as pool:
+        names = [case.name for case in chosen]
+        each = list(pool.map(functools.partial(estimate, is_full=options.full), names))
         if not options.keys:
-            for key, counts in zip(CALLS, pool.map(count, CALLS, 1), strict=True):
+            for key, counts in zip(CALLS, pool.map(count, CALLS), strict=True):
                 found[key] = {name: round(counts[name], 3) for name in SHOWN}
             found["known_kernels"] = known_speeds()
     reads: dict[str, dict[str, float]] = {card: {} for card in CARDS}

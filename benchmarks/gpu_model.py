@@ -12,6 +12,7 @@ import numpy as np
 
 LAUNCH, SYNC = 5e-6, 10e-6
 RESIDENT_THREADS, RESIDENT_BLOCKS = 1024, 32  # On a processor, at 64 registers a thread.
+SHAPE = "threads", "shared_bytes"  # Of a block.
 TRANSFERS = "to_host", "to_device", "syncs"
 
 Counts = dict[str, float]
@@ -51,7 +52,7 @@ def metered(call: Callable[[], Any], size: float, processors: int) -> tuple[Run,
     seen: Counter[str] = Counter()
     found = {}
     for launch in launches:
-        own = {name: getattr(launch, name) for name in ("threads", "shared_bytes", *launch.COUNTS)}
+        own = {name: getattr(launch, name) for name in (*SHAPE, *launch.COUNTS)}
         # As a total, it scales as the others do.
         own["longest"] *= own["blocks"]
         found[name := launch.name.decode(), seen[name]] = own
@@ -74,7 +75,7 @@ def limits(launch: Counts, card: Card) -> Counts:
     """Return the seconds that each of a launch's needs would take alone."""
     fitting = min(
         RESIDENT_BLOCKS,
-        RESIDENT_THREADS // max(1, round(launch["threads"])),
+        RESIDENT_THREADS // max(1, launch["threads"]),
         card.shared_bytes // (launch["shared_bytes"] + 1024),
     )
     clocks = {
@@ -113,7 +114,8 @@ def scaled(runs: Sequence[Run], size: float) -> Run:
 
     launches = {
         key: extended([(run.size, run.launches[key]) for run in runs if key in run.launches])
-        for key in runs[-1].launches
+        | {name: last[name] for name in SHAPE}
+        for key, last in runs[-1].launches.items()
     }
     return Run(size, launches, extended([(run.size, run.transfers) for run in runs]))
 
