@@ -5,6 +5,7 @@ is an estimate. docs/gpu-estimates.md has the method.
 """
 
 import argparse
+import functools
 import json
 import re
 import subprocess
