@@ -17,7 +17,8 @@ from .lanes import Found, Lane, Steps, Sweepable
 from .narrowing import narrow_down
 from .remembered import Remembered
 
-MOST_CELLS, ALL_CELLS = 20_000, 1 << 20  # For one lane, and for all together.
+# For one lane, and for all together. A grid may have half as many again, and the kernel takes 2^15.
+MOST_CELLS, ALL_CELLS = 20_000, 1 << 20
 
 
 def select(data: Sweepable, lanes: Sequence[Lane]) -> list[Found]:
