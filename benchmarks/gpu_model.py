@@ -1,5 +1,6 @@
 """Estimates a GPU's time from what the stand-in for its driver counted. Nothing is measured."""
 
+import functools
 import sys
 import time
 from collections import Counter
@@ -41,6 +42,7 @@ class Run(NamedTuple):
     transfers: Counts
 
 
+@functools.cache
 def stand_in() -> Any:
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     return import_module("support.stand_in")
@@ -99,7 +101,6 @@ def seconds(run: Run, card: Card) -> float:
 
 def scaled(runs: Sequence[Run], size: float) -> Run:
     """Extend each count along a line, which is at least level and at most proportional."""
-
     if len(runs) == 1:
         return runs[0]
 

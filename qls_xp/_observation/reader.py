@@ -84,6 +84,7 @@ class Reader:
                 probes=None if sample._is_weighted or sample._bins.have_width else wanted.probes,
                 extremes=wanted.extremes or bool(sample.truncated and not source.traced),
                 windows=wanted.windows and self._can_resample(),
+                counts_next=False,  # Only plain values are counted from what is remembered.
             )
         summary = self.seen.summarise(wanted, query_for(wanted, self._layout))
         if sample is not PLAIN:
@@ -104,7 +105,7 @@ class Reader:
         """
         lib, cuts, source = summary.lib, self.seen.outward(low, high), self.seen.source
         counts = None
-        if source.remembered and lib is NUMPY and self.sample is PLAIN and not self._is_trimmed:
+        if source.remembered and lib is NUMPY and not self._is_trimmed:
             counts = self.seen.counts([*cuts], [True, False], source.recall)
         if counts is None or (not partly and np.isnan(np.concatenate(counts)).any()):
             counts = self.seen.counts([*cuts], [True, False])

@@ -85,11 +85,11 @@ class LongRows:
 
     def _select(self, ranks: Integers) -> Keys:
         table, left = cupy.empty((5, ranks.size), np.int64), ranks.size + 1
-        keys = np.empty(ranks.size, self.module.format.keys)
-        for targets in self.rounds(ranks):
+        for number, targets in enumerate(self.rounds(ranks)):
             self.module.launch("settle", len(ranks), self._job, targets, ranks.shape[1], table)
             offsets, lengths, within, pivots, pending = table.get()
-            keys = pivots.astype(keys.dtype) if left > ranks.size else keys
+            if not number:
+                keys = pivots.astype(self.module.format.keys)
             sides = Rows(
                 self.scratch, self.scratch.data.ptr, self.scratch.itemsize, offsets, lengths
             )
@@ -107,9 +107,8 @@ class LongRows:
         """What was kept for each rank is a row of its own."""
         is_long = sides.lengths > max(2 * LEAST_ROOM, self.rows.lengths.sum() * ONE_BLOCK_SHARE)
         if (is_short := (sides.lengths > 0) & ~is_long).any():
-            keys[is_short] = select_short(self.module, sides.take(is_short), ranks[is_short])[
-                0
-            ].get()[:, 0]
+            found, _ = select_short(self.module, sides.take(is_short), ranks[is_short])
+            keys[is_short] = found.get()[:, 0]
         if is_long.any():
             search = LongRows(self.module, sides.take(is_long), np.empty((0, 2)))
             keys[is_long] = search.select(ranks[is_long])[:, 0]
