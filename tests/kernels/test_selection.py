@@ -11,6 +11,7 @@ from qls_backends.kernels.keys import key_format
 from qls_backends.kernels.portable import PortableKernel
 from qls_backends.kernels.rows import rows_of
 from qls_backends.selection import driver, first_pass
+from qls_backends.selection.segments import Segments
 from qls_backends.sources.host import HostSource, TiledRows
 from qls_xp._summary import selection
 from support import dense
@@ -146,7 +147,7 @@ def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
     )
     sample = np.sort(oracle.format.to_keys(x[:3000]))
     grid, rows = ours.grid(sample, 4096), rows_of(x)
-    for runs in (3, 31, 80):
+    for runs in (3, 31, 47, 63, 80, 111, 127, 200):
         wanted = np.zeros(grid.lows.size, bool)
         wanted[grid.locate(rng.choice(sample, runs))] = True
         plan = Plan.keeping(grid, wanted, x.size)
@@ -157,10 +158,11 @@ def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
             found.cells.cumsum()[plan.actions != SKIP],
             expected.cells.cumsum()[plan.actions != SKIP],
         )
-        kept = [*found.kept, *(keys.repeat(counts) for keys, counts in found.weighted)]
-        assert np.array_equal(
-            *(np.sort(np.concatenate([sample[:0], *k])) for k in (kept, expected.kept))
-        )
+        for keys, cells, sizes in (*found.kept, *expected.kept):
+            assert np.array_equal(grid.locate(keys), cells.repeat(sizes))
+        ties = [keys.repeat(counts) for keys, counts in found.weighted]
+        kept, whole = (Segments(grid, tally.kept, wanted).keys() for tally in (found, expected))
+        assert np.array_equal(np.sort(np.concatenate([kept, *ties])), np.sort(whole))
         assert found.nans == expected.nans
         cuts, weights = np.sort(rng.choice(sample, runs)), rng.integers(0, 9, x.size)
         assert np.array_equal(*(k.count(rows, cuts[None], 2) for k in (ours, oracle)))

@@ -49,13 +49,21 @@ class Plan(NamedTuple):
         return cls(grid, actions, capacity)
 
 
+class Kept(NamedTuple):
+    """Keys in segments that follow one another. All the keys of a segment are in one cell."""
+
+    keys: Keys
+    cells: NDArray[np.integer]
+    sizes: NDArray[np.integer]
+
+
 @dataclass
 class Tally:
     """Counts are sums of weights, if there are weights. NaNs count in the last cell too."""
 
     cells: NDArray
     nans: Any = 0
-    kept: list[Keys] = field(default_factory=list)
+    kept: list[Kept] = field(default_factory=list)
     weighted: list[tuple[Keys, NDArray]] = field(default_factory=list)  # Kept, with counts.
     room: int = 0  # That the kept keys need. If it exceeds the capacity, they were dropped.
     size: int = 0  # Of the values with a weight above zero.
@@ -69,7 +77,7 @@ class Tally:
         self.nans += other.nans
         self.room += other.room
         self.size += other.size
-        self.kept += [keys for keys in other.kept if keys.size]
+        self.kept += [kept for kept in other.kept if kept.keys.size]
         self.weighted += [pair for pair in other.weighted if pair[0].size]
         if self.room > capacity:
             self.kept, self.weighted = [], []

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from .grid import KEEP, Grid, Plan, Tally
+from .grid import KEEP, Grid, Kept, Plan, Tally
 from .keys import KeyFormat, Keys
 from .rows import Integers, Rows
 
@@ -54,11 +54,16 @@ class PortableKernel:
                 keys = self.format.to_keys(rows.view(row)[start : start + self.tile])
                 cells = plan.grid.locate(keys)
                 counts = np.bincount(cells, minlength=plan.actions.size)
-                kept = keys[plan.actions[cells] == KEEP]
+                filled = np.flatnonzero((plan.actions == KEEP) & (counts > 0))
+                kept = Kept(np.sort(keys[plan.actions[cells] == KEEP]), filled, counts[filled])
                 tallies[row].add(
-                    Tally(counts, self._nans(keys), [kept], [], kept.size), plan.capacity
+                    Tally(counts, self._nans(keys), [kept], [], kept.keys.size), plan.capacity
                 )
         return tallies
+
+    def join(self, rows: Rows) -> NDArray:
+        """Return dense rows one after another."""
+        return np.concatenate([rows.owner[:0], *map(rows.view, range(rows.lengths.size))])
 
     def count(self, rows: Rows, cuts: Keys, threads: int) -> Integers:
         """Return how many of each row's keys are in each gap of its sorted cuts."""

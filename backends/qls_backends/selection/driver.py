@@ -1,6 +1,5 @@
 """The one driver for long samples. Memory, files and Dask supply only the sweeps."""
 
-import dataclasses
 import functools
 import math
 from collections import defaultdict
@@ -64,7 +63,7 @@ def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
     remembered = None
     if kept is not None:
         if lane.tails:
-            remembered = Remembered(grid, kept, dataclasses.replace(tally, kept=list(tally.kept)))
+            remembered = Remembered(grid, kept, tally)
         keys[places] = keys_of_ranks(grid, tally, ranks)
     elif tally.valid:
         keys[places] = yield from narrow_down(data, ordered, grid, tally, ranks)

@@ -4,66 +4,75 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.cpu.compiled import cpu_kernel
-from ..kernels.grid import KEEP, Grid, Plan, Tally
+from ..kernels.grid import Grid, Tally
 from ..kernels.keys import Keys
 from ..kernels.rows import rows_of
 from ..runtime.errors import data_changed
 from ..runtime.threads import get_num_threads, map_in_threads
+from .segments import Segments
 
-SHARED_FROM = 1 << 20  # Keys whose sort is worth sharing among threads.
+AT_ONCE = 1 << 16  # Whole cells are taken together up to about so many keys, which stay in cache.
 SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
 
 
 def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     """The ranks are in order, and each is in a cell that was kept or that has one key."""
     ranks_in = ranks_per_cell(tally.cells, ranks)
-    plan = Plan.keeping(grid, ranks_in > 0, tally.room)
-    is_kept = plan.actions == KEEP
+    found, is_kept = grid.lows.repeat(ranks_in), (ranks_in > 0) & (grid.lows != grid.highs)
     if not is_kept.any():
-        return grid.lows.repeat(ranks_in)
-    single, weighted, weights = _kept_keys(plan, tally)
-    if weights.dtype.kind == "i" and single.size + weights.sum() != tally.cells[is_kept].sum():
-        raise data_changed()
-    places = np.where(is_kept, 0, -tally.cells).cumsum().repeat(ranks_in)
-    places += ranks
-    found = _pick(single, weighted, weights, places)
-    if is_kept[ranks_in > 0].all():
         return found
-    return np.where(is_kept.repeat(ranks_in), found, grid.lows.repeat(ranks_in))
+    segments = Segments(grid, tally.kept, is_kept)
+    weighted, weights = _weighted_in(grid, tally, is_kept)
+    cells = np.flatnonzero(is_kept)
+    edges = np.append(
+        segments.cells.searchsorted(cells.astype(segments.cells.dtype)), segments.cells.size
+    )
+    singles_before = np.append(0, segments.sizes.cumsum())[edges]
+    if weights.dtype.kind == "i" and singles_before[-1] + weights.sum() != tally.cells[cells].sum():
+        raise data_changed()
+    groups = np.split(
+        np.arange(cells.size), np.flatnonzero(np.diff(singles_before[:-1] // AT_ONCE)) + 1
+    )
+    ties_before = np.append(weighted.searchsorted(grid.lows[cells]), weighted.size)
+    ranks_before, ranks_upto = ranks_in.cumsum() - ranks_in, ranks_in.cumsum()
+    skipped, passed = (
+        np.where(is_kept, 0, tally.cells).cumsum(),
+        np.append(0, tally.cells[cells].cumsum()),
+    )
+    threads = max(1, get_num_threads() // len(groups))
+
+    def fill(group: NDArray[np.intp]) -> None:
+        first, stop = group[0], group[-1] + 1
+        own, ties = slice(cells[first], cells[stop - 1] + 1), slice(*ties_before[[first, stop]])
+        asked = slice(ranks_before[own.start], ranks_upto[own.stop - 1])
+        places = ranks[asked] - (skipped[own] + passed[first]).repeat(ranks_in[own])
+        single = segments.keys(slice(edges[first], edges[stop]))
+        picked = _pick(single, weighted[ties], weights[ties], places, threads)
+        np.copyto(found[asked], picked, where=is_kept[own].repeat(ranks_in[own]))
+
+    map_in_threads(fill, groups)
+    return found
 
 
 def ranks_per_cell(cells: NDArray, ranks: NDArray) -> NDArray[np.intp]:
     return np.diff(np.searchsorted(ranks, cells.cumsum()[:-1]), prepend=0, append=ranks.size)
 
 
-def pruned(plan: Plan, tally: Tally) -> Tally:
-    """Sweep the kept keys once more, for those that a narrower plan keeps."""
-    kernel = cpu_kernel(plan.grid.lows.dtype, False, 0)
-    rest = Tally(np.zeros_like(tally.cells), weighted=tally.weighted)
-    while tally.kept:
-        keys = tally.kept.pop()
-        tiles = np.arange(-(-keys.size // kernel.tile))
-        rest.add(kernel.sweep(rows_of(keys), [plan], tiles, get_num_threads())[0], tally.room)
-    return Tally(tally.cells, tally.nans, rest.kept, rest.weighted, rest.room)
+def _weighted_in(grid: Grid, tally: Tally, wanted: NDArray[np.bool_]) -> tuple[Keys, NDArray]:
+    """Return the weighted keys of some cells, in order, and their weights."""
+    if not tally.weighted:
+        return grid.lows[:0], np.empty(0, np.int64)
+    keys, weights = tally.distinct_weighted()
+    chosen = wanted[grid.locate(keys)] & (weights > 0)
+    return keys[chosen], weights[chosen]
 
 
-def _kept_keys(plan: Plan, tally: Tally) -> tuple[Keys, Keys, NDArray]:
-    """Return the keys in the plan's cells: the single ones, and in order the weighted ones."""
-    rest = pruned(plan, tally)
-    single = np.concatenate([plan.grid.lows[:0], *rest.kept])
-    if not rest.weighted:
-        return single, single[:0], np.empty(0, np.int64)
-    keys, weights = rest.distinct_weighted()
-    wanted = (plan.actions[plan.grid.locate(keys)] == KEEP) & (weights > 0)
-    return single, keys[wanted], weights[wanted]
-
-
-def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray) -> Keys:
+def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray, threads: int) -> Keys:
     """Index the sorted merger of two arrays, of which the second repeats its keys."""
-    kernel, threads = cpu_kernel(single.dtype, False, 0), get_num_threads()
+    kernel = cpu_kernel(single.dtype, False, 0)
     selects = SORTED_PER_RANK * ranks.size < single.size <= kernel.longest_row
     if not selects:
-        _sort(single, threads)
+        single.sort()
 
     def of_single(places: NDArray) -> Keys:
         if not selects:
@@ -85,11 +94,3 @@ def _pick(single: Keys, weighted: Keys, weights: NDArray, ranks: NDArray) -> Key
         return nearest
     is_weighted = ranks >= np.append(starts, np.iinfo(np.int64).max)[passed]
     return np.where(is_weighted, nearest, of_single(ranks - before[passed]))
-
-
-def _sort(keys: Keys, threads: int) -> None:
-    parts = [keys]
-    while 2 * len(parts) <= threads and parts[0].size >= SHARED_FROM:
-        map_in_threads(lambda part: part.partition(part.size // 2), parts)
-        parts = [half for part in parts for half in np.split(part, [part.size // 2])]
-    map_in_threads(np.ndarray.sort, parts)

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.grid import Grid, Plan, Tally
-from .finish import pruned, ranks_per_cell
+from .finish import ranks_per_cell
 from .lanes import Lane, Steps, Sweepable
+from .segments import pruned
 
 STAGE_ENDS = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1)
 FINER_ENDS, FINER_FROM = (1 / 32, 1 / 8, 3 / 4), 1 << 28  # A stage must repay its set-up.
@@ -22,7 +23,7 @@ DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twic
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
 SPARE_ROOM = 1 << 16
 # The most brackets that each sieve takes, and the share of the data that is worth keeping for it.
-SIEVES = ((31, 0.012), (63, 0.012), (127, 0.03))
+SIEVES = ((31, 0.012), (127, 0.03))
 KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 
 
@@ -64,7 +65,7 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, ND
         length = lane.length * len(stage) / data.units
         expected = (share + state.surplus) * length
         if kept.room + 1.2 * expected > data.budget:
-            kept = pruned(Plan.keeping(grid, state.is_open, kept.room), kept)
+            kept = pruned(grid, kept, state.is_open)
         capacity = data.budget - kept.room
         if state.spread == 1:  # Then a small buffer will do, and can be used again.
             capacity = min(capacity, int(data.headroom * expected) + SPARE_ROOM)

@@ -9,7 +9,7 @@ from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Grid, Tally
 from ..kernels.keys import Keys
 from ..kernels.rows import rows_of
-from ..runtime.threads import get_num_threads
+from .segments import Segments
 
 
 class Remembered(NamedTuple):
@@ -26,10 +26,11 @@ class Remembered(NamedTuple):
         return np.where(is_known, (counts.cumsum() - counts)[cells] + ends - starts, np.nan)
 
     def _kept_below(self, edges: Keys) -> NDArray[np.int64]:
-        kernel, threads = cpu_kernel(edges.dtype, False, 0), get_num_threads()
-        counts, repeated = np.zeros(edges.size + 1, np.int64), np.tile(edges, (threads, 1))
-        for keys in self.tally.kept:
-            counts += kernel.count(rows_of(keys).split(threads), repeated, threads).sum(axis=0)
+        """Count in the cells of the edges alone."""
+        wanted = np.zeros_like(self.is_whole)
+        wanted[self.grid.locate(edges)] = True
+        single = Segments(self.grid, self.tally.kept, wanted).keys()
+        counts = cpu_kernel(edges.dtype, False, 0).count(rows_of(single), edges[None], 1)[0]
         for keys, weights in self.tally.weighted:
             np.add.at(counts, edges.searchsorted(keys, "right"), weights)
         return counts.cumsum()

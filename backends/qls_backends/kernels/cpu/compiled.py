@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...runtime.errors import SlowPathWarning, warn
 from ...runtime.threads import get_num_threads
-from ..grid import Grid, Plan, Tally
+from ..grid import Grid, Kept, Plan, Tally
 from ..keys import KeyFormat, Keys, key_format
 from ..portable import PortableKernel
 from ..rows import Integers, Rows, rows_of
@@ -50,15 +50,22 @@ class CompiledKernel(PortableKernel):
         ]
         results = self._functions.sweep(rows.for_kernel(self.format), arguments, tiles, threads)
         tallies = []
-        for counts, buffer, (nans, room, pairs) in zip(cells, buffers, results, strict=True):
+        for counts, buffer, result in zip(cells, buffers, results, strict=True):
+            nans, room, pairs, segments = result
             tally = Tally(counts, nans, room=room)
             if room <= buffer.size:
-                tally.kept.append(buffer[:room] if 2 * room > buffer.size else buffer[:room].copy())
+                keys = buffer[:room] if 2 * room > buffer.size else buffer[:room].copy()
+                tally.kept.append(Kept(keys, *np.frombuffer(segments, np.uint16).reshape(-1, 2).T))
             if pairs:
                 ties = np.array(pairs)
                 tally.weighted.append((ties[::2].astype(self.format.keys), ties[1::2]))
             tallies.append(tally)
         return tallies
+
+    def join(self, rows: Rows) -> NDArray:
+        joined = scratch(int(rows.lengths.sum()), self.format.dtype)
+        self._module.join(rows.for_kernel(self.format), joined.ctypes.data)
+        return joined
 
     def count(self, rows: Rows, cuts: Keys, threads: int) -> Integers:
         counts = np.zeros((cuts.shape[0], cuts.shape[1] + 1), np.int64)

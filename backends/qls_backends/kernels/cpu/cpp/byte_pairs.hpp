@@ -24,17 +24,26 @@ struct BytePairs {
 template <size_t CAPACITY>
 class PairTable {
  public:
-  void set(size_t entry, int number) {
-    for (size_t lane = entry % 16; lane < sizeof(Bytes); lane += 16) {
-      highs_[entry / 16][lane] = std::int8_t(number >> 8);
-      lows_[entry / 16][lane] = std::int8_t(number ^ 0x80);
+  PairTable() = default;
+
+  template <class NumberAt>
+  explicit PairTable(NumberAt number_at) {
+    for (size_t entry = 0; entry < CAPACITY; ++entry) {
+      const int number = number_at(entry);
+      for (size_t lane = entry % 16; lane < sizeof(Bytes); lane += 16) {
+        highs_[entry / 16][lane] = std::int8_t(number >> 8);
+        lows_[entry / 16][lane] = std::int8_t(number ^ 0x80);
+      }
     }
+    prepare_for_lookup(highs_, CAPACITY / 16);
+    prepare_for_lookup(lows_, CAPACITY / 16);
   }
 
   // Looks among the first SIZE entries.
   template <size_t SIZE>
   QLS_INLINE BytePairs at(Bytes entries) const {
-    return {lookup_bytes<SIZE>(highs_, entries), lookup_bytes<SIZE>(lows_, entries)};
+    const auto [high, low] = lookup_bytes<SIZE>(highs_, lows_, entries);
+    return {high, low};
   }
 
  private:

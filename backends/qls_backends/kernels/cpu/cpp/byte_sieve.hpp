@@ -2,12 +2,15 @@
 // each byte of a vector. Its instruction set also provides:
 //
 //   saturated, clamped, times_signs, high_and_low_bytes   from images to `BytePairs`, in any order
-//   lookup_bytes      of a table with 16 entries to a vector
+//   prepare_for_lookup, lookup_bytes   of two tables with 16 entries to a vector
 //   negative_lanes    a bit for each byte, back in the values' order
 //   bit_at_low_byte   1 << that byte in each word, which is zero from 32 on
 #pragma once
 
+#include <memory>
+
 #include "byte_pairs.hpp"
+#include "label_counts.hpp"
 #include "sieve.hpp"
 
 namespace qls {
@@ -17,19 +20,18 @@ template <class Key, size_t GAPS>
 class ByteSieve : public Sieve<Key> {
  public:
   ByteSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const ImageChoice<Key>& choice)
-      : image_of_(choice.image_of), shorten_(choice.shorten), words_(runs.size() / 32 + 1) {
-    for (size_t path = 0; path < GAPS; ++path) {
-      int start = -ShortImageMap::LARGEST, end = -ShortImageMap::LARGEST;
-      if (path < runs.size()) {
-        const Run run = runs[runs.size() - 1 - path];
-        start = choice.short_image(grid.lowest_in(run.first));
-        end = choice.short_image(grid.highest_in(run.last)) + 1;
-        gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
-      }
-      const size_t later = std::countr_one(path);  // The levels after the one that tests it.
-      if (later < DEPTH) starts_[DEPTH - 1 - later].set(path >> (later + 1), start);
-      ends_.set(path, end);
+      : image_of_(choice.image_of), shorten_(choice.shorten) {
+    std::vector<int> starts(size_t{1} << DEPTH, -ShortImageMap::LARGEST), ends = starts;
+    for (size_t path = 0; path < runs.size(); ++path) {
+      const Run run = runs[runs.size() - 1 - path];
+      starts[path] = choice.short_image(grid.lowest_in(run.first));
+      ends[path] = choice.short_image(grid.highest_in(run.last)) + 1;
+      gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
     }
+    for (size_t level = 0, half = starts.size() / 2; level < DEPTH; ++level, half /= 2)
+      starts_[level] = PairTable<64>(
+          [&](size_t path) { return starts[((2 * path + 1) * half - 1) % starts.size()]; });
+    ends_ = PairTable<GAPS>([&](size_t path) { return ends[path]; });
   }
 
   // Short loops overlap better than one long one. Each asks for some of the next lines.
@@ -48,57 +50,55 @@ class ByteSieve : public Sieve<Key> {
       }
     });
     Bytes labels[STEPS];  // The path of a key's gap, or -1 in a run.
-    for (size_t step = 0; step < STEPS; step += TEAM) {
-      after.advance<3 * WIDTH / 8 * TEAM, sizeof(Key)>();
-      Team<std::int8_t> paths{};
-      descend<0>(keys + step, paths);
-      for (size_t one = 0; one < TEAM; ++one)
-        labels[step + one] = paths[one] | (keys[step + one] < ends_.template at<GAPS>(paths[one]));
-    }
     Marks marks;
-    for (size_t step = 0; step < STEPS; ++step) {
-      after.advance<WIDTH / 8, sizeof(Key)>(WIDTH / 8 * step);
-      marks.set_bytes(WIDTH * step, negative_lanes(labels[step]));
+    for (size_t step = 0; step < STEPS; step += TEAM) {
+      Team<std::int8_t> paths{};
+      descend<0>(keys + step, paths, [&](size_t level) QLS_INLINE_LAMBDA {
+        if (level < 4) after.advance<HALF, sizeof(Key)>();
+        if (level + 4 >= DEPTH) counts_.catch_up(WIDTH * step + (DEPTH - 1 - level) * HALF, HALF);
+      });
+      for (size_t one = 0, at = step; one < TEAM; ++one, ++at) {
+        counts_.catch_up(WIDTH * step + (4 + one) * HALF, HALF);
+        labels[at] = paths[one] | (keys[at] < ends_.template at<GAPS>(paths[one]));
+        marks.set_bytes(WIDTH * at, opaque(negative_lanes(labels[at])));
+      }
     }
-    count(labels, 0, [&] { after.advance<16, sizeof(Key)>(); });
-    for (size_t word = 1; word < GAPS / 32 && word < words_; ++word) count(labels, word, [] {});
+    counts_.add(labels, [&] { after.advance<16, sizeof(Key)>(); });
     return marks;
   }
 
-  void add_counts_to(int64_t* cells) const override {
-    for (size_t word = 0; word < words_; ++word)
-      counts_[word].add_to(cells, gap_cells_ + 32 * word);
-  }
+  void add_counts_to(int64_t* cells) override { counts_.add_to(cells, gap_cells_); }
 
  private:
-  static constexpr size_t DEPTH = std::countr_zero(GAPS), WIDTH = sizeof(Bytes),
-                          QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
+  static constexpr size_t DEPTH = std::bit_width(GAPS - 1), WIDTH = sizeof(Bytes),
+                          HALF = WIDTH / 2, QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
+  static_assert(TEAM == 4, "A team's prefetching and counting are spread over four levels.");
 
-  template <size_t LEVEL>
-  QLS_INLINE void descend(const BytePairs* keys, Team<std::int8_t>& paths) const {
+  template <size_t LEVEL, class Meanwhile>
+  QLS_INLINE void descend(const BytePairs* keys, Team<std::int8_t>& paths,
+                          Meanwhile meanwhile) const {
+    constexpr size_t PATHS = ((GAPS - 1) >> (DEPTH - LEVEL)) + 1;
+    meanwhile(LEVEL);
     for (size_t one = 0; one < TEAM; ++one)
-      paths[one] += paths[one] - (keys[one] < starts_[LEVEL].template at<1 << LEVEL>(paths[one]));
-    if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths);
-  }
-
-  // Each label sets its bit in a word of its own.
-  template <class Meanwhile>
-  QLS_INLINE void count(const Bytes* labels, size_t word, Meanwhile meanwhile) {
-    using Words = BitCounts::Words;
-    counts_[word].add(
-        [&](size_t at) QLS_INLINE_LAMBDA {
-          return bit_at_low_byte(Words(labels[at / 4] ^ std::int8_t(32 * word)) >> 8 * (at % 4));
-        },
-        meanwhile);
+      paths[one] += paths[one] - (keys[one] < starts_[LEVEL].template at<PATHS>(paths[one]));
+    if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths, meanwhile);
   }
 
   ImageMap<Key> image_of_;
   ShortImageMap shorten_;
-  size_t words_;
-  PairTable<GAPS / 2> starts_[DEPTH];
+  PairTable<64> starts_[DEPTH];
   PairTable<GAPS> ends_;  // Each is one past its run.
   size_t gap_cells_[GAPS] = {};
-  BitCounts counts_[GAPS / 32];
+  std::conditional_t<GAPS <= 32, FewLabelCounts, ManyLabelCounts<GAPS>> counts_;
 };
+
+// Returns the smallest that takes the runs, which are fewer than 128.
+template <class Key, size_t GAPS = 32>
+std::unique_ptr<Sieve<Key>> make_byte_sieve(const Grid<Key>& grid, const std::vector<Run>& runs,
+                                            const ImageChoice<Key>& choice) {
+  if constexpr (GAPS < 128)
+    if (runs.size() >= GAPS) return make_byte_sieve<Key, GAPS + 16>(grid, runs, choice);
+  return std::make_unique<ByteSieve<Key, GAPS>>(grid, runs, choice);
+}
 
 }  // namespace qls

@@ -42,7 +42,7 @@ class Grid {
     if (sizeof(Key) == 4 || !by_image_)
       return by_key_.template locate<4>(keys, count, cells, nothing);
     alignas(CACHE_LINE) int32_t images[BLOCK];
-    for (size_t at = 0; at < count + -count % 64; ++at) images[at] = image_of_(keys[at]);
+    image_of_(keys, count + -count % 64, images);
     by_image_->template locate<4>(images, count, cells, nothing);
   }
 

@@ -48,6 +48,15 @@ class ImageMap {
     else return int32_t(std::min(std::max(key >> shift_, floor_), ceiling_) - base_);
   }
 
+  // The count is a multiple of a vector's length.
+  QLS_INLINE void operator()(const Key* keys, size_t count, int32_t* images) const {
+    if (sizeof(Key) == 8 && shift_ == HIGH_HALVES)
+      for (size_t at = 0; at < count; at += LANES<int32_t>)
+        store(images + at, high_halves(reinterpret_cast<const char*>(keys + at)));
+    else
+      for (size_t at = 0; at < count; ++at) images[at] = (*this)(keys[at]);
+  }
+
   // Writes the images of up to BLOCK values, and returns how many are NaN.
   QLS_INLINE size_t read(const Reader<Key>& reader, size_t start, size_t count,
                          int32_t* images) const {

@@ -44,7 +44,8 @@ class Marks {
 
   // Lists `first` plus each marked position, in any order, and returns how many. Some are written
   // whether they are there or not, since a branch for each would mispredict.
-  QLS_INLINE size_t list(int32_t* positions, int32_t first) const {
+  QLS_INLINE size_t list(int32_t* positions, int32_t first,
+                         [[maybe_unused]] size_t expected = 12) const {
     int32_t* end = positions;
 #if defined(__AVX512F__)  // Each round takes one bit from each of 16 words.
     const Vector<int32_t> lasts =
@@ -64,10 +65,14 @@ class Marks {
     for (uint64_t bits : words_) {
       int32_t* next = end;
       end += std::popcount(bits);
-      do {
-        for (size_t one = 0; one < 4; ++one, bits &= bits - 1)
-          *next++ = opaque(first + std::countr_zero(bits | uint64_t{1} << 63));
-      } while (bits);
+      const auto write_two = [&] {
+        for (size_t one = 0; one < 2; ++one, bits &= bits - 1)
+          *next++ = opaque(first + lowest_bit(bits));
+      };
+      write_two();
+      if (expected > 8) write_two();
+      if (expected > 18) write_two();
+      while (bits) write_two();
       first += 64;
     }
 #endif
@@ -75,6 +80,15 @@ class Marks {
   }
 
  private:
+  // Zero may give anything. The standard function would test for it.
+  static QLS_INLINE int32_t lowest_bit(uint64_t bits) {
+#if defined(__AVX2__) && defined(__BMI__)
+    return int32_t(_tzcnt_u64(bits));
+#else
+    return std::countr_zero(bits | uint64_t{1} << 63);
+#endif
+  }
+
   alignas(CACHE_LINE) uint64_t words_[BLOCK / 64] = {};
 };
 

@@ -32,8 +32,8 @@ using RowsArgument =
 // Pieces, actions; and the outputs: cells, kept keys.
 template <class Key>
 using PlanArgument = std::tuple<Integers, Array<const std::uint8_t>, Array<int64_t>, Array<Key>>;
-// NaNs, kept keys, and each tie's key and count in turn.
-using SweepResult = std::tuple<size_t, size_t, std::vector<int64_t>>;
+// NaNs, kept keys, and each tie's key and count in turn; and the bytes of the segments.
+using SweepResult = std::tuple<size_t, size_t, std::vector<int64_t>, nb::bytes>;
 
 constexpr size_t TILE = 1 << 13;
 constexpr size_t THREAD_FROM = 1 << 17;  // Values that repay starting a thread.
@@ -84,9 +84,10 @@ std::vector<SweepResult> sweep(const RowsArgument& given,
   std::deque<Collection<Key>> collections;
   for (const auto& [pieces, actions, cells, kept] : plans) {
     grids.push_back(grid_of<Key>(pieces));
-    collections.emplace_back(kept.data(), kept.size());
+    collections.emplace_back(span_of(kept));
   }
-  std::vector<SweepResult> results(plans.size());
+  std::vector<size_t> nans(plans.size());
+  std::vector<std::vector<int64_t>> pairs(plans.size());
   std::atomic<size_t> next = 0;
   std::mutex merging;
   in_parallel(worth(threads, tiles.size() * TILE * rows.size()), [&](size_t) {
@@ -103,12 +104,17 @@ std::vector<SweepResult> sweep(const RowsArgument& given,
     const std::lock_guard lock(merging);
     for (size_t row = 0; row < rows.size(); ++row) {
       std::vector<typename Sweep<Key>::Tie> ties;
-      auto& [nans, kept, pairs] = results[row];
-      nans += sweeps[row].finish(std::get<2>(plans[row]).data(), ties);
-      for (const auto& tie : ties) pairs.insert(pairs.end(), {tie.key, tie.count});
+      nans[row] += sweeps[row].finish(std::get<2>(plans[row]).data(), ties);
+      for (const auto& tie : ties) pairs[row].insert(pairs[row].end(), {tie.key, tie.count});
     }
   });
-  for (size_t row = 0; row < rows.size(); ++row) std::get<1>(results[row]) = collections[row].size;
+  const nb::gil_scoped_acquire locked;
+  std::vector<SweepResult> results;
+  for (size_t row = 0; row < rows.size(); ++row) {
+    const auto segments = std::as_bytes(collections[row].segments());
+    results.emplace_back(nans[row], collections[row].size(), std::move(pairs[row]),
+                         nb::bytes(segments.data(), segments.size()));
+  }
   return results;
 }
 
@@ -212,6 +218,10 @@ QLS_DEFINE_MODULE(QLS_MODULE) {
   define<int64_t>(module.def_submodule("wide"));
   module.def("group", group<int32_t>, nb::call_guard<nb::gil_scoped_release>());
   module.def("group", group<int64_t>, nb::call_guard<nb::gil_scoped_release>());
+  module.def(
+      "join",
+      [](const RowsArgument& rows, size_t out) { join(rows_of(rows), reinterpret_cast<char*>(out)); },
+      nb::call_guard<nb::gil_scoped_release>());
   module.def("instruction_sets", instruction_sets);
   module.def("call_with_subnormals", [](nb::callable function) {
   // XLA's threads flush subnormals to zero, which would change conversions and NumPy's sort.

@@ -35,6 +35,18 @@ struct Rows {
   }
 };
 
+// Copies dense rows one after another. They may be short and far apart.
+inline void join(const Rows& rows, char* out) {
+  const auto bytes_of = [&](size_t row) {
+    return std::span(rows.data + rows.offsets[row], rows.lengths[row] * rows.format.size);
+  };
+  for (size_t row = 0; row < rows.size(); ++row) {
+    const auto later = bytes_of(std::min(row + 4, rows.size() - 1));
+    for (size_t at = 0; at < later.size(); at += CACHE_LINE) prefetch(&later[at]);
+    out = std::ranges::copy(bytes_of(row), out).out;
+  }
+}
+
 template <class Item>
 void copy_apart(const Rows& rows, size_t first, size_t count, size_t pitch, char* to) {
   constexpr size_t TILE = 16;

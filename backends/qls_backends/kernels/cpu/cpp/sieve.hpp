@@ -21,8 +21,8 @@ class Sieve {
   virtual Marks filter(const Reader<Key>& reader, size_t start, size_t& nans,
                        Prefetcher prefetcher) = 0;
 
-  // A gap's count goes to its first cell.
-  virtual void add_counts_to(int64_t* cells) const = 0;
+  // A gap's count goes to its first cell. It is called once, at the end.
+  virtual void add_counts_to(int64_t* cells) = 0;
 };
 
 // It takes fewer runs than it has gaps.
@@ -55,7 +55,7 @@ class TreeSieve : public Sieve<Key> {
     return marks;
   }
 
-  void add_counts_to(int64_t* cells) const override {
+  void add_counts_to(int64_t* cells) override {
     for (size_t word = 0; word < WORDS; ++word) counts_[word].add_to(cells, gap_cells_ + 32 * word);
   }
 

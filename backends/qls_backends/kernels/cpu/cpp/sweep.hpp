@@ -1,11 +1,11 @@
 // One thread's share of a pass over a long sample: count by cell, and keep what is in some.
 #pragma once
 
-#include <atomic>
 #include <memory>
 #include <utility>
 #include <vector>
 
+#include "bins.hpp"
 #include "sieve.hpp"
 #ifdef QLS_SIEVES_BYTES
 #include "byte_sieve.hpp"
@@ -16,30 +16,14 @@ namespace qls {
 // What to do with a cell's keys. Those of a SKIP cell may be counted in another of the same gap.
 enum Action : std::uint8_t { SKIP, COUNT, KEEP };
 
-// Where all threads put the keys that they keep. The size goes on growing once it is full.
-template <class Key>
-struct Collection {
-  Key* keys;
-  size_t capacity;
-  std::atomic<size_t> size = 0;
-
-  void append(const Key* more, size_t count) {
-    const size_t at = size.fetch_add(count);
-    if (at + count <= capacity) std::copy_n(more, count, keys + at);
-  }
-};
-
 // Returns nothing if counting every cell would be faster.
 template <class Key>
 std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
-  if (runs.empty()) return nullptr;
+  if (runs.empty() || runs[0].last - runs[0].first + 1 == grid.cells()) return nullptr;
   const ImageChoice<Key> choice(grid, runs);
 #ifdef QLS_SIEVES_BYTES
-  if (runs.size() < 128 && choice.can_shorten(grid, runs)) {
-    if (runs.size() < 32) return std::make_unique<ByteSieve<Key, 32>>(grid, runs, choice);
-    if (runs.size() < 64) return std::make_unique<ByteSieve<Key, 64>>(grid, runs, choice);
-    return std::make_unique<ByteSieve<Key, 128>>(grid, runs, choice);
-  }
+  if (runs.size() < 128 && choice.can_shorten(grid, runs))
+    return make_byte_sieve(grid, runs, choice);
 #endif
   if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice.image_of);
 #if defined(__AVX512F__)
@@ -51,7 +35,6 @@ std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<
 template <class Key>
 class Sweep {
  public:
-  // The first key in a kept cell is only counted, however often it comes, so ties take no room.
   struct Tie {
     Key key;
     uint32_t count;
@@ -61,23 +44,19 @@ class Sweep {
         Collection<Key>& collection)
       : reader_(reader),
         grid_(grid),
-        collection_(collection),
-        counts_(grid.cells()),
-        first_keys_(grid.cells()),
-        masks_(grid.cells()),
-        others_(grid.cells()) {
+        counts_(grid.cells()) {
     std::vector<Run> runs;
     for (size_t cell = 0; cell < grid.cells(); ++cell) {
       if (actions[cell] == SKIP) continue;
       if (actions[cell] == KEEP) {
         counts_[cell] = KEPT;
-        masks_[cell] = -1;
         kept_cells_.push_back(cell);
       }
       if (runs.empty() || runs.back().last + 1 < cell) runs.push_back({cell, cell});
       runs.back().last = cell;
     }
     sieve_ = make_sieve(grid, runs);
+    bins_.emplace(grid.cells(), kept_cells_, collection);
   }
 
   // `following` is where the next call will start. All calls together take under 2^31 values.
@@ -96,7 +75,8 @@ class Sweep {
       }
       Marks marks = sieve_->filter(reader_, start, nans_, prefetcher);
       if (pile_.count) count_pile(start, marks);
-      const size_t passed = marks.list(positions + listed, int32_t(start - origin));
+      const size_t passed = marks.list(positions + listed, int32_t(start - origin), lately_ / 64);
+      lately_ += passed - lately_ / 64;
       if (passed > BLOCK / 8 && !pile_.count && !(doubts_++ % 16))
         find_pile(origin, positions + listed, passed);
       else if (passed > BLOCK / 2) rest_ = 31;  // It is not paying its way.
@@ -108,18 +88,20 @@ class Sweep {
 
   // Returns the number of NaNs, which are also counted as the highest key.
   size_t finish(int64_t* cells, std::vector<Tie>& ties) {
-    collection_.append(kept_, kept_size_);
     for (size_t cell = 0; cell < counts_.size(); ++cell) cells[cell] += counts_[cell] & ~KEPT;
     if (sieve_) sieve_->add_counts_to(cells);
     if (pile_.count > 1) {
       cells[pile_cell_] += --pile_.count;
       if (counts_[pile_cell_] & KEPT) ties.push_back(pile_);
     }
+    const auto hand = bins_->hand();
     for (const size_t cell : kept_cells_) {
-      const Tie tie{first_keys_[cell], (counts_[cell] & ~KEPT) - others_[cell]};
-      if (tie.count == 1) collection_.append(&tie.key, 1);
-      else if (tie.count) ties.push_back(tie);
+      const Tie tie{hand.bins[cell].first, (counts_[cell] & ~KEPT) - bins_->taken(cell)};
+      if (tie.count > 1) ties.push_back(tie);
+      hand.put_if(tie.count == 1, cell, tie.key);
+      bins_->empty(cell);
     }
+    bins_->send();
     return nans_;
   }
 
@@ -200,51 +182,46 @@ class Sweep {
 
   // Counts the keys that have passed, and keeps what it should of them.
   void tally_passed(const uint16_t* cells, size_t count, Prefetcher prefetcher) {
-    uint32_t* __restrict counts = counts_.data(), * __restrict others = others_.data();
-    Key* __restrict first_keys = first_keys_.data();
-    const Key* __restrict masks = masks_.data();
-    if (are_all(cells[0], cells, count) && are_all(first_keys[cells[0]], passed_, count)) {
+    uint32_t* __restrict counts = counts_.data();
+    const auto hand = bins_->hand();
+    if (are_all(cells[0], cells, count) && are_all(hand.bins[cells[0]].first, passed_, count)) {
       counts[cells[0]] += uint32_t(count);
       return;
     }
-    size_t size = kept_size_;
-    const auto is_new = [&](size_t at, size_t cell) {
-      return bool((passed_[at] ^ first_keys[cell]) & masks[cell]);
+    size_t kept = 0;
+    const auto is_new = [&](Key key, size_t cell, uint32_t count) {
+      return (key != hand.bins[cell].first) & bool(count & KEPT);
     };
-    const auto keep_if_new = [&](size_t at, size_t cell) QLS_INLINE_LAMBDA {
-      if (counts[cell] == KEPT + 1) [[unlikely]]
-        first_keys[cell] = passed_[at];
-      const bool is_kept = is_new(at, cell);
-      kept_[size] = passed_[at];
-      size += is_kept;
-      others[cell] += is_kept;
+    const auto keep_if_new = [&](Key key, size_t cell, uint32_t count) QLS_INLINE_LAMBDA {
+      if (count == KEPT + 1) [[unlikely]]
+        hand.bins[cell].first = key;
+      const bool is_kept = is_new(key, cell, count);
+      kept += is_kept;
+      hand.put_if(is_kept, cell, key);
     };
     // A branch is the faster only if it is hardly ever taken.
     if (mostly_ties_)
       for_each_cell<sizeof(Key)>(cells, count, prefetcher, [&](size_t at, size_t cell) {
-        ++counts[cell];
-        if (is_new(at, cell)) [[unlikely]]
-          keep_if_new(at, cell);
+        if (opaque(is_new(passed_[at], cell, ++counts[cell]))) [[unlikely]]
+          keep_if_new(passed_[at], cell, counts[cell]);
       });
     else
-      for (size_t at = 0; at < count; ++at) ++counts[cells[at]], keep_if_new(at, cells[at]);
-    mostly_ties_ = 16 * (size - kept_size_) < count;
-    if (size >= BLOCK) collection_.append(kept_, std::exchange(size, 0));
-    kept_size_ = size;
+      for (size_t at = 0; at < count; ++at)
+        keep_if_new(passed_[at], cells[at], ++counts[cells[at]]);
+    mostly_ties_ = 16 * kept < count;
   }
 
   Reader<Key> reader_;
   const Grid<Key>& grid_;
-  Collection<Key>& collection_;
   std::unique_ptr<Sieve<Key>> sieve_;
   std::vector<uint32_t> counts_;
-  std::vector<Key> first_keys_, masks_;  // A mask has all bits set if its cell is kept.
-  std::vector<uint32_t> others_;         // How many of a kept cell's keys differ from its first.
+  std::optional<Bins<Key>> bins_;
   std::vector<size_t> kept_cells_;
-  alignas(CACHE_LINE) Key passed_[BLOCK] = {}, kept_[2 * BLOCK];
+  alignas(CACHE_LINE) Key passed_[BLOCK] = {};
   bool mostly_ties_ = false;
   Tie pile_{};  // Its count is one too high.
-  size_t pile_cell_ = 0, doubts_ = 0, kept_size_ = 0, nans_ = 0;
+  size_t pile_cell_ = 0, doubts_ = 0, nans_ = 0;
+  size_t lately_ = 0;  // About how many passed in the last 64 blocks.
   size_t rest_ = 0, dense_ = 0;  // Blocks to take without the sieve, and with all their keys.
 };
 

@@ -38,6 +38,9 @@ template <size_t SIZE, class T>
 QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
   if constexpr (SIZE == 1) {
     return Vector<T>{} + table[0];
+  } else if constexpr (SIZE <= LANES<T> / 2) {  // Staying within halves is quicker.
+    const __m256 entries = _mm256_broadcast_ps(reinterpret_cast<const __m128*>(table));
+    return Vector<T>(_mm256_permutevar_ps(entries, __m256i(index)));
   } else if constexpr (SIZE <= LANES<T>) {
     return Vector<T>(_mm256_permutevar8x32_epi32(__m256i(load(table)), __m256i(index)));
   } else {
@@ -81,16 +84,21 @@ QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(Shorts first, Shorts secon
   return {Bytes(_mm256_unpackhi_epi64(a, b)), Bytes(_mm256_unpacklo_epi64(a, b))};
 }
 
+// A shuffle gives zero for a negative entry. So each part holds what it changes in the one before.
+inline void prepare_for_lookup(Bytes* parts, size_t count) {
+  while (--count) parts[count] ^= parts[count - 1];
+}
+
 template <size_t SIZE>
-QLS_INLINE Bytes lookup_bytes(const Bytes* parts, Bytes entries) {
-  if constexpr (SIZE <= 16) {
-    return Bytes(_mm256_shuffle_epi8(__m256i(*parts), __m256i(entries)));
-  } else {
-    const __m256i is_later = _mm256_slli_epi16(__m256i(entries), 8 - std::countr_zero(SIZE));
-    return Bytes(_mm256_blendv_epi8(__m256i(lookup_bytes<SIZE / 2>(parts, entries)),
-                                    __m256i(lookup_bytes<SIZE / 2>(parts + SIZE / 32, entries)),
-                                    is_later));
+QLS_INLINE std::pair<Bytes, Bytes> lookup_bytes(const Bytes* one, const Bytes* other,
+                                                Bytes entries) {
+  Bytes first{}, second{};
+  for (size_t part = 0; 16 * part < SIZE; ++part, entries -= 16) {
+    if (part) asm("" : "+x"(first), "+x"(second), "+x"(entries));  // Else it runs out of registers.
+    first ^= Bytes(_mm256_shuffle_epi8(__m256i(one[part]), __m256i(entries)));
+    second ^= Bytes(_mm256_shuffle_epi8(__m256i(other[part]), __m256i(entries)));
   }
+  return {first, second};
 }
 
 QLS_INLINE uint32_t negative_lanes(Bytes bytes) {

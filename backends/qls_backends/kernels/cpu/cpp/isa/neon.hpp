@@ -30,15 +30,24 @@ QLS_INLINE Bytes lookup_bytes(const Bytes* parts, Bytes entries) {
   const auto part = [&](size_t at) QLS_INLINE_LAMBDA { return int8x16_t(parts[at]); };
   if constexpr (SIZE <= 16) {
     return Bytes(vqtbl1q_s8(part(0), uint8x16_t(entries)));
-  } else if constexpr (SIZE == 32) {
+  } else if constexpr (SIZE <= 32) {
     return Bytes(vqtbl2q_s8(int8x16x2_t{{part(0), part(1)}}, uint8x16_t(entries)));
-  } else if constexpr (SIZE == 64) {
+  } else if constexpr (SIZE <= 48) {
+    return Bytes(vqtbl3q_s8(int8x16x3_t{{part(0), part(1), part(2)}}, uint8x16_t(entries)));
+  } else if constexpr (SIZE <= 64) {
     const int8x16x4_t table{{part(0), part(1), part(2), part(3)}};
     return Bytes(vqtbl4q_s8(table, uint8x16_t(entries)));
   } else {
-    return lookup_bytes<SIZE / 2>(parts, entries) |
-           lookup_bytes<SIZE / 2>(parts + SIZE / 32, entries ^ std::int8_t(SIZE / 2));
+    return lookup_bytes<64>(parts, entries) | lookup_bytes<SIZE - 64>(parts + 4, entries ^ 64);
   }
+}
+
+inline void prepare_for_lookup(Bytes*, size_t) {}
+
+template <size_t SIZE>
+QLS_INLINE std::pair<Bytes, Bytes> lookup_bytes(const Bytes* one, const Bytes* other,
+                                                Bytes entries) {
+  return {lookup_bytes<SIZE>(one, entries), lookup_bytes<SIZE>(other, entries)};
 }
 
 template <class T>
