@@ -189,7 +189,7 @@ def _drawn(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) ->
     (loc, scale, coordinates, _), frame, _ = operands[0]
     frame, true = standardised(frame, operands[0].estimate), standard(coordinates)
     curve = curve_at(lib, model, model.levels, frame, true)
-    errors = quantile_errors(lib, model, curve, true, deviations)
+    errors = quantile_errors(lib, curve, true, deviations)(model, curve.z)
     shift, stretch, found, _ = refit(lib, model, frame, curve, true, errors)
     return free_values(lib, model, Estimate(loc + scale * shift, scale + scale * stretch, found))
 

@@ -157,12 +157,13 @@ def _replicate(
     fitted, found = models[0].levels, []
     whole = union(fitted, *tested)
     frames = {levels: frame.at(lib, whole, levels) for levels in (fitted, *tested)}
-    draws = {levels: columns(lib, deviations, whole, levels) for levels in frames}
-    for model in models:
-        curves, errors = {}, {}
-        for levels, own in frames.items():
-            curves[levels] = curve_at(lib, model, levels, own, true)
-            errors[levels] = quantile_errors(lib, model, curves[levels], true, draws[levels])
+    every = [{at: curve_at(lib, model, at, frames[at], true) for at in frames} for model in models]
+    errors_of = {
+        at: quantile_errors(lib, curve, true, columns(lib, deviations, whole, at))
+        for at, curve in every[0].items()
+    }
+    for model, curves in zip(models, every, strict=True):
+        errors = {at: errors_of[at](model, curve.z) for at, curve in curves.items()}
         shift, stretch, coordinates, _ = refit(
             lib, model, frames[fitted], curves[fitted], true, errors[fitted]
         )

@@ -92,20 +92,25 @@ def _block(
 
 
 def quantile_errors(
-    lib: ArrayLibrary, model: Model, curve: Curve, true: Estimate, deviations: Array
-) -> Array:
-    """Return ``Q(U) - Q(p)`` from ``U - p``."""
-    xp, family = lib.xp, model.family
-    shapes, limits = shapes_at(lib, family, true.coordinates), xp.finfo(deviations.dtype)
-    eps, seen = float(limits.eps), 1.0 if curve.seen is None else curve.seen
-    moves = deviations * seen
+    lib: ArrayLibrary, curve: Curve, true: Estimate, deviations: Array
+) -> Callable[[Model, Array], Array]:
+    """Return ``Q(U) - Q(p)`` from ``U - p``, for any model and its ``Q(p)`` at the same levels."""
+    xp, limits = lib.xp, lib.xp.finfo(deviations.dtype)
+    eps, moves = float(limits.eps), deviations if curve.seen is None else deviations * curve.seen
     if limits.bits > 32:
-        return family.quantile(lib, lib.clip(curve.u + moves, eps, 1 - eps), *shapes) - curve.z
-    # Where subtracting would cancel, the slope at the midpoint is the more precise.
-    near = xp.abs(moves) < 0.01 * curve.u * (1 - curve.u)
-    u = lib.clip(curve.u + xp.where(near, moves / 2, moves), eps * eps, 1 - eps)
-    z = family.quantile(lib, u, *shapes)
-    return xp.where(near, moves / family.density(lib, u, z, *shapes), z - curve.z)
+        near, u = None, lib.clip(curve.u + moves, eps, 1 - eps)
+    else:  # Where subtracting would cancel, the slope at the midpoint is the more precise.
+        near = xp.abs(moves) < 0.01 * curve.u * (1 - curve.u)
+        u = lib.clip(curve.u + xp.where(near, moves / 2, moves), eps * eps, 1 - eps)
+
+    def errors(model: Model, centres: Array) -> Array:
+        shapes = shapes_at(lib, model.family, true.coordinates)
+        z = model.family.quantile(lib, u, *shapes)
+        if near is None:
+            return z - centres
+        return xp.where(near, moves / model.family.density(lib, u, z, *shapes), z - centres)
+
+    return errors
 
 
 def standardised(frame: Frame, estimate: Estimate) -> Frame:

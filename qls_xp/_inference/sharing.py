@@ -25,28 +25,45 @@ def classes(
     size = math.prod(batch)
     if not isinstance(draws, OrderDraws):
         return np.arange(size), np.arange(size).reshape(batch)
-    gaps, offsets, *others = (
+    p, gaps, offsets, *others = (
         np.broadcast_to(part, (*batch, part.shape[-1])).reshape(size, part.shape[-1])
-        for part in (draws.gaps, draws.offsets, *others)
+        for part in (draws.p, draws.gaps, draws.offsets, *others)
     )
     n = gaps.sum(axis=-1)
     fingerprint = gaps @ np.sqrt(np.arange(2.0, gaps.shape[-1] + 2))
     features = np.nan_to_num(np.column_stack([n, fingerprint, *others]))
-    if len(np.unique(features, axis=0)) > MOST_EXACT:
-        # What the rounding of ranks adds to W.
-        steps = np.diff(offsets, prepend=0, append=0) * n[:, None]
-        rounding = (steps**2 / np.maximum(gaps, 1)).sum(axis=-1)
-        ends = np.maximum(gaps[:, [0, -1]], 1)
-        used = np.where(n > 4 * gaps.shape[-1], np.count_nonzero(gaps, axis=-1), 0)
-        coarse = [
-            120 / np.sqrt(n),
-            6 / np.sqrt(ends),
-            np.sqrt(rounding),
-            used,
-            12 * ends / n[:, None],
-        ]
-        features = np.column_stack([*coarse, *(10 * np.clip(part, -8, 8) for part in others)])
-        features = np.nan_to_num(features).round()
-    members = np.unique(features, axis=0, return_inverse=True)[1].reshape(size)
-    order, counts = np.lexsort([n, members]), np.bincount(members)
-    return order[counts.cumsum() - (counts + 1) // 2], members.reshape(batch)
+    distinct, members = np.unique(features, axis=0, return_inverse=True)
+    if len(distinct) <= MOST_EXACT:
+        return np.unique(members, return_index=True)[1], members.reshape(batch)
+    shifts, ends = offsets * n[:, None], np.maximum(gaps[:, [0, -1]], 1)  # In ranks.
+    rounding = (np.diff(shifts, prepend=0, append=0) ** 2 / np.maximum(gaps, 1)).sum(axis=-1)
+    # The factors come from simulated nulls. A heavy tail makes the outermost ranks matter most.
+    scaled = [
+        60 / np.sqrt(n),
+        np.sqrt(rounding),  # What the rounding of ranks adds to W.
+        2 * np.count_nonzero(np.diff(p), axis=-1),  # Levels in use.
+        0.1 * np.count_nonzero(gaps, axis=-1),  # Distinct ranks.
+        24 / ends,
+        8 * shifts[:, [0, -1]] / ends,
+        12 * ends / n[:, None],
+        *(16 * np.clip(part, -8, 8) for part in others),
+    ]
+    chosen, members = _covering(np.nan_to_num(np.column_stack(scaled)))
+    return chosen, members.reshape(batch)
+
+
+def _covering(features: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return a few rows that come within 1 of all, and for each row the place of its nearest."""
+    points, firsts, index = np.unique(
+        (4 * features).round() / 4, axis=0, return_index=True, return_inverse=True
+    )
+    distances, nearest = np.full(len(points), np.inf), np.zeros(len(points), np.intp)
+    chosen: list[int] = []
+    while (left := np.flatnonzero(distances > 1)).size:
+        # Of those that reach the first that is left, take the one most like them all.
+        near = left[np.abs(points[left] - points[left[0]]).max(axis=-1) <= 1]
+        best = near[np.abs(points[near] - points[near].mean(axis=0)).sum(axis=-1).argmin()]
+        own = np.abs(points - points[best]).max(axis=-1)
+        nearest[own < distances], distances = len(chosen), np.minimum(own, distances)
+        chosen.append(best)
+    return firsts[chosen], nearest[index.reshape(-1)]

@@ -71,6 +71,8 @@ class NumpyLibrary(ArrayLibrary):
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
         sizes, seed = job.blocks(REPLICATE_BLOCK), seed_from(rng)
+        # Once it has freed so large an array, glibc stops unmapping the blocks' temporaries.
+        np.empty(32 * REPLICATE_BLOCK)
 
         def block(index: int) -> NDArray:
             # A generator for each block, so that the thread count cannot matter.

@@ -11,7 +11,7 @@ from ..runtime.errors import data_changed
 from ..runtime.threads import get_num_threads, map_in_threads
 from .segments import Segments
 
-AT_ONCE = 1 << 16  # Whole cells are taken together up to about so many keys, which stay in cache.
+AT_ONCE = 1 << 17  # Whole cells are taken together up to about so many keys, which stay in cache.
 SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
 
 
@@ -23,34 +23,22 @@ def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
         return found
     segments = Segments(grid, tally.kept, is_kept)
     weighted, weights = _weighted_in(grid, tally, is_kept)
-    cells = np.flatnonzero(is_kept)
-    edges = np.append(
-        segments.cells.searchsorted(cells.astype(segments.cells.dtype)), segments.cells.size
-    )
-    singles_before = np.append(0, segments.sizes.cumsum())[edges]
-    if weights.dtype.kind == "i" and singles_before[-1] + weights.sum() != tally.cells[cells].sum():
+    total = segments.sizes.sum() + weights.sum()
+    if weights.dtype.kind == "i" and total != tally.cells[is_kept].sum():
         raise data_changed()
-    groups = np.split(
-        np.arange(cells.size), np.flatnonzero(np.diff(singles_before[:-1] // AT_ONCE)) + 1
-    )
-    ties_before = np.append(weighted.searchsorted(grid.lows[cells]), weighted.size)
-    ranks_before, ranks_upto = ranks_in.cumsum() - ranks_in, ranks_in.cumsum()
-    skipped, passed = (
-        np.where(is_kept, 0, tally.cells).cumsum(),
-        np.append(0, tally.cells[cells].cumsum()),
-    )
-    threads = max(1, get_num_threads() // len(groups))
+    ranks_before = np.append(0, ranks_in.cumsum())
+    ties_before = np.append(weighted.searchsorted(grid.lows), weighted.size)
+    stretches = segments.shared_out(AT_ONCE)
+    threads = max(1, get_num_threads() // len(stretches))
 
-    def fill(group: NDArray[np.intp]) -> None:
-        first, stop = group[0], group[-1] + 1
-        own, ties = slice(cells[first], cells[stop - 1] + 1), slice(*ties_before[[first, stop]])
-        asked = slice(ranks_before[own.start], ranks_upto[own.stop - 1])
-        places = ranks[asked] - (skipped[own] + passed[first]).repeat(ranks_in[own])
-        single = segments.keys(slice(edges[first], edges[stop]))
-        picked = _pick(single, weighted[ties], weights[ties], places, threads)
-        np.copyto(found[asked], picked, where=is_kept[own].repeat(ranks_in[own]))
+    def fill(cells: slice) -> None:
+        asked, ties = (slice(*at[[cells.start, cells.stop]]) for at in (ranks_before, ties_before))
+        skipped = np.where(is_kept[cells], 0, tally.cells[cells]).cumsum()
+        places = ranks[asked] - (tally.cells[: cells.start].sum() + skipped).repeat(ranks_in[cells])
+        picked = _pick(segments.keys(cells), weighted[ties], weights[ties], places, threads)
+        np.copyto(found[asked], picked, where=is_kept[cells].repeat(ranks_in[cells]))
 
-    map_in_threads(fill, groups)
+    map_in_threads(fill, stretches)
     return found
 
 

@@ -1,6 +1,7 @@
 """Reads some cells of what a pass kept, without touching the others."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +10,15 @@ from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Grid, Kept, Tally
 from ..kernels.keys import Keys
 from ..kernels.rows import rows_of
+from ..runtime.threads import map_in_threads
 
 
 class Segments:
     """Those of the wanted cells, in the order of the cells."""
 
     def __init__(self, grid: Grid, kept: Sequence[Kept], wanted: NDArray[np.bool_]) -> None:
-        self._held, rows = list(kept), rows_of(grid.lows)
-        found = [(np.empty(0, np.uint16), *np.empty((2, 0), np.int64))]
+        self._held, self._end, rows = list(kept), wanted.size, rows_of(grid.lows)
+        found = [(np.empty(0, np.uint16), np.empty(0, np.int64), np.empty(0, np.int64))]
         for keys, cells, sizes in kept:
             chosen = np.flatnonzero(wanted.take(cells))
             starts = sizes.cumsum(dtype=np.int64)[chosen] - sizes[chosen]
@@ -27,15 +29,24 @@ class Segments:
         self.cells, self.sizes = cells[order], sizes[order]
         self._rows = rows._replace(offsets=offsets[order], lengths=self.sizes)
 
-    def keys(self, chosen: slice = slice(None)) -> Keys:
-        return cpu_kernel(self._rows.owner.dtype, False, 0).join(self._rows.take(chosen))
+    def keys(self, cells: slice = slice(None)) -> Keys:
+        ends = np.array(cells.indices(self._end)[:2], self.cells.dtype)
+        rows = self._rows.take(slice(*self.cells.searchsorted(ends)))
+        return cpu_kernel(rows.owner.dtype, False, 0).join(rows)
+
+    def shared_out(self, size: int) -> list[slice]:
+        """Cut all the cells into stretches that have about so many keys, and at least one."""
+        starts = np.unique(self.cells[self.sizes.cumsum() % size < self.sizes])
+        starts = starts[starts > self.cells[0]] if starts.size else starts
+        return [slice(*ends) for ends in pairwise([0, *starts.tolist(), self._end])]
 
 
 def pruned(grid: Grid, tally: Tally, wanted: NDArray[np.bool_]) -> Tally:
-    """Move the keys of the wanted cells to a new tally, and free the others."""
-    rest = Tally(tally.cells, tally.nans, [], tally.weighted)
-    while tally.kept:
-        segments = Segments(grid, [tally.kept.pop()], wanted)
-        rest.kept.append(Kept(segments.keys(), segments.cells, segments.sizes.astype(np.int32)))
-        rest.room += rest.kept[-1].keys.size
-    return rest
+    """Return a tally without the single keys of other cells."""
+
+    def part(kept: Kept) -> Kept:
+        segments = Segments(grid, [kept], wanted)
+        return Kept(segments.keys(), segments.cells, segments.sizes.astype(np.int32))
+
+    rest = map_in_threads(part, tally.kept)
+    return Tally(tally.cells, tally.nans, rest, tally.weighted, sum(k.keys.size for k in rest))

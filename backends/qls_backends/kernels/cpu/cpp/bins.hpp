@@ -102,7 +102,7 @@ class Bins {
   }
 
  private:
-  static constexpr size_t POOL = 1 << 15, WIDEST = 64, OUTGOING = 1024;
+  static constexpr size_t POOL = 1 << 16, WIDEST = 128, OUTGOING = 1024;
 
   Collection<Key>& collection_;
   uint32_t width_;
