@@ -1,4 +1,4 @@
-"""The commonest fit, of one short sample in a loop, from a plan that is made once.
+"""The commonest fit, of one sample in a loop, from a plan that is made once.
 
 It does the general path's arithmetic, and leaves to that path whatever calls for a word.
 """
@@ -19,7 +19,7 @@ from .design import PLAIN, design_at, standard
 from .model import Model
 from .result import Fit
 
-LONGEST = 1 << 17  # Beyond it, the selection is nearly all of the time.
+SHORT = 1 << 17  # Beyond it, a glimpse is cheap beside a selection that is then done again.
 _OK = np.zeros((), np.int64)
 
 
@@ -30,9 +30,13 @@ class Plan(NamedTuple):
 
 
 def planned_fit(x: NDArray, model: Model) -> Fit | None:
-    is_column = x.ndim == 1 and x.dtype.char in "df" and x.dtype.isnative and x.size <= LONGEST
+    is_column = x.ndim == 1 and x.dtype.char in "df" and x.dtype.isnative
     plan = _plan(model, x.size) if is_column else None
-    if plan is None or (values := order_statistics(x, plan.ranks)) is None:
+    if (
+        plan is None
+        or (x.size > SHORT and _shows_ties_or_nan(x))
+        or (values := order_statistics(x, plan.ranks)) is None
+    ):
         return None
     k, transform, (some, others) = len(model.levels), model.family.transform, values[plan.pairs]
     if (
@@ -46,6 +50,11 @@ def planned_fit(x: NDArray, model: Model) -> Fit | None:
         return None
     kind = x.dtype.type
     return Fit(kind(y[k // 2] + shift), kind(scale), x.size, values[:k], (), _OK, model)
+
+
+def _shows_ties_or_nan(x: NDArray) -> bool:
+    glimpse = np.sort(x[:: x.size >> 8])
+    return not (glimpse[:-1] < glimpse[1:]).all()
 
 
 @functools.lru_cache(maxsize=1024)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .grid import KEEP, Grid, Kept, Plan, Tally
 from .keys import KeyFormat, Keys
-from .rows import Integers, Rows
+from .rows import Integers, Rows, rows_of
 
 CHUNK = 1 << 18
 
@@ -43,6 +43,11 @@ class PortableKernel:
             keys = np.sort(self.format.to_keys(rows.view(row)))
             found[row], nans[row] = keys.take(ranks[row], mode="clip"), self._nans(keys)
         return found, nans
+
+    def select_column(self, column: NDArray, ranks: Integers) -> NDArray | None:
+        """The same for aligned, native floats, as values. Return None if there is a NaN."""
+        keys, nans = self.select(rows_of(column), ranks, 1)
+        return None if nans[0] else self.format.from_keys(keys[0])
 
     def sweep(
         self, rows: Rows, plans: Sequence[Plan], tiles: Integers, threads: int

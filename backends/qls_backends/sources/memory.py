@@ -14,7 +14,6 @@ from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.keys import has_keys, keyed_dtype
 from ..kernels.rows import packed_rows, rows_of
 from ..runtime.errors import empty_sample
-from ..runtime.threads import get_num_threads
 from .blocks import block_indices
 from .host import HostSource
 from .parts import LocalParts, by_group, pieces_of
@@ -116,7 +115,7 @@ def grouped_source(
 
 
 def order_statistics(x: NDArray, ranks: NDArray[np.int64]) -> NDArray | None:
-    """For one short column of floats, without making a source. Return None if it holds a NaN."""
+    """For one column of floats, without making a source. Return None if it needs one."""
     kernel = cpu_kernel(x.dtype, False, x.size)
-    keys, nans = kernel.select(rows_of(x), ranks, get_num_threads())
-    return None if nans[0] else kernel.format.from_keys(keys[0])
+    is_plain = x.size <= kernel.longest_row and x.flags.aligned
+    return kernel.select_column(x, ranks) if is_plain else None

@@ -38,6 +38,11 @@ class CompiledKernel(PortableKernel):
         self._functions.select_rows(rows.for_kernel(self.format), ranks, found, nans, threads)
         return found, nans
 
+    def select_column(self, column: NDArray, ranks: Integers) -> NDArray | None:
+        found = np.empty(ranks.size, column.dtype)
+        threads = get_num_threads() if column.size >= SLOW_FROM else 1
+        return found if self._functions.select_column(column, ranks, found, threads) else None
+
     def sweep(
         self, rows: Rows, plans: Sequence[Plan], tiles: Integers, threads: int
     ) -> list[Tally]:

@@ -3,7 +3,8 @@
 //
 //   saturated, clamped, times_signs, high_and_low_bytes   from images to `BytePairs`, in any order
 //   prepare_for_lookup, lookup_bytes   of two tables with 16 entries to a vector
-//   negative_lanes    a bit for each byte, back in the values' order
+//   in_order          puts such bytes back in the values' order, which those from memory keep
+//   negative_lanes    a bit for each byte
 //   bit_at_low_byte   1 << that byte in each word, which is zero from 32 on
 #pragma once
 
@@ -60,7 +61,7 @@ class ByteSieve : public Sieve<Key> {
       for (size_t one = 0, at = step; one < TEAM; ++one, ++at) {
         counts_.catch_up(WIDTH * step + (4 + one) * HALF, HALF);
         labels[at] = paths[one] | (keys[at] < ends_.template at<GAPS>(paths[one]));
-        marks.set_bytes(WIDTH * at, opaque(negative_lanes(labels[at])));
+        marks.set_bytes(WIDTH * at, opaque(negative_lanes(in_order(labels[at]))));
       }
     }
     counts_.add(labels, [&] { after.advance<16, sizeof(Key)>(); });
@@ -70,8 +71,8 @@ class ByteSieve : public Sieve<Key> {
   void add_counts_to(int64_t* cells) override { counts_.add_to(cells, gap_cells_); }
 
  private:
-  static constexpr size_t DEPTH = std::bit_width(GAPS - 1), WIDTH = sizeof(Bytes),
-                          HALF = WIDTH / 2, QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
+  static constexpr size_t DEPTH = std::bit_width(GAPS - 1), WIDTH = sizeof(Bytes), HALF = WIDTH / 2,
+                          QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
   static_assert(TEAM == 4, "A team's prefetching and counting are spread over four levels.");
 
   template <size_t LEVEL, class Meanwhile>

@@ -5,6 +5,41 @@
 
 namespace qls {
 
+#ifdef QLS_SIEVES_BYTES
+// A cell's high byte puts it in one of 16 buckets. For each value of each four bits of a cell, a
+// table has a bit for the buckets in which a wanted cell has that value.
+class CellFilter {
+ public:
+  explicit CellFilter(size_t) {}
+
+  void add(size_t cell) {
+    const size_t bucket = (cell >> 8) % 16;
+    for (size_t field = 0; field < 3; ++field)
+      for (size_t lane = (cell >> 4 * field) % 16; lane < sizeof(Bytes); lane += 16)
+        tables_[field][bucket / 8][lane] |= std::int8_t(1 << bucket % 8);
+  }
+
+  // Takes BLOCK cells.
+  QLS_INLINE Marks marks(const uint16_t* cells) const {
+    Marks marks;
+    for (size_t at = 0; at < BLOCK; at += sizeof(Bytes)) {
+      const auto [high, low] = high_and_low_bytes(cells + at);
+      const Bytes fields[] = {low, Bytes(Shorts(low) >> 4), high};
+      Bytes some = ~Bytes{}, others = some;
+      for (size_t field = 0; field < 3; ++field) {
+        const auto found = lookup_bytes<16>(tables_[field], tables_[field] + 1, fields[field] & 15);
+        some &= found.first, others &= found.second;
+      }
+      marks.set_bytes(at, opaque(~negative_lanes((some | others) == 0)));
+    }
+    return marks;
+  }
+
+ private:
+  Bytes tables_[3][2] = {};
+};
+#else
+// One bitmap goes by a cell's high bits, and one by its low bits.
 class CellFilter {
  public:
   explicit CellFilter(size_t cells) : shift_(std::bit_width((cells - 1) / (32 * WORDS))) {}
@@ -38,5 +73,6 @@ class CellFilter {
   int shift_;
   alignas(CACHE_LINE) int32_t by_high_bits_[WORDS] = {}, by_low_bits_[WORDS] = {};
 };
+#endif
 
 }  // namespace qls

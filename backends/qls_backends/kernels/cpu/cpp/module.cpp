@@ -139,6 +139,26 @@ size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Ar
   return std::accumulate(nans.data(), nans.data() + nans.size(), size_t{0});
 }
 
+// The same for one column of floats, with less to pass. It answers in values, unless one is NaN.
+template <class Key, class Float>
+bool select_column(nb::ndarray<const Float, nb::ndim<1>, nb::device::cpu> column, Integers ranks,
+                   Array<Float> out, size_t threads) {
+  thread_local Selector<Key> lasting;  // Short samples come in loops, and their grid may do again.
+  Selector<Key> passing;
+  const size_t length = column.size();
+  const Reader<Key> reader(
+      {'f', sizeof(Float), std::bit_cast<Key>(std::numeric_limits<Float>::infinity()), false},
+      reinterpret_cast<const char*>(column.data()), column.stride(0) * sizeof(Float));
+  std::vector<Key> keys(ranks.size());
+  const size_t nans =
+      (length < THREAD_FROM / 2 ? lasting : passing)
+          .select(reader, length, span_of(ranks), keys.data(), worth(threads, length));
+  std::ranges::transform(keys, out.data(), [](Key key) {
+    return std::bit_cast<Float>(key < 0 ? key ^ HIGHEST<Key> : key);
+  });
+  return !nans;
+}
+
 // Each row has its own sorted cuts, and one more count than cuts.
 template <class Key>
 void count_rows(const RowsArgument& given, Array<const Key> cuts, Array<int64_t> counts,
@@ -207,6 +227,8 @@ void define(nb::module_ module) {
   module.def("plan", plan<Key>, unlocked);
   module.def("sweep", sweep<Key>, unlocked);
   module.def("select_rows", select_rows<Key>, unlocked);
+  module.def("select_column",
+             select_column<Key, std::conditional_t<sizeof(Key) == 8, double, float>>, unlocked);
   module.def("count_rows", count_rows<Key>, unlocked);
   define_weighted<Key, int64_t>(module);
   define_weighted<Key, double>(module);
@@ -220,7 +242,9 @@ QLS_DEFINE_MODULE(QLS_MODULE) {
   module.def("group", group<int64_t>, nb::call_guard<nb::gil_scoped_release>());
   module.def(
       "join",
-      [](const RowsArgument& rows, size_t out) { join(rows_of(rows), reinterpret_cast<char*>(out)); },
+      [](const RowsArgument& rows, size_t out) {
+        join(rows_of(rows), reinterpret_cast<char*>(out));
+      },
       nb::call_guard<nb::gil_scoped_release>());
   module.def("instruction_sets", instruction_sets);
   module.def("call_with_subnormals", [](nb::callable function) {

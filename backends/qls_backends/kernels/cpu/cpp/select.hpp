@@ -85,6 +85,7 @@ class Selector {
   // Returns how many keys are to be gathered.
   size_t count(const Reader<Key>& reader, size_t length, std::span<const int64_t> ranks) {
     if (room_ < length + BLOCK) notes_.reset(new uint16_t[room_ = length + BLOCK]);
+    std::fill_n(&notes_[length], BLOCK, 0);
     const size_t share = (length / parts_.size() / BLOCK + 1) * BLOCK;
     in_parallel(parts_.size(), [&](size_t index) {
       Part& part = parts_[index];
@@ -145,7 +146,9 @@ class Selector {
       keys_.reset(new Key[key_room_ = total + total / 4 + LANES<Key>]);
     if (is_dense) gather_untied(reader);
     else if (total)
-      in_parallel(parts_.size(), [&](size_t index) { gather_part(reader, filter, parts_[index]); });
+      in_parallel(parts_.size(), [&](size_t index) {
+        gather_part(reader, filter, BLOCK * total / below_.back(), parts_[index]);
+      });
   }
 
   // Cells that hold much of the data mostly repeat one key, which the sample will have shown.
@@ -187,7 +190,8 @@ class Selector {
     }
   }
 
-  void gather_part(const Reader<Key>& reader, const CellFilter& filter, Part& part) {
+  void gather_part(const Reader<Key>& reader, const CellFilter& filter, size_t expected,
+                   Part& part) {
     int32_t found[2 * BLOCK];
     Key keys[BLOCK];
     size_t count = 0;
@@ -195,7 +199,7 @@ class Selector {
       const size_t size = std::min(BLOCK, part.stop - start), before = count;
       Marks marks = filter.marks(&notes_[start]);
       marks.clear_from(size);
-      const size_t listed = marks.list(found + before, int32_t(start));
+      const size_t listed = marks.list(found + before, int32_t(start), expected);
       for (size_t at = before; at < before + listed; ++at) {
         found[count] = found[at];
         count += slots_[notes_[found[at]]] != UNWANTED;

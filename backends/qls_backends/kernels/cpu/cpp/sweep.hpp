@@ -42,9 +42,7 @@ class Sweep {
 
   Sweep(const Reader<Key>& reader, const Grid<Key>& grid, const std::uint8_t* actions,
         Collection<Key>& collection)
-      : reader_(reader),
-        grid_(grid),
-        counts_(grid.cells()) {
+      : reader_(reader), grid_(grid), counts_(grid.cells()) {
     std::vector<Run> runs;
     for (size_t cell = 0; cell < grid.cells(); ++cell) {
       if (actions[cell] == SKIP) continue;
@@ -221,7 +219,7 @@ class Sweep {
   bool mostly_ties_ = false;
   Tie pile_{};  // Its count is one too high.
   size_t pile_cell_ = 0, doubts_ = 0, nans_ = 0;
-  size_t lately_ = 0;  // About how many passed in the last 64 blocks.
+  size_t lately_ = 0;            // About how many passed in the last 64 blocks.
   size_t rest_ = 0, dense_ = 0;  // Blocks to take without the sieve, and with all their keys.
 };
 

@@ -62,7 +62,7 @@ QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T
   bits |= ~is_below & bit;
 }
 
-// The result has four of each vector in turn. `negative_lanes` undoes that.
+// The result has four of each vector in turn. `in_order` undoes that.
 QLS_INLINE Shorts saturated(Vector<int32_t> first, Vector<int32_t> second) {
   return Shorts(_mm256_packs_epi32(__m256i(first), __m256i(second)));
 }
@@ -84,6 +84,12 @@ QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(Shorts first, Shorts secon
   return {Bytes(_mm256_unpackhi_epi64(a, b)), Bytes(_mm256_unpacklo_epi64(a, b))};
 }
 
+QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(const uint16_t* from) {
+  const auto* eights = reinterpret_cast<const __m128i*>(from);
+  return high_and_low_bytes(Shorts(_mm256_loadu2_m128i(eights + 2, eights)),
+                            Shorts(_mm256_loadu2_m128i(eights + 3, eights + 1)));
+}
+
 // A shuffle gives zero for a negative entry. So each part holds what it changes in the one before.
 inline void prepare_for_lookup(Bytes* parts, size_t count) {
   while (--count) parts[count] ^= parts[count - 1];
@@ -101,10 +107,11 @@ QLS_INLINE std::pair<Bytes, Bytes> lookup_bytes(const Bytes* one, const Bytes* o
   return {first, second};
 }
 
-QLS_INLINE uint32_t negative_lanes(Bytes bytes) {
-  return _mm256_movemask_epi8(
-      _mm256_permutevar8x32_epi32(__m256i(bytes), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+QLS_INLINE Bytes in_order(Bytes bytes) {
+  return Bytes(_mm256_permutevar8x32_epi32(__m256i(bytes), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
 }
+
+QLS_INLINE uint32_t negative_lanes(Bytes bytes) { return _mm256_movemask_epi8(__m256i(bytes)); }
 
 QLS_INLINE Vector<uint32_t> bit_at_low_byte(Vector<uint32_t> words) {
   return Vector<uint32_t>(_mm256_sllv_epi32(_mm256_set1_epi32(1), __m256i(words & 0xFF)));

@@ -95,6 +95,12 @@ QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(Shorts first, Shorts secon
   return {Bytes(vuzp2q_s8(a, b)), Bytes(vuzp1q_s8(a, b))};
 }
 
+QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(const uint16_t* from) {
+  return high_and_low_bytes(Shorts(load(from)), Shorts(load(from + 8)));
+}
+
+QLS_INLINE Bytes in_order(Bytes bytes) { return bytes; }
+
 QLS_INLINE uint32_t negative_lanes(Bytes bytes) {
   const uint8x16_t places{1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128},
       bits = uint8x16_t(bytes < 0) & places;
