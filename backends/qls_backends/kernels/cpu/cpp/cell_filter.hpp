@@ -6,14 +6,14 @@
 namespace qls {
 
 #ifdef QLS_SIEVES_BYTES
-// A cell's high byte puts it in one of 16 buckets. For each value of each four bits of a cell, a
-// table has a bit for the buckets in which a wanted cell has that value.
+// The cells are cut into 16 buckets. For each value of each four bits of a cell, a table has a bit
+// for the buckets in which a wanted cell has that value.
 class CellFilter {
  public:
-  explicit CellFilter(size_t) {}
+  explicit CellFilter(size_t cells) : cells_(cells) {}
 
   void add(size_t cell) {
-    const size_t bucket = (cell >> 8) % 16;
+    const size_t bucket = 16 * cell / cells_;
     for (size_t field = 0; field < 3; ++field)
       for (size_t lane = (cell >> 4 * field) % 16; lane < sizeof(Bytes); lane += 16)
         tables_[field][bucket / 8][lane] |= std::int8_t(1 << bucket % 8);
@@ -36,6 +36,7 @@ class CellFilter {
   }
 
  private:
+  size_t cells_;
   Bytes tables_[3][2] = {};
 };
 #else

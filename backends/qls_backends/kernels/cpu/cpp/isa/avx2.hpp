@@ -108,7 +108,8 @@ QLS_INLINE std::pair<Bytes, Bytes> lookup_bytes(const Bytes* one, const Bytes* o
 }
 
 QLS_INLINE Bytes in_order(Bytes bytes) {
-  return Bytes(_mm256_permutevar8x32_epi32(__m256i(bytes), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+  return Bytes(
+      _mm256_permutevar8x32_epi32(__m256i(bytes), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
 }
 
 QLS_INLINE uint32_t negative_lanes(Bytes bytes) { return _mm256_movemask_epi8(__m256i(bytes)); }
