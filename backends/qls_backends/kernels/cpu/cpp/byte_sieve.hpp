@@ -21,12 +21,12 @@ template <class Key, size_t GAPS>
 class ByteSieve : public Sieve<Key> {
  public:
   ByteSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const ImageChoice<Key>& choice)
-      : image_of_(choice.image_of), shorten_(choice.shorten) {
+      : choice_(choice) {
     std::vector<int> starts(size_t{1} << DEPTH, -ShortImageMap::LARGEST), ends = starts;
     for (size_t path = 0; path < runs.size(); ++path) {
       const Run run = runs[runs.size() - 1 - path];
-      starts[path] = choice.short_image(grid.lowest_in(run.first));
-      ends[path] = choice.short_image(grid.highest_in(run.last)) + 1;
+      starts[path] = choice.shorten(choice.lowest_in(run.first));
+      ends[path] = choice.shorten(choice.highest_in(run.last)) + 1;
       gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
     }
     for (size_t level = 0, half = starts.size() / 2; level < DEPTH; ++level, half /= 2)
@@ -40,8 +40,8 @@ class ByteSieve : public Sieve<Key> {
                Prefetcher prefetcher) override {
     BytePairs keys[STEPS];
     Prefetcher after;
-    nans += image_of_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
-      const ShortImageMap shorten = shorten_;
+    nans += choice_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
+      const ShortImageMap shorten = choice_.shorten;
       after = prefetcher;
       for (size_t step = 0, at = 0; step < STEPS; ++step, at += WIDTH) {
         after.advance<QUARTER, sizeof(Key)>(QUARTER * step);
@@ -85,8 +85,7 @@ class ByteSieve : public Sieve<Key> {
     if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths, meanwhile);
   }
 
-  ImageMap<Key> image_of_;
-  ShortImageMap shorten_;
+  ImageChoice<Key> choice_;
   PairTable<64> starts_[DEPTH];
   PairTable<GAPS> ends_;  // Each is one past its run.
   size_t gap_cells_[GAPS] = {};

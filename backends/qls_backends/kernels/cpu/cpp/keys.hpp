@@ -99,14 +99,16 @@ class Reader {
       if (stride == -DENSE)
         return convert<Key, Bits, KIND, ABSOLUTE>(from, -DENSE, count, infinity, keys);
       Bits values[BLOCK];
-      for (size_t at = 0; at < count; ++at)
-        std::memcpy(values + at, from + opaque(std::ptrdiff_t(at) * stride), sizeof(Bits));
+#pragma GCC unroll 8
+      for (size_t at = 0; at < count; ++at, from = opaque(from + stride))
+        std::memcpy(values + at, from, sizeof(Bits));
       return convert<Key, Bits, KIND, ABSOLUTE>(reinterpret_cast<const char*>(values), DENSE, count,
                                                 infinity, keys);
     };
     gather_ = [](const char* from, std::ptrdiff_t stride, const int32_t* positions, size_t count,
                  Key infinity, Key* keys) {
       Bits values[BLOCK];
+#pragma GCC unroll 4
       for (size_t at = 0; at < count; ++at)
         std::memcpy(values + at, from + opaque(positions[at]) * stride, sizeof(Bits));
       convert<Key, Bits, KIND, ABSOLUTE>(reinterpret_cast<const char*>(values), sizeof(Bits), count,

@@ -46,12 +46,14 @@ class Planner {
     return uint64_t(sample_[to]) - uint64_t(sample_[from]);
   }
 
-  // Whether no more pairs of keys agree without their low bits than would share a cell anyway.
+  // Whether no more pairs of unequal keys agree without their low bits than would share a cell
+  // anyway.
   bool tells_apart(int bits) const {
-    size_t pairs = 0, run = 0;
+    size_t pairs = 0, run = 0, tied = 0;
     for (size_t at = 1; at < sample_.size(); ++at) {
       run = int64_t(sample_[at]) >> bits == int64_t(sample_[at - 1]) >> bits ? run + 1 : 0;
-      pairs += run;
+      tied = sample_[at] == sample_[at - 1] ? tied + 1 : 0;
+      pairs += run - tied;
     }
     return 2 * cells_ * pairs <= sample_.size() * sample_.size();
   }

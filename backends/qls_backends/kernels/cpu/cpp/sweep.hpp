@@ -6,31 +6,9 @@
 #include <vector>
 
 #include "bins.hpp"
-#include "sieve.hpp"
-#ifdef QLS_SIEVES_BYTES
-#include "byte_sieve.hpp"
-#endif
+#include "sieve_choice.hpp"
 
 namespace qls {
-
-// What to do with a cell's keys. Those of a SKIP cell may be counted in another of the same gap.
-enum Action : std::uint8_t { SKIP, COUNT, KEEP };
-
-// Returns nothing if counting every cell would be faster.
-template <class Key>
-std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::vector<Run>& runs) {
-  if (runs.empty() || runs[0].last - runs[0].first + 1 == grid.cells()) return nullptr;
-  const ImageChoice<Key> choice(grid, runs);
-#ifdef QLS_SIEVES_BYTES
-  if (runs.size() < 128 && choice.can_shorten(grid, runs))
-    return make_byte_sieve(grid, runs, choice);
-#endif
-  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice.image_of);
-#if defined(__AVX512F__)
-  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, choice.image_of);
-#endif
-  return nullptr;
-}
 
 template <class Key>
 class Sweep {
@@ -43,17 +21,9 @@ class Sweep {
   Sweep(const Reader<Key>& reader, const Grid<Key>& grid, const std::uint8_t* actions,
         Collection<Key>& collection)
       : reader_(reader), grid_(grid), counts_(grid.cells()) {
-    std::vector<Run> runs;
-    for (size_t cell = 0; cell < grid.cells(); ++cell) {
-      if (actions[cell] == SKIP) continue;
-      if (actions[cell] == KEEP) {
-        counts_[cell] = KEPT;
-        kept_cells_.push_back(cell);
-      }
-      if (runs.empty() || runs.back().last + 1 < cell) runs.push_back({cell, cell});
-      runs.back().last = cell;
-    }
-    sieve_ = make_sieve(grid, runs);
+    for (size_t cell = 0; cell < grid.cells(); ++cell)
+      if (actions[cell] == KEEP) counts_[cell] = KEPT, kept_cells_.push_back(cell);
+    sieve_ = make_sieve(grid, actions);
     bins_.emplace(grid.cells(), kept_cells_, collection);
   }
 
@@ -77,7 +47,7 @@ class Sweep {
       lately_ += passed - lately_ / 64;
       if (passed > BLOCK / 8 && !pile_.count && !(doubts_++ % 16))
         find_pile(origin, positions + listed, passed);
-      else if (passed > BLOCK / 2) rest_ = 31;  // It is not paying its way.
+      else if (passed > BLOCK / 4) rest_ = 31;  // It is not paying its way.
       if ((listed += passed) >= BLOCK / 4)
         tally_listed(origin, positions, std::exchange(listed, 0));
     }

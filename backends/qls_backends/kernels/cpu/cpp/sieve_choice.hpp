@@ -1,0 +1,60 @@
+// Chooses the sieve that carries out a plan the fastest.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <vector>
+
+#include "sieve.hpp"
+#ifdef QLS_SIEVES_BYTES
+#include "byte_sieve.hpp"
+#endif
+
+namespace qls {
+
+// What to do with a cell's keys. Those of a SKIP cell may be counted in another of the same gap.
+enum Action : std::uint8_t { SKIP, COUNT, KEEP };
+
+#ifdef QLS_SIEVES_BYTES
+constexpr size_t CHEAP_RUNS = 64;
+#else
+constexpr size_t CHEAP_RUNS = 32;
+#endif
+
+// Returns the runs of cells that are to pass. Those that are only counted need not, if an empty
+// run on each side makes each a gap of its own.
+inline std::vector<Run> runs_of(std::span<const std::uint8_t> actions, Action least_to_pass) {
+  std::vector<Run> runs;
+  for (size_t cell = 0; cell < actions.size(); ++cell) {
+    const bool touches = !runs.empty() && runs.back().last + 1 == cell;
+    if (cell && !touches && (actions[cell] != SKIP || actions[cell - 1] != SKIP))
+      runs.push_back({cell, cell - 1});
+    if (actions[cell] < least_to_pass) continue;
+    if (cell) runs.back().last = cell;
+    else runs.push_back({0, 0});
+  }
+  return runs;
+}
+
+// Returns nothing if counting every cell would be faster.
+template <class Key>
+std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::uint8_t* actions) {
+  std::vector<Run> runs = runs_of({actions, grid.cells()}, KEEP);
+  if (runs.size() >= CHEAP_RUNS) runs = runs_of({actions, grid.cells()}, COUNT);
+  if (runs.empty() || runs[0].last - runs[0].first + 1 == grid.cells()) return nullptr;
+  const ImageChoice<Key> by_key(grid, runs, false), by_cell(grid, runs, true);
+  const bool keys_do = by_key.tells_apart(runs, std::identity{});
+#ifdef QLS_SIEVES_BYTES
+  if (runs.size() >= 128) return nullptr;
+  if (by_key.tells_apart(runs, by_key.shorten)) return make_byte_sieve(grid, runs, by_key);
+  if (runs.size() >= 32 || !keys_do) return make_byte_sieve(grid, runs, by_cell);
+#endif
+  const ImageChoice<Key>& choice = keys_do || LANES<Key> == 1 ? by_key : by_cell;
+  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice);
+#if defined(__AVX512F__)
+  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, choice);
+#endif
+  return nullptr;
+}
+
+}  // namespace qls
