@@ -1,55 +1,46 @@
-// The sieve for AVX2 and NEON. It shortens images to 16 bits, so that one search places a value for
-// each byte of a vector. Its instruction set also provides:
+// The sieve for AVX2 and NEON. It compares numbers byte by byte, so that one search places a value
+// for each byte of a vector. Its instruction set also provides:
 //
-//   saturated, clamped, times_signs, high_and_low_bytes   from images to `BytePairs`, in any order
-//   prepare_for_lookup, lookup_bytes   of two tables with 16 entries to a vector
+//   saturated, clamped, times_signs, high_and_low_bytes   from images to `Digits`, in any order
 //   in_order          puts such bytes back in the values' order, which those from memory keep
+//   prepare_for_lookup, lookup_bytes   of two tables with 16 entries to a vector
+//   saturated_difference   of bytes
 //   negative_lanes    a bit for each byte
 //   bit_at_low_byte   1 << that byte in each word, which is zero from 32 on
 #pragma once
 
 #include <memory>
 
-#include "byte_pairs.hpp"
 #include "label_counts.hpp"
+#include "lenses.hpp"
 #include "sieve.hpp"
 
 namespace qls {
 
 // It takes fewer runs than it has gaps. A key's path is the number of runs that start above it.
-template <class Key, size_t GAPS>
+template <class Key, class Lens, size_t GAPS>
 class ByteSieve : public Sieve<Key> {
+  using Number = typename Lens::Number;
+
  public:
-  ByteSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const ImageChoice<Key>& choice)
-      : choice_(choice) {
-    std::vector<int> starts(size_t{1} << DEPTH, -ShortImageMap::LARGEST), ends = starts;
+  ByteSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const Lens& lens) : lens_(lens) {
+    std::vector<Number> starts(size_t{1} << DEPTH, Lens::LEAST), ends = starts;
     for (size_t path = 0; path < runs.size(); ++path) {
       const Run run = runs[runs.size() - 1 - path];
-      starts[path] = choice.shorten(choice.lowest_in(run.first));
-      ends[path] = choice.shorten(choice.highest_in(run.last)) + 1;
+      starts[path] = lens(grid.lowest_in(run.first));
+      ends[path] = lens(grid.highest_in(run.last));
       gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
     }
     for (size_t level = 0, half = starts.size() / 2; level < DEPTH; ++level, half /= 2)
-      starts_[level] = PairTable<64>(
+      starts_[level] = DigitTable<Number, 64>(
           [&](size_t path) { return starts[((2 * path + 1) * half - 1) % starts.size()]; });
-    ends_ = PairTable<GAPS>([&](size_t path) { return ends[path]; });
+    ends_ = DigitTable<Number, GAPS>([&](size_t path) { return ends[path]; });
   }
 
   // Short loops overlap better than one long one. Each asks for some of the next lines.
-  Marks filter(const Reader<Key>& reader, size_t start, size_t& nans,
-               Prefetcher prefetcher) override {
-    BytePairs keys[STEPS];
-    Prefetcher after;
-    nans += choice_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
-      const ShortImageMap shorten = choice_.shorten;
-      after = prefetcher;
-      for (size_t step = 0, at = 0; step < STEPS; ++step, at += WIDTH) {
-        after.advance<QUARTER, sizeof(Key)>(QUARTER * step);
-        keys[step] =
-            BytePairs::of(shorten(images_at(at), images_at(at + QUARTER)),
-                          shorten(images_at(at + 2 * QUARTER), images_at(at + 3 * QUARTER)));
-      }
-    });
+  Marks filter(const Reader<Key>& reader, size_t start, size_t& nans, Prefetcher after) override {
+    Digits<Number> keys[STEPS];
+    nans += lens_.read(reader, start, keys, after);
     Bytes labels[STEPS];  // The path of a key's gap, or -1 in a run.
     Marks marks;
     for (size_t step = 0; step < STEPS; step += TEAM) {
@@ -60,7 +51,7 @@ class ByteSieve : public Sieve<Key> {
       });
       for (size_t one = 0, at = step; one < TEAM; ++one, ++at) {
         counts_.catch_up(WIDTH * step + (4 + one) * HALF, HALF);
-        labels[at] = paths[one] | (keys[at] < ends_.template at<GAPS>(paths[one]));
+        labels[at] = paths[one] | ends_.template exceed<GAPS, true>(paths[one], keys[at]);
         marks.set_bytes(WIDTH * at, opaque(negative_lanes(in_order(labels[at]))));
       }
     }
@@ -71,34 +62,35 @@ class ByteSieve : public Sieve<Key> {
   void add_counts_to(int64_t* cells) override { counts_.add_to(cells, gap_cells_); }
 
  private:
-  static constexpr size_t DEPTH = std::bit_width(GAPS - 1), WIDTH = sizeof(Bytes), HALF = WIDTH / 2,
-                          QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
+  static constexpr size_t DEPTH = std::bit_width(GAPS - 1), HALF = WIDTH / 2;
   static_assert(TEAM == 4, "A team's prefetching and counting are spread over four levels.");
 
   template <size_t LEVEL, class Meanwhile>
-  QLS_INLINE void descend(const BytePairs* keys, Team<std::int8_t>& paths,
+  QLS_INLINE void descend(const Digits<Number>* keys, Team<std::int8_t>& paths,
                           Meanwhile meanwhile) const {
     constexpr size_t PATHS = ((GAPS - 1) >> (DEPTH - LEVEL)) + 1;
     meanwhile(LEVEL);
     for (size_t one = 0; one < TEAM; ++one)
-      paths[one] += paths[one] - (keys[one] < starts_[LEVEL].template at<PATHS>(paths[one]));
+      paths[one] += paths[one] - starts_[LEVEL].template exceed<PATHS>(paths[one], keys[one]);
     if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths, meanwhile);
   }
 
-  ImageChoice<Key> choice_;
-  PairTable<64> starts_[DEPTH];
-  PairTable<GAPS> ends_;  // Each is one past its run.
+  Lens lens_;
+  DigitTable<Number, 64> starts_[DEPTH];
+  DigitTable<Number, GAPS> ends_;
   size_t gap_cells_[GAPS] = {};
   std::conditional_t<GAPS <= 32, FewLabelCounts, ManyLabelCounts<GAPS>> counts_;
 };
 
-// Returns the smallest that takes the runs, which are fewer than 128.
-template <class Key, size_t GAPS = 32>
+// Returns the smallest that takes the runs, which are fewer than 128. Only the usual lens has many
+// sizes.
+template <size_t GAPS = 32, class Key, class Lens>
 std::unique_ptr<Sieve<Key>> make_byte_sieve(const Grid<Key>& grid, const std::vector<Run>& runs,
-                                            const ImageChoice<Key>& choice) {
+                                            const Lens& lens) {
+  constexpr size_t NEXT = GAPS < 64 || sizeof(typename Lens::Number) == 2 ? GAPS + 16 : 2 * GAPS;
   if constexpr (GAPS < 128)
-    if (runs.size() >= GAPS) return make_byte_sieve<Key, GAPS + 16>(grid, runs, choice);
-  return std::make_unique<ByteSieve<Key, GAPS>>(grid, runs, choice);
+    if (runs.size() >= GAPS) return make_byte_sieve<NEXT>(grid, runs, lens);
+  return std::make_unique<ByteSieve<Key, Lens, GAPS>>(grid, runs, lens);
 }
 
 }  // namespace qls

@@ -3,14 +3,19 @@
 
 #include <optional>
 #include <span>
+#include <vector>
 
-#include "piece_table.hpp"
-#include "tree.hpp"
+#include "cuts.hpp"
 
 namespace qls {
 
 constexpr size_t MAX_PIECE_CELLS = 4096, MAX_CELLS = 32768;
 constexpr size_t FEW_PIECES = 8;  // With AVX2, so few are three times as quick to tell apart.
+
+// Its cells are 2^shift keys wide, but for the last, which reaches to the next piece.
+struct Piece {
+  int64_t start, shift, cells;
+};
 
 template <class Key>
 class CellFinder {
@@ -18,7 +23,7 @@ class CellFinder {
   CellFinder() = default;
 
   explicit CellFinder(std::span<const Piece> pieces) : has_few_(pieces.size() <= FEW_PIECES) {
-    if (pieces.size() > MOST_IN_REGISTERS) table_.emplace(pieces);
+    if (pieces.size() > RANGES) list(pieces);
     else pack(pieces);
   }
 
@@ -27,7 +32,7 @@ class CellFinder {
   QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* cells,
                          Prefetcher& prefetcher) const {
     if (has_few_) locate_among<FEW_PIECES, VALUE_SIZE>(keys, count, cells, prefetcher);
-    else if (table_) table_->locate(keys, count, cells);
+    else if (cuts_) locate_among_many(keys, count, cells);
     else locate_among<RANGES, VALUE_SIZE>(keys, count, cells, prefetcher);
   }
 
@@ -36,8 +41,32 @@ class CellFinder {
   static constexpr int FIRST_AT = std::countr_zero(MAX_PIECE_CELLS),
                        SHIFT_AT = FIRST_AT + std::countr_zero(MAX_CELLS);
 
-  // With few lanes, more would take too many lookups.
-  static constexpr size_t MOST_IN_REGISTERS = LANES<Key> < 8 ? FEW_PIECES : RANGES;
+  struct Listed {
+    Unsigned<Key> start;
+    uint16_t shift, first, last;
+  };
+
+  void list(std::span<const Piece> pieces) {
+    std::vector<Key> starts;
+    size_t first = 0;
+    for (const auto& [start, shift, cells] : pieces) {
+      starts.push_back(Key(start));
+      listed_.push_back(
+          {Unsigned<Key>(start), uint16_t(shift), uint16_t(first), uint16_t(cells - 1)});
+      first += cells;
+    }
+    cuts_.emplace(std::span<const Key>(starts).subspan(1));
+  }
+
+  void locate_among_many(const Key* keys, size_t count, uint16_t* __restrict cells) const {
+    alignas(CACHE_LINE) Key places[BLOCK];
+    cuts_->place(keys, count, places);
+    for_each_cell(places, count, [&](size_t at, size_t place) {
+      const Listed& piece = listed_[place];
+      const Unsigned<Key> within = (Unsigned<Key>(keys[at]) - piece.start) >> piece.shift;
+      cells[at] = uint16_t(piece.first + std::min<Unsigned<Key>>(within, piece.last));
+    });
+  }
 
   void pack(std::span<const Piece> pieces) {
     const size_t ranges_each = has_few_ ? RANGES / FEW_PIECES : 1;
@@ -79,7 +108,8 @@ class CellFinder {
   bool has_few_ = false;
   Tree<Key> tree_;
   alignas(CACHE_LINE) Key starts_[RANGES] = {}, layouts_[RANGES] = {};
-  std::optional<PieceTable<Key>> table_;
+  std::optional<Cuts<Key>> cuts_;  // For more pieces than the registers hold.
+  std::vector<Listed> listed_;
 };
 
 }  // namespace qls

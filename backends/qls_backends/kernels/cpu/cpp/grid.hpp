@@ -17,12 +17,12 @@ class Grid {
   Grid() = default;
 
   // The first piece starts at the lowest key.
-  explicit Grid(std::span<const Piece> pieces) : pieces_(pieces.begin(), pieces.end()) {
+  explicit Grid(std::span<const Piece> pieces)
+      : pieces_(pieces.begin(), pieces.end()), by_key_(pieces) {
     for (const Piece& piece : pieces)
       firsts_.push_back(std::exchange(cells_, cells_ + piece.cells));
-    if constexpr (sizeof(Key) == 4) by_image_.emplace(pieces);
+    if constexpr (sizeof(Key) == 4) by_image_ = by_key_;
     else try_images();
-    if (!by_image_) by_key_ = CellFinder<Key>(pieces);
   }
 
   size_t cells() const { return cells_; }
@@ -39,7 +39,8 @@ class Grid {
   // Takes up to BLOCK keys. Both arrays are padded to a multiple of 64.
   QLS_INLINE void locate(const Key* keys, size_t count, uint16_t* cells) const {
     Prefetcher nothing;
-    if (!by_image_) return by_key_.template locate<4>(keys, count, cells, nothing);
+    if (sizeof(Key) == 4 || !by_image_)
+      return by_key_.template locate<4>(keys, count, cells, nothing);
     alignas(CACHE_LINE) int32_t images[BLOCK];
     image_of_(keys, count + -count % 64, images);
     by_image_->template locate<4>(images, count, cells, nothing);

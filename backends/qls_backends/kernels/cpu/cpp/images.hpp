@@ -82,17 +82,9 @@ class ImageMap {
   // is called twice, the second call is the true one.
   template <class Look>
   QLS_INLINE size_t view(const Reader<Key>& reader, size_t start, Look look) {
-    return view(reader, start, look, true,
-                [&](int32_t* images) { return read(reader, start, BLOCK, images); });
-  }
-
-  // The same with images from `write`, unless they may be and can be taken straight from memory.
-  template <class Look, class Write>
-  QLS_INLINE size_t view(const Reader<Key>& reader, size_t start, Look look, bool may_be_direct,
-                         Write write) {
-    if (may_be_direct && !wary_ && is_direct(reader) && read_direct(reader, start, look)) return 0;
+    if (!wary_ && is_direct(reader) && read_direct(reader, start, look)) return 0;
     alignas(CACHE_LINE) int32_t images[BLOCK];
-    const size_t nans = write(images);
+    const size_t nans = read(reader, start, BLOCK, images);
     look([&](size_t at) QLS_INLINE_LAMBDA { return Images::of(load(images + at)); });
     wary_ = wary_ ? wary_ - 1 : 32;
     return nans;

@@ -12,7 +12,7 @@ namespace qls {
 
 class ShortImageMap {
  public:
-  static constexpr int16_t LARGEST = 32000;  // Which leaves room for a carry from the low byte.
+  static constexpr int16_t LARGEST = 32000;
 
   ShortImageMap() = default;
 
@@ -28,12 +28,9 @@ class ShortImageMap {
     base_ = std::max<int64_t>(0, low - (int64_t{2} << shift_));
   }
 
-  // Of one image, or of a vector of them.
-  template <class Image>
-  QLS_INLINE Image operator()(Image image) const {
-    Image size = ((image ^ image >> 31) - base_) >> shift_;
-    size = size < 1 ? Image{} + 1 : size, size = size > LARGEST ? Image{} + LARGEST : size;
-    return image < 0 ? -size : image > 0 ? size : image;
+  int16_t operator()(int32_t image) const {
+    const int32_t size = std::clamp<int32_t>((magnitude(image) - base_) >> shift_, 1, LARGEST);
+    return int16_t(image < 0 ? -size : image ? size : 0);
   }
 
 #ifdef QLS_SIEVES_BYTES

@@ -29,14 +29,14 @@ class Sieve {
 template <class Key, size_t GAPS>
 class TreeSieve : public Sieve<Key> {
  public:
-  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const ImageChoice<Key>& choice)
-      : choice_(choice) {
+  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const ImageMap<Key>& image_of)
+      : image_of_(image_of) {
     const auto run_at = [&](size_t range) { return runs[std::min(range, runs.size()) - 1]; };
-    tree_ =
-        Tree<int32_t, GAPS>([&](size_t range) { return choice.lowest_in(run_at(range).first); });
+    tree_ = Tree<int32_t, GAPS>(
+        [&](size_t range) { return image_of(grid.lowest_in(run_at(range).first)); });
     ends_[0] = LOWEST<int32_t>;
     for (size_t range = 1; range < GAPS; ++range) {
-      ends_[leaf_of(range, GAPS)] = choice.highest_in(run_at(range).last);
+      ends_[leaf_of(range, GAPS)] = image_of(grid.highest_in(run_at(range).last));
       gap_cells_[leaf_of(range, GAPS)] = std::min(run_at(range).last + 1, grid.cells() - 1);
     }
   }
@@ -45,7 +45,7 @@ class TreeSieve : public Sieve<Key> {
                Prefetcher prefetcher) override {
     alignas(CACHE_LINE) Vector<uint32_t> gaps[WORDS][BLOCK / WIDTH];
     Marks marks;
-    nans += choice_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
+    nans += image_of_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
       marks = sift(images_at, gaps, prefetcher);
     });
     counts_[0].add([&](size_t at) { return gaps[0][at]; },
@@ -93,7 +93,7 @@ class TreeSieve : public Sieve<Key> {
     return closed;
   }
 
-  ImageChoice<Key> choice_;
+  ImageMap<Key> image_of_;
   Tree<int32_t, GAPS> tree_;
   alignas(CACHE_LINE) int32_t ends_[GAPS];
   size_t gap_cells_[GAPS] = {};

@@ -1,7 +1,6 @@
 // Chooses the sieve that carries out a plan the fastest.
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <vector>
 
@@ -42,17 +41,17 @@ std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::uint8_t
   std::vector<Run> runs = runs_of({actions, grid.cells()}, KEEP);
   if (runs.size() >= CHEAP_RUNS) runs = runs_of({actions, grid.cells()}, COUNT);
   if (runs.empty() || runs[0].last - runs[0].first + 1 == grid.cells()) return nullptr;
-  const ImageChoice<Key> by_key(grid, runs, false), by_cell(grid, runs, true);
-  const bool keys_do = by_key.tells_apart(runs, std::identity{});
+  const ImageChoice<Key> choice(grid, runs);
 #ifdef QLS_SIEVES_BYTES
   if (runs.size() >= 128) return nullptr;
-  if (by_key.tells_apart(runs, by_key.shorten)) return make_byte_sieve(grid, runs, by_key);
-  if (runs.size() >= 32 || !keys_do) return make_byte_sieve(grid, runs, by_cell);
+  if (const ShortLens<Key> lens{choice}; tell_apart(grid, runs, lens))
+    return make_byte_sieve(grid, runs, lens);
+  if (runs.size() >= 32 || !tell_apart(grid, runs, choice.image_of))
+    return make_byte_sieve(grid, runs, WholeLens<Key>{});
 #endif
-  const ImageChoice<Key>& choice = keys_do || LANES<Key> == 1 ? by_key : by_cell;
-  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice);
+  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice.image_of);
 #if defined(__AVX512F__)
-  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, choice);
+  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, choice.image_of);
 #endif
   return nullptr;
 }

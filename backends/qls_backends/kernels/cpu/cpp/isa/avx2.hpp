@@ -107,6 +107,10 @@ QLS_INLINE std::pair<Bytes, Bytes> lookup_bytes(const Bytes* one, const Bytes* o
   return {first, second};
 }
 
+QLS_INLINE Bytes saturated_difference(Bytes a, Bytes b) {
+  return Bytes(_mm256_subs_epi8(__m256i(a), __m256i(b)));
+}
+
 QLS_INLINE Bytes in_order(Bytes bytes) {
   return Bytes(
       _mm256_permutevar8x32_epi32(__m256i(bytes), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));

@@ -99,6 +99,10 @@ QLS_INLINE std::pair<Bytes, Bytes> high_and_low_bytes(const uint16_t* from) {
   return high_and_low_bytes(Shorts(load(from)), Shorts(load(from + 8)));
 }
 
+QLS_INLINE Bytes saturated_difference(Bytes a, Bytes b) {
+  return Bytes(vqsubq_s8(int8x16_t(a), int8x16_t(b)));
+}
+
 QLS_INLINE Bytes in_order(Bytes bytes) { return bytes; }
 
 QLS_INLINE uint32_t negative_lanes(Bytes bytes) {

@@ -1,0 +1,67 @@
+// What the byte sieve sees of the keys. A lens gives one key's number, and a block's as digits.
+// While it reads, it asks for a quarter of the next block.
+#pragma once
+
+#include "digits.hpp"
+#include "image_choice.hpp"
+
+namespace qls {
+
+constexpr size_t WIDTH = sizeof(Bytes), QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
+
+template <class Key>
+struct ShortLens {
+  using Number = int16_t;
+  static constexpr Number LEAST = -ShortImageMap::LARGEST;
+
+  ImageChoice<Key> choice;
+
+  Number operator()(Key key) const { return choice.shorten(choice.image_of(key)); }
+
+  QLS_INLINE size_t read(const Reader<Key>& reader, size_t start, Digits<Number>* numbers,
+                         Prefetcher& prefetcher) {
+    const Prefetcher before = prefetcher;
+    return choice.image_of.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
+      const ShortImageMap shorten = choice.shorten;
+      prefetcher = before;
+      for (size_t step = 0, at = 0; step < STEPS; ++step, at += WIDTH) {
+        prefetcher.advance<QUARTER, sizeof(Key)>(QUARTER * step);
+        numbers[step].set(0, shorten(images_at(at), images_at(at + QUARTER)),
+                          shorten(images_at(at + 2 * QUARTER), images_at(at + 3 * QUARTER)));
+      }
+    });
+  }
+};
+
+// For tight clusters, in which no 16 bits tell the runs apart.
+template <class Key>
+struct WholeLens {
+  using Number = Key;
+  static constexpr Number LEAST = LOWEST<Key>;
+
+  Number operator()(Key key) const { return key; }
+
+  QLS_INLINE size_t read(const Reader<Key>& reader, size_t start, Digits<Number>* numbers,
+                         Prefetcher& prefetcher) {
+    alignas(CACHE_LINE) Key padded[8 + BLOCK];  // Low halves are read as the high ones before.
+    const Key* keys = padded + 8;
+    padded[7] = 0;
+    const size_t nans = reader.read(start, BLOCK, padded + 8);
+    for (size_t step = 0; step < STEPS; ++step) {
+      prefetcher.advance<QUARTER, sizeof(Key)>(QUARTER * step);
+      for (size_t byte = 0; byte < sizeof(Key); byte += 2) {
+        const auto part = [&](size_t quarter) QLS_INLINE_LAMBDA {
+          const Key* from = keys + WIDTH * step + QUARTER * quarter;
+          Vector<int32_t> words;
+          if constexpr (sizeof(Key) == 4) words = load(from);
+          else words = high_halves(reinterpret_cast<const char*>(from) - (byte < 4 ? 4 : 0));
+          return (byte % 4 ? words : Vector<int32_t>(Vector<uint32_t>(words) << 16)) >> 16;
+        };
+        numbers[step].set(byte, saturated(part(0), part(1)), saturated(part(2), part(3)));
+      }
+    }
+    return nans;
+  }
+};
+
+}  // namespace qls
