@@ -105,27 +105,27 @@ def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
 
 def narrow(state: State, share_read: float) -> bool:
     """Close the cells outside the brackets. Return False if a rank seems to have left them."""
-    levels, count = state.levels, state.seen.valid
+    levels, count, is_open = state.levels, state.seen.valid, state.is_open
     variance = count * levels * (1 - levels) * (1 - share_read)
     margins = state.spread * (DEVIATIONS * np.sqrt(variance) + 16)
-    centres, lows, highs = cells_of_ranks(
-        state.seen.cells, np.clip(levels * count + [[0], [-1], [1]] * margins, 0, count - 1)
-    )
-    if not state.is_open[centres].all():
+    ranks = np.clip(levels * count + [[0], [-1], [1]] * margins, 0, count - 1).astype(np.int64)
+    centres, lows, highs = cells_of_ranks(state.seen.cells, ranks)
+    if not is_open[centres].all():
         return False
     # A rank near an end may lie beyond all that has been seen.
     lows[levels * count < margins] = 0
-    highs[(1 - levels) * count < margins] = state.is_open.size - 1
-    size = state.is_open.size + 1
-    depth = np.bincount(lows, minlength=size) - np.bincount(highs + 1, minlength=size)
-    state.is_open &= (depth.cumsum()[:-1] > 0) | in_tails(state)
+    highs[(1 - levels) * count < margins] = is_open.size - 1
+    cells = np.flatnonzero(is_open & ~in_tails(state))
+    is_open[cells] = np.sort(lows).searchsorted(cells, "right") > np.sort(highs).searchsorted(cells)
     return count > 0
 
 
 def in_tails(state: State) -> NDArray[np.bool_]:
-    cells, most = state.seen.cells, state.tails * state.seen.valid
-    upto = np.minimum(cells.cumsum(), state.seen.valid)
-    return (upto < most) | (state.seen.valid - np.append(0, upto[:-1]) < most)
+    if not state.tails:
+        return np.zeros_like(state.is_open)
+    valid = state.seen.valid
+    upto, most = np.minimum(state.seen.cells.cumsum(), valid), state.tails * valid
+    return (upto < most) | (valid - np.append(0, upto[:-1]) < most)
 
 
 def bridged(state: State) -> NDArray[np.bool_]:
@@ -133,6 +133,8 @@ def bridged(state: State) -> NDArray[np.bool_]:
     is_open, cells = state.is_open, state.seen.cells
     edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False))
     starts, stops = edges[1:-1:2], edges[2:-1:2]
+    if starts.size < SIEVES[0][0]:
+        return is_open
     totals = np.append(0, cells.cumsum())
     order = np.argsort(shares := (totals[stops] - totals[starts]) / totals[-1], kind="stable")
     costs = np.append(0, shares[order].cumsum())
@@ -147,7 +149,7 @@ def bridged(state: State) -> NDArray[np.bool_]:
 
 def share_to_keep(state: State, swept: NDArray[np.bool_]) -> float:
     cells = state.seen.cells
-    return float((cells * state.untied)[swept].sum() / cells.sum())
+    return float((cells[swept] * state.untied[swept]).sum() / cells.sum())
 
 
 def untied_shares(lane: Lane, grid: Grid) -> NDArray[np.float64]:
