@@ -6,13 +6,14 @@ import pytest
 import qls_xp as qls
 from qls_backends import Query, open_source
 from qls_backends.kernels.cpu import compiled as cpu
-from qls_backends.kernels.grid import KEEP, SKIP, Plan
+from qls_backends.kernels.grid import KEEP, SKIP, Grid, Plan
 from qls_backends.kernels.keys import key_format
 from qls_backends.kernels.portable import PortableKernel
 from qls_backends.kernels.rows import rows_of
-from qls_backends.selection import driver, first_pass
+from qls_backends.selection import driver, finish, first_pass
 from qls_backends.selection.segments import Segments
 from qls_backends.sources.host import HostSource, TiledRows
+from qls_backends.sources.source import Query
 from qls_xp._summary import selection
 from support import dense
 from support.samples import HARD, sorted_valid
@@ -40,12 +41,13 @@ def isa(request, monkeypatch):
     monkeypatch.setenv("QLS_ISA", request.param)
 
 
-def check(x, ranks_for=default_ranks, budget=None):
+def check(x, ranks_for=default_ranks, budget=None, runs_for=None):
     data, ordered = Watched(x, budget), sorted_valid(x)
-    (found,) = driver.select(data, data.lanes([ranks_for]))
+    query = Query(ranks_for, runs_for=runs_for)
+    (found,) = driver.select(data, data.lanes([query]))
     assert (found.valid, found.nans) == (ordered.size, x.size - ordered.size)
     assert np.array_equal(
-        data.kernel.format.from_keys(found.keys), ordered[ranks_for(ordered.size)]
+        data.kernel.format.from_keys(found.keys), ordered[query.ranks(ordered.size)]
     )
     return data
 
@@ -177,6 +179,35 @@ def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
 def test_very_many_ranks_in_any_order(kind, rng):
     ranks = rng.permutation(np.arange(100_000, 200_000))
     check(HARD[kind](rng, 400_000), lambda n: ranks)
+
+
+@kinds
+@pytest.mark.parametrize("budget", [None, 20_000])
+def test_runs_of_ranks_follow_the_single_ones(kind, budget, monkeypatch, rng):
+    def runs_for(n):  # At both ends, touching, empty and long.
+        return np.array([[0, 900], [900, 901], [901, 901], [n // 3, n // 3 + 20_000], [n - 7, n]])
+
+    monkeypatch.setattr(finish, "AT_ONCE", 3000)
+    check(HARD[kind](rng, 700_000), lambda n: default_ranks(n)[::-4], budget, runs_for)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+@pytest.mark.parametrize("clusters", [3, 11, 19, 31, 40])
+def test_tight_clusters_are_sieved_exactly_up_to_the_extreme_keys(isa, dtype, clusters, rng):
+    limits, kernel = np.iinfo(dtype), cpu.cpu_kernel(np.dtype(dtype), False, 0)
+    starts = np.sort(rng.integers(limits.min // 2, limits.max // 2, clusters, dtype))
+    starts[[0, -1]] = limits.min, limits.max - 511
+    x = rng.choice(starts, 60_000) + rng.integers(0, 512, 60_000, dtype)
+    grid = Grid.of([(start, 2 * (at % 2), 128) for at, start in enumerate(starts)], kernel.format)
+    wanted = np.isin(np.arange(grid.lows.size) % 128, [0, 60, 127])
+    plan = Plan.keeping(grid, wanted, x.size)
+    (tally,) = kernel.sweep(rows_of(x), [plan], np.arange(-(-x.size // kernel.tile)), 2)
+    cells = grid.locate(x)
+    expected = np.bincount(cells, minlength=wanted.size)
+    assert np.array_equal(tally.cells.cumsum()[wanted], expected.cumsum()[wanted])
+    assert np.array_equal(tally.cells[wanted], expected[wanted])
+    kept = [Segments(grid, tally.kept, wanted).keys(), *(k.repeat(n) for k, n in tally.weighted)]
+    assert np.array_equal(np.sort(np.concatenate(kept)), np.sort(x[plan.actions[cells] == KEEP]))
 
 
 def test_a_full_buffer_is_reported_and_not_overrun(isa, rng):

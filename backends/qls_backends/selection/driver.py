@@ -1,13 +1,10 @@
 """The one driver for long samples. Memory, files and Dask supply only the sweeps."""
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..kernels.grid import Plan
 from .finish import keys_of_ranks
@@ -48,23 +45,16 @@ def _cells(length: int, budget: int) -> int:
 
 
 def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
-    @functools.lru_cache(maxsize=1)
-    def in_order(count: Any) -> tuple[NDArray, NDArray[np.intp]]:
-        """Return the sorted ranks, and where each one's answer goes."""
-        ranks = lane.ranks_for(count)
-        places = ranks.argsort(kind="stable")
-        return ranks[places], places
-
     grid = data.kernel.grid(lane.sample, cells)
-    ordered = lane._replace(ranks_for=lambda count: in_order(count)[0])
-    tally, kept = yield from first_pass(data, ordered, grid)
-    ranks, places = in_order(tally.valid)
-    keys = np.zeros(ranks.size, grid.lows.dtype)
-    remembered = None
+    tally, kept = yield from first_pass(data, lane, grid)
+    ranks, runs = lane.ranks_for(tally.valid), lane.wanted(tally.valid)[1:]
+    if kept is None:  # Then all share their further passes.
+        ranks, runs = np.concatenate([ranks, *(own[:] for own in runs)]), []
+    places, keys = ranks.argsort(kind="stable"), np.zeros(ranks.size, grid.lows.dtype)
     if kept is not None:
-        if lane.tails:
-            remembered = Remembered(grid, kept, tally)
-        keys[places] = keys_of_ranks(grid, tally, ranks)
+        keys[places] = keys_of_ranks(grid, tally, ranks[places])
     elif tally.valid:
-        keys[places] = yield from narrow_down(data, ordered, grid, tally, ranks)
+        keys[places] = yield from narrow_down(data, lane, grid, tally, ranks[places])
+    keys = np.concatenate([keys, *(keys_of_ranks(grid, tally, own) for own in runs)])
+    remembered = Remembered(grid, kept, tally) if lane.tails and kept is not None else None
     return Found(keys, tally.valid, tally.nans, remembered)

@@ -9,13 +9,14 @@ from ..kernels.keys import Keys
 from ..kernels.rows import rows_of
 from ..runtime.errors import data_changed
 from ..runtime.threads import get_num_threads, map_in_threads
+from .runs import SortedRanks
 from .segments import Segments
 
 AT_ONCE = 1 << 17  # Whole cells are taken together up to about so many keys, which stay in cache.
 SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
 
 
-def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
+def keys_of_ranks(grid: Grid, tally: Tally, ranks: SortedRanks) -> Keys:
     """The ranks are in order, and each is in a cell that was kept or that has one key."""
     ranks_in = ranks_per_cell(tally.cells, ranks)
     found, is_kept = grid.lows.repeat(ranks_in), (ranks_in > 0) & (grid.lows != grid.highs)
@@ -42,8 +43,8 @@ def keys_of_ranks(grid: Grid, tally: Tally, ranks: NDArray) -> Keys:
     return found
 
 
-def ranks_per_cell(cells: NDArray, ranks: NDArray) -> NDArray[np.intp]:
-    return np.diff(np.searchsorted(ranks, cells.cumsum()[:-1]), prepend=0, append=ranks.size)
+def ranks_per_cell(cells: NDArray, ranks: SortedRanks) -> NDArray[np.intp]:
+    return np.diff(ranks.searchsorted(cells.cumsum()[:-1]), prepend=0, append=ranks.size)
 
 
 def _weighted_in(grid: Grid, tally: Tally, wanted: NDArray[np.bool_]) -> tuple[Keys, NDArray]:

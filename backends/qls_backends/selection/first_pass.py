@@ -30,7 +30,7 @@ KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again
 @dataclass
 class State:
     grid: Grid
-    levels: NDArray[np.float64]  # Of the wanted ranks, in order.
+    levels: NDArray[np.float64]  # Of the wanted ranks.
     untied: NDArray[np.float64]  # The share of each cell that would take room.
     seen: Tally  # The counts of all that has been read.
     is_open: NDArray[np.bool_]
@@ -76,7 +76,8 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, ND
         state.surplus = max(0.0, tally.room / length - share)
         kept.add(tally, data.budget)
     else:
-        wanted = ranks_per_cell(state.seen.cells, lane.ranks_for(state.seen.valid)) > 0
+        counts = [ranks_per_cell(state.seen.cells, own) for own in lane.wanted(state.seen.valid)]
+        wanted = np.any(counts, axis=0)
         if state.is_open[wanted].all():  # Only the small stages' keys are still to be kept.
             wanted |= state.is_open & in_tails(state)
             tally = yield Plan.keeping(grid, wanted, data.budget - kept.room), range(ends[0])
@@ -91,8 +92,8 @@ def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
     sizes = [max(1, tally.valid) for tally in (first, second)]
     seen = Tally(first.cells + second.cells, first.nans + second.nans)
     length = max(1, lane.length * seen.valid // max(1, seen.valid + seen.nans))
-    ranks = lane.ranks_for(length)
-    levels = (np.append(ranks[:: ranks.size // 4096 + 1], ranks[-1]) + 0.5) / length
+    some = [np.append(own[:: own.size // 4096 + 1], own[-1:]) for own in lane.wanted(length)]
+    levels = (np.concatenate(some) + 0.5) / length
     checks = cells_of_ranks(seen.cells, np.linspace(0.02, 0.98, 13) * seen.valid)
     one, other = (tally.cells.cumsum()[checks] for tally in (first, second))
     pooled = np.clip((one + other) / sum(sizes), 0.02, 0.98)

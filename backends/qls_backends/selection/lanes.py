@@ -12,6 +12,7 @@ from ..kernels.grid import Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
 from .remembered import Remembered
+from .runs import Runs, SortedRanks
 
 Result = TypeVar("Result")
 
@@ -26,6 +27,11 @@ class Lane(NamedTuple):
     # weights that must be passed.
     ranks_for: Callable[[Any], NDArray]
     tails: float = 0.0  # The share at each end that is worth remembering.
+    runs_for: Callable[[Any], NDArray[np.int64]] | None = None  # They follow those ranks.
+
+    def wanted(self, count: Any) -> list[SortedRanks]:
+        ranks = np.sort(self.ranks_for(count))
+        return [ranks, Runs(self.runs_for(count))] if self.runs_for else [ranks]
 
 
 class Sweepable(Protocol):

@@ -161,8 +161,7 @@ def _select_any(
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
         data = TiledRows(kernel, rows.take(chosen), query.tails)
-        ranks_for = [query.part(row).ranks for row in chosen]
-        for found in driver.select(data, data.lanes(ranks_for)):
+        for found in driver.select(data, data.lanes([query.part(row) for row in chosen])):
             values.append(kernel.format.from_keys(found.keys[None]))
             nans.append(found.nans)
     if short.size:
@@ -179,19 +178,16 @@ class TiledRows:
     single_pass, headroom = True, 1.2
 
     def __init__(self, kernel: PortableKernel, rows: Rows, tails: float = 0.0) -> None:
-        self.kernel, self._rows, self._tails = kernel, rows, tails
+        self.kernel, self._rows = kernel, rows
         self._length = int(rows.lengths[0])
         self.units = -(-self._length // kernel.tile)
         self.budget = memory_budget(self._length, rows.lengths.size, tails)
 
-    def lanes(self, ranks_for: list[Any]) -> list[Lane]:
+    def lanes(self, queries: list[Query]) -> list[Lane]:
         positions = sample_positions(self._length)
-        samples = (self._rows.view(row)[positions] for row in range(len(ranks_for)))
+        samples = (self._rows.view(row)[positions] for row in range(len(queries)))
         keys = (np.sort(self.kernel.format.to_keys(sample)) for sample in samples)
-        return [
-            Lane(k, self._length, ranks, self._tails)
-            for k, ranks in zip(keys, ranks_for, strict=True)
-        ]
+        return [query.lane(k, self._length) for k, query in zip(keys, queries, strict=True)]
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
         tiles = np.sort(shuffled(self.units)[units.start : units.stop])

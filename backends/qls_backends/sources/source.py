@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from ..adapters.labels import Labels
 from ..arrays.library import ArrayLibrary
-from ..kernels.keys import key_format
+from ..kernels.keys import Keys, key_format
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis
+from ..selection.lanes import Lane
 from ..selection.remembered import Remembered
 
 STRETCHES, STRETCH, STRETCHED_SAMPLES = 4, 2048, 8
@@ -53,6 +54,16 @@ class Query(NamedTuple):
         """For one sample, return all that is wanted as runs, without listing every rank."""
         ranks = self.ranks_for(valid, *self.operands).reshape(-1, 1) + np.arange(2)
         return ranks if self.runs_for is None else np.concatenate([ranks, self.runs_for(valid)])
+
+    def lane(self, sample: Keys, length: int) -> Lane:
+        """For one long sample, of which some keys are known."""
+        return Lane(
+            sample,
+            length,
+            lambda valid: self.ranks_for(valid, *self.operands),
+            self.tails,
+            self.runs_for,
+        )
 
     def flattened(self) -> "Query":
         rows = tuple(np.reshape(part, (-1, part.shape[-1])) for part in self.operands)

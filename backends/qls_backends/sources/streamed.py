@@ -131,7 +131,7 @@ class StreamedSource(Source):
     def _lane(self, lane: Hashable, query: Query) -> Lane:
         values, length, _ = self._glimpses.get(lane, Glimpse(np.empty(0), 1, []))
         keys = self.kernel.format.to_keys(values.astype(self.stored_dtype))
-        return Lane(np.sort(keys), int(length * self._scale), query.ranks, query.tails)
+        return query.lane(np.sort(keys), int(length * self._scale))
 
     def _blocks(self, blocks: int) -> tuple[dict[Hashable, NDArray], dict[int, Any]]:
         """Return each lane's block bounds, and where each part starts. A pass has measured them."""
