@@ -29,7 +29,7 @@ bool sweep(size_t rounds, size_t brackets) {
   grid.locate(sample.data(), BLOCK, cells);
   for (size_t at = 1; at <= brackets; ++at)
     std::fill_n(&actions[cells[at * BLOCK / (brackets + 1)]], 2, KEEP);
-  Collection<Key> collection{kept.data(), kept.size()};
+  Collection<Key> collection(kept);
   Sweep<Key> sweep(reader, grid, actions.data(), collection);
   for (size_t round = 0; round < rounds; ++round) sweep.take(0, SIZE, 0);
   std::vector<int64_t> counts(grid.cells());

@@ -77,11 +77,11 @@ def _small() -> Rows:
         {"ours": lambda: qls.fit(x), "peer": lambda: np.quantile(x, p)}, repeat=200
     )
     check(answers["ours"].quantiles, by_sorting(x))
-    yield Row("one sample of 1,000", times["ours"], "np.quantile", times["peer"], at_most=1.5)
+    yield Row("one sample of 1,000", times["ours"], "np.quantile", times["peer"], at_most=1)
 
 
 def _sizes() -> Rows:
-    for n, target in ((10**4, 0.7), (10**5, 2.5), (10**6, 9), (10**7, 20)):
+    for n, target in ((10**4, 1), (10**5, 4), (10**6, 12), (10**7, 20)):
         x = normal(n)
         times, answers = race(
             {"ours": partial(qls.fit, x), "sort": partial(by_sorting, x)}, 10**6 // n or 1

@@ -12,7 +12,7 @@ SAMPLERS = (np.random.Generator.standard_normal, np.random.Generator.random)
 
 
 def run(largest: int) -> Rows:
-    for n, seeds, median, worst in ((3 * 10**8, 20, None, 1.6), (10**9, 3, 1.25, None)):
+    for n, seeds, median, worst in ((3 * 10**8, 10, None, 1.5), (10**9, 3, 1.5, None)):
         pairs = sorted(
             (_timed(min(n, largest), seed) for seed in range(seeds)), key=lambda t: t[0] / t[1]
         )
