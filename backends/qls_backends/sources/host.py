@@ -180,7 +180,9 @@ class TiledRows:
     def __init__(self, kernel: PortableKernel, rows: Rows, tails: float = 0.0) -> None:
         self.kernel, self._rows = kernel, rows
         self._length = int(rows.lengths[0])
-        self.units = -(-self._length // kernel.tile)
+        self._tiles = -(-self._length // kernel.tile)
+        self._span = 4 if self._length >= SLAB else 1  # Adjacent tiles are read a little faster.
+        self.units = -(-self._tiles // self._span)
         self.budget = memory_budget(self._length, rows.lengths.size, tails)
 
     def lanes(self, queries: list[Query]) -> list[Lane]:
@@ -190,7 +192,9 @@ class TiledRows:
         return [query.lane(k, self._length) for k, query in zip(keys, queries, strict=True)]
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
-        tiles = np.sort(shuffled(self.units)[units.start : units.stop])
+        firsts = self._span * np.sort(shuffled(self.units)[units.start : units.stop])
+        tiles = np.add.outer(firsts, np.arange(self._span)).ravel()
+        tiles = tiles[tiles < self._tiles]
         rows, step = self._rows.take(list(plans)), SLAB // self.kernel.tile
         sweep = partial(self.kernel.sweep, rows, list(plans.values()), threads=get_num_threads())
         tallies = sweep(tiles[:step])

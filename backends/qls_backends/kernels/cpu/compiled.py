@@ -18,10 +18,11 @@ from ..rows import Integers, Rows, rows_of
 from .scratch import scratch
 
 SLOW_FROM = 1 << 17
+_NO_NOTES = np.empty(0, np.uint16)
 
 
 class CompiledKernel(PortableKernel):
-    longest_row = 14 << 20  # Beyond it, the notes on its values would be fresh pages at each call.
+    longest_row = 14 << 20  # Beyond it, the notes on its values would outgrow the spare buffers.
 
     def __init__(self, format: KeyFormat, module: Any) -> None:
         super().__init__(format)
@@ -35,13 +36,27 @@ class CompiledKernel(PortableKernel):
     def select(self, rows: Rows, ranks: Integers, threads: int) -> tuple[Keys, Integers]:
         found = np.empty((rows.lengths.size, ranks.shape[-1]), self.format.keys)
         nans = np.empty(rows.lengths.size, np.int64)
-        self._functions.select_rows(rows.for_kernel(self.format), ranks, found, nans, threads)
+        notes = self._notes(int(rows.lengths.max(initial=0)))
+        self._functions.select_rows(
+            rows.for_kernel(self.format), ranks, found, nans, notes, threads
+        )
         return found, nans
 
     def select_column(self, column: NDArray, ranks: Integers) -> NDArray | None:
         found = np.empty(ranks.size, column.dtype)
         threads = get_num_threads() if column.size >= SLOW_FROM else 1
-        return found if self._functions.select_column(column, ranks, found, threads) else None
+        is_whole = self._functions.select_column(
+            column, ranks, found, self._notes(column.size), threads
+        )
+        return found if is_whole else None
+
+    def _notes(self, length: int) -> NDArray[np.uint16]:
+        """Lend memory for a long row, whose fresh pages would double the time."""
+        return (
+            _NO_NOTES
+            if length < 4 * SLOW_FROM
+            else scratch(length + self._module.BLOCK, _NO_NOTES.dtype)
+        )
 
     def sweep(
         self, rows: Rows, plans: Sequence[Plan], tiles: Integers, threads: int

@@ -121,7 +121,7 @@ std::vector<SweepResult> sweep(const RowsArgument& given,
 // `ranks` has one row for each sample, or one for all.
 template <class Key>
 size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Array<int64_t> nans,
-                   size_t threads) {
+                   Array<uint16_t> notes, size_t threads) {
   const Rows rows = rows_of(given);
   const size_t width = ranks.shape(ranks.ndim() - 1), pitch = ranks.size() > width ? width : 0;
   threads = worth(threads, total_length(rows));
@@ -132,6 +132,7 @@ size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Ar
   for_each_row<Key, Selector<Key>>(
       rows, few ? 1 : threads, [&](auto& selector, size_t row, const auto& reader) {
         const size_t length = rows.lengths[row];
+        if (few) selector.borrow(span_of(notes));
         nans.data()[row] =
             selector.select(reader, length, {ranks.data() + row * pitch, width},
                             out.data() + row * width, few ? worth(threads, length) : 1);
@@ -142,9 +143,10 @@ size_t select_rows(const RowsArgument& given, Integers ranks, Array<Key> out, Ar
 // The same for one column of floats, with less to pass. It answers in values, unless one is NaN.
 template <class Key, class Float>
 bool select_column(nb::ndarray<const Float, nb::ndim<1>, nb::device::cpu> column, Integers ranks,
-                   Array<Float> out, size_t threads) {
+                   Array<Float> out, Array<uint16_t> notes, size_t threads) {
   thread_local Selector<Key> lasting;  // Short samples come in loops, and their grid may do again.
   Selector<Key> passing;
+  passing.borrow(span_of(notes));
   const size_t length = column.size();
   const Reader<Key> reader(
       {'f', sizeof(Float), std::bit_cast<Key>(std::numeric_limits<Float>::infinity()), false},
@@ -266,4 +268,5 @@ QLS_DEFINE_MODULE(QLS_MODULE) {
     function();
   });
   module.attr("TILE") = TILE;
+  module.attr("BLOCK") = BLOCK;
 }

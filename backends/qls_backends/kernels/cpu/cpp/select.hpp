@@ -19,6 +19,11 @@ namespace qls {
 template <class Key>
 class Selector {
  public:
+  // It uses the memory for its notes on the values, if there is enough: a BLOCK more than them.
+  void borrow(std::span<uint16_t> notes) {
+    if (notes.size() > notes_.size()) notes_ = notes;
+  }
+
   // Returns the number of NaNs. The sample is shared among `threads`.
   size_t select(const Reader<Key>& reader, size_t length, std::span<const int64_t> ranks, Key* out,
                 size_t threads) {
@@ -84,7 +89,10 @@ class Selector {
 
   // Returns how many keys are to be gathered.
   size_t count(const Reader<Key>& reader, size_t length, std::span<const int64_t> ranks) {
-    if (room_ < length + BLOCK) notes_.reset(new uint16_t[room_ = length + BLOCK]);
+    if (notes_.size() < length + BLOCK) {
+      own_notes_.reset(new uint16_t[length + BLOCK]);
+      notes_ = {own_notes_.get(), length + BLOCK};
+    }
     std::fill_n(&notes_[length], BLOCK, 0);
     const size_t share = (length / parts_.size() / BLOCK + 1) * BLOCK;
     in_parallel(parts_.size(), [&](size_t index) {
@@ -232,8 +240,9 @@ class Selector {
   }
 
   Grid<Key> grid_;
-  size_t planned_for_ = 0, expected_ = 0, wary_ = 0, room_ = 0, key_room_ = 0;
-  std::unique_ptr<uint16_t[]> notes_;
+  size_t planned_for_ = 0, expected_ = 0, wary_ = 0, key_room_ = 0;
+  std::span<uint16_t> notes_;
+  std::unique_ptr<uint16_t[]> own_notes_;
   std::vector<Part> parts_;
   std::vector<uint32_t> below_;
   std::vector<uint16_t> slots_, homes_;
