@@ -13,7 +13,6 @@ from qls_backends.kernels.rows import rows_of
 from qls_backends.selection import driver, finish, first_pass
 from qls_backends.selection.segments import Segments
 from qls_backends.sources.host import HostSource, TiledRows
-from qls_backends.sources.source import Query
 from qls_xp._summary import selection
 from support import dense
 from support.samples import HARD, sorted_valid

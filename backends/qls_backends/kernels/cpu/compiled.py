@@ -18,6 +18,7 @@ from ..rows import Integers, Rows, rows_of
 from .scratch import scratch
 
 SLOW_FROM = 1 << 17
+LONG_ROW = 1 << 18  # The kernel shares no shorter one among threads.
 _NO_NOTES = np.empty(0, np.uint16)
 
 
@@ -44,19 +45,16 @@ class CompiledKernel(PortableKernel):
 
     def select_column(self, column: NDArray, ranks: Integers) -> NDArray | None:
         found = np.empty(ranks.size, column.dtype)
-        threads = get_num_threads() if column.size >= SLOW_FROM else 1
-        is_whole = self._functions.select_column(
-            column, ranks, found, self._notes(column.size), threads
-        )
+        threads = 1 if column.size < LONG_ROW else get_num_threads()
+        notes = self._notes(column.size)
+        is_whole = self._functions.select_column(column, ranks, found, notes, threads)
         return found if is_whole else None
 
     def _notes(self, length: int) -> NDArray[np.uint16]:
         """Lend memory for a long row, whose fresh pages would double the time."""
-        return (
-            _NO_NOTES
-            if length < 4 * SLOW_FROM
-            else scratch(length + self._module.BLOCK, _NO_NOTES.dtype)
-        )
+        if length < LONG_ROW:
+            return _NO_NOTES
+        return scratch(length + self._module.BLOCK, _NO_NOTES.dtype)
 
     def sweep(
         self, rows: Rows, plans: Sequence[Plan], tiles: Integers, threads: int

@@ -45,15 +45,12 @@ class Collection {
 template <class Key>
 class Bins {
  public:
-  // A cell's first key is only counted, however often it comes, so ties take no room.
-  struct Bin {
-    Key first;
-    uint32_t next = 0, end = 1;  // Places in the pool. The first takes what is not to be kept.
-  };
+  static constexpr size_t USUAL_ROOM = 1 << 16;
 
-  Bins(size_t cells, std::span<const size_t> kept_cells, Collection<Key>& collection)
+  // All the bins together hold about `room` keys.
+  Bins(size_t cells, std::span<const size_t> kept_cells, size_t room, Collection<Key>& collection)
       : collection_(collection),
-        width_(uint32_t(std::clamp<size_t>(POOL / (kept_cells.size() + 1), 4, WIDEST))),
+        width_(uint32_t(std::clamp<size_t>(room / (kept_cells.size() + 1), 4, WIDEST))),
         bins_(cells),
         emptied_(kept_cells.size() + 1),
         pool_(new Key[emptied_.size() * width_]) {
@@ -61,22 +58,16 @@ class Bins {
     for (const size_t cell : kept_cells) start += width_, bins_[cell] = {0, start, start + width_};
   }
 
-  // Copies of the pointers, which the compiler can hold in registers.
-  struct Hand {
-    Bins& owner;
-    Bin* __restrict bins;
-    Key* __restrict pool;
+  // A cell's first key is only counted, however often it comes, so ties take no room.
+  QLS_INLINE Key& first(size_t cell) { return bins_[cell].first; }
 
-    QLS_INLINE void put_if(bool is_kept, size_t cell, Key key) const {
-      Bin& bin = bins[cell];
-      const uint32_t at = bin.next;
-      pool[at] = key;
-      if ((bin.next = at + is_kept) == bin.end) [[unlikely]]
-        owner.empty(cell);
-    }
-  };
-
-  Hand hand() { return {*this, bins_.data(), pool_.get()}; }
+  QLS_INLINE void put_if(bool is_kept, size_t cell, Key key) {
+    Bin& bin = bins_[cell];
+    const uint32_t at = bin.next;
+    pool_[at] = key;
+    if ((bin.next = at + is_kept) == bin.end) [[unlikely]]
+      empty(cell);
+  }
 
   // Returns how many keys a kept cell has put in.
   uint32_t taken(size_t cell) const {
@@ -102,7 +93,12 @@ class Bins {
   }
 
  private:
-  static constexpr size_t POOL = 1 << 16, WIDEST = 128, OUTGOING = 1024;
+  static constexpr size_t WIDEST = 128, OUTGOING = 1024;
+
+  struct Bin {
+    Key first;
+    uint32_t next = 0, end = 1;  // Places in the pool. The first takes what is not to be kept.
+  };
 
   Collection<Key>& collection_;
   uint32_t width_;

@@ -38,15 +38,17 @@ class ByteSieve : public Sieve<Key> {
   }
 
   // Short loops overlap better than one long one. Each asks for some of the next lines.
-  Marks filter(const Reader<Key>& reader, size_t start, size_t& nans, Prefetcher after) override {
+  Marks filter(const Reader<Key>& reader, size_t start, size_t& nans,
+               Prefetcher prefetcher) override {
     Digits<Number> keys[STEPS];
-    nans += lens_.read(reader, start, keys, after);
+    nans += lens_.read(reader, start, keys, prefetcher);
     Bytes labels[STEPS];  // The path of a key's gap, or -1 in a run.
     Marks marks;
     for (size_t step = 0; step < STEPS; step += TEAM) {
       Team<std::int8_t> paths{};
       descend<0>(keys + step, paths, [&](size_t level) QLS_INLINE_LAMBDA {
-        if (level < 4) after.advance<HALF, sizeof(Key)>();
+        // Four of the levels share the prefetching, and four share half of the last block's counts.
+        if (level < 4) prefetcher.advance<HALF, sizeof(Key)>();
         if (level + 4 >= DEPTH) counts_.catch_up(WIDTH * step + (DEPTH - 1 - level) * HALF, HALF);
       });
       for (size_t one = 0, at = step; one < TEAM; ++one, ++at) {
@@ -55,7 +57,7 @@ class ByteSieve : public Sieve<Key> {
         marks.set_bytes(WIDTH * at, opaque(negative_lanes(in_order(labels[at]))));
       }
     }
-    counts_.add(labels, [&] { after.advance<16, sizeof(Key)>(); });
+    counts_.add(labels, [&] { prefetcher.advance<16, sizeof(Key)>(); });
     return marks;
   }
 
@@ -63,7 +65,7 @@ class ByteSieve : public Sieve<Key> {
 
  private:
   static constexpr size_t DEPTH = std::bit_width(GAPS - 1), HALF = WIDTH / 2;
-  static_assert(TEAM == 4, "A team's prefetching and counting are spread over four levels.");
+  static_assert(TEAM == 4);
 
   template <size_t LEVEL, class Meanwhile>
   QLS_INLINE void descend(const Digits<Number>* keys, Team<std::int8_t>& paths,
@@ -82,8 +84,8 @@ class ByteSieve : public Sieve<Key> {
   std::conditional_t<GAPS <= 32, FewLabelCounts, ManyLabelCounts<GAPS>> counts_;
 };
 
-// Returns the smallest that takes the runs, which are fewer than 128. Only the usual lens has many
-// sizes.
+// Returns the smallest that takes the runs, which are fewer than 128. Only the usual lens has every
+// size, to spare the compiler.
 template <size_t GAPS = 32, class Key, class Lens>
 std::unique_ptr<Sieve<Key>> make_byte_sieve(const Grid<Key>& grid, const std::vector<Run>& runs,
                                             const Lens& lens) {

@@ -36,6 +36,7 @@ using PlanArgument = std::tuple<Integers, Array<const std::uint8_t>, Array<int64
 using SweepResult = std::tuple<size_t, size_t, std::vector<int64_t>, nb::bytes>;
 
 constexpr size_t TILE = 1 << 13;
+constexpr size_t ALL_BINS = 1 << 20;     // The keys that the bins of all threads and rows may hold.
 constexpr size_t THREAD_FROM = 1 << 17;  // Values that repay starting a thread.
 
 template <class T>
@@ -90,11 +91,13 @@ std::vector<SweepResult> sweep(const RowsArgument& given,
   std::vector<std::vector<int64_t>> pairs(plans.size());
   std::atomic<size_t> next = 0;
   std::mutex merging;
-  in_parallel(worth(threads, tiles.size() * TILE * rows.size()), [&](size_t) {
+  threads = worth(threads, tiles.size() * TILE * rows.size());
+  const size_t bin_room = std::min(Bins<Key>::USUAL_ROOM, ALL_BINS / (threads * rows.size()));
+  in_parallel(threads, [&](size_t) {
     std::deque<Sweep<Key>> sweeps;
     for (size_t row = 0; row < rows.size(); ++row)
       sweeps.emplace_back(rows.reader<Key>(row), grids[row], std::get<1>(plans[row]).data(),
-                          collections[row]);
+                          collections[row], bin_room);
     for (size_t first; (first = next.fetch_add(step)) < tiles.size();)
       for (size_t at = first; at < std::min(first + step, tiles.size()); ++at) {
         const size_t start = tiles.data()[at] * TILE,
@@ -148,13 +151,14 @@ bool select_column(nb::ndarray<const Float, nb::ndim<1>, nb::device::cpu> column
   Selector<Key> passing;
   passing.borrow(span_of(notes));
   const size_t length = column.size();
-  const Reader<Key> reader(
-      {'f', sizeof(Float), std::bit_cast<Key>(std::numeric_limits<Float>::infinity()), false},
-      reinterpret_cast<const char*>(column.data()), column.stride(0) * sizeof(Float));
+  const Key infinity = std::bit_cast<Key>(std::numeric_limits<Float>::infinity());
+  const Reader<Key> reader({'f', sizeof(Float), infinity, false},
+                           reinterpret_cast<const char*>(column.data()),
+                           column.stride(0) * std::ptrdiff_t{sizeof(Float)});
   std::vector<Key> keys(ranks.size());
+  Selector<Key>& selector = length < THREAD_FROM / 2 ? lasting : passing;
   const size_t nans =
-      (length < THREAD_FROM / 2 ? lasting : passing)
-          .select(reader, length, span_of(ranks), keys.data(), worth(threads, length));
+      selector.select(reader, length, span_of(ranks), keys.data(), worth(threads, length));
   std::ranges::transform(keys, out.data(), [](Key key) {
     return std::bit_cast<Float>(key < 0 ? key ^ HIGHEST<Key> : key);
   });

@@ -93,7 +93,6 @@ class Selector {
       own_notes_.reset(new uint16_t[length + BLOCK]);
       notes_ = {own_notes_.get(), length + BLOCK};
     }
-    std::fill_n(&notes_[length], BLOCK, 0);
     const size_t share = (length / parts_.size() / BLOCK + 1) * BLOCK;
     in_parallel(parts_.size(), [&](size_t index) {
       Part& part = parts_[index];

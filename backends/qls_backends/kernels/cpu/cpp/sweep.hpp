@@ -19,12 +19,14 @@ class Sweep {
   };
 
   Sweep(const Reader<Key>& reader, const Grid<Key>& grid, const std::uint8_t* actions,
-        Collection<Key>& collection)
-      : reader_(reader), grid_(grid), counts_(grid.cells()) {
-    for (size_t cell = 0; cell < grid.cells(); ++cell)
-      if (actions[cell] == KEEP) counts_[cell] = KEPT, kept_cells_.push_back(cell);
-    sieve_ = make_sieve(grid, actions);
-    bins_.emplace(grid.cells(), kept_cells_, collection);
+        Collection<Key>& collection, size_t bin_room = Bins<Key>::USUAL_ROOM)
+      : reader_(reader),
+        grid_(grid),
+        sieve_(make_sieve(grid, actions)),
+        counts_(grid.cells()),
+        kept_cells_(kept_among({actions, grid.cells()})),
+        bins_(grid.cells(), kept_cells_, bin_room, collection) {
+    for (const size_t cell : kept_cells_) counts_[cell] = KEPT;
   }
 
   // `following` is where the next call will start. All calls together take under 2^31 values.
@@ -62,19 +64,25 @@ class Sweep {
       cells[pile_cell_] += --pile_.count;
       if (counts_[pile_cell_] & KEPT) ties.push_back(pile_);
     }
-    const auto hand = bins_->hand();
     for (const size_t cell : kept_cells_) {
-      const Tie tie{hand.bins[cell].first, (counts_[cell] & ~KEPT) - bins_->taken(cell)};
+      const Tie tie{bins_.first(cell), (counts_[cell] & ~KEPT) - bins_.taken(cell)};
       if (tie.count > 1) ties.push_back(tie);
-      hand.put_if(tie.count == 1, cell, tie.key);
-      bins_->empty(cell);
+      bins_.put_if(tie.count == 1, cell, tie.key);
+      bins_.empty(cell);
     }
-    bins_->send();
+    bins_.send();
     return nans_;
   }
 
  private:
   static constexpr uint32_t KEPT = 1u << 31;  // In a count, so that one load gives both.
+
+  static std::vector<size_t> kept_among(std::span<const std::uint8_t> actions) {
+    std::vector<size_t> cells;
+    for (size_t cell = 0; cell < actions.size(); ++cell)
+      if (actions[cell] == KEEP) cells.push_back(cell);
+    return cells;
+  }
 
   // As in sorted data, whose increments would each wait for the one before.
   template <class T>
@@ -151,21 +159,20 @@ class Sweep {
   // Counts the keys that have passed, and keeps what it should of them.
   void tally_passed(const uint16_t* cells, size_t count, Prefetcher prefetcher) {
     uint32_t* __restrict counts = counts_.data();
-    const auto hand = bins_->hand();
-    if (are_all(cells[0], cells, count) && are_all(hand.bins[cells[0]].first, passed_, count)) {
+    if (are_all(cells[0], cells, count) && are_all(bins_.first(cells[0]), passed_, count)) {
       counts[cells[0]] += uint32_t(count);
       return;
     }
     size_t kept = 0;
-    const auto is_new = [&](Key key, size_t cell, uint32_t count) {
-      return (key != hand.bins[cell].first) & bool(count & KEPT);
+    const auto is_new = [&](Key key, size_t cell, uint32_t seen) {
+      return (key != bins_.first(cell)) & bool(seen & KEPT);
     };
-    const auto keep_if_new = [&](Key key, size_t cell, uint32_t count) QLS_INLINE_LAMBDA {
-      if (count == KEPT + 1) [[unlikely]]
-        hand.bins[cell].first = key;
-      const bool is_kept = is_new(key, cell, count);
+    const auto keep_if_new = [&](Key key, size_t cell, uint32_t seen) QLS_INLINE_LAMBDA {
+      if (seen == KEPT + 1) [[unlikely]]
+        bins_.first(cell) = key;
+      const bool is_kept = is_new(key, cell, seen);
       kept += is_kept;
-      hand.put_if(is_kept, cell, key);
+      bins_.put_if(is_kept, cell, key);
     };
     // A branch is the faster only if it is hardly ever taken.
     if (mostly_ties_)
@@ -183,8 +190,8 @@ class Sweep {
   const Grid<Key>& grid_;
   std::unique_ptr<Sieve<Key>> sieve_;
   std::vector<uint32_t> counts_;
-  std::optional<Bins<Key>> bins_;
   std::vector<size_t> kept_cells_;
+  Bins<Key> bins_;
   alignas(CACHE_LINE) Key passed_[BLOCK] = {};
   bool mostly_ties_ = false;
   Tie pile_{};  // Its count is one too high.
