@@ -20,7 +20,7 @@ bool sweep(size_t rounds, size_t brackets) {
   for (Float& value : values) value = normal(random);
   const Format format{'f', sizeof(Key), std::bit_cast<Key>(Float(INFINITY)), false};
   const Reader<Key> reader(format, reinterpret_cast<const char*>(values.data()), sizeof(Key));
-  std::vector<Key> sample(BLOCK), kept(rounds * SIZE);
+  std::vector<Key> sample(BLOCK), kept(SIZE);  // Clearing more for more rounds would be counted.
   reader.read(0, BLOCK, sample.data());
   std::ranges::sort(sample);
   const Grid<Key> grid(Planner<Key>(sample, 4096).pieces());
