@@ -62,8 +62,8 @@ def _may_be_tied(lib: ArrayLibrary, values: Array, wanted: Wanted, first_probe: 
     """Ask where the values are, which spares moving those of a large batch to the host."""
     xp, y = lib.xp, values[..., : len(wanted.levels)]
     places = places_in(wanted.levels, wanted.probed or wanted.levels)[probed_places(wanted)]
-    probed = xp.take(y, lib.asarray(places, lib.index_dtype), axis=-1)
-    pairs = probed == values[..., first_probe:], y[..., 1:] == y[..., :-1]
+    index = lib.asarray(places, lib.index_dtype)  # Taking from `y` would first copy it.
+    pairs = xp.take(values, index, axis=-1) == values[..., first_probe:], y[..., 1:] == y[..., :-1]
     return bool(lib.to_host(xp.any(xp.concat(pairs, axis=-1), axis=-1)).any())
 
 

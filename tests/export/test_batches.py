@@ -188,3 +188,12 @@ def test_slabs_of_groups_give_what_one_call_gives(monkeypatch, rng):
     for found, expected in zip(answers(), whole, strict=True):
         assert np.isfinite(expected).all()
         assert np.array_equal(found, expected)
+
+
+def test_many_small_groups_need_half_as_much_again_as_their_values(rng):
+    x, keys = rng.standard_normal(6_000_000), rng.integers(0, 60_000, 6_000_000)
+    tracemalloc.start()
+    qls.fit(x, by=keys)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.55 * x.nbytes

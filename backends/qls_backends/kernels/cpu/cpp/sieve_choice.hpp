@@ -38,6 +38,7 @@ inline std::vector<Run> runs_of(std::span<const std::uint8_t> actions, Action le
 // Returns nothing if counting every cell would be faster.
 template <class Key>
 std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::uint8_t* actions) {
+  if (LANES<Key> == 1) return nullptr;
   std::vector<Run> runs = runs_of({actions, grid.cells()}, KEEP);
   if (runs.size() >= CHEAP_RUNS) runs = runs_of({actions, grid.cells()}, COUNT);
   if (runs.empty() || runs[0].last - runs[0].first + 1 == grid.cells()) return nullptr;
