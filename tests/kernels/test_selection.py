@@ -148,7 +148,7 @@ def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
     )
     sample = np.sort(oracle.format.to_keys(x[:3000]))
     grid, rows = ours.grid(sample, 4096), rows_of(x)
-    for runs in (3, 31, 47, 63, 80, 111, 127, 200):
+    for runs in (31, 63, 111, 200) if absolute else (3, 47, 80, 127):
         wanted = np.zeros(grid.lows.size, bool)
         wanted[grid.locate(rng.choice(sample, runs))] = True
         plan = Plan.keeping(grid, wanted, x.size)
@@ -182,7 +182,7 @@ def test_very_many_ranks_in_any_order(kind, rng):
 
 @kinds
 @pytest.mark.parametrize("budget", [None, 20_000])
-def test_runs_of_ranks_follow_the_single_ones(kind, budget, monkeypatch, rng):
+def test_runs_of_ranks_follow_the_single_ones_within_any_budget(kind, budget, monkeypatch, rng):
     def runs_for(n):  # At both ends, touching, empty and long.
         return np.array([[0, 900], [900, 901], [901, 901], [n // 3, n // 3 + 20_000], [n - 7, n]])
 

@@ -34,8 +34,8 @@ struct ShortLens {
 };
 
 // For tight clusters, in which no 16 bits tell the runs apart.
-template <class Key>
 struct WholeLens {
+  using Key = int64_t;
   using Number = Key;
   static constexpr Number LEAST = LOWEST<Key>;
 
@@ -52,9 +52,7 @@ struct WholeLens {
       for (size_t byte = 0; byte < sizeof(Key); byte += 2) {
         const auto part = [&](size_t quarter) QLS_INLINE_LAMBDA {
           const Key* from = keys + WIDTH * step + QUARTER * quarter;
-          Vector<int32_t> words;
-          if constexpr (sizeof(Key) == 4) words = load(from);
-          else words = high_halves(reinterpret_cast<const char*>(from) - (byte < 4 ? 4 : 0));
+          const auto words = high_halves(reinterpret_cast<const char*>(from) - (byte < 4 ? 4 : 0));
           return (byte % 4 ? words : Vector<int32_t>(Vector<uint32_t>(words) << 16)) >> 16;
         };
         numbers[step].set(byte, saturated(part(0), part(1)), saturated(part(2), part(3)));

@@ -47,8 +47,9 @@ std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::uint8_t
   if (runs.size() >= 128) return nullptr;
   if (const ShortLens<Key> lens{choice}; tell_apart(grid, runs, lens))
     return make_byte_sieve(grid, runs, lens);
-  if (runs.size() >= 32 || !tell_apart(grid, runs, choice.image_of))
-    return make_byte_sieve(grid, runs, WholeLens<Key>{});
+  if constexpr (sizeof(Key) == 8)  // Narrower keys are their own images.
+    if (runs.size() >= 32 || !tell_apart(grid, runs, choice.image_of))
+      return make_byte_sieve(grid, runs, WholeLens{});
 #endif
   if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice.image_of);
 #if defined(__AVX512F__)
