@@ -47,7 +47,7 @@ def _cells(length: int, budget: int) -> int:
 def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
     grid = data.kernel.grid(lane.sample, cells)
     tally, kept = yield from first_pass(data, lane, grid)
-    ranks, runs = lane.ranks_for(tally.valid), lane.wanted(tally.valid)[1:]
+    ranks, runs = lane.ranks_for(tally.valid), lane.runs(tally.valid)
     if kept is None:  # Then all share their further passes.
         ranks, runs = np.concatenate([ranks, *(own[:] for own in runs)]), []
     places, keys = ranks.argsort(kind="stable"), np.zeros(ranks.size, grid.lows.dtype)

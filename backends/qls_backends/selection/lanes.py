@@ -29,9 +29,11 @@ class Lane(NamedTuple):
     tails: float = 0.0  # The share at each end that is worth remembering.
     runs_for: Callable[[Any], NDArray[np.int64]] | None = None  # They follow those ranks.
 
+    def runs(self, count: Any) -> list[Runs]:
+        return [Runs(self.runs_for(count))] if self.runs_for else []
+
     def wanted(self, count: Any) -> list[SortedRanks]:
-        ranks = np.sort(self.ranks_for(count))
-        return [ranks, Runs(self.runs_for(count))] if self.runs_for else [ranks]
+        return [np.sort(self.ranks_for(count)), *self.runs(count)]
 
 
 class Sweepable(Protocol):

@@ -22,13 +22,13 @@ class Remembered(NamedTuple):
         cells, counts = self.grid.locate(cuts), self.tally.cells
         is_known = self.is_whole[cells]
         edges, places = np.unique([self.grid.lows[cells], cuts], return_inverse=True)
-        starts, ends = self._kept_below(edges)[places.reshape(2, -1)]
+        starts, ends = self._kept_below(edges, cells)[places.reshape(2, -1)]
         return np.where(is_known, (counts.cumsum() - counts)[cells] + ends - starts, np.nan)
 
-    def _kept_below(self, edges: Keys) -> NDArray[np.int64]:
-        """Count in the cells of the edges alone."""
+    def _kept_below(self, edges: Keys, cells: NDArray[np.intp]) -> NDArray[np.int64]:
+        """Count in these cells alone, which hold the edges."""
         wanted = np.zeros_like(self.is_whole)
-        wanted[self.grid.locate(edges)] = True
+        wanted[cells] = True
         single = Segments(self.grid, self.tally.kept, wanted).keys()
         counts = cpu_kernel(edges.dtype, False, 0).count(rows_of(single), edges[None], 1)[0]
         for keys, weights in self.tally.weighted:
