@@ -135,7 +135,8 @@ def errors(runs: int) -> Lines:
             yield [f"lognormal 99.5% point, 3% outliers {where}, {policy}", f"{bias:+.1%}"]
     for n, xi in itertools.product((30, 50, 100), (-0.2, 0.1, 0.3)):
         law = stats.genextreme(-xi)
-        x, cells = law.rvs(size=(runs, n), random_state=rng), []
+        x = law.rvs(size=(runs, n), random_state=rng)
+        cells = []
         fits = (qls.fit(x, "gev", axis=1, prior=prior) for prior in (None, {"xi": (0.0, 0.2)}))
         found: list[Any] = [(fit.shapes["xi"], fit.return_level(100)) for fit in fits]
         for shape, level in (*found, gev_by_l_moments(x.T)):

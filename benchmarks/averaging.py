@@ -24,7 +24,8 @@ LEVELS = np.array([[0.05], [0.5], [0.99]])
 def coverage(name: str, n: int, runs: int) -> tuple[NDArray, NDArray, float]:
     """Return the pooled intervals' rates, the best family's, and the share that is adequate."""
     law = LAWS[name]
-    x, truth = law.rvs((n, runs), random_state=n), law.ppf(LEVELS)
+    x = law.rvs((n, runs), random_state=n)
+    truth = law.ppf(LEVELS)
     with warnings.catch_warnings(action="ignore"):
         table = qls.compare(x, "auto", n_resamples=199, rng=0)
     pooled = np.array(table.ppf_interval(LEVELS))

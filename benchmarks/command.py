@@ -18,7 +18,8 @@ from .harness import Row, Rows, check, normal, power, race
 
 def run(largest: int) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
-        path, n = Path(folder) / "prices.csv", min(largest, 10**7)
+        path = Path(folder) / "prices.csv"
+        n = min(largest, 10**7)
         close = _write(path, n)
         times, answers = race(
             {

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import NUMPY, moved
+from qls_backends import NUMPY, to_device
 
 from .gpu_model import stand_in
 from .harness import NO_LIMIT, Row, Rows, by_sorting, check, normal, power, race, ranks
@@ -23,7 +23,8 @@ def run(largest: int) -> Rows:
     is_real = stand_in().has_gpu()
     cupy = import_module("cupy") if is_real else stand_in().install()
     host = normal(largest if is_real else min(largest, STAND_IN_LARGEST), np.float32)
-    x, expected = cupy.asarray(host), by_sorting(host)
+    x = cupy.asarray(host)
+    expected = by_sorting(host)
     where = "" if is_real else " (stand-in: not a GPU time)"
 
     def finished(call: Any) -> Any:
@@ -42,7 +43,7 @@ def run(largest: int) -> Rows:
         for call in calls.values():  # They compile at first use.
             call()
         times, answers = race(calls)
-        check(moved(answers["ours"].quantiles, NUMPY), expected)
+        check(to_device(answers["ours"].quantiles, NUMPY), expected)
         for peer in peers:
             most = (1.5 if is_real else NO_LIMIT) if peer == "one read" else None
             yield Row(

@@ -16,17 +16,16 @@ from .harness import LEVELS, Row, Rows, by_sorting, check, normal, power, race
 
 def run(largest: int) -> Rows:
     jax.config.update("jax_enable_x64", True)
-    where, n = f"JAX {jax.default_backend()}", min(largest, 10**7)
+    where = f"JAX {jax.default_backend()}"
+    n = min(largest, 10**7)
     select = partial(qls.quantiles, levels=LEVELS, strategy="select")
     for dtype in ("float32", "float64"):
         yield from _against_sort(
             f"{where}, pure selection, {power(n)} {dtype}", select, normal(n, dtype), 25
         )
         program = jax.jit(select).lower(jax.ShapeDtypeStruct((10**8,), dtype)).compile()
-        temporaries, size = (
-            program.memory_analysis().temp_size_in_bytes / 1e6,
-            100 * np.dtype(dtype).itemsize,
-        )
+        temporaries = program.memory_analysis().temp_size_in_bytes / 1e6
+        size = 100 * np.dtype(dtype).itemsize
         yield Row(
             f"its temporaries at 10^8 {dtype}",
             temporaries,
@@ -69,9 +68,11 @@ def _fitted(x: Any) -> float:
 
 
 def _against_sort(case: str, function: Any, host: np.ndarray, target: float) -> Rows:
-    x, start = jnp.asarray(host), time.perf_counter()
+    x = jnp.asarray(host)
+    start = time.perf_counter()
     ours = jax.jit(function).lower(x).compile()
-    compiling, sort = time.perf_counter() - start, jax.jit(jnp.sort).lower(x).compile()
+    compiling = time.perf_counter() - start
+    sort = jax.jit(jnp.sort).lower(x).compile()
     times, answers = race(
         {
             "ours": lambda: jax.block_until_ready(ours(x)),

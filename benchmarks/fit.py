@@ -35,7 +35,8 @@ def run(largest: int) -> Rows:
 
 
 def _one(n: int, dtype: str, speedup: float, reads: float | None) -> Rows:
-    x, case = normal(n, dtype), f"{power(n)} {dtype}"
+    x = normal(n, dtype)
+    case = f"{power(n)} {dtype}"
     ours, answers = race({"fit": lambda: qls.fit(x), "read": lambda: read_once(x)})
     memory = memory_row(case, lambda: qls.fit(x), x.nbytes)
     peers, theirs = race(

@@ -33,7 +33,9 @@ class Case(NamedTuple):
         host = self.make(FULL * processors // PROCESSORS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", qls.QLSWarning)
-            expected, size, itemsize = _quantiles(self.call(host)), host.size, host.itemsize
+            expected = _quantiles(self.call(host))
+            size = host.size
+            itemsize = host.itemsize
             call = partial(self.call, x := on_device(host))
             del host
             qls.quantiles(x[(slice(1),) * x.ndim], [0.5])  # A kernel checks itself at first use.
@@ -55,7 +57,8 @@ def estimate(name: str, is_full: bool = False) -> dict[str, Any]:
 def _estimate(case: Case, sizes: tuple[int, ...]) -> dict[str, Any]:
     is_timed = case.key != "worst_kind"
     counted = [case.run(size, is_timed and size == sizes[-1]) for size in sizes]
-    runs, (_, itemsize, host) = [own[0] for own in counted], counted[-1]
+    runs = [own[0] for own in counted]
+    _, itemsize, host = counted[-1]
 
     def reads(runs: list[Run], card: Card) -> float:
         taken = seconds(scaled(runs, FULL), card) + host * (case.key == "bootstrap")

@@ -24,7 +24,9 @@ from qls_backends.kernels.keys import key_format
 from .gpu_cases import cases, estimate, known_speeds
 from .gpu_model import CARDS, stand_in
 
-SIZE, SIZES = 1 << 24, {"fit": 1 << 28}  # A sample of the first size is read twice.
+# A sample of the first size is read twice.
+SIZE = 1 << 24
+SIZES = {"fit": 1 << 28}
 CALLS: dict[str, Callable[[Any], Any]] = {
     "fit": qls.fit,
     "gev": lambda x: qls.fit(x, "gev"),

@@ -11,8 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-LAUNCH, SYNC = 5e-6, 10e-6
-RESIDENT_THREADS, RESIDENT_BLOCKS = 1024, 32  # On a processor, at 64 registers a thread.
+LAUNCH = 5e-6
+SYNC = 10e-6
+# On a processor, at 64 registers a thread.
+RESIDENT_THREADS = 1024
+RESIDENT_BLOCKS = 32
 SHAPE = "threads", "shared_bytes"  # Of a block.
 TRANSFERS = "to_host", "to_device", "syncs"
 
@@ -105,7 +108,8 @@ def scaled(runs: Sequence[Run], size: float) -> Run:
         return runs[0]
 
     def extended(counts: list[tuple[float, Counts]]) -> Counts:
-        sizes, found = np.array([size for size, _ in counts]), {}
+        sizes = np.array([size for size, _ in counts])
+        found = {}
         for name in counts[0][1]:
             values = np.array([own[name] for _, own in counts], float)
             slope = np.polyfit(sizes, values, 1)[0] if len(counts) > 1 else np.inf

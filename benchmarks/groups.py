@@ -14,7 +14,8 @@ from .harness import LEVELS, Row, Rows, by_sorting, check, extra_mb, normal, pow
 
 def run(largest: int) -> Rows:
     warnings.simplefilter("ignore", qls.QLSWarning)
-    rng, n = np.random.default_rng(0), min(largest, 10**7)
+    rng = np.random.default_rng(0)
+    n = min(largest, 10**7)
     for rows, groups in ((n, 100), (n, 10**4), (n, 10**5), (10 * n, 10**5), (10 * n, 10**6)):
         if rows <= largest and rows >= 10 * groups:
             yield from _one(normal(rows), rng.integers(0, groups, rows), groups, rows == n)
@@ -33,7 +34,8 @@ def _compared(sizes: np.ndarray, rng: np.random.Generator) -> Row:
 
 
 def _one(x: np.ndarray, keys: np.ndarray, groups: int, with_pandas: bool) -> Rows:
-    case, ours = f"{power(x.size)} rows, {power(groups)} groups", partial(qls.fit, x, by=keys)
+    case = f"{power(x.size)} rows, {power(groups)} groups"
+    ours = partial(qls.fit, x, by=keys)
     memory = extra_mb(ours)
     frame = pl.DataFrame({"x": x, "k": keys})
     times, answers = race({"ours": ours, "polars": frame.group_by("k").median})

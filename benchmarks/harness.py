@@ -19,7 +19,8 @@ import qls_xp as qls
 
 Call = Callable[[], Any]
 
-MAX_ROUNDS, ROUND_SECONDS = 25, 1.0
+MAX_ROUNDS = 25
+ROUND_SECONDS = 1.0
 LEVELS = qls.levels()
 NO_LIMIT = 1e9  # An ``at_most`` that only asks for the ratio to be ours over theirs.
 
@@ -50,7 +51,9 @@ class Row:
         return (self.at_least or 0) <= self.ratio <= (self.at_most or np.inf)
 
     def cells(self) -> list[str]:
-        over, ratio, target = "> " * self.capped, "", ""
+        over = "> " * self.capped
+        ratio = ""
+        target = ""
         if self.ratio is not None:
             ratio = f"{over}{_three(self.ratio)}x " + (
                 "faster" if self.at_most is None else "of it"
@@ -159,7 +162,8 @@ def draw(
     seed: int = 0,
 ) -> NDArray:
     """Fill an array block by block, so that no temporary is large."""
-    x, step = np.empty(n, dtype), 1 << 20
+    x = np.empty(n, dtype)
+    step = 1 << 20
 
     def fill(start: int) -> None:
         x[start : start + step] = sampler(

@@ -56,12 +56,16 @@ KINDS: dict[str, Callable[[NDArray, np.random.Generator], NDArray]] = {
 
 def run(largest: int) -> Rows:
     warnings.simplefilter("ignore", qls.QLSWarning)
-    z, rng, against_sort, memory = normal(min(largest, 3 * 10**7)), np.random.default_rng(0), [], []
+    z = normal(min(largest, 3 * 10**7))
+    rng = np.random.default_rng(0)
+    against_sort = []
+    memory = []
     for kind, make in KINDS.items():
         x = make(z, rng)
         ours = partial(qls.fit, x, nan_policy="omit")
         times, answers = race({"ours": ours, "normal": partial(qls.fit, z)})
-        valid, start = x[x == x], time.perf_counter()
+        valid = x[x == x]
+        start = time.perf_counter()
         expected = by_sorting(valid)
         if x.itemsize >= 4:
             against_sort.append(

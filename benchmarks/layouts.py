@@ -29,7 +29,8 @@ def run(largest: int) -> Rows:
     yield from _small()
     yield from _sizes()
     n = min(largest, 10**8)
-    x, size = normal(n), power(n)
+    x = normal(n)
+    size = power(n)
 
     def against_normal(case: str, y: NDArray, limit: float, **options: Any) -> Rows:
         times, answers = race(
@@ -72,7 +73,8 @@ def _small() -> Rows:
     times, answers = race({"ours": lambda: qls.fit(rows, axis=1), "sort": lambda: by_sorting(rows)})
     check(answers["ours"].quantiles, answers["sort"])
     yield Row("10,000 samples of 1,000", times["ours"], "np.sort", times["sort"], at_least=1.5)
-    x, p = rows[0], np.array(LEVELS)
+    x = rows[0]
+    p = np.array(LEVELS)
     times, answers = race(
         {"ours": lambda: qls.fit(x), "peer": lambda: np.quantile(x, p)}, repeat=200
     )

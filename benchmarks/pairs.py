@@ -32,17 +32,20 @@ def recorded(
     """Draw from a law, and record the values in all these ways at once."""
     columns: dict[str, NDArray] = {}
     given: dict[str, Any] = {}
-    u, step = rng.random(n), law.std() / 4
+    u = rng.random(n)
+    step = law.std() / 4
     if "blocks" in options:  # AR(0.8), in blocks that are twenty times as long as the dependence.
         z = signal.lfilter([0.6], [1, -0.8], rng.standard_normal(2 * n + 100))[100:]
-        u, given["blocks"] = stats.norm.cdf(z), 40
+        u = stats.norm.cdf(z)
+        given["blocks"] = 40
     if "counts" in options:
         u = (np.floor(u * 800) + 0.5) / 800
     if "weights" in options:  # Importance sampling that favours high values.
         u = (np.sqrt(1 + 8 * u) - 1) / 2
         columns["weights"] = 1 / (0.5 + u)
     if "truncated" in options:
-        u, given["truncated"] = 0.15 + 0.85 * u, (law.ppf(0.15), None)
+        u = 0.15 + 0.85 * u
+        given["truncated"] = (law.ppf(0.15), None)
     x = law.ppf(u)
     if "point_mass" in options:
         given["point_mass"] = step * round(law.median() / step)
@@ -50,7 +53,8 @@ def recorded(
     if "own limits" in options:
         columns["limits"] = law.ppf(rng.choice([0.4, 0.7, 0.9, 0.97, 1.0], x.size))
     if "rounded" in options:
-        x, given["rounded"] = step * np.round(x / step), step
+        x = step * np.round(x / step)
+        given["rounded"] = step
     if "censored" in options:
         given["censored"] = (None, step * round(law.ppf(0.85) / step))
         x = np.minimum(x, given["censored"][1])
@@ -58,7 +62,8 @@ def recorded(
     if "counts" in options:
         rows = rows if "blocks" in options else rows[np.lexsort(rows.T)]
         starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
-        rows, given["counts"] = rows[starts], np.diff(starts, append=len(rows))
+        given["counts"] = np.diff(starts, append=len(rows))
+        rows = rows[starts]
     given |= zip(columns, rows.T[1:], strict=True)
     if "limits" in given:
         given["censored"] = None, given.pop("limits")
@@ -69,7 +74,10 @@ def rates(
     options: tuple[str, ...], family: str, runs: int, resamples: int = 19
 ) -> tuple[NDArray, float]:
     """Return how often each parameter's 95% interval covers it, and how often a 5% test rejects."""
-    (law, true), rng, covered, rejected = TRUTHS[family], np.random.default_rng(0), [], []
+    law, true = TRUTHS[family]
+    rng = np.random.default_rng(0)
+    covered = []
+    rejected = []
     for _ in range(runs):
         with warnings.catch_warnings(action="ignore"):
             test = qls.goodness_of_fit(

@@ -62,7 +62,8 @@ def against_rivals(samples: Samples, draws: int, rivals: list[str]) -> None:
     for n, p in CASES:
         rows = []
         for whole, x in subsamples(samples, n, p, draws):
-            model, (middle, truth) = qls.splice(x, axis=1), np.quantile(whole, [0.5, p])
+            model = qls.splice(x, axis=1)
+            middle, truth = np.quantile(whole, [0.5, p])
             low, high = model.ppf_interval(p)
             others = (np.array([RIVALS[name](own, p) for own in x]) for name in rivals)
             errors = [np.median(error(found, whole, p)) for found in (model.ppf(p), *others)]
@@ -75,7 +76,8 @@ def against_rivals(samples: Samples, draws: int, rivals: list[str]) -> None:
 
 
 def with_errors(samples: Samples, draws: int, n: int = 1000, p: float = 0.995) -> None:
-    errors, alarms = [], []
+    errors = []
+    alarms = []
     for whole, x in subsamples(samples, n, p, draws):
         alarms.append(np.mean(np.add(*qls.splice(x, axis=1).n_suspect) > 0))
         x[:, : n // 100] *= 1000
@@ -90,10 +92,12 @@ def with_errors(samples: Samples, draws: int, n: int = 1000, p: float = 0.995) -
 
 def by_halves(samples: Samples, p: float = 0.995) -> None:
     """Fit one half of each sample, and check on the other."""
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for whole in samples.values():
         fitted, held = np.array_split(rng.permutation(whole), 2)
-        report, truth = qls.report(fitted), np.quantile(held, p)
+        report = qls.report(fitted)
+        truth = np.quantile(held, p)
         models = report, qls.splice(fitted), report.comparison.best
         found = np.array([*(model.ppf(p) for model in models), np.quantile(fitted, p)])
         rows.append(np.abs(np.log(found / truth)))

@@ -9,7 +9,8 @@ from .harness import LEVELS, Row, Rows, check, normal, power, race
 
 def run(largest: int) -> Rows:
     x = normal(min(largest, 10**7))
-    weights, histogram = np.exp(x[::-1] / 2), qls.Sample.from_histogram(*np.histogram(x, 200))
+    weights = np.exp(x[::-1] / 2)
+    histogram = qls.Sample.from_histogram(*np.histogram(x, 200))
     times, answers = race(
         {
             "weights": lambda: qls.fit(qls.Sample(x, weights=weights)),

@@ -31,7 +31,9 @@ def simulated(
     family: str, n: int, runs: int, dirty: float = 0, **options: Any
 ) -> tuple[NDArray, float]:
     """Return each coefficient's coverage, and the slopes' error."""
-    rng, covered, errors = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    covered = []
+    errors = []
     for _ in range(runs):
         x = rng.standard_normal((n, 2))
         y = (
@@ -55,12 +57,10 @@ def on_a_table(y: NDArray, x: NDArray, rows: int, runs: int) -> tuple[float, NDA
     """Return the coverage of the whole table's coefficients, and our loss over QuantReg's."""
     from statsmodels.api import QuantReg, add_constant
 
-    whole, rng, covered, losses = (
-        qls.regress(y, x, "loglogistic"),
-        np.random.default_rng(0),
-        list[Any](),
-        [],
-    )
+    whole = qls.regress(y, x, "loglogistic")
+    rng = np.random.default_rng(0)
+    covered = list[Any]()
+    losses = []
     truth = np.append(whole.coef, whole.scale_coef)
     while len(covered) < runs:
         is_held = rng.permutation(len(y)) >= rows
@@ -107,9 +107,11 @@ def timed(call: Callable[[], NDArray], truth: NDArray) -> float:
 def speed() -> None:
     from statsmodels.api import RLM, QuantReg, add_constant
 
-    rng, slopes = np.random.default_rng(0), np.linspace(-1, 1, 10)
+    rng = np.random.default_rng(0)
+    slopes = np.linspace(-1, 1, 10)
     x = rng.standard_normal((10**7, 10))
-    y, n = x @ slopes + rng.logistic(size=len(x)), 10**6
+    y = x @ slopes + rng.logistic(size=len(x))
+    n = 10**6
     ours = min(timed(lambda: qls.regress(y[:n], x[:n], "logistic").coef, slopes) for _ in range(3))
     print(
         f"10^6 rows: {ours:.2f} s; 10^7: "

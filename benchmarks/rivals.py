@@ -81,7 +81,8 @@ ESTIMATORS: dict[str, Estimator] = {
 
 
 def main(n: int = 400, runs: int = 4000) -> None:
-    rng, found = np.random.default_rng(0), dict[str, list[Any]]()
+    rng = np.random.default_rng(0)
+    found = dict[str, list[Any]]()
     for family, law in LAWS.items():
         x = law.rvs(size=(n, runs), random_state=rng)
         volumes = {name: np.linalg.det(np.cov(own(family, x))) for name, own in ESTIMATORS.items()}
@@ -89,7 +90,8 @@ def main(n: int = 400, runs: int = 4000) -> None:
             found.setdefault(name, []).append(
                 f"{(volumes['maximum likelihood'] / volume) ** 0.5:.2f}"
             )
-    dirty, large = rng.standard_normal((n, runs)), rng.gumbel(size=(10**6, 1))
+    dirty = rng.standard_normal((n, runs))
+    large = rng.gumbel(size=(10**6, 1))
     dirty[: round(0.03 * n)] += 100
     print(f"| Estimator | {' | '.join(LAWS)} | Scale's error, 3% outliers | 10^6 Gumbel values |")
     for name, own in ESTIMATORS.items():

@@ -29,7 +29,8 @@ from .harness import (
     resident_mb,
 )
 
-CHUNK, SLICE = 4_000_000, 8000
+CHUNK = 4_000_000
+SLICE = 8000
 
 
 def run(largest: int) -> Rows:
@@ -89,7 +90,8 @@ def _polars(path: Path) -> Any:
 
 
 def _scaling(case: str, measure: Callable[[int], tuple[float, float, float]], n: int) -> Rows:
-    (tenth, _, _), (seconds, peak, passes) = measure(n // 10), measure(n)
+    tenth, _, _ = measure(n // 10)
+    seconds, peak, passes = measure(n)
     yield Row(f"{case}, {power(n)}", seconds, f"at {power(n // 10)}", tenth, at_most=11)
     yield Row("its largest process's peak", peak, "the limit", 1000, at_most=1, unit="MB")
     yield Row("its reading, the sample included", passes, "the limit", 3, at_most=1, unit="passes")
@@ -147,10 +149,8 @@ def _generated(n: int) -> tuple[float, float, float]:
             reset_peak()
             start = time.perf_counter()
             found = qls.fit(x, qls.families.student_t(2)).quantiles
-            seconds, peak = (
-                time.perf_counter() - start,
-                max(resident_mb(), *client.run(resident_mb).values()),
-            )
+            seconds = time.perf_counter() - start
+            peak = max(resident_mb(), *client.run(resident_mb).values())
         check(found, _scores(ranks(n), n))
         return seconds, peak, len(log.read()) / len(sizes)
 

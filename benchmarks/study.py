@@ -47,7 +47,8 @@ def run_study(runs: int, path: Path) -> str:
         "|---" * (2 + len(ESTIMATORS)) + "|",
     ]
     for row, column in tqdm(list(np.ndindex(len(SIZES), len(SHARES))), "study", leave=False):
-        n, share = SIZES[row], SHARES[column]
+        n = SIZES[row]
+        share = SHARES[column]
         x = contaminated(np.random.default_rng([row, column]), (runs, n), share)
         found = [estimate(x) for estimate in ESTIMATORS.values()]
         medians = ("{:.2f}, {:.2f}".format(*np.median(values, axis=0)) for values in found)

@@ -35,7 +35,8 @@ GOOG_TOLERANCES = {
     "w_out": 0.02,
     "w_out_pvalue": 0.04,
 }
-EFFICIENCY_TOLERANCE, MEAN_RATE_TOLERANCE = 0.0006, 0.01
+EFFICIENCY_TOLERANCE = 0.0006
+MEAN_RATE_TOLERANCE = 0.01
 
 
 def published(name: str) -> list[Record]:
@@ -84,7 +85,8 @@ def goog_fit(row: Record, prices: Path) -> dict[str, float]:
         (result,) = qls.compare(
             table["Close"] - table["Open"], [row["family"]], levels=_levels(row), rng=0
         )
-    inside, outside = result.in_sample, result.out_of_sample
+    inside = result.in_sample
+    outside = result.out_of_sample
     values = (
         result.fit.loc,
         result.fit.scale,

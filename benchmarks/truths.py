@@ -36,7 +36,8 @@ SMALL_TRUTHS = {
 
 def with_outliers(x: NDArray, share: float, rng: Generator, low: bool = False) -> NDArray:
     """Replace a share of the last axis by gross outliers; with ``low``, as many below too."""
-    x, count = x.copy(), round(share * x.shape[-1])
+    count = round(share * x.shape[-1])
+    x = x.copy()
     x[..., :count] = 1e6 * rng.uniform(1, 2, x[..., :count].shape)
     if low:
         x[..., count : 2 * count] = (1e-6 if x.min() > 0 else -1e6) * rng.uniform(
@@ -109,8 +110,11 @@ def coverage_and_level(
     recording: str, family: str, runs: int, n: int = 1000, resamples: int = 99
 ) -> tuple[NDArray, float]:
     """Return how often each parameter's 95% interval covers it, and how often a 5% test rejects."""
-    (law, true), rng = TRUTHS[family], np.random.default_rng(0)
-    policy, covered, rejected = "omit" if "omitted" in recording else "keep", [], []
+    law, true = TRUTHS[family]
+    rng = np.random.default_rng(0)
+    policy = "omit" if "omitted" in recording else "keep"
+    covered = []
+    rejected = []
     for _ in range(runs):
         sample = RECORDINGS[recording](law, rng.random(n), rng)
         with warnings.catch_warnings(action="ignore"):
@@ -125,8 +129,10 @@ def coverage_and_level(
 
 def interval_coverage(family: str, n: int, runs: int, resamples: int = 399) -> list[float]:
     """Of the parametric bootstrap's worst parameter and its 99% point, and of the fit's own."""
-    (law, true), rng = SMALL_TRUTHS[family], np.random.default_rng(0)
-    point, covered = law.ppf(0.99), []
+    law, true = SMALL_TRUTHS[family]
+    rng = np.random.default_rng(0)
+    point = law.ppf(0.99)
+    covered = []
     for _ in range(runs // 50):  # A batch shares its draws, so the batches are small.
         x = law.rvs(size=(n, 50), random_state=rng)
         with warnings.catch_warnings(action="ignore"):

@@ -6,19 +6,19 @@ import typing as _typing
 from qls_backends import QLSWarning, get_num_threads, progress, set_num_threads
 
 from . import families, warnings
-from ._common.levels import levels
 from ._comparison.ranking import compare
 from ._comparison.report import report
 from ._comparison.report_result import Report
 from ._comparison.result import Comparison
+from ._data.quantiles import quantiles
+from ._data.sample import Sample
+from ._data.scan import scan
+from ._data.screen import screen_outliers
 from ._diagnostics.diagnostic import Diagnostic
 from ._distribution.distribution import Distribution
-from ._estimation.describe import describe
-from ._estimation.fit import fit, fit_quantiles
-from ._estimation.result import Fit
-from ._estimation.splice import splice
-from ._estimation.splice_result import Splice
-from ._export.codec import _unpickled  # noqa: F401
+from ._fit.describe import describe
+from ._fit.fit import fit, fit_quantiles
+from ._fit.result import Fit
 from ._inference.bootstrap import bootstrap
 from ._inference.bootstrap_result import Bootstrap
 from ._inference.efficiency import choose_levels, efficiency
@@ -27,12 +27,12 @@ from ._inference.goodness_result import GoodnessOfFit
 from ._inference.influence import influence
 from ._inference.null import null_distribution
 from ._loading import load
-from ._observation.quantiles import quantiles
-from ._observation.sample import Sample
-from ._observation.scan import scan
-from ._observation.screen import screen_outliers
+from ._present.codec import _unpickled  # noqa: F401
+from ._qls.levels import levels
 from ._regression.regress import regress
 from ._regression.result import Regression
+from ._splice.result import Splice
+from ._splice.splice import splice
 
 __version__ = "0.3.0"
 

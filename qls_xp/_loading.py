@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ._export import codec, document
+from ._present import codec, json_files
 from ._released import fit_of_format_1
 from .families._lookup import FamilyLike, as_family
 from .families._saved import MissingFamily
@@ -10,7 +10,7 @@ from .families._saved import MissingFamily
 DAMAGE = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
 
 
-def load(path: document.Place, family: FamilyLike = None) -> Any:
+def load(path: json_files.Place, family: FamilyLike = None) -> Any:
     """Return the result that ``save`` wrote, with NumPy arrays. No code from the file is run.
 
     Pass ``family`` if the result's was your own.
@@ -23,7 +23,8 @@ def load(path: document.Place, family: FamilyLike = None) -> Any:
     ...     print(qls.load(path).family)
     logistic
     """
-    content, custom = document.read(path), None if family is None else as_family(family)
+    content = json_files.read(path)
+    custom = None if family is None else as_family(family)
     try:
         result = (fit_of_format_1 if content["format"] == 1 else codec.value_of)(content, custom)
         result._check()

@@ -9,20 +9,20 @@ import numpy as np
 from qls_backends import Array, Labels, SharedSize, Sizes, library_of
 
 from ._common.interval import ConfidenceInterval
-from ._common.levels import Levels
 from ._comparison.result import Comparison, ComparisonRow
+from ._data.covariance.ecdf import INDEPENDENT, Blocked, Measured
+from ._data.sample import Limits, Sample
+from ._data.sampling_design import Edges, QuantileKind, SamplingDesign
+from ._data.screen import OutlierScreen
 from ._distribution.wrappers import Holed, Restricted, Truncated, WithMass
-from ._estimation.model import Model
-from ._estimation.result import Fit
-from ._export.codec import levels_from
-from ._export.document import decoded
+from ._fit.result import Fit
 from ._inference.bootstrap_result import Bootstrap
 from ._inference.goodness_result import GoodnessOfFit
 from ._inference.null import Null
-from ._noise.noise import INDEPENDENT, Blocked, Measured
-from ._observation.sample import Limits, Sample
-from ._observation.screen import OutlierScreen
-from ._summary.frame import Edges, Frame, Marks
+from ._present.codec import levels_from
+from ._present.json_files import decoded
+from ._qls.levels import Levels
+from ._qls.model import Model
 from .families._family import ArrayFamily
 from .families._saved import from_description
 
@@ -53,29 +53,40 @@ class OldFrame(NamedTuple):
 
 def _migrated(state: dict[str, Any], recording: Recording) -> dict[str, Any]:
     """Return a fit's fields as they are now."""
-    old, mass, transform = state.get("_frame"), state.get("_mass"), state["_model"].family.transform
+    old = state.pop("_frame", None)
+    mass = state.get("_mass")
+    transform = state["_model"].family.transform
     if old is None:
         return state
     lib = library_of(old.n)
-    unseen: tuple[Restricted, ...] = ()
+    truncation: tuple[Restricted, ...] = ()
     if old.low is not None:
-        unseen = (
+        truncation = (
             Holed(old.low, old.high, old.under_hole)
             if recording.hole
             else Truncated(old.low, old.high),
         )
-    noise = (
+    covariance = (
         INDEPENDENT
         if old.spread is None
         else (Blocked if recording.blocks else Measured)(old.spread)
     )
-    frame = Frame(old.n, old.p, old.lead, noise, unseen, Edges() if recording.binned else Marks())
+    frame = SamplingDesign(
+        old.n,
+        old.p,
+        old.lead,
+        covariance,
+        truncation,
+        Edges() if recording.binned else QuantileKind(),
+    )
     if mass:
         value, share = (lib.work(part)[..., None] for part in mass)
         mass = WithMass(value, share, (1 - share) * lib.xp.sqrt(share / old.n[..., None]))
-    limits = [part.mapped(lambda end: transform.inverse(lib, end)) for part in unseen if not mass]
+    limits = [
+        part.mapped(lambda end: transform.inverse(lib, end)) for part in truncation if not mass
+    ]
     return state | {
-        "_frame": frame,
+        "_sampling": frame,
         "_mass": mass,
         "_recording": (mass,) if mass else tuple(limits),
     }
@@ -96,10 +107,15 @@ def fit_of_format_1(content: dict[str, Any], custom: ArrayFamily | None) -> Fit:
     def array(part: Any) -> Array:
         return np.asarray(decoded(dict(part)))[()]
 
-    family, free = from_description(content["family"], custom), content["free"]
-    levels, shapes = levels_from(tuple(content["levels"])), tuple(content["fixed_shapes"].items())
+    family = from_description(content["family"], custom)
+    free = content["free"]
+    levels = levels_from(tuple(content["levels"]))
+    shapes = tuple(content["fixed_shapes"].items())
     model = Model(family, levels, content["method"], "loc" in free, "scale" in free, shapes)
-    n, frame, labels, recording = content["n"], content["frame"], content["labels"], Recording()
+    n = content["n"]
+    frame = content["frame"]
+    labels = content["labels"]
+    recording = Recording()
     vars(recording).update(content["recording"])
     if labels:
         coordinates: Any = {

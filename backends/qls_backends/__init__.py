@@ -6,7 +6,7 @@ from .adapters.labels import Labels, warn_of_lookalikes
 from .adapters.units import in_unit, unit_of
 from .adapters.values import as_array
 from .adapters.weights import Weights
-from .arrays.dispatch import all_moved, library_of, moved, on_its_device, simulator_for
+from .arrays.dispatch import all_to_device, library_of, on_its_device, simulator_for, to_device
 from .arrays.library import ArrayLibrary
 from .arrays.numpy_library import NUMPY
 from .arrays.replicates import Replicates

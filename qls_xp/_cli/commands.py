@@ -14,11 +14,11 @@ import qls_xp as qls
 from qls_backends import quoted, shortened
 
 from .._common.checks import probability
-from .._common.levels import LevelsLike
-from .._common.text import paragraph
 from .._comparison.report_result import REPORTED
 from .._comparison.report_text import notes_of, report_text
-from .._export.document import replacing
+from .._present.json_files import replacing
+from .._present.text import paragraph
+from .._qls.levels import LevelsLike
 from . import measures, output
 from .data import Data, load
 from .messages import with_flags
@@ -32,7 +32,9 @@ EXTRAPOLATED = (
 
 def analyse(options: argparse.Namespace) -> int:
     is_report = options.command == "report"
-    families, fixed, levels = _families(options), _fixed(options), _levels(options)
+    families = _families(options)
+    fixed = _fixed(options)
+    levels = _levels(options)
     wanted = [probability("--quantiles", p) for p in numbers_in("quantiles", options.quantiles)]
     wanted = wanted or list((BOTH_TAILS if options.returns else REPORTED) if is_report else ())
     periods = numbers_in("return-period", options.return_period)
@@ -120,10 +122,12 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
 
     from matplotlib.figure import Figure  # isort: skip
 
-    names, path = output.names_of(data), Path(options.plot)
+    names = output.names_of(data)
+    path = Path(options.plot)
     path = path if path.suffix else path.with_suffix(".png")
     for number, index in enumerate(np.ndindex(result._shape())):
-        one, title = result[index] if index else result, names["column"][number]
+        one = result[index] if index else result
+        title = names["column"][number]
         if "group" in names:
             title += f", {shortened(options.by)} = {shortened(names['group'][number])}"
         if any(own.code == "wandering" for own in one.diagnostics):

@@ -22,7 +22,7 @@ from qls_backends import (
     warn_of_lookalikes,
 )
 
-from .._observation.sample import OPTIONS, limits_of
+from .._data.sample import OPTIONS, limits_of
 from .series import date_column, log_returns, storm_peaks, years_spanned
 
 LOADED_UP_TO = 10_000_000  # Rows. A longer binary column is read part by part.
@@ -80,7 +80,8 @@ def read_options(options: argparse.Namespace, names: Sequence[str | None]) -> Re
     codes = [
         code for given in options.missing or () for code in {given, *re.split(r",(?=\D)|;", given)}
     ]
-    limit, low = options.detection_limit, _ends("censored", vars(options).get("censored"))[0]
+    limit = options.detection_limit
+    low = _ends("censored", vars(options).get("censored"))[0]
     return ReadOptions(
         tuple(name for name in names if name),
         options.decimal,
@@ -116,7 +117,8 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
     helpers = {name: table.find(name) for name in named if isinstance(name, str)}
     keys = [] if options.by is None else [table.find(options.by)]
     dates = date_column(table) if options.returns or options.return_period else []
-    chosen, names = _chosen(table, options, [*helpers.values(), *keys, *dates]), table.names
+    chosen = _chosen(table, options, [*helpers.values(), *keys, *dates])
+    names = table.names
     titles = [shortened(names[index]) for index in chosen]
     in_time = options.returns or options.storms is not None
     is_plain = len(chosen) == 1 and not (helpers or keys or in_time or options.return_period)
@@ -128,7 +130,8 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
 
     numbers = [*chosen, *helpers.values()]
     loaded = table.load(numbers, keys + dates)
-    columns, texts = loaded[: len(numbers)], loaded[len(numbers) :]
+    columns = loaded[: len(numbers)]
+    texts = loaded[len(numbers) :]
     beside = dict(zip(helpers, columns[len(chosen) :], strict=True))
     values = columns[0] if len(chosen) == 1 else np.stack(columns[: len(chosen)]).T
     if np.isnan(values).all():
@@ -146,10 +149,13 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
     years = years_spanned(texts[-1], codes) if is_dated else None
     if options.returns:
         values, rows = log_returns(values, codes, texts[-1] if dates else None)
-        codes, titles = codes[rows], [f"log returns of {title}" for title in titles]
+        codes = codes[rows]
+        titles = [f"log returns of {title}" for title in titles]
     if options.storms is not None:
         rows = storm_peaks(values, codes, options.storms)
-        values, codes, titles = values[rows], codes[rows], [f"storm peaks of {titles[0]}"]
+        values = values[rows]
+        codes = codes[rows]
+        titles = [f"storm peaks of {titles[0]}"]
     rows = np.bincount(codes, minlength=1)
     present = np.flatnonzero(rows) if keys else [0]  # A group of one price has no returns.
     per_year = (
@@ -159,7 +165,8 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
     )
     if not keys:
         return Data(values, recording, titles, rows, per_year=per_year)
-    codes, labels = (np.cumsum(rows > 0) - 1)[codes], [labels[code] for code in present]
+    codes = (np.cumsum(rows > 0) - 1)[codes]
+    labels = [labels[code] for code in present]
     return Data(values, recording, titles, rows[present], codes, labels, per_year)
 
 
@@ -202,7 +209,8 @@ def _add_censoring(
         name = quoted(table.names[marked[0]])
         raise ValueError(f"column {name} has censored values, so it must be taken alone")
     signs: Any = table.censoring(marked[0])
-    found, given = limits_of(values, signs), recording.get("censored", (None, None))
+    found = limits_of(values, signs)
+    given = recording.get("censored", (None, None))
     recording["censored"] = [
         own if other is None else other if own is None else tighter(own, other)
         for own, other, tighter in zip(found, given, (np.maximum, np.minimum), strict=True)

@@ -8,9 +8,11 @@ import numpy as np
 
 import qls_xp as qls
 
-from .._common.text import table
+from .._present.text import table
 
-LOC, SCALE, OUTLIER_EVERY = 10.0, 2.0, 100
+LOC = 10.0
+SCALE = 2.0
+OUTLIER_EVERY = 100
 
 
 def demo(n: int, seed: int | None) -> int:

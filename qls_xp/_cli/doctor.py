@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import NUMPY, kernel_in_use, library_of, moved, shortened
+from qls_backends import NUMPY, kernel_in_use, library_of, shortened, to_device
 
-from .._common.text import table
+from .._present.text import table
 
 Devices = Iterator[tuple[str, Callable[[Any], Any]]]
 
@@ -54,20 +54,20 @@ def doctor() -> int:
 
 def _check(place: Callable[[Any], Any]) -> str:
     x = np.random.default_rng(0).standard_cauchy(200_000).astype(np.float32)
-    x[::70], x[1::1000] = 0, np.inf
-    expected, levels = np.sort(x)[np.arange(1, 16) * 12_500 - 1], np.arange(1, 16) / 16
+    x[::70] = 0
+    x[1::1000] = np.inf
+    expected = np.sort(x)[np.arange(1, 16) * 12_500 - 1]
+    levels = np.arange(1, 16) / 16
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", qls.QLSWarning)
             for strategy in ("auto", "select"):
                 if not np.array_equal(
-                    moved(qls.quantiles(place(x), levels, strategy=strategy), NUMPY), expected
+                    to_device(qls.quantiles(place(x), levels, strategy=strategy), NUMPY), expected
                 ):
                     return f"FAILED: {strategy} differs from sorting"
-            fit, reference = (
-                qls.fit(place(x), levels=levels),
-                qls.fit_quantiles(expected, levels=levels, n=x.size),
-            )
+            fit = qls.fit(place(x), levels=levels)
+            reference = qls.fit_quantiles(expected, levels=levels, n=x.size)
     except Exception as error:
         return f"FAILED: {error}"
     return (

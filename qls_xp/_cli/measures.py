@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends import NUMPY, Array, moved
+from qls_backends import NUMPY, Array, to_device
 
-from .._common.text import figure, paragraph, percent, table
+from .._present.text import figure, paragraph, percent, table
 from .data import Data
 
 RISK_LEVELS = (0.95, 0.99, 0.995)
@@ -104,14 +104,13 @@ def _down(result: qls.Distribution, values: Sequence[float]) -> NDArray:
 def _at_levels(result: qls.Distribution, p: NDArray) -> NDArray:
     if not isinstance(result, qls.Comparison):
         return _stacked((result.ppf(p), *result.ppf_interval(p)))
-    winners, found = (
-        np.ravel(result._winners()),
-        np.array(np.nan),
-    )  # These commands show the best fit.
+    # These commands show the best fit.
+    winners = np.ravel(result._winners())
+    found = np.array(np.nan)
     for index in np.unique(winners):
         found = np.where(winners == index, _at_levels(result.rows[index]._best, p), found)
     return found
 
 
 def _stacked(parts: Sequence[Array]) -> NDArray:
-    return np.stack([moved(part, NUMPY).reshape(part.shape[0], -1) for part in parts])
+    return np.stack([to_device(part, NUMPY).reshape(part.shape[0], -1) for part in parts])

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends import NUMPY, Array, Sizes, moved
+from qls_backends import NUMPY, Array, Sizes, to_device
 
-from .._common.text import table
-from .._export.batch import cell_text
-from .._export.document import replacing
+from .._present.batch import cell_text
+from .._present.json_files import replacing
+from .._present.text import table
 from .data import Data
 from .measures import Measure
 
@@ -24,7 +24,7 @@ Columns = dict[str, NDArray]
 
 
 def host(array: Array) -> NDArray[np.float64]:
-    return moved(array, NUMPY).ravel()
+    return to_device(array, NUMPY).ravel()
 
 
 def names_of(data: Data) -> dict[str, NDArray]:
@@ -68,7 +68,8 @@ def as_text(columns: Columns) -> str:
 
 def write_csv(columns: Columns, path: str) -> None:
     """A file starts with a byte-order mark, without which Excel garbles UTF-8."""
-    text, cells = io.StringIO(), ([*map(_for_spreadsheet, v.tolist())] for v in columns.values())
+    text = io.StringIO()
+    cells = ([*map(_for_spreadsheet, v.tolist())] for v in columns.values())
     csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*cells, strict=True)])
     if path != "-":
         with replacing(path) as file:

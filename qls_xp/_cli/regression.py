@@ -9,8 +9,8 @@ import numpy as np
 import qls_xp as qls
 from qls_backends import ReadOptions, naming, open_table
 
-from .._common.text import figure, paragraph, percent, table
 from .._comparison.report_result import REPORTED
+from .._present.text import figure, paragraph, percent, table
 from .data import read_options
 from .output import records_of
 

@@ -13,7 +13,8 @@ DATE_NAMES = re.compile(r"date|time|day|datum|fecha", re.IGNORECASE)
 YEAR_NAMES = re.compile(r"(\w+[ _]?)?year|yr|jahr|année|año", re.IGNORECASE)
 DATE_FORMATS = ["%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y"]
 DATE_FORMATS += ["%b %d %Y", "%d %b %Y", "%d %b %y", "%B %d %Y", "%d %B %Y", "%Y %m", "%Y"]
-EXAMINED, YEAR = 200, 365.25
+EXAMINED = 200
+YEAR = 365.25
 
 
 def date_column(table: Table) -> list[int]:

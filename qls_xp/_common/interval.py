@@ -22,9 +22,11 @@ def tail_of(confidence_level: float) -> float:
 
 def percentiles(lib: ArrayLibrary, replicates: Array, *shares: float) -> list[Array]:
     """Interpolated, as in SciPy, among the replicates that are not NaN."""
-    xp, failed = lib.xp, lib.xp.isnan(replicates)
+    xp = lib.xp
+    failed = lib.xp.isnan(replicates)
     valid = xp.count_nonzero(~failed, axis=-1, keepdims=True)
-    ordered, found = xp.sort(xp.where(failed, math.inf, replicates), axis=-1), []
+    ordered = xp.sort(xp.where(failed, math.inf, replicates), axis=-1)
+    found = []
     for share in shares:
         position = share * lib.clip(xp.astype(valid, replicates.dtype) - 1, 0.0)
         below, above = (

@@ -10,6 +10,7 @@ Kind = TypeVar("Kind", bound=type)
 
 TYPES: dict[str, type] = {}
 NAMES: dict[type, str] = {}
+STORED_FIELDS: dict[type, dict[str, str]] = {}
 
 
 @functools.singledispatch
@@ -21,11 +22,16 @@ def as_document(value: object) -> tuple[Any, ...]:
     raise NotImplementedError
 
 
-def saved_as(name: str) -> Callable[[Kind], Kind]:
-    """Let a record or a named tuple be part of a saved result."""
+def saved_as(name: str, **stored_fields: str) -> Callable[[Kind], Kind]:
+    """Let a record or a named tuple be part of a saved result.
+
+    ``stored_fields`` gives the name in files of each field that has since been renamed.
+    """
 
     def register(kind: Kind) -> Kind:
-        TYPES[name], NAMES[kind] = kind, name
+        TYPES[name] = kind
+        NAMES[kind] = name
+        STORED_FIELDS[kind] = stored_fields | {"diagnostics": "noticed"}
         kind.__reduce__ = as_document  # type: ignore[method-assign]
         if issubclass(kind, tuple):
             as_tree_node(kind)

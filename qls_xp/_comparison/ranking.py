@@ -16,15 +16,15 @@ from qls_backends import (
     Seed,
     bind,
     map_arrays,
-    moved,
     on_its_device,
+    to_device,
 )
 
-from .._common.levels import Levels, LevelsLike, union
-from .._diagnostics.diagnostic import Diagnostics, announce, distinct
-from .._estimation.gaps import Gaps, find_gaps
-from .._estimation.model import Model, make_model
-from .._estimation.outcome import (
+from .._data.counts import as_counts, look_like_counts, reader_for
+from .._data.reader import Reader
+from .._data.summary import Layout, QuantileRequest, Summary
+from .._diagnostics.diagnostic import Diagnostics, distinct, emit_warnings
+from .._fit.outcome import (
     Outcome,
     fit_summary,
     omits_outliers,
@@ -32,15 +32,15 @@ from .._estimation.outcome import (
     steadied,
     without_outliers,
 )
-from .._estimation.outliers import refit_without
-from .._inference.goodness_of_fit import judge, nulls_for, wanted_for_test
+from .._fit.outliers import refit_without
+from .._inference.goodness_of_fit import gof_test, nulls_for, request_for_test
 from .._inference.null import Null, levels_to_test
 from .._inference.replicates import resample_count
 from .._inference.support import beyond_support
-from .._observation.counts import as_counts, look_like_counts, reader_for
-from .._observation.reader import Reader
-from .._summary.ladder import LADDER, Ladder, ladder_of
-from .._summary.summary import Layout, Summary, Wanted
+from .._qls.levels import Levels, LevelsLike, union
+from .._qls.model import Model, make_model
+from .._splice.gaps import Gaps, find_gaps
+from .._splice.ladder import LADDER, Ladder, ladder_of
 from ..families._lookup import AUTO, COUNTS, NAMED, FamilyLike
 from ..warnings import FailedWarning, ManyOutliersWarning, SharedRanksWarning
 from .result import Comparison, ComparisonRow, ranked
@@ -48,7 +48,8 @@ from .score import score, weights_of
 from .tail_check import TailCheck, check_tails
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
-RESAMPLES, AUTO_RESAMPLES = 9999, 999
+RESAMPLES = 9999
+AUTO_RESAMPLES = 999
 MAXIMA = {"xi": (0.0, 0.2)}  # The shapes of annual maxima.
 CONTRADICTED = 4.0  # What a tail that the data contradict costs a score.
 CONTENDING = 12.0  # A family further behind the best has no weight, and its tails are not checked.
@@ -57,7 +58,7 @@ CONTENDING = 12.0  # A family further behind the best has no weight, and its tai
 class Plan(NamedTuple):
     models: list[Model]
     tested: tuple[Levels, Levels]  # In sample and out of it.
-    wanted: Wanted
+    request: QuantileRequest
     resamples: int
     is_auto: bool
     omit: bool
@@ -124,8 +125,8 @@ def compare(
     evidence = evidence_from(reader_for(x, layout, [model.family for model in plan.models]), plan)
     evidence, plan = with_counts(x, layout, evidence, plan)
     result = compared(x, layout, evidence, plan, rng)
-    announce(result.diagnostics)
-    return evidence.summary.at_home(result)
+    emit_warnings(result.diagnostics)
+    return evidence.summary.to_input_device(result)
 
 
 def plan_for(
@@ -135,7 +136,8 @@ def plan_for(
     n_resamples: int | None,
     outlier_policy: str,
 ) -> Plan:
-    is_auto, omit = isinstance(families, str) and families == "auto", omits_outliers(outlier_policy)
+    is_auto = isinstance(families, str) and families == "auto"
+    omit = omits_outliers(outlier_policy)
     if is_auto:
         k = len(make_model("normal", levels).levels)
         families = [name for name in AUTO if 2 + len(NAMED[name].free_shapes) < max(3, k)]
@@ -147,15 +149,15 @@ def plan_for(
     count = (AUTO_RESAMPLES if is_auto else RESAMPLES) if n_resamples is None else n_resamples
     for model in models:
         tested = levels_to_test(model, "in", None), levels_to_test(model, "out", out_levels)
-    wanted = wanted_for_test(models[0], tested[1], levels, out_levels)
-    wanted = wanted._replace(
-        levels=union(wanted.levels, LADDER), probed=wanted.levels, counts_next=True
+    request = request_for_test(models[0], tested[1], levels, out_levels)
+    request = request._replace(
+        levels=union(request.levels, LADDER), probed=request.levels, counts_next=True
     )
-    return Plan(models, tested, wanted, resample_count(count), is_auto, omit)
+    return Plan(models, tested, request, resample_count(count), is_auto, omit)
 
 
 def evidence_from(reader: Reader, plan: Plan) -> Evidence:
-    summary = reader.summary(plan.wanted)
+    summary = reader.summary(plan.request)
     if summary.lib.is_traced(summary.y):
         raise TypeError(
             "compare cannot rank while x is traced; use goodness_of_fit for each family"
@@ -176,15 +178,16 @@ def with_counts(x: Data, layout: Layout, evidence: Evidence, plan: Plan) -> tupl
 
 def compared(x: Data, layout: Layout, main: Evidence, plan: Plan, rng: Seed) -> Comparison:
     """Where no value is negative, |x| is x. Otherwise a folded family cannot be that of x."""
-    is_signed, models = moved(main.summary.y[..., 0], NUMPY) < 0, plan.models
+    is_signed = to_device(main.summary.y[..., 0], NUMPY) < 0
+    models = plan.models
     apart = [model for model in models if model.family.transform.absolute and is_signed.any()]
     models = [model for model in models if model not in apart]
     if plan.is_auto:
-        lowest = moved(main.summary.at(plan.tested[0])[0][..., 0], NUMPY)
-        models, apart = (
-            [m for m in models if not m.family.transform.excludes(lowest).all() or not lowest.size],
-            [],
-        )
+        lowest = to_device(main.summary.at(plan.tested[0])[0][..., 0], NUMPY)
+        models = [
+            m for m in models if not m.family.transform.excludes(lowest).all() or not lowest.size
+        ]
+        apart = []
     candidates = _candidates(main, models)
     if apart:
         candidates += _candidates(evidence_from(Reader(x, layout, True), plan), apart)
@@ -192,7 +195,7 @@ def compared(x: Data, layout: Layout, main: Evidence, plan: Plan, rng: Seed) -> 
         scores = [_score(own, is_signed & (own.evidence is not main)) for own in candidates]
         rows = _rows(candidates, scores, plan, rng)
     result = Comparison(tuple(rows), plan.is_auto, (main.ladder, main.gaps))
-    return result._replace(rows=ranked(rows), _noticed=_noticed(candidates, result))
+    return result._replace(rows=ranked(rows), _diagnostics=_diagnostics(candidates, result))
 
 
 def _candidates(evidence: Evidence, models: Sequence[Model]) -> list[Candidate]:
@@ -202,10 +205,12 @@ def _candidates(evidence: Evidence, models: Sequence[Model]) -> list[Candidate]:
 
 
 def _score(candidate: Candidate, is_barred: Array) -> Array:
-    summary, trimmed = candidate.evidence.summary, candidate.trimmed
-    lib, start = summary.lib, trimmed.start(summary)
+    summary = candidate.evidence.summary
+    trimmed = candidate.trimmed
+    lib = summary.lib
+    start = trimmed.start(summary)
     own = lib.call(
-        bind(score, lib, start.model), start.y, start.frame, trimmed.estimate, trimmed.outliers
+        bind(score, lib, start.model), start.y, start.sampling, trimmed.estimate, trimmed.outliers
     )
     return lib.xp.where(lib.asarray(is_barred), -math.inf, own)
 
@@ -215,17 +220,18 @@ def _with_tails(candidate: Candidate) -> tuple[Outcome, TailCheck]:
 
     Otherwise it is the family that is wrong, and not the data.
     """
-    (_, summary, ladder, gaps), trimmed = candidate.evidence, candidate.trimmed
-    lib, (ladder, suspects) = (
-        summary.lib,
-        map_arrays(lambda a: moved(a, NUMPY), (ladder, gaps.count)),
-    )
-    check, counts = check_tails(trimmed.fit, ladder, suspects), trimmed.fit.n_outliers
-    aside = np.stack([moved(side, NUMPY) for side in counts], axis=-1)
+    _, summary, ladder, gaps = candidate.evidence
+    trimmed = candidate.trimmed
+    lib = summary.lib
+    ladder, suspects = map_arrays(lambda a: to_device(a, NUMPY), (ladder, gaps.count))
+    check = check_tails(trimmed.fit, ladder, suspects)
+    counts = trimmed.fit.n_outliers
+    aside = np.stack([to_device(side, NUMPY) for side in counts], axis=-1)
     is_in_reach = (aside <= suspects[..., 0]) | (check.holds & ~_ends_short(trimmed, aside))
     if is_in_reach.all():
         return trimmed, check
-    aside, start = np.where(is_in_reach, aside, suspects[..., 0]), candidate.kept.start(summary)
+    aside = np.where(is_in_reach, aside, suspects[..., 0])
+    start = candidate.kept.start(summary)
     refit = bind(refit_without, lib, start.model)
     estimate, outliers = lib.call(
         refit, *start[1:], [lib.work(aside[..., at : at + 1]) for at in (0, 1)]
@@ -237,7 +243,7 @@ def _with_tails(candidate: Candidate) -> tuple[Outcome, TailCheck]:
 def _ends_short(trimmed: Outcome, aside: Array) -> Array:
     """Whether a shape gave the family a bound, which is then no reason to doubt a value."""
     fit = trimmed.fit
-    ends = moved(fit.ppf(np.reshape([0.0, 1.0], (2, *[1] * len(fit._shape())))), NUMPY)
+    ends = to_device(fit.ppf(np.reshape([0.0, 1.0], (2, *[1] * len(fit._shape())))), NUMPY)
     return np.moveaxis(np.abs(ends) < 1e300, 0, -1) & (aside > 0) & [False, bool(fit._shapes)]
 
 
@@ -247,11 +253,14 @@ def _nulls(
     """Families whose nulls do not depend on their fits are simulated from the same draws."""
     teams: dict[tuple[int, int | None], list[int]] = {}
     for index, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
-        frame = candidate.evidence.summary.frame
+        sampling = candidate.evidence.summary.sampling
         is_alone = (
-            frame.unseen or frame.noise.depends_on_fit or plan.omit or outcome.estimate.coordinates
+            sampling.truncation
+            or sampling.covariance.depends_on_fit
+            or plan.omit
+            or outcome.estimate.coordinates
         )
-        teams.setdefault((id(frame), index if is_alone else None), []).append(index)
+        teams.setdefault((id(sampling), index if is_alone else None), []).append(index)
     found: dict[int, list[Null]] = {}
     for team in teams.values():
         summary = candidates[team[0]].evidence.summary
@@ -266,7 +275,10 @@ def _rows(
     candidates: Sequence[Candidate], scores: list[Array], plan: Plan, rng: Seed
 ) -> list[ComparisonRow]:
     first = candidates[0].evidence.summary
-    lib, xp, dtype, rows = first.lib, first.lib.xp, first.lib.dtype_like(first.y), []
+    lib = first.lib
+    xp = first.lib.xp
+    dtype = first.lib.dtype_like(first.y)
+    rows = []
     top = xp.max(xp.stack(scores), axis=0)
     checked: list[tuple[Outcome, TailCheck | None]] = [
         _with_tails(own) if xp.any(mine >= top - CONTENDING) else (own.trimmed, None)
@@ -286,12 +298,13 @@ def _rows(
     weights = weights_of(lib, xp.stack(scores))
     shown = [own.trimmed if plan.omit else own.kept for own in candidates]
     for index, nulls in enumerate(_nulls(candidates, shown, plan, rng)):
-        summary, weight = candidates[index].evidence.summary, weights[index, ...]
+        summary = candidates[index].evidence.summary
+        weight = weights[index, ...]
         trimmed, tails = checked[index]
-        inside = body = judge(lib, summary, shown[index], "in", plan.tested[0], nulls[0])
-        outside = judge(lib, summary, shown[index], "out", plan.tested[1], nulls[1])
+        inside = body = gof_test(lib, summary, shown[index], "in", plan.tested[0], nulls[0])
+        outside = gof_test(lib, summary, shown[index], "out", plan.tested[1], nulls[1])
         if trimmed is not shown[index]:  # Setting a few values aside hardly changes this null.
-            body = judge(lib, summary, trimmed, "in", plan.tested[0], nulls[0])
+            body = gof_test(lib, summary, trimmed, "in", plan.tested[0], nulls[0])
         merits = lib.output(scores[index], dtype), lib.output(weight, dtype)
         rows.append(
             ComparisonRow(inside, outside, *merits, trimmed.fit, body.pvalue, body.misfit, tails)
@@ -299,24 +312,28 @@ def _rows(
     return rows
 
 
-def _noticed(candidates: Sequence[Candidate], result: Comparison) -> Diagnostics:
+def _diagnostics(candidates: Sequence[Candidate], result: Comparison) -> Diagnostics:
     """Speak of the families that won, and of those that were asked for and could not be fitted."""
-    winners, common = result._winners(), candidates[0].evidence.summary.diagnostics
+    winners = result._winners()
+    common = candidates[0].evidence.summary.diagnostics
     named: dict[str, tuple[Any, list[str]]] = {}
     for index, row in enumerate(result.rows):
-        best, kinds = row._best, (FailedWarning, SharedRanksWarning)
-        noticed = [own for own in row.fit.diagnostics if issubclass(own.category, kinds)]
+        best = row._best
+        kinds = (FailedWarning, SharedRanksWarning)
+        diagnostics = [own for own in row.fit.diagnostics if issubclass(own.category, kinds)]
         if np.ndim(winners) == 0 and winners == index:
-            noticed += [
+            diagnostics += [
                 d
                 for d in best.diagnostics
                 if result.adequate or d.category is not ManyOutliersWarning
             ]
-            noticed += row.out_of_sample.diagnostics if not any(map(int, best.n_outliers)) else ()
-            common = tuple(d for d in noticed if not issubclass(d.category, kinds[0])) + common
+            diagnostics += (
+                row.out_of_sample.diagnostics if not any(map(int, best.n_outliers)) else ()
+            )
+            common = tuple(d for d in diagnostics if not issubclass(d.category, kinds[0])) + common
         if np.any(winners == index):
             common += beyond_support(candidates[index].evidence.summary, best, winners == index)
-        for own in distinct(d for d in noticed if issubclass(d.category, kinds)):
+        for own in distinct(d for d in diagnostics if issubclass(d.category, kinds)):
             named.setdefault(own.message, (own, []))[1].append(row.family)
     for own, names in named.values():
         if len(names) == len(candidates):

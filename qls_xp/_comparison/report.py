@@ -6,17 +6,17 @@ from typing import cast
 
 import numpy as np
 
-from qls_backends import NUMPY, Axis, Data, Dims, Keys, Seed, moved, on_its_device
+from qls_backends import NUMPY, Axis, Data, Dims, Keys, Seed, on_its_device, to_device
 
-from .._common.levels import LevelsLike, union
-from .._diagnostics.diagnostic import Diagnostics, announce, distinct
+from .._data.counts import as_counts
+from .._data.reader import Reader
+from .._data.sample import Sample, as_sample, cures
+from .._data.summary import Layout
+from .._diagnostics.diagnostic import Diagnostics, distinct, emit_warnings
 from .._diagnostics.patterns import abrupt_start
-from .._estimation.describe import DESCRIBED, description_of
-from .._estimation.splice import both_ways, splice_of, without_suspects
-from .._observation.counts import as_counts
-from .._observation.reader import Reader
-from .._observation.sample import Sample, as_sample, cures
-from .._summary.summary import Layout
+from .._fit.describe import DESCRIBED, description_of
+from .._qls.levels import LevelsLike, union
+from .._splice.splice import both_ways, splice_of, without_suspects
 from ..families._lookup import FamilyLike
 from ..warnings import WanderingWarning
 from .ranking import Evidence, Plan, compared, evidence_from, plan_for, with_counts
@@ -65,15 +65,18 @@ def report(
         RESAMPLES if n_resamples is None else n_resamples,
         outlier_policy,
     )
-    plan = plan._replace(wanted=plan.wanted._replace(levels=union(plan.wanted.levels, DESCRIBED)))
+    plan = plan._replace(
+        request=plan.request._replace(levels=union(plan.request.levels, DESCRIBED))
+    )
     layout = Layout(axis, dim, by, nan_policy)
     own = described = evidence_from(Reader(x, layout), plan)
     if any(model.family.is_discrete for model in plan.models):
         described = evidence_from(Reader(as_counts(x, layout), layout), plan)
     described, plan = with_counts(x, layout, described, plan)
-    if np.any(moved(own.summary.n, NUMPY) <= SPLICED_FROM):
+    if np.any(to_device(own.summary.n, NUMPY) <= SPLICED_FROM):
         plan = plan._replace(steadies=SPLICED_FROM)
-    cured, allowed = x if described is own else described.reader.sample, cast(Diagnostics, ())
+    cured = x if described is own else described.reader.sample
+    allowed = cast(Diagnostics, ())
     if not own.summary.batch:
         cured, described, allowed = _allowing_for(cured, layout, described, plan)
     comparison = compared(cured, layout, described, plan, 0 if rng is None else rng)
@@ -81,14 +84,12 @@ def report(
         own = evidence_from(Reader(Sample(x, blocks=blocks), layout), plan)
     kept = splice_of(own.summary._replace(diagnostics=()), own.ladder, own.gaps)
     spliced = without_suspects(own.reader, kept, own.gaps)
-    n, unseen = (
-        moved(own.summary.frame.n, NUMPY),
-        np.exp(-moved(own.ladder.asked, NUMPY)[..., 1, -1]),
-    )
-    is_spliced = (n >= SPLICED_FROM) & (unseen * np.sqrt(n) <= 3)
-    noticed = comparison.diagnostics + kept.diagnostics + _remarks(described, allowed)
-    noticed = distinct(noticed + (() if plan.omit else both_ways(kept, spliced)))
-    announce(noticed)
+    n = to_device(own.summary.sampling.n, NUMPY)
+    truncation = np.exp(-to_device(own.ladder.asked, NUMPY)[..., 1, -1])
+    is_spliced = (n >= SPLICED_FROM) & (truncation * np.sqrt(n) <= 3)
+    diagnostics = comparison.diagnostics + kept.diagnostics + _remarks(described, allowed)
+    diagnostics = distinct(diagnostics + (() if plan.omit else both_ways(kept, spliced)))
+    emit_warnings(diagnostics)
     parts = (
         comparison,
         spliced,
@@ -97,7 +98,7 @@ def report(
         description_of(described.summary),
     )
     allowed = tuple(own for own in allowed if own.cure)
-    return own.summary.at_home(Report(*parts, _allowed=allowed, _noticed=noticed))
+    return own.summary.to_input_device(Report(*parts, _allowed=allowed, _diagnostics=diagnostics))
 
 
 def _allowing_for(
@@ -106,21 +107,24 @@ def _allowing_for(
     """Apply the cures that are sure. One may uncover the need for another."""
     allowed: Diagnostics = ()
     for _ in range(3):
-        given, noticed = as_sample(x)._given(), evidence.summary.diagnostics
-        new = {name: value for name, value in cures(noticed).items() if name not in given}
+        given = as_sample(x)._given()
+        diagnostics = evidence.summary.diagnostics
+        new = {name: value for name, value in cures(diagnostics).items() if name not in given}
         if not new:
             break
         with suppress(ValueError):  # Such as a step that only a glimpse of the values keeps to.
             cured = Sample(x, **new)
-            evidence, x = evidence_from(Reader(cured, layout), plan), cured
+            evidence = evidence_from(Reader(cured, layout), plan)
+            x = cured
             allowed += tuple(
-                d for d in noticed if d.cure.keys() & new or d.category is WanderingWarning
+                d for d in diagnostics if d.cure.keys() & new or d.category is WanderingWarning
             )
     return x, evidence, allowed
 
 
 def _remarks(evidence: Evidence, allowed: Diagnostics) -> Diagnostics:
-    reader, summary = evidence.reader, evidence.summary
+    reader = evidence.reader
+    summary = evidence.summary
     wandering = tuple(own for own in allowed if own.category is WanderingWarning)
     if (
         summary.batch
@@ -129,5 +133,5 @@ def _remarks(evidence: Evidence, allowed: Diagnostics) -> Diagnostics:
         or summary.extremes is None
     ):
         return wandering
-    values = reader.glimpse(reader.seen.source.stretches())
+    values = reader.pilot(reader.observed.source.stretches())
     return wandering + abrupt_start(values, float(summary.extremes[0]))

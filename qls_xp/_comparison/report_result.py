@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import HOST_ONLY, NUMPY, Array, ArrayLibrary, Data, as_array, moved
+from qls_backends import HOST_ONLY, NUMPY, Array, ArrayLibrary, Data, as_array, to_device
 
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
@@ -16,8 +16,8 @@ from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law
 from .._distribution.mixtures import Choice
 from .._distribution.wrappers import Truncated
-from .._estimation.describe import Description
-from .._estimation.splice_result import Splice
+from .._fit.describe import Description
+from .._splice.result import Splice
 from .report_text import report_text
 from .result import Comparison
 from .verdict import findings
@@ -52,7 +52,7 @@ class Report(Distribution):
 
         For a mixed batch, the report.
         """
-        is_spliced = moved(self._is_spliced, NUMPY)
+        is_spliced = to_device(self._is_spliced, NUMPY)
         return self._spliced if is_spliced.all() else self if is_spliced.any() else self.comparison
 
     @property
@@ -65,7 +65,7 @@ class Report(Distribution):
     @property
     def diagnostics(self) -> Diagnostics:
         """What was noticed, with what was then allowed for first."""
-        return self._allowed + self._noticed
+        return self._allowed + self._diagnostics
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         if self.model is self._spliced:
@@ -77,7 +77,7 @@ class Report(Distribution):
         if self.model is self.comparison:
             return pooled
         chosen = self._evaluate(
-            _spread, p, law_of=lambda lib: moved(self._is_spliced, lib)[..., None]
+            _spread, p, law_of=lambda lib: to_device(self._is_spliced, lib)[..., None]
         )
         pairs = zip(self._spliced.ppf_interval(p, confidence_level), pooled, strict=True)
         lib, is_spliced = as_array(chosen)
@@ -100,10 +100,13 @@ class Report(Distribution):
         return self._spliced
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        stage, model = max(stage, Stage.TRUNCATED), self.model
+        stage = max(stage, Stage.TRUNCATED)
+        model = self.model
         if model is not self:
             return model._law(lib, stage, normals)
-        chosen = moved(self._is_spliced, lib)[(..., None) if normals is None else (..., None, None)]
+        chosen = to_device(self._is_spliced, lib)[
+            (..., None) if normals is None else (..., None, None)
+        ]
         laws = tuple(own._law(lib, stage, normals) for own in (self._spliced, self.comparison))
         return Choice(laws, (chosen, 1 - chosen))
 
@@ -113,20 +116,21 @@ class Report(Distribution):
         figures = dict(
             zip(("estimate", "low", "high"), (self.ppf(p), *self.ppf_interval(p)), strict=True)
         )
-        if any(moved(side, NUMPY).any() for side in self._kept.n_suspect):
+        if any(to_device(side, NUMPY).any() for side in self._kept.n_suspect):
             figures["with_suspects"] = self._kept.ppf(p)
         figures["family"] = self.comparison._best_quantiles(p, Stage.TRUNCATED)
-        return {name: moved(values, NUMPY) for name, values in figures.items()}
+        return {name: to_device(values, NUMPY) for name, values in figures.items()}
 
     def _title(self) -> str:
         return self.comparison._title()
 
     def _columns(self, levels: Sequence[float] = REPORTED) -> dict[str, Array]:
-        figures, ranking = self._figures(levels), self.comparison._columns()
+        figures = self._figures(levels)
+        ranking = self.comparison._columns()
         suffixes = {"estimate": "", "low": "_low", "high": "_high", "with_suspects": "_kept"}
         return {
             "n": self._kept.n,
-            "source": np.where(moved(self._is_spliced, NUMPY), "splice", "families"),
+            "source": np.where(to_device(self._is_spliced, NUMPY), "splice", "families"),
             **{
                 f"q{level:g}{suffix}": figures[name][at]
                 for at, level in enumerate(levels)

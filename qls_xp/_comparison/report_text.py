@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from qls_backends import NUMPY, moved, plain
+from qls_backends import NUMPY, plain, to_device
 
-from .._common.text import figure, paragraph, percent, table
 from .._diagnostics.diagnostic import Diagnostic
 from .._distribution.wrappers import Truncated
+from .._present.text import figure, paragraph, percent, table
 from ..warnings import GapWarning, WanderingWarning
 
 if TYPE_CHECKING:
@@ -21,7 +21,8 @@ def report_text(
     levels: Sequence[float],
     reworded: Callable[[str], str] = str,
 ) -> str:
-    comparison, kept = report.comparison, report._kept
+    comparison = report.comparison
+    kept = report._kept
     weights = ", ".join(
         f"{row.family} {float(row.weight):.2f}" for row in comparison.rows[:SHOWN_FAMILIES]
     )
@@ -43,7 +44,8 @@ def notes_of(report: "Report") -> list[str]:
 
 
 def _table(report: "Report", levels: Sequence[float]) -> str:
-    figures, best = report._figures(levels), report.comparison.best
+    figures = report._figures(levels)
+    best = report.comparison.best
     beside = {"with_suspects": "with suspects", "family": f"{plain(best.family)} alone"}
     beside = {
         name: title
@@ -62,7 +64,8 @@ def _table(report: "Report", levels: Sequence[float]) -> str:
 
 
 def _source(report: "Report", levels: Sequence[float]) -> str:
-    kept, n = report._kept, int(report._kept.n)
+    kept = report._kept
+    n = int(report._kept.n)
     if report._is_spliced:
         ends = (
             figure(float(tail.threshold)) for tail in (report._spliced.lower, report._spliced.upper)
@@ -81,7 +84,7 @@ def _source(report: "Report", levels: Sequence[float]) -> str:
         text += f" The sample is too small to reach {' or '.join(beyond)}, so that is extrapolated."
     if any(isinstance(part, Truncated) for part in kept._recording):
         text += " They describe the values that get recorded, after truncation."
-    low, high = (int(moved(side, NUMPY)) for side in kept.n_suspect)
+    low, high = (int(to_device(side, NUMPY)) for side in kept.n_suspect)
     if sides := [f"{count:,} {side}" for count, side in ((low, "low"), (high, "high")) if count]:
         text += (
             f" {' and '.join(sides)} {'value lies' if low + high == 1 else 'values lie'} beyond a "

@@ -18,27 +18,27 @@ from qls_backends import (
     bind,
     library_of,
     map_arrays,
-    moved,
+    to_device,
 )
 
 from .._common.interval import ConfidenceInterval, tail_of
 from .._common.saved import saved_as
-from .._common.text import paragraph, show, table
+from .._data.covariance.ecdf import INDEPENDENT
+from .._data.summary import Summary
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import LOWER, Law
 from .._distribution.mixtures import Choice, Mixture
-from .._estimation.gaps import Gaps
-from .._estimation.model import Model
-from .._estimation.result import Fit
-from .._estimation.splice import splice_of
-from .._estimation.splice_result import Splice
-from .._estimation.uncertainty import ppf_interval
-from .._export.batch import Index
+from .._fit.result import Fit
+from .._fit.uncertainty import ppf_interval
 from .._inference.goodness_result import GoodnessOfFit
-from .._noise.noise import INDEPENDENT
-from .._summary.ladder import Ladder
-from .._summary.summary import Summary
-from .pooling import DEVIATIONS, pooled, pooling_weights
+from .._present.batch import Index
+from .._present.text import paragraph, show, table
+from .._qls.model import Model
+from .._splice.gaps import Gaps
+from .._splice.ladder import Ladder
+from .._splice.result import Splice
+from .._splice.splice import splice_of
+from .averaging import DEVIATIONS, pooled, pooling_weights
 from .tail_check import TailCheck
 from .verdict import REJECTED_BELOW, batch_verdict, verdict
 
@@ -89,30 +89,32 @@ class ComparisonRow(Record):
 
     @property
     def _tails_hold(self) -> NDArray[np.bool_]:
-        return moved(self._tails.holds, NUMPY).all(axis=-1) if self._tails else np.array(True)
+        return to_device(self._tails.holds, NUMPY).all(axis=-1) if self._tails else np.array(True)
 
     @property
     def _body_fits(self) -> NDArray[np.bool_]:
         figures = self._trimmed_pvalue, self._trimmed_misfit
         if self._trimmed is None:
             figures = self.in_sample.pvalue, self.in_sample.misfit
-        pvalue, misfit = (moved(figure, NUMPY) for figure in figures)
-        is_rejected, null = pvalue < REJECTED_BELOW, self.in_sample._null
+        pvalue, misfit = (to_device(figure, NUMPY) for figure in figures)
+        is_rejected = pvalue < REJECTED_BELOW
+        null = self.in_sample._null
         if null and (null.replicates.shape[-1] + 1) * REJECTED_BELOW <= 1:
             # So few replicates give no such p-value. Then W must be far beyond them all.
-            largest = np.fmax.reduce(moved(self.in_sample.null_distribution, NUMPY), axis=-1)
-            is_rejected = misfit**2 * moved(self.fit.n, NUMPY) > largest
+            largest = np.fmax.reduce(to_device(self.in_sample.null_distribution, NUMPY), axis=-1)
+            is_rejected = misfit**2 * to_device(self.fit.n, NUMPY) > largest
         is_off = is_rejected & (misfit > VISIBLE_MISFIT)
-        return ~is_off & (moved(self._best.converged, NUMPY) > 0)
+        return ~is_off & (to_device(self._best.converged, NUMPY) > 0)
 
     def _trusted(self, side: int) -> NDArray:
         if self._tails is None:
             return np.array(math.nan)
-        share, mass = moved(self._tails.share, NUMPY)[..., side], self._best.point_mass
+        share = to_device(self._tails.share, NUMPY)[..., side]
+        mass = self._best.point_mass
         if mass:  # The shares are among the other values.
-            value, own = (moved(part, NUMPY) for part in mass)
+            value, own = (to_device(part, NUMPY) for part in mass)
             is_outside = (2 * side - 1) * (
-                value - moved(self._best.quantiles, NUMPY)[..., -side]
+                value - to_device(self._best.quantiles, NUMPY)[..., -side]
             ) > 0
             share = share * (1 - own) + own * is_outside
         return np.where(self._body_fits, 1 - share if side else share, math.nan)
@@ -173,7 +175,8 @@ class Comparison(Distribution):
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf` that allows for the choice among the families."""
-        tail, (lib, _) = tail_of(confidence_level), self._operands(p)
+        tail = tail_of(confidence_level)
+        lib, _ = self._operands(p)
         with lib.scope(), np.errstate(all="ignore"):
             fits, weights = self._weighted(lib, True)
         steps = DEVIATIONS * fits[0]._deviations(confidence_level) / INDEPENDENT.deviations(tail)
@@ -224,25 +227,23 @@ class Comparison(Distribution):
         if self._extremes is None:
             return None
         fit, extremes = map_arrays(lambda a: library_of(a).to_host(a), (self._core, self._extremes))
-        status, frame = (
-            0 * fit._status + np.isnan(extremes[0].y[..., 0, 0]),
-            fit._fitted(NUMPY).frame,
-        )
+        status = 0 * fit._status + np.isnan(extremes[0].y[..., 0, 0])
+        sampling = fit._fitted(NUMPY).sampling
         summary = Summary(
-            NUMPY, NUMPY, fit.levels, fit.quantiles, fit.n, status, frame, fit._labels
+            NUMPY, NUMPY, fit.levels, fit.quantiles, fit.n, status, sampling, fit._labels
         )
         return splice_of(summary._replace(recorded=fit._recording), *extremes)
 
     def _weighted(self, lib: ArrayLibrary, for_intervals: bool) -> tuple[list[Fit], list[Array]]:
         """Return the fits that count, and their weights."""
         xp = lib.xp
-        weights = xp.stack([moved(row.weight, lib) for row in self.rows])
+        weights = xp.stack([to_device(row.weight, lib) for row in self.rows])
         if for_intervals:
-            scores = xp.stack([moved(row.score, lib) for row in self.rows])
+            scores = xp.stack([to_device(row.score, lib) for row in self.rows])
             sizes = np.reshape(
                 [len(row.fit.parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
             )
-            weights = pooling_weights(lib, scores, lib.work(sizes), moved(self._core.n, lib))
+            weights = pooling_weights(lib, scores, lib.work(sizes), to_device(self._core.n, lib))
         weights = xp.where(weights >= NEGLIGIBLE, weights, 0.0)
         weights = xp.concat(
             [weights[:1, ...] + lib.work(xp.all(weights == 0, axis=0)), weights[1:, ...]]
@@ -258,7 +259,8 @@ class Comparison(Distribution):
         return [fit for fit, _ in kept], [weight for _, weight in kept]
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        xp, (fits, weights) = lib.xp, self._weighted(lib, normals is not None)
+        xp = lib.xp
+        fits, weights = self._weighted(lib, normals is not None)
         laws = tuple(fit._law(lib, stage, normals) for fit in fits)
         if normals is None:
             return Mixture(laws, tuple(weights))
@@ -268,15 +270,20 @@ class Comparison(Distribution):
 
     def _best_quantiles(self, p: NDArray, stage: Stage) -> NDArray:
         """Return the quantiles of each sample's best family, on the host."""
-        winners, found = self._winners(), np.array(math.nan)
+        winners = self._winners()
+        found = np.array(math.nan)
         for index in np.unique(winners):
             with np.errstate(all="ignore"):
-                own = self.rows[index]._best._law(NUMPY, stage).point(NUMPY, p[..., None], LOWER)
+                own = (
+                    self.rows[index]
+                    ._best._law(NUMPY, stage)
+                    .tail_quantile(NUMPY, p[..., None], LOWER)
+                )
             found = np.where(winners == index, own[..., 0], found)
         return found
 
     def _winners(self) -> NDArray[np.intp]:
-        return np.argmax([moved(row.score, NUMPY) for row in self.rows], axis=0)
+        return np.argmax([to_device(row.score, NUMPY) for row in self.rows], axis=0)
 
     def _of_winners(self, each: list[Array]) -> NDArray:
         stacked = np.stack([np.broadcast_to(library_of(v).to_host(v), self._shape()) for v in each])
@@ -285,7 +292,7 @@ class Comparison(Distribution):
     def _names(self) -> NDArray:
         fits = [row._best for row in self.rows]
         return self._of_winners(
-            [np.where(moved(fit.converged, NUMPY), fit.family, "") for fit in fits]
+            [np.where(to_device(fit.converged, NUMPY), fit.family, "") for fit in fits]
         )
 
     def _columns(self) -> dict[str, Array]:
@@ -328,7 +335,7 @@ def ranked(rows: list[ComparisonRow]) -> tuple[ComparisonRow, ...]:
     """Order by score; a batch's families by their total weight."""
 
     def merit(row: ComparisonRow) -> float:
-        return float(np.sum(moved(row.weight if row.fit._shape() else row.score, NUMPY)))
+        return float(np.sum(to_device(row.weight if row.fit._shape() else row.score, NUMPY)))
 
     return tuple(sorted(rows, key=merit, reverse=True))
 

@@ -7,12 +7,12 @@ import math
 
 from qls_backends import Array, ArrayLibrary
 
+from .._data.covariance.ecdf import cell_shares
+from .._data.sampling_design import SamplingDesign, repeating, rises
 from .._distribution.law import LOWER
-from .._estimation.design import Estimate, seen_law
-from .._estimation.model import Model
-from .._estimation.outliers import Outliers
-from .._noise.noise import cell_shares
-from .._summary.frame import Frame, repeating, rises
+from .._fit.design import Estimate, seen_law
+from .._fit.outliers import Outliers
+from .._qls.model import Model
 from ..families._transform import LOGARITHM
 
 FLOOR = 1e-30
@@ -22,23 +22,27 @@ def score(
     lib: ArrayLibrary,
     model: Model,
     x: Array,
-    frame: Frame,
+    sampling: SamplingDesign,
     estimate: Estimate,
     outliers: Outliers | None,
 ) -> Array:
-    """``frame`` is that of the whole sample, with its levels; ``estimate`` is without outliers."""
-    xp, family = lib.xp, model.family
+    """``sampling`` is the whole sample's, with its levels; ``estimate`` is without outliers."""
+    xp = lib.xp
+    family = model.family
     is_new = rises(xp, x)
-    x, frame = repeating(lib, lib.work(x), frame, is_new)  # Cells between equal quantiles merge.
-    n, y = frame.n[..., None], family.transform.forward(lib, x)
+    x, sampling = repeating(
+        lib, lib.work(x), sampling, is_new
+    )  # Cells between equal quantiles merge.
+    n = sampling.n[..., None]
+    y = family.transform.forward(lib, x)
     zeros = xp.zeros_like(estimate.loc)
     low, high = (outliers.low / n, outliers.high / n) if outliers else (zeros, zeros)
-    law = seen_law(lib, model, frame, estimate)
-    cells = cell_shares(xp, low + (1 - low - high) * law.tail(lib, y, LOWER))
-    counts = n * cell_shares(xp, frame.p)
+    law = seen_law(lib, model, sampling, estimate)
+    cells = cell_shares(xp, low + (1 - low - high) * law.tail_probability(lib, y, LOWER))
+    counts = n * cell_shares(xp, sampling.p)
     total = xp.zeros_like(zeros[..., 0])
-    if frame.marks.are_values and frame.noise.is_exact:
-        counts = lib.clip(counts + cell_shares(xp, frame.lead) - 1, 0.0)
+    if sampling.quantile_kind.are_values and sampling.covariance.is_exact:
+        counts = lib.clip(counts + cell_shares(xp, sampling.lead) - 1, 0.0)
         density = law.density(lib, y) * estimate.scale * (1 - low - high)
         logs = xp.log(lib.clip(density, FLOOR)) - xp.log(estimate.scale)
         total = xp.sum(
@@ -47,10 +51,10 @@ def score(
     # Each cell is measured against its observed share, which keeps the sum small and precise.
     observed = xp.where(counts > 1e-6, counts / n, 1.0)
     terms = counts * xp.log(lib.clip(cells, FLOOR) / observed) + (counts - n * cells)
-    effect = frame.noise.smooth_effect(lib, frame.p, n)
+    effect = sampling.covariance.smooth_effect(lib, sampling.p, n)
     total = (total + xp.sum(terms, axis=-1)) / effect
     sides = lib.work(low[..., 0] > 0) + lib.work(high[..., 0] > 0)
-    total = total - len(model.parameters) * xp.log(frame.n / effect) / 2 - sides
+    total = total - len(model.parameters) * xp.log(sampling.n / effect) / 2 - sides
     return xp.where(xp.isnan(total), -math.inf, total)
 
 

@@ -9,21 +9,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, map_arrays, moved
+from qls_backends import NUMPY, map_arrays, to_device
 
 from .._common.saved import saved_as
 from .._distribution.law import LOWER, UPPER
-from .._estimation.design import seen_law, whole_levels
-from .._estimation.result import Fit
-from .._estimation.uncertainty import model_quantile, quantile_error
-from .._summary.ladder import SIGNS, Ladder, soft_count
+from .._fit.design import seen_law, whole_levels
+from .._fit.result import Fit
+from .._fit.uncertainty import model_quantile, quantile_error
+from .._splice.ladder import SIGNS, Ladder, soft_count
 
 FIRST = 8  # The rung with a tenth of the sample beyond it.
 # A rung contradicts a family if it is so many standard errors off, and by such a share of its
 # distance from the median. Where enough values lie beyond, a gross error needs less proof;
 # and from 20 of them, the fit's own uncertainty does not excuse it.
 RULES = ((3.2, 0.1, 0, True), (2.5, 0.25, 8, True), (2.5, 0.25, 20, False))
-BOUND_ERRORS, BOUND_SHARE = 4.0, 0.1  # Of the fitted quantiles' range.
+# Of the fitted quantiles' range.
+BOUND_ERRORS = 4.0
+BOUND_SHARE = 0.1
 
 
 @saved_as("tail check")
@@ -41,23 +43,31 @@ class TailCheck(NamedTuple):
 @np.errstate(all="ignore")
 def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     """``ladder`` is on the host. The fit's outliers are left out, and the values beyond a gap."""
-    model, fitted, transform = fit._model, fit._fitted(NUMPY), fit._model.family.transform
-    middle, rises = ladder.y[..., :1], ladder.steps(NUMPY)[0]
+    model = fit._model
+    fitted = fit._fitted(NUMPY)
+    transform = fit._model.family.transform
+    middle = ladder.y[..., :1]
+    rises = ladder.steps(NUMPY)[0]
     rungs = np.flatnonzero((rises > 0).reshape(-1, rises.shape[-1]).any(axis=0))
     ladder = Ladder(*(part[..., np.union1d(FIRST, rungs[rungs > FIRST])] for part in ladder))
-    aside = np.stack([moved(side, NUMPY) for side in fit.n_outliers], axis=-1)[..., None]
-    n, whole = fitted.frame.n[..., None, None], np.exp(-ladder.depth)
+    aside = np.stack([to_device(side, NUMPY) for side in fit.n_outliers], axis=-1)[..., None]
+    n = fitted.sampling.n[..., None, None]
+    whole = np.exp(-ladder.depth)
     size = n + aside.sum(axis=-2, keepdims=True)
-    share, is_seen = (whole * size - aside) / n, whole * size - np.maximum(aside, suspects) > 0.25
+    share = (whole * size - aside) / n
+    is_seen = whole * size - np.maximum(aside, suspects) > 0.25
     k = np.maximum((soft_count(ladder.beyond) * share / whole + 0.5) / ladder.effect, 1)
     share = np.where(is_seen, share, 0.1)
     at = map_arrays(lambda array: array[..., None, :], fitted.estimate)
-    frame = fitted.frame._replace(unseen=map_arrays(lambda a: a[..., None, :], fitted.frame.unseen))
-    law, y = seen_law(NUMPY, model, frame, at), SIGNS * transform.forward(NUMPY, SIGNS * ladder.y)
+    sampling = fitted.sampling._replace(
+        truncation=map_arrays(lambda a: a[..., None, :], fitted.sampling.truncation)
+    )
+    law = seen_law(NUMPY, model, sampling, at)
+    y = SIGNS * transform.forward(NUMPY, SIGNS * ladder.y)
 
     def point(q: NDArray) -> NDArray:
-        lower = law.point(NUMPY, q[..., :1, :], LOWER)
-        return np.concatenate([-lower, law.point(NUMPY, q[..., 1:, :], UPPER)], axis=-2)
+        lower = law.tail_quantile(NUMPY, q[..., :1, :], LOWER)
+        return np.concatenate([-lower, law.tail_quantile(NUMPY, q[..., 1:, :], UPPER)], axis=-2)
 
     def error_at(level: NDArray) -> NDArray:
         levels = np.moveaxis(level, (-2, -1), (0, 1))[..., None]
@@ -65,8 +75,9 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
             quantile_error(NUMPY, model, fitted, levels)[0][..., 0], (0, 1), (-2, -1)
         )
 
-    expected, level = point(share), np.where(SIGNS < 0, share, 1 - share)
-    error = error_at(whole_levels(NUMPY, model, level, frame, at)[0])
+    expected = point(share)
+    level = np.where(SIGNS < 0, share, 1 - share)
+    error = error_at(whole_levels(NUMPY, model, level, sampling, at)[0])
     ratio = (SIGNS * transform.inverse(NUMPY, SIGNS * expected) - middle) / (ladder.y - middle)
     is_off = np.zeros_like(is_seen)
     for deviations, visible, fewest, is_excused in RULES:
@@ -80,10 +91,8 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
             & (np.abs(np.log(ratio)) > math.log1p(visible))
         )
     ends = np.broadcast_to((SIGNS + 1) / 2, aside.shape)
-    bound, span = (
-        SIGNS * model_quantile(NUMPY, model, at, ends),
-        np.ptp(transform.forward(NUMPY, moved(fit.quantiles, NUMPY)), axis=-1),
-    )
+    bound = SIGNS * model_quantile(NUMPY, model, at, ends)
+    span = np.ptp(transform.forward(NUMPY, to_device(fit.quantiles, NUMPY)), axis=-1)
     slack = np.fmin(
         BOUND_ERRORS * error_at(ends) * (1 + 10 / np.sqrt(n)), BOUND_SHARE * span[..., None, None]
     )

@@ -5,20 +5,24 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from qls_backends import NUMPY, moved, plain
+from qls_backends import NUMPY, plain, to_device
 
-from .._common.text import figure
+from .._present.text import figure
 
 if TYPE_CHECKING:
     from .result import ComparisonRow
 
-CLEAR, LIKELY = 20.0, 3.0  # Odds against the next family.
-REJECTED_BELOW, TESTABLE = 0.01, 25
+# Odds against the next family.
+CLEAR = 20.0
+LIKELY = 3.0
+REJECTED_BELOW = 0.01
+TESTABLE = 25
 
 
 def verdict(rows: Sequence["ComparisonRow"], tried_all: bool) -> str:
     """``rows`` are those of one sample, best first."""
-    first, advice = rows[0], ""
+    first = rows[0]
+    advice = ""
     if first._trimmed and first._trimmed.converged and not first._body_fits:
         advice = ("" if tried_all else ' Try families="auto".') + (
             " If the data mix several populations, split them with by=; if they are capped, "
@@ -30,12 +34,14 @@ def verdict(rows: Sequence["ComparisonRow"], tried_all: bool) -> str:
 
 
 def findings(rows: Sequence["ComparisonRow"]) -> str:
-    first, fit = rows[0], rows[0]._trimmed
+    first = rows[0]
+    fit = rows[0]._trimmed
     if fit is None:
         return "This comparison has no scores, and is in the order of its p-values."
     if not fit.converged:
         return "No family could be fitted."
-    name, sentences = plain(first.family), []
+    name = plain(first.family)
+    sentences = []
     if not first._body_fits:
         sentences.append(
             f"None of these families fits. The closest is {name}, which is rejected and visibly "
@@ -71,7 +77,8 @@ def _against_next(rows: Sequence["ComparisonRow"]) -> str:
     name = plain(rows[0].family)
     if len(rows) == 1 or not rows[1]._best.converged:
         return f"Only {name} could be considered."
-    gap, runner_up = float(rows[0].score) - float(rows[1].score), plain(rows[1].family)
+    gap = float(rows[0].score) - float(rows[1].score)
+    runner_up = plain(rows[1].family)
     odds = math.exp(min(gap, 20))
     if odds >= CLEAR:
         return f"The best family is {name}, clearly ahead of {runner_up}."
@@ -95,8 +102,9 @@ def _how_well(row: "ComparisonRow") -> str:
 def _tails(row: "ComparisonRow") -> list[str]:
     if row._tails is None:
         return []
-    holds, _, ratios, bounds = (moved(part, NUMPY) for part in row._tails)
-    sentences, (low, high) = [], (_point(float(row._trusted(side))) for side in (0, 1))
+    holds, _, ratios, bounds = (to_device(part, NUMPY) for part in row._tails)
+    sentences = []
+    low, high = (_point(float(row._trusted(side))) for side in (0, 1))
     for side, name in enumerate(("lower", "upper")):
         if not math.isnan(bounds[side]):
             sentences.append(f"The data reach beyond its {name} bound, {figure(bounds[side])}.")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..warnings import DependenceWarning, WanderingWarning
-from .diagnostic import Diagnostics, found
+from .diagnostic import Diagnostics, diagnose
 
 SHORTEST = 200
 INFLATION = 1.5  # Of a variance. Less leaves a 95% interval covering 89%.
@@ -31,7 +31,7 @@ def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
             )
             ranks = np.searchsorted(np.sort(spread), spread)
             between = np.var([part.mean() for part in np.array_split(ranks, 8)])
-            return found(DependenceWarning, True, alike, blocks=blocks) + found(
+            return diagnose(DependenceWarning, True, alike, blocks=blocks) + diagnose(
                 WanderingWarning,
                 between > WANDERING * ranks.var(),
                 "the values wander, and may have no one distribution; if they are prices, take "
@@ -64,5 +64,6 @@ def _dependent_in(stretches: list[NDArray]) -> str | None:
 
 def _is_sorted(run: NDArray) -> bool:
     """A few sorted runs one after another are sorted data too, such as a table by year and size."""
-    falls, climbs = np.count_nonzero(run[1:] < run[:-1]), np.count_nonzero(run[1:] > run[:-1])
+    falls = np.count_nonzero(run[1:] < run[:-1])
+    climbs = np.count_nonzero(run[1:] > run[:-1])
     return bool(min(falls, climbs) <= 0.03 * max(falls, climbs))

@@ -45,7 +45,8 @@ class Diagnostic(Record):
 
     @property
     def message(self) -> str:
-        count, size = np.count_nonzero(self._holds), np.size(self._holds)
+        count = np.count_nonzero(self._holds)
+        size = np.size(self._holds)
         return f"in {count} of {size} samples, {self._text}" if np.ndim(self._holds) else self._text
 
     @property
@@ -69,7 +70,7 @@ class Diagnostic(Record):
 Diagnostics = tuple[Diagnostic, ...]
 
 
-def found(kind: type[QLSWarning], holds: Any, text: str, **cure: Any) -> Diagnostics:
+def diagnose(kind: type[QLSWarning], holds: Any, text: str, **cure: Any) -> Diagnostics:
     """Return a diagnostic if it holds for some sample, and else none."""
     return (Diagnostic(CODES[kind], cure, text, np.asarray(holds)),) if np.any(holds) else ()
 
@@ -84,7 +85,7 @@ def distinct(diagnostics: Iterable[Diagnostic]) -> Diagnostics:
     return tuple({own.message: own for own in diagnostics}.values())
 
 
-def announce(diagnostics: Iterable[Diagnostic]) -> None:
+def emit_warnings(diagnostics: Iterable[Diagnostic]) -> None:
     """Give one warning for each kind."""
     messages: dict[type[QLSWarning], list[str]] = {}
     for own in distinct(diagnostics):

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..warnings import AbruptStartWarning
-from .diagnostic import Diagnostics, found
+from .diagnostic import Diagnostics, diagnose
 
-PILE_RATIO, NEIGHBOURS = 5, 10
+PILE_RATIO = 5
+NEIGHBOURS = 10
 OFF_GRID = 0.04  # Of a step.
 
 
@@ -48,12 +49,13 @@ def _is_far(distinct: NDArray, at: int) -> bool:
 def abrupt_start(values: NDArray, lowest: float) -> Diagnostics:
     """Values that are densest at a round minimum may have been cut off there."""
     ordered = np.sort(values)
-    step, middle = max(5, ordered.size // 50), ordered.size // 2
+    step = max(5, ordered.size // 50)
+    middle = ordered.size // 2
     if ordered.size < 100 or not 0 < lowest < np.inf:
         return ()
     is_abrupt = ordered[step] - lowest < ordered[middle + step] - ordered[middle]
     limit = min(lowest, round_one := float(f"{lowest:.2g}"))
-    return found(
+    return diagnose(
         AbruptStartWarning,
         is_abrupt and abs(round_one / lowest - 1) <= 1e-3,
         f"the values start abruptly at {limit:g}; if smaller ones were never recorded, use "

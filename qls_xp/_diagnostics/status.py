@@ -5,11 +5,12 @@ import numpy as np
 from qls_backends import Array, ArrayLibrary
 
 from .. import warnings
-from .diagnostic import Diagnostics, found
+from .diagnostic import Diagnostics, diagnose
 
 # Saved fits hold these numbers.
 OK, AT_BOUNDARY, HAS_NAN, EMPTY, INFINITE, NOT_POSITIVE, CONSTANT, BAD_SCALE, DIVERGED = range(9)
-FEW_BINS, CENSORED = 9, 10
+FEW_BINS = 9
+CENSORED = 10
 
 KINDS = {
     AT_BOUNDARY: warnings.BoundaryWarning,
@@ -55,7 +56,7 @@ def causes(lib: ArrayLibrary, status: Array) -> Diagnostics:
     """Return a diagnostic for each kind of failure, and none while tracing."""
     if lib.is_traced(status) or not np.count_nonzero(codes := lib.to_host(status)):
         return ()
-    return sum((found(KINDS[code], codes == code, text) for code, text in CAUSES.items()), ())
+    return sum((diagnose(KINDS[code], codes == code, text) for code, text in CAUSES.items()), ())
 
 
 def known(lib: ArrayLibrary, condition: Array) -> np.ndarray:
@@ -63,7 +64,7 @@ def known(lib: ArrayLibrary, condition: Array) -> np.ndarray:
     return np.array(False) if lib.is_traced(condition) else lib.to_host(condition)
 
 
-def concretely(lib: ArrayLibrary, condition: Array) -> bool:
+def any_if_concrete(lib: ArrayLibrary, condition: Array) -> bool:
     """Whether the condition is known to hold somewhere. While tracing, nothing is known."""
     if lib.surely_none(condition):
         return False

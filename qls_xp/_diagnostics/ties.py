@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from qls_backends import Sizes
 
 from ..warnings import PileWarning, RoundedWarning
-from .diagnostic import Diagnostics, found
+from .diagnostic import Diagnostics, diagnose
 from .patterns import grid_step
 
 SHORTEST_RUN = 5
@@ -30,7 +30,8 @@ class Probes(NamedTuple):
 
     def show_ties(self) -> bool:
         y = self.y
-        probed, repeated = y[..., self.places] == self.values, y[..., 1:] == y[..., :-1]
+        probed = y[..., self.places] == self.values
+        repeated = y[..., 1:] == y[..., :-1]
         return bool(np.count_nonzero(probed) or np.count_nonzero(repeated))
 
 
@@ -51,11 +52,12 @@ def probe_ranks(own: NDArray, valid: Sizes, k: int, purpose: str) -> NDArray:
 
 
 def ties(
-    y: NDArray, p: NDArray, probes: Probes, purpose: str, glimpse: NDArray
+    y: NDArray, p: NDArray, probes: Probes, purpose: str, pilot: NDArray
 ) -> tuple[Diagnostics, list[tuple[float, NDArray]]]:
     """Return what is known of rounding, and each pile that the quantiles show with its samples."""
     is_tied = y[..., probes.places] == probes.values
-    y, n = np.where(np.isfinite(y), y, np.nan), np.asarray(probes.n, float)
+    y = np.where(np.isfinite(y), y, np.nan)
+    n = np.asarray(probes.n, float)
     is_sound = (y[..., 0] < y[..., -1]) & np.isfinite(y).all(axis=-1) & (n > 4 * SHORTEST_RUN)
     runs = (is_tied & (np.diff(y[..., probes.places], prepend=-np.inf) > 0)).sum(axis=-1)
     is_rounded = is_sound & (runs >= max(3, TIED_SHARE * probes.places.size))
@@ -67,7 +69,7 @@ def ties(
     is_pile &= (is_sound & ~is_rounded)[..., None]
     values = y[is_pile][np.argsort(-covered[is_pile], kind="stable")]
     largest = list(dict.fromkeys(values.tolist()))[: 3 if y.ndim == 1 else 1]
-    rounding = _rounding(is_rounded, y[is_rounded], glimpse, purpose) if is_rounded.any() else ()
+    rounding = _rounding(is_rounded, y[is_rounded], pilot, purpose) if is_rounded.any() else ()
     return rounding, [(value, is_pile.any(axis=-1)) for value in largest]
 
 
@@ -77,9 +79,9 @@ def _rounding(is_rounded: NDArray, y: NDArray, values: NDArray, purpose: str) ->
     step = grid_step(np.append(y[:100], values[(values >= y.min()) & (values <= y.max())]))
     if step is None:
         cure = "they are not on one grid, so spread each value at random over its rounding step"
-        return found(RoundedWarning, is_rounded, f"{text}; {cure}")
+        return diagnose(RoundedWarning, is_rounded, f"{text}; {cure}")
     cure = f"use qls.Sample(x, rounded={step:.12g})"
-    return found(RoundedWarning, is_rounded, f"{text}; {cure}", rounded=step)
+    return diagnose(RoundedWarning, is_rounded, f"{text}; {cure}", rounded=step)
 
 
 def piles(seen: dict[float, NDArray], y: NDArray, values: NDArray, has_mass: bool) -> Diagnostics:
@@ -106,6 +108,8 @@ def piles(seen: dict[float, NDArray], y: NDArray, values: NDArray, has_mass: boo
         elif has_mass:
             words = "a sample has one point mass only, so use qls.splice, which follows them all"
         else:
-            cure, words, has_mass = {"point_mass": value}, f"use {as_mass}", True
-        diagnostics += found(PileWarning, holds, f"{text}; {words}", **cure)
+            cure = {"point_mass": value}
+            words = f"use {as_mass}"
+            has_mass = True
+        diagnostics += diagnose(PileWarning, holds, f"{text}; {words}", **cure)
     return diagnostics

@@ -39,11 +39,11 @@ class _Wrapper(stats.rv_continuous):  # type: ignore[misc]
 
     @np.errstate(all="ignore")
     def _ppf(self, u: NDArray, *parameters: NDArray) -> NDArray:
-        return self._law(*parameters).point(NUMPY, u, LOWER)
+        return self._law(*parameters).tail_quantile(NUMPY, u, LOWER)
 
     @np.errstate(all="ignore")
     def _cdf(self, x: NDArray, *parameters: NDArray) -> NDArray:
-        return self._law(*parameters).tail(NUMPY, x, LOWER)
+        return self._law(*parameters).tail_probability(NUMPY, x, LOWER)
 
     @np.errstate(all="ignore")
     def _pdf(self, x: NDArray, *parameters: NDArray) -> NDArray:

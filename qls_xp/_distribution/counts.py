@@ -18,21 +18,23 @@ def member_of(family: ArrayFamily, loc: Array, scale: Array, shapes: tuple[Array
 class Counted(Member):
     """Its density is the probability of each count."""
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
-        return super().tail(lib, lib.xp.floor(x) + 0.5, side)
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        return super().tail_probability(lib, lib.xp.floor(x) + 0.5, side)
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        return _rounded(lib, super().point(lib, q, side))
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        return _rounded(lib, super().tail_quantile(lib, q, side))
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         xp = lib.xp
         lower, upper = (
-            self.tail(lib, x, side) - self.tail(lib, x - 1, side) for side in (LOWER, UPPER)
+            self.tail_probability(lib, x, side) - self.tail_probability(lib, x - 1, side)
+            for side in (LOWER, UPPER)
         )
         return xp.where(xp.floor(x) < x, 0.0, xp.where(x > self._shapes(lib)[1][0], -upper, lower))
 
-    def area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
-        first, last = lib.clip(start, 0.0), lib.clip(end, 0.0)
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+        first = lib.clip(start, 0.0)
+        last = lib.clip(end, 0.0)
         above = self._excess(lib, first) - self._excess(lib, last)
         return (
             above + lib.clip(lib.clip(end, None, 0.0) - start, 0.0)
@@ -51,11 +53,14 @@ class Counted(Member):
 
     def _excess(self, lib: ArrayLibrary, x: Array) -> Array:
         """Return ``E[max(X - x, 0)]``."""
-        xp, (family, shapes) = lib.xp, self._shapes(lib)
+        xp = lib.xp
+        family, shapes = self._shapes(lib)
         share = xp.where(
             x < 1, 1.0, lib.on_host(family.mean_above, lib.clip(xp.floor(x), 1.0, 1e15), *shapes)
         )
-        return xp.where(x == math.inf, 0.0, shapes[0] * share - x * self.tail(lib, x, UPPER))
+        return xp.where(
+            x == math.inf, 0.0, shapes[0] * share - x * self.tail_probability(lib, x, UPPER)
+        )
 
     def _shapes(self, lib: ArrayLibrary) -> tuple[Any, list[Array]]:
         if isinstance(self.family, Fixed):

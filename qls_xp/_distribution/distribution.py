@@ -22,16 +22,16 @@ from qls_backends import (
     in_unit,
     library_of,
     map_arrays,
-    moved,
     simulator_for,
+    to_device,
     warn,
 )
 
 from .._common.checks import one_of
 from .._common.interval import ConfidenceInterval, percentiles, tail_of
 from .._common.saved import saved_as
-from .._diagnostics.status import concretely
-from .._export.batch import Batch
+from .._diagnostics.status import any_if_concrete
+from .._present.batch import Batch
 from ..warnings import NoMeanWarning, PrecisionWarning
 from . import measures
 from .law import LOWER, UPPER, Law
@@ -132,7 +132,9 @@ class Distribution(Batch):
 
         Its ends are percentiles over 2,048 distributions that the data could have come from.
         """
-        tail, own, normals = tail_of(confidence_level), library_of(self._anchor), normal_points()
+        tail = tail_of(confidence_level)
+        own = library_of(self._anchor)
+        normals = normal_points()
 
         def result_at(rows: slice, alone: bool) -> Data:
             with own.scope(), np.errstate(all="ignore"):
@@ -160,20 +162,23 @@ class Distribution(Batch):
 
         As in SciPy, a tuple that ends in the batch's shape is the shape of the whole.
         """
-        batch, own = self._shape(), library_of(self._anchor)
+        batch = self._shape()
+        own = library_of(self._anchor)
         shape = () if size is None else size if isinstance(size, tuple) else (size,)
         shape = tuple(map(operator.index, shape))
         if any(length < 0 for length in shape):
             raise ValueError(f"size cannot be negative, got {size}")
         if batch and isinstance(size, tuple) and shape[-len(batch) :] == batch:
             shape = shape[: -len(batch)]
-        lib, count = simulator_for(rng, own, math.inf), math.prod(shape)
+        lib = simulator_for(rng, own, math.inf)
+        count = math.prod(shape)
         with lib.scope():
-            gaps, width = lib.work(np.ones((*batch, 1))), math.prod(batch)
+            gaps = lib.work(np.ones((*batch, 1)))
+            width = math.prod(batch)
             job = Replicates(bind(_variates, lib), self._law(lib), gaps, max(1, count), width)
             values = lib.xp.reshape(lib.replicate(job, rng)[:count, ...], (*shape, *batch))
             holder = own if lib is NUMPY else lib
-            return holder.output(moved(values, holder), holder.dtype_like(self._anchor))
+            return holder.output(to_device(values, holder), holder.dtype_like(self._anchor))
 
     def _evaluate(
         self, formula: Callable[..., Array], *arguments: Data, law_of: Any = None
@@ -199,7 +204,7 @@ class Distribution(Batch):
         placed, labelled = self._placed(arguments)
         lib, arrays = self._operands(*placed)
         with lib.scope(), np.errstate(all="ignore"):
-            operands = [self._operand(moved(array, lib)) for array in arrays]
+            operands = [self._operand(to_device(array, lib)) for array in arrays]
             value = lib.call(bind(formula, lib), (law_of or self._law)(lib), *operands)
             value = lib.output(self._result(value), lib.dtype_like(self._anchor))
         has_mask = any(np.ma.isMA(own) or hasattr(own, "unmasked") for own in arguments)
@@ -224,9 +229,10 @@ class Distribution(Batch):
     ) -> Array:
         result = self._evaluate(formula, *arguments)
         value = as_array(result)[1]
-        lib, xp = library_of(value), library_of(value).xp
+        lib = library_of(value)
+        xp = library_of(value).xp
         with lib.scope():
-            lacks_mean = not may_be_infinite and concretely(lib, xp.isinf(value))
+            lacks_mean = not may_be_infinite and any_if_concrete(lib, xp.isinf(value))
             is_cut_short = not lib.is_traced(value) and self._law(lib).less_deep()
         if lacks_mean:
             warn(
@@ -239,7 +245,7 @@ class Distribution(Batch):
             other = as_array(other)[1]
             with lib.scope(), np.errstate(all="ignore"):
                 differs = (other != value) & ~(xp.abs(other - value) <= 0.01 * xp.abs(value))
-                is_unsure = concretely(lib, differs & ~xp.isnan(value))
+                is_unsure = any_if_concrete(lib, differs & ~xp.isnan(value))
             if is_unsure:
                 warn(
                     "this mean depends on a tail beyond what 1 - u can express, so it may be far "
@@ -290,7 +296,7 @@ class _Drawn(Distribution):
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
         if lib == library_of(self._like):
             return self._drawn
-        return map_arrays(lambda array: moved(array, lib), self._drawn)
+        return map_arrays(lambda array: to_device(array, lib), self._drawn)
 
     def _operand(self, array: Array) -> Array:
         return array[..., None, None]
@@ -312,7 +318,7 @@ def _takes_many(lib: ArrayLibrary, first: Array, of_seven: Callable[[], Array]) 
         return False
     if tuple(values.shape) != (*first.shape, 7):
         return False
-    return not concretely(
+    return not any_if_concrete(
         lib,
         lib.xp.abs(lib.work(values[..., 0]) - lib.work(first)) > 1e-5 * lib.xp.abs(lib.work(first)),
     )

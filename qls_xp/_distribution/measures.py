@@ -8,11 +8,11 @@ from .law import LOWER, UPPER, Law
 
 
 def tail(side: int, lib: ArrayLibrary, law: Law, x: Array) -> Array:
-    return lib.xp.where(lib.xp.isnan(x), math.nan, law.tail(lib, x, side))
+    return lib.xp.where(lib.xp.isnan(x), math.nan, law.tail_probability(lib, x, side))
 
 
 def point(side: int, lib: ArrayLibrary, law: Law, q: Array) -> Array:
-    return law.point(lib, valid_level(lib, q), side)
+    return law.tail_quantile(lib, valid_level(lib, q), side)
 
 
 def return_level(lib: ArrayLibrary, law: Law, period: Array, per_period: Array) -> Array:
@@ -27,9 +27,12 @@ def mass(lib: ArrayLibrary, law: Law, x: Array) -> Array:
     """Return the step of the distribution function, from the tail in which it is precise."""
     xp = lib.xp
     before = x - (xp.abs(x) * 2 * float(xp.finfo(x.dtype).eps) + 1e-30)
-    below, above = tail(LOWER, lib, law, x), law.tail(lib, before, UPPER)
+    below = tail(LOWER, lib, law, x)
+    above = law.tail_probability(lib, before, UPPER)
     step = xp.where(
-        below < 0.5, below - law.tail(lib, before, LOWER), above - law.tail(lib, x, UPPER)
+        below < 0.5,
+        below - law.tail_probability(lib, before, LOWER),
+        above - law.tail_probability(lib, x, UPPER),
     )
     rounding = 1e3 * float(xp.finfo(x.dtype).eps) * xp.minimum(below, above)
     return xp.where(step <= rounding, 0 * below, step)
@@ -40,24 +43,30 @@ def valid_level(lib: ArrayLibrary, p: Array) -> Array:
 
 
 def layer(lib: ArrayLibrary, law: Law, attachment: Array, width: Array) -> Array:
-    return law.area(lib, attachment, attachment + lib.xp.where(width < 0, math.nan, width), UPPER)
+    return law.partial_expectation(
+        lib, attachment, attachment + lib.xp.where(width < 0, math.nan, width), UPPER
+    )
 
 
 def limited_mean(lib: ArrayLibrary, law: Law, limit: Array) -> Array:
     """Where neither tail has a mean, the upper one counts."""
     xp = lib.xp
-    middle = xp.minimum(law.point(lib, lib.work([0.5]), LOWER), limit)
-    above = law.area(lib, middle, limit, UPPER)
-    below = law.area(lib, xp.full_like(middle, -math.inf), middle, LOWER)
+    middle = xp.minimum(law.tail_quantile(lib, lib.work([0.5]), LOWER), limit)
+    above = law.partial_expectation(lib, middle, limit, UPPER)
+    below = law.partial_expectation(lib, xp.full_like(middle, -math.inf), middle, LOWER)
     return xp.where(above == math.inf, math.inf, middle + above - below)
 
 
 def shortfall(side: int, lib: ArrayLibrary, law: Law, p: Array) -> Array:
     """The mean beyond the quantile at ``p``, with as much of an atom there as is needed."""
-    xp, start = lib.xp, point(LOWER, lib, law, p)
-    share, far = 1 - p if side == UPPER else p, xp.full_like(start, side * math.inf)
+    xp = lib.xp
+    start = point(LOWER, lib, law, p)
+    share = 1 - p if side == UPPER else p
+    far = xp.full_like(start, side * math.inf)
     ends = (start, far) if side == UPPER else (far, start)
-    found = xp.where(share == 0, start, start + side * law.area(lib, *ends, side) / share)
+    found = xp.where(
+        share == 0, start, start + side * law.partial_expectation(lib, *ends, side) / share
+    )
     if lib.surely_none(share == 1):
         return found
     return xp.where(share == 1, limited_mean(lib, law, xp.abs(far)), found)

@@ -16,24 +16,25 @@ class Mixture(Law):
     laws: tuple[Law, ...]
     weights: tuple[Array, ...]
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
-        return self._average(lib, lambda law: law.tail(lib, x, side))
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        return self._average(lib, lambda law: law.tail_probability(lib, x, side))
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         return self._average(lib, lambda law: law.density(lib, x))
 
-    def area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
-        return self._average(lib, lambda law: law.area(lib, start, end, side))
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+        return self._average(lib, lambda law: law.partial_expectation(lib, start, end, side))
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
         """Bisect between the laws' own points, on a scale that is logarithmic far out."""
-        xp, pairs = lib.xp, list(zip(self.laws, self.weights, strict=True))
-        points = [(law.point(lib, q, side), weight > 0) for law, weight in pairs]
+        xp = lib.xp
+        pairs = list(zip(self.laws, self.weights, strict=True))
+        points = [(law.tail_quantile(lib, q, side), weight > 0) for law, weight in pairs]
         low = xp.min(xp.stack([xp.where(used, x, math.inf) for x, used in points]), axis=0)
         high = xp.max(xp.stack([xp.where(used, x, -math.inf) for x, used in points]), axis=0)
         if len(pairs) == 1:
             return points[0][0]
-        origin = self._average(lib, lambda law: law.point(lib, lib.work([0.5]), LOWER))
+        origin = self._average(lib, lambda law: law.tail_quantile(lib, lib.work([0.5]), LOWER))
         unit = (
             xp.minimum(xp.abs(low - origin), xp.abs(high - origin)) + 1e-12 * xp.abs(origin) + 1e-30
         )
@@ -42,18 +43,23 @@ class Mixture(Law):
         )
         for _ in range(STEPS):
             middle = (below + above) / 2
-            is_past = side * (self.tail(lib, origin + unit * xp.sinh(middle), side) - q) <= 0
-            below, above = xp.where(is_past, below, middle), xp.where(is_past, middle, above)
+            is_past = (
+                side * (self.tail_probability(lib, origin + unit * xp.sinh(middle), side) - q) <= 0
+            )
+            below = xp.where(is_past, below, middle)
+            above = xp.where(is_past, middle, above)
         found = lib.clip(origin + unit * xp.sinh(above), low, high)
         at_end = xp.where((q == 0) == (side == LOWER), low, high)
         return xp.where((q == 0) | (q == 1) | (low == high), at_end, found)
 
     def variate(self, lib: ArrayLibrary, u: Array) -> Array:
         """The draw chooses a law, and what is left of it the value."""
-        found, start = u * math.nan, 0.0
+        found = u * math.nan
+        start = 0.0
         for law, weight in zip(self.laws, self.weights, strict=True):
             own = law.variate(lib, lib.clip((u - start) / weight, 0.0, 1.0))
-            found, start = lib.xp.where((u >= start) & (weight > 0), own, found), start + weight
+            found = lib.xp.where((u >= start) & (weight > 0), own, found)
+            start = start + weight
         return found
 
     def _average(self, lib: ArrayLibrary, of: Callable[[Law], Array]) -> Array:
@@ -64,5 +70,5 @@ class Mixture(Law):
 class Choice(Mixture):
     """Each weight is zero or one."""
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        return self._average(lib, lambda law: law.point(lib, q, side))
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        return self._average(lib, lambda law: law.tail_quantile(lib, q, side))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Self
 
-from qls_backends import Array, ArrayLibrary, map_arrays, moved
+from qls_backends import Array, ArrayLibrary, map_arrays, to_device
 
 from .._common.saved import saved_as
 from .law import LOWER, UPPER, Ends, Law
@@ -26,7 +26,7 @@ class Wrapper(Law):
 
 def prepared(lib: ArrayLibrary, wrappers: Sequence[Wrapper], normals: Array) -> list[Wrapper]:
     """Return them in a library's working precision; with ``normals``, as draws."""
-    found = map_arrays(lambda array: moved(array, lib), list(wrappers))
+    found = map_arrays(lambda array: to_device(array, lib), list(wrappers))
     return found if normals is None else [part.drawn(lib, normals[:, -1:]) for part in found]
 
 
@@ -46,16 +46,19 @@ class Limited(Wrapper):
 
     def _tail_at(self, lib: ArrayLibrary, limit: Array, side: int) -> Array:
         """An infinite limit is kept from the family, whose gradient there would be NaN."""
-        xp, at_infinity = lib.xp, lib.xp.astype(side * limit < 0, limit.dtype)
+        xp = lib.xp
+        at_infinity = lib.xp.astype(side * limit < 0, limit.dtype)
         if lib.surely_none(is_finite := xp.isfinite(limit)):
             return at_infinity
-        found = self.law.tail(lib, xp.where(is_finite, limit, 0.0), side)
+        found = self.law.tail_probability(lib, xp.where(is_finite, limit, 0.0), side)
         return xp.where(is_finite, found, at_infinity)
 
     def _outer(self, side: int) -> Array:
         return self.high if side == UPPER else self.low
 
-    def _sure_area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+    def _length_where_certain(
+        self, lib: ArrayLibrary, start: Array, end: Array, side: int
+    ) -> Array:
         """Return the length over which the tail is one, short of the limits."""
         inner = lib.clip(self._outer(-side), start, end)
         return inner - start if side == UPPER else end - inner
@@ -94,24 +97,30 @@ class Restricted(Limited):
 class Truncated(Restricted):
     """The law of the values between the limits."""
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
         beyond = self._tail_at(lib, self._outer(side), side)
-        return lib.clip((self.law.tail(lib, x, side) - beyond) / self._between(lib)[1], 0.0, 1.0)
+        return lib.clip(
+            (self.law.tail_probability(lib, x, side) - beyond) / self._between(lib)[1], 0.0, 1.0
+        )
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
         q = self._tail_at(lib, self._outer(side), side) + q * self._between(lib)[1]
-        return lib.clip(self.law.point(lib, lib.clip(q, 0.0, 1.0), side), self.low, self.high)
+        return lib.clip(
+            self.law.tail_quantile(lib, lib.clip(q, 0.0, 1.0), side), self.low, self.high
+        )
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         density = self.law.density(lib, x) / self._between(lib)[1]
         return lib.xp.where((x < self.low) | (x > self.high), 0.0, density)
 
-    def area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
         first, last = (lib.clip(x, self.low, self.high) for x in (start, end))
         beyond = self._tail_at(lib, self._outer(side), side)
-        unseen = lib.xp.where(beyond > 0, beyond * (last - first), 0.0)
-        inside = (self.law.area(lib, first, last, side) - unseen) / self._between(lib)[1]
-        return inside + self._sure_area(lib, start, end, side)
+        truncation = lib.xp.where(beyond > 0, beyond * (last - first), 0.0)
+        inside = (
+            self.law.partial_expectation(lib, first, last, side) - truncation
+        ) / self._between(lib)[1]
+        return inside + self._length_where_certain(lib, start, end, side)
 
     def base_level(self, lib: ArrayLibrary, p: Array) -> tuple[Array, Array]:
         below, seen = self._between(lib)
@@ -131,19 +140,20 @@ class Holed(Restricted):
 
     under: Array
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
-        return self._rest(lib, lambda law: law.tail(lib, x, side))
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        return self._rest(lib, lambda law: law.tail_probability(lib, x, side))
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        hole, beyond = self._between(lib)[1], self._tail_at(lib, self._outer(side), side)
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        hole = self._between(lib)[1]
+        beyond = self._tail_at(lib, self._outer(side), side)
         q = q * (1 - hole)
-        return self.law.point(lib, q + lib.xp.where(q > beyond, hole, 0.0), side)
+        return self.law.tail_quantile(lib, q + lib.xp.where(q > beyond, hole, 0.0), side)
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         return self._rest(lib, lambda law: law.density(lib, x))
 
-    def area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
-        return self._rest(lib, lambda law: law.area(lib, start, end, side))
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+        return self._rest(lib, lambda law: law.partial_expectation(lib, start, end, side))
 
     def base_level(self, lib: ArrayLibrary, p: Array) -> tuple[Array, Array]:
         hole = self._between(lib)[1]
@@ -164,7 +174,8 @@ class Holed(Restricted):
         return lib.xp.where(is_beside, self.low, y), lib.xp.where(is_beside, self.under, p)
 
     def _rest(self, lib: ArrayLibrary, linear: Callable[[Law], Array]) -> Array:
-        hole, inside = self._between(lib)[1], Truncated(self.low, self.high, law=self.law)
+        hole = self._between(lib)[1]
+        inside = Truncated(self.low, self.high, law=self.law)
         return (linear(self.law) - lib.xp.where(hole > 0, hole * linear(inside), 0.0)) / (1 - hole)
 
 
@@ -172,20 +183,23 @@ class Holed(Restricted):
 class Capped(Limited):
     """Values beyond a limit are recorded as the limit."""
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
-        xp, inside = lib.xp, self.law.tail(lib, x, side)
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        xp = lib.xp
+        inside = self.law.tail_probability(lib, x, side)
         at_low, at_high = (1.0, 0.0) if side == UPPER else (0.0, 1.0)
         return xp.where(x < self.low, at_low, xp.where(x >= self.high, at_high, inside))
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        return lib.clip(self.law.point(lib, q, side), self.low, self.high)
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        return lib.clip(self.law.tail_quantile(lib, q, side), self.low, self.high)
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         return lib.xp.where((x < self.low) | (x > self.high), 0.0, self.law.density(lib, x))
 
-    def area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
         first, last = (lib.clip(x, self.low, self.high) for x in (start, end))
-        return self.law.area(lib, first, last, side) + self._sure_area(lib, start, end, side)
+        return self.law.partial_expectation(lib, first, last, side) + self._length_where_certain(
+            lib, start, end, side
+        )
 
     def interval(
         self, lib: ArrayLibrary, p: Array, of_base: Callable[[Array], Ends], deviations: Array
@@ -202,35 +216,38 @@ class WithMass(Wrapper):
     share: Array
     error: Array
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
         is_beyond = x < self.value if side == UPPER else x >= self.value
-        return self._mixed(self.law.tail(lib, x, side), lib.work(is_beyond))
+        return self._mixed(self.law.tail_probability(lib, x, side), lib.work(is_beyond))
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
         level, is_at_mass = self._level(lib, q, side)
-        return lib.xp.where(is_at_mass, self.value, self.law.point(lib, level, side))
+        return lib.xp.where(is_at_mass, self.value, self.law.tail_quantile(lib, level, side))
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         return self._mixed(self.law.density(lib, x), 0.0)
 
-    def area(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
         own = side * (lib.clip(self.value, start, end) - (start if side == UPPER else end))
-        return self._mixed(self.law.area(lib, start, end, side), own)
+        return self._mixed(self.law.partial_expectation(lib, start, end, side), own)
 
     def interval(
         self, lib: ArrayLibrary, p: Array, of_base: Callable[[Array], Ends], deviations: Array
     ) -> Ends:
         """The share's error moves the level, and adds to the inner law's in quadrature."""
-        xp, centre = lib.xp, self.point(lib, p, LOWER)
+        xp = lib.xp
+        centre = self.tail_quantile(lib, p, LOWER)
         level, is_at_mass = self._level(lib, p, LOWER)
         ends = self.law.interval(lib, level, of_base, deviations)
         down, up = (xp.where(is_at_mass, 0.0, end - centre) for end in ends)
         shares = (
             lib.clip(self.share + t * self.error, 0.0, 1.0) for t in (-deviations, deviations)
         )
-        others = [self._replace(share=share).point(lib, p, LOWER) for share in shares]
-        least, most = xp.minimum(*others), xp.maximum(*others)
-        low, high = centre - xp.hypot(down, least - centre), centre + xp.hypot(up, most - centre)
+        others = [self._replace(share=share).tail_quantile(lib, p, LOWER) for share in shares]
+        least = xp.minimum(*others)
+        most = xp.maximum(*others)
+        low = centre - xp.hypot(down, least - centre)
+        high = centre + xp.hypot(up, most - centre)
         is_above = (centre >= self.value) & (least >= self.value)  # An end cannot pass the mass.
         return xp.where(is_above, xp.maximum(low, self.value), low), high
 
@@ -243,6 +260,6 @@ class WithMass(Wrapper):
 
     def _level(self, lib: ArrayLibrary, q: Array, side: int) -> tuple[Array, Array]:
         """Return the inner law's tail, and whether ``q`` falls on the mass."""
-        passed = q - (1 - self.share) * self.law.tail(lib, self.value, side)
+        passed = q - (1 - self.share) * self.law.tail_probability(lib, self.value, side)
         level = (q - lib.clip(passed, 0.0, self.share)) / (1 - self.share)
         return lib.clip(level, 0.0, 1.0), (passed >= 0) & (passed <= self.share) & (self.share > 0)

@@ -20,24 +20,24 @@ from qls_backends import (
     bind,
     library_of,
     map_arrays,
-    moved,
     on_its_device,
     simulator_for,
+    to_device,
 )
 
 from .._common.checks import one_of, probability
 from .._common.interval import ConfidenceInterval
-from .._common.levels import LevelsLike, leads, ranks
-from .._diagnostics.diagnostic import announce, found
+from .._data.counts import reader_for
+from .._data.summary import Layout, QuantileRequest, Summary
+from .._data.windows import windows
+from .._diagnostics.diagnostic import diagnose, emit_warnings
 from .._diagnostics.status import OK, known
-from .._estimation.design import Estimate, curve_at, standard
-from .._estimation.model import Model, make_model
-from .._estimation.outcome import Outcome, fit_summary, omits_outliers
-from .._estimation.solve import Known, solve
-from .._estimation.uncertainty import Fitted, free_values
-from .._observation.counts import reader_for
-from .._summary.summary import Layout, Summary, Wanted
-from .._summary.windows import windows
+from .._fit.design import Estimate, curve_at, standard
+from .._fit.outcome import Outcome, fit_summary, omits_outliers
+from .._fit.solve import Known, solve
+from .._fit.uncertainty import Fitted, free_values
+from .._qls.levels import LevelsLike, leads, ranks
+from .._qls.model import Model, make_model
 from ..families._lookup import FamilyLike
 from ..warnings import FailedReplicatesWarning
 from .bootstrap_result import Bootstrap
@@ -100,13 +100,15 @@ def bootstrap(
     """
     one_of("kind", kind, ("nonparametric", "parametric"))
     model = make_model(family, levels, method, loc, scale, shapes)
-    count, level = resample_count(n_resamples), probability("confidence_level", confidence_level)
-    omit, given = omits_outliers(outlier_policy), None if levels is None else model.levels
+    count = resample_count(n_resamples)
+    level = probability("confidence_level", confidence_level)
+    omit = omits_outliers(outlier_policy)
+    given = None if levels is None else model.levels
     if not model.parameters:
         raise ValueError("every parameter is fixed, so there is nothing to bootstrap; free one")
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
     summary = reader.summary(
-        Wanted(model.levels, given, "fit", True, kind == "nonparametric", counts_next=omit)
+        QuantileRequest(model.levels, given, "fit", True, kind == "nonparametric", counts_next=omit)
     )
     batch = summary.batch
     _check_room(math.prod(batch), len(model.parameters), count)
@@ -122,16 +124,18 @@ def bootstrap(
     low, high, error, partly_failed = (
         lib.xp.reshape(part, (*batch, part.shape[-1])) for part in parts
     )
-    noticed = outcome.fit.diagnostics + beyond_support(summary, outcome.fit)
-    noticed += found(
+    diagnostics = outcome.fit.diagnostics + beyond_support(summary, outcome.fit)
+    diagnostics += diagnose(
         FailedReplicatesWarning,
         known(lib, lib.xp.any(partly_failed, axis=-1)),
         "some replicates could not be fitted; they are NaN, and the summaries leave them out",
     )
-    announce(noticed)
+    emit_warnings(diagnostics)
     replicates = lib.xp.reshape(drawn, (*batch, *drawn.shape[-2:]))
     figures = ConfidenceInterval(low, high), error, replicates, outcome.fit, level
-    return summary.at_home(Bootstrap(*figures, summary.windows is None, _noticed=noticed))
+    return summary.to_input_device(
+        Bootstrap(*figures, summary.windows is None, _diagnostics=diagnostics)
+    )
 
 
 def _check_room(samples: int, parameters: int, count: int) -> None:
@@ -149,15 +153,19 @@ def _blocks(
     summary: Summary, outcome: Outcome, count: int, level: float, rng: Seed, summaries: list[Any]
 ) -> Iterator[Array]:
     """Yield the replicates of a few samples at a time, and add their summaries to a list."""
-    lib, model, batch = summary.lib, outcome.fit._model, summary.batch
+    lib = summary.lib
+    model = outcome.fit._model
+    batch = summary.batch
     simulator = simulator_for(rng, summary.simulator, count * math.prod(batch))
-    frame = outcome.seen(summary, model.levels)[1]
-    draws = draws_for(frame, model.levels)
-    fitted = Fitted(outcome.estimate._replace(status=None), frame.on(lib))
+    sampling = outcome.seen(summary, model.levels)[1]
+    draws = draws_for(sampling, model.levels)
+    fitted = Fitted(outcome.estimate._replace(status=None), sampling.on(lib))
     if summary.windows is None:
-        replicate, places = bind(_drawn, model), None
+        replicate = bind(_drawn, model)
+        places = None
     else:
-        replicate, places = bind(_resampled, model), _places(summary)
+        replicate = bind(_resampled, model)
+        places = _places(summary)
     blocks = sample_blocks(math.prod(batch), count * len(model.parameters)) if batch else [None]
     with Meter("resampling", len(blocks)) as meter:
         for block in blocks:
@@ -170,8 +178,9 @@ def _blocks(
                     simulator, replicate, own_draws, (own_fit, *others), size, count, rng
                 )
             holder = simulator if simulator.is_traced(found) else lib
-            found, dtype = moved(found, holder), holder.dtype_like(outcome.fit.loc)
-            own_fit = map_arrays(lambda array, holder=holder: moved(array, holder), own_fit)  # type: ignore[misc]
+            found = to_device(found, holder)
+            dtype = holder.dtype_like(outcome.fit.loc)
+            own_fit = map_arrays(lambda array, holder=holder: to_device(array, holder), own_fit)  # type: ignore[misc]
             formula = bind(summarise, holder, model, level, dtype, summary.windows is None)
             summaries.append(holder.call(formula, found, own_fit))
             meter.advance()
@@ -180,26 +189,30 @@ def _blocks(
 
 def _places(summary: Summary) -> list[np.ndarray]:
     """Return each rank's place among those selected, its reach down and up, and its lead."""
-    levels, n = summary.levels, summary.n
-    centres, (low, high, _, offsets) = ranks(levels, n), windows(levels, n)
+    levels = summary.levels
+    n = summary.n
+    centres = ranks(levels, n)
+    low, high, _, offsets = windows(levels, n)
     return [centres + offsets, low - centres, high - centres, leads(levels, n)]
 
 
 def _drawn(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
-    (loc, scale, coordinates, _), frame, _ = operands[0]
-    frame, true = standardised(frame, operands[0].estimate), standard(coordinates)
-    curve = curve_at(lib, model, model.levels, frame, true)
+    (loc, scale, coordinates, _), sampling, _ = operands[0]
+    sampling = standardised(sampling, operands[0].estimate)
+    true = standard(coordinates)
+    curve = curve_at(lib, model, model.levels, sampling, true)
     errors = quantile_errors(lib, curve, true, deviations)(model, curve.z)
-    shift, stretch, found, _ = refit(lib, model, frame, curve, true, errors)
+    shift, stretch, found, _ = refit(lib, model, sampling, curve, true, errors)
     return free_values(lib, model, Estimate(loc + scale * shift, scale + scale * stretch, found))
 
 
 def _resampled(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
     """A resample's quantiles are the data's order statistics of rank ``ceil(n U)``."""
-    xp, ((estimate, frame, _), (places, down, up, lead), ordered) = lib.xp, operands
-    moves = lib.clip(xp.ceil(frame.n[..., None] * deviations - lead), down, up)
+    xp = lib.xp
+    (estimate, sampling, _), (places, down, up, lead), ordered = operands
+    moves = lib.clip(xp.ceil(sampling.n[..., None] * deviations - lead), down, up)
     index_type = lib.index_dtype
     y = xp.take_along_axis(ordered[None, ...], xp.astype(places + moves, index_type), axis=-1)
     known = Known(estimate.loc, estimate.scale)
-    found = solve(lib, model, frame, y, known, lib.asarray(OK), estimate, roughly=True)
+    found = solve(lib, model, sampling, y, known, lib.asarray(OK), estimate, roughly=True)
     return xp.where(xp.isnan(estimate.scale), estimate.scale, free_values(lib, model, found))

@@ -5,13 +5,13 @@ from dataclasses import field
 
 import numpy as np
 
-from qls_backends import STATIC, Array, Data, as_array, bind, library_of, moved
+from qls_backends import STATIC, Array, Data, as_array, bind, library_of, to_device
 
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
-from .._common.text import show, table
-from .._estimation.result import Fit
-from .._export.batch import Batch
+from .._fit.result import Fit
+from .._present.batch import Batch
+from .._present.text import show, table
 from .intervals import quantile_interval, sample_blocks
 from .replicates import rows_of
 
@@ -42,14 +42,19 @@ class Bootstrap(Batch):
 
         ``p`` broadcasts against the batch, as in ``fit.ppf``.
         """
-        replicates, fit, batch = self.bootstrap_distribution, self.fit, self._shape()
+        replicates = self.bootstrap_distribution
+        fit = self.fit
+        batch = self._shape()
         (p,), labelled = self._placed([p])
-        lib, level = library_of(replicates), self.confidence_level
+        lib = library_of(replicates)
+        level = self.confidence_level
         formula = bind(
             quantile_interval, lib, fit._model, level, self._studentised, fit._deviations(level)
         )
         with lib.scope(), np.errstate(all="ignore"):
-            xp, p, fitted = lib.xp, moved(as_array(p)[1], lib), fit._fitted(lib)
+            xp = lib.xp
+            p = to_device(as_array(p)[1], lib)
+            fitted = fit._fitted(lib)
             shape = np.broadcast_shapes(p.shape, batch)
             if not batch or shape[len(shape) - len(batch) :] != batch:
                 ends = lib.call(formula, lib.work(replicates), fitted, p)
@@ -97,8 +102,10 @@ class Bootstrap(Batch):
         return self.fit
 
     def _columns(self) -> dict[str, Array]:
-        columns, (low, high) = self.fit._columns(), self.confidence_interval
+        columns = self.fit._columns()
+        low, high = self.confidence_interval
         for index, name in enumerate(self.fit.parameters):
             columns[f"{name}_se"] = self.standard_error[..., index]
-            columns[f"{name}_low"], columns[f"{name}_high"] = low[..., index], high[..., index]
+            columns[f"{name}_low"] = low[..., index]
+            columns[f"{name}_high"] = high[..., index]
         return columns

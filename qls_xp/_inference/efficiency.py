@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from qls_backends import NUMPY
 
 from .._common.checks import one_of, probability
-from .._common.levels import Levels, LevelsLike, levels
-from .._estimation.design import (
+from .._data.covariance.ecdf import cell_shares
+from .._fit.design import (
     PLAIN,
     coordinates_at,
     curve_on,
@@ -24,8 +24,8 @@ from .._estimation.design import (
     unit_covariance,
     whiten,
 )
-from .._estimation.model import Model, model_at
-from .._noise.noise import cell_shares
+from .._qls.levels import Levels, LevelsLike, levels
+from .._qls.model import Model, model_at
 from ..families._lookup import FamilyLike
 
 QUADRATURE_POINTS = 20_001
@@ -79,7 +79,8 @@ def choose_levels(
     >>> qls.choose_levels("logistic", efficiency=0.9)
     levels(a=0.102, b=0.898, k=25)
     """
-    wanted, best = probability("efficiency", efficiency), 0.0
+    wanted = probability("efficiency", efficiency)
+    best = 0.0
     model, values = model_at(family, levels(k=k), "gqls", known, shapes)
     for thousandths in range(499, 0, -1):
         candidate = levels(thousandths / 1000, 1 - thousandths / 1000, k)
@@ -125,7 +126,8 @@ def _information(model: Model, shapes: tuple[float, ...]) -> NDArray[np.float64]
         free = [model.free_loc, model.free_scale]
         return np.array(given, np.float64)[np.ix_(free, free)]
     coarse, middle, fine = (_quadrature(model, shapes, tail) for tail in QUADRATURE_TAILS)
-    first, second = np.diag(middle - coarse), np.diag(fine - middle)
+    first = np.diag(middle - coarse)
+    second = np.diag(fine - middle)
     diverges = (second > 0.9 * first) & (second > 1e-3 * np.diag(fine))
     return fine + np.diag(np.where(diverges, math.nan, 0))
 

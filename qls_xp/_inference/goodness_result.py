@@ -4,11 +4,11 @@ from dataclasses import field
 
 from qls_backends import STATIC, Array, library_of
 
-from .._common.levels import Levels
 from .._common.saved import saved_as
-from .._common.text import show
-from .._estimation.result import Fit
-from .._export.batch import Batch, Index, taken
+from .._fit.result import Fit
+from .._present.batch import Batch, Index, taken
+from .._present.text import show
+from .._qls.levels import Levels
 from .null import Null
 
 NAMES = {"in": "in-sample", "out": "out-of-sample"}

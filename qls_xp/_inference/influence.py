@@ -5,11 +5,11 @@ from typing import Any
 
 from qls_backends import Array, Data, as_array, bind, on_its_device
 
-from .._common.levels import LevelsLike
-from .._estimation import uncertainty
-from .._estimation.design import PLAIN, Estimate, coordinates_at
-from .._estimation.model import model_at
-from .._estimation.uncertainty import Fitted
+from .._fit import uncertainty
+from .._fit.design import PLAIN, Estimate, coordinates_at
+from .._fit.uncertainty import Fitted
+from .._qls.levels import LevelsLike
+from .._qls.model import model_at
 from ..families._lookup import FamilyLike
 
 

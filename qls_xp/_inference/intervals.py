@@ -5,9 +5,8 @@ from qls_backends import Array, ArrayLibrary, DType, Namespace
 from .._common.interval import percentiles
 from .._distribution.law import LOWER, Ends
 from .._distribution.measures import point, valid_level
-from .._estimation.design import Estimate, coordinates_at
-from .._estimation.model import Model
-from .._estimation.uncertainty import (
+from .._fit.design import Estimate, coordinates_at
+from .._fit.uncertainty import (
     Fitted,
     coordinate_error,
     free_coordinates,
@@ -17,7 +16,8 @@ from .._estimation.uncertainty import (
     quantile_error,
     with_margins,
 )
-from ..families._shaped import bent, straightened
+from .._qls.model import Model
+from ..families._shaped import box_cox, inverse_box_cox
 
 BLOCK = 1 << 20  # Replicates that are held at once, besides the result.
 
@@ -37,7 +37,8 @@ def summarise(
     fit: Fitted,
 ) -> tuple[Array, ...]:
     """Return the interval's ends, the standard error, and where some replicates are NaN."""
-    xp, tails = lib.xp, ((1 - level) / 2, (1 + level) / 2)
+    xp = lib.xp
+    tails = ((1 - level) / 2, (1 + level) / 2)
     low, high, middle = percentiles(lib, replicates, *tails, 0.5)
     if studentised:
         drawn = _as_fits(lib, model, replicates, fit, 0)
@@ -49,7 +50,8 @@ def summarise(
         ends = interval(lib, model, fit, -above, -below)
         if not _is_pivotal(model, fit):
             ends = _spanning(xp, ends, xp.stack([low, high]))
-        low, high = ends[0, ...], ends[1, ...]
+        low = ends[0, ...]
+        high = ends[1, ...]
     failed = xp.isnan(replicates)
     size = xp.astype(xp.count_nonzero(~failed, axis=-1), replicates.dtype)
     centred = xp.where(failed, 0.0, replicates - middle[..., None])
@@ -73,7 +75,8 @@ def quantile_interval(
     p: Array,
 ) -> Array:
     """Return the ends on a new first axis."""
-    xp, tails = lib.xp, ((1 - level) / 2, (1 + level) / 2)
+    xp = lib.xp
+    tails = ((1 - level) / 2, (1 + level) / 2)
     drawn = _as_fits(lib, model, replicates, fit, max(0, p.ndim + 2 - replicates.ndim))
 
     def ends_of(values: Array) -> list[Array]:
@@ -84,12 +87,15 @@ def quantile_interval(
             lib, model, fit.estimate, at
         )
         errors, rates = _error_and_rate(lib, model, drawn, at)
-        pivots = straightened(lib, xp.where(excess == 0, 0.0, -excess / errors), rates)
+        pivots = inverse_box_cox(lib, xp.where(excess == 0, 0.0, -excess / errors), rates)
         error, rate = _error_and_rate(lib, model, fit, at)
-        low, high = (error * bent(lib, end, rate) for end in ends_of(lib.clip(pivots, -1e6, 1e6)))
+        low, high = (
+            error * box_cox(lib, end, rate) for end in ends_of(lib.clip(pivots, -1e6, 1e6))
+        )
         return with_margins(lib, model, fit, at, (low, high))
 
-    p, found = p[..., None], []
+    p = p[..., None]
+    found = []
     if studentised:
         law = fit.law(lib, model)
         found.append(
@@ -102,12 +108,13 @@ def quantile_interval(
 
 def _is_pivotal(model: Model, fit: Fitted) -> bool:
     """Whether a studentised error has the same law whatever the parameters are."""
-    return not model.family.free_shapes and not fit.frame.unseen
+    return not model.family.free_shapes and not fit.sampling.truncation
 
 
 def _spanning(xp: Namespace, studentised: Array, plain: Array) -> Array:
     """The first collapses near a shape's bound and the second ignores bias, so span both."""
-    low, high = xp.minimum(studentised, plain), xp.maximum(studentised, plain)
+    low = xp.minimum(studentised, plain)
+    high = xp.maximum(studentised, plain)
     return xp.stack([low[0, ...], high[1, ...]])
 
 

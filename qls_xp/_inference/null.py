@@ -13,17 +13,17 @@ from qls_backends import (
     arrays_in,
     bind,
     library_of,
-    moved,
     simulator_for,
+    to_device,
 )
 
 from .._common.checks import one_of, whole_number
-from .._common.levels import DEFAULT_OUT_LEVELS, Levels, LevelsLike, as_levels, union
 from .._common.saved import saved_as
-from .._estimation.design import Curve, Estimate, coordinates_at, curve_at, standard, whiten
-from .._estimation.model import Model, model_at
-from .._noise.draws import Draws
-from .._summary.frame import Frame, columns
+from .._data.covariance.draws import Draws
+from .._data.sampling_design import SamplingDesign, columns
+from .._fit.design import Estimate, StandardQuantiles, coordinates_at, curve_at, standard, whiten
+from .._qls.levels import DEFAULT_OUT_LEVELS, Levels, LevelsLike, as_levels, union
+from .._qls.model import Model, model_at
 from ..families._lookup import FamilyLike
 from .replicates import (
     draws_for,
@@ -73,9 +73,10 @@ def null_distribution(
     tested = (levels_to_test(model, test, out_levels),)
     lib = simulator_for(rng, NUMPY, 0)
     true = standard(coordinates_at(lib, model.family, values))
-    frame, count = Frame(whole_number("n", n, MAX_N)), resample_count(n_resamples)
+    sampling = SamplingDesign(whole_number("n", n, MAX_N))
+    count = resample_count(n_resamples)
     with lib.scope():
-        _, (null,) = simulate_nulls(lib, lib, (model,), tested, frame, true, (), count, rng)
+        _, (null,) = simulate_nulls(lib, lib, (model,), tested, sampling, true, (), count, rng)
     return null.replicates
 
 
@@ -94,10 +95,12 @@ def levels_to_test(model: Model, test: str, out_levels: LevelsLike) -> Levels:
     return tested
 
 
-def statistic(lib: ArrayLibrary, frame: Frame, curve: Curve, residuals: Array) -> Array:
+def statistic(
+    lib: ArrayLibrary, sampling: SamplingDesign, curve: StandardQuantiles, residuals: Array
+) -> Array:
     """Return ``W = n r' S^-1 r``, for residuals in units of the scale."""
-    whitened = frame.marks.deviates(lib, whiten(lib, curve, residuals), curve.divisors)
-    return frame.n * lib.dot(whitened, whitened)[..., 0]
+    whitened = sampling.quantile_kind.deviates(lib, whiten(lib, curve, residuals), curve.divisors)
+    return sampling.n * lib.dot(whitened, whitened)[..., 0]
 
 
 def simulate_nulls(
@@ -105,7 +108,7 @@ def simulate_nulls(
     home: ArrayLibrary,
     models: tuple[Model, ...],
     tested: tuple[Levels, ...],
-    frame: Frame,
+    sampling: SamplingDesign,
     estimate: Estimate,
     batch: tuple[int, ...],
     count: int,
@@ -117,32 +120,37 @@ def simulate_nulls(
     models whose nulls do not depend on ``estimate`` can be simulated together.
     """
     simulator = simulator_for(rng, home, count)
-    draws = draws_for(frame, union(models[0].levels, *tested))
-    frame, true = standardised(frame.on(lib), estimate), Estimate(None, None, estimate.coordinates)
+    draws = draws_for(sampling, union(models[0].levels, *tested))
+    sampling = standardised(sampling.on(lib), estimate)
+    true = Estimate(None, None, estimate.coordinates)
     replicate = bind(_replicate, models, tested)
 
-    def run(draws: Draws, frame: Frame, true: Estimate, batch: tuple[int, ...] = ()) -> Array:
+    def run(
+        draws: Draws, sampling: SamplingDesign, true: Estimate, batch: tuple[int, ...] = ()
+    ) -> Array:
         with simulator.scope():
-            return simulate(simulator, replicate, draws, (frame, true), batch, count, rng)
+            return simulate(simulator, replicate, draws, (sampling, true), batch, count, rng)
 
-    varying, members = arrays_in((true, frame.unseen)), None
+    varying = arrays_in((true, sampling.truncation))
+    members = None
     is_traced = any(library_of(part).is_traced(part) for part in arrays_in((draws, varying)))
-    if not varying and draws.gaps.ndim == 1 and frame.p is None:
-        found = run(draws, frame, true)
+    if not varying and draws.gaps.ndim == 1 and sampling.p is None:
+        found = run(draws, sampling, true)
     elif is_traced or not batch or 0 in batch:
-        found = run(draws, frame, true, batch)
+        found = run(draws, sampling, true, batch)
     else:
-        chosen, membership = classes(batch, draws, [moved(part, NUMPY) for part in varying])
+        chosen, membership = classes(batch, draws, [to_device(part, NUMPY) for part in varying])
         each = []
         with Meter("simulating", chosen.size) as meter:
             for row in chosen.tolist():
-                each.append(run(*rows_of((draws, frame, true), batch, row)))
+                each.append(run(*rows_of((draws, sampling, true), batch, row)))
                 meter.advance()
         found = each[0]
         if len(each) > 1:
-            found, members = simulator.xp.stack(each), lib.asarray(membership)
+            found = simulator.xp.stack(each)
+            members = lib.asarray(membership)
     holder = simulator if simulator.is_traced(found) else lib
-    found = moved(found, holder)
+    found = to_device(found, holder)
     return holder, [Null(found[..., index, :], members) for index in range(found.shape[-2])]
 
 
@@ -151,13 +159,17 @@ def _replicate(
     tested: tuple[Levels, ...],
     lib: ArrayLibrary,
     deviations: Array,
-    operands: tuple[Frame, Estimate],
+    operands: tuple[SamplingDesign, Estimate],
 ) -> Array:
-    frame, true = operands[0], standard(operands[1].coordinates)
-    fitted, found = models[0].levels, []
+    sampling = operands[0]
+    true = standard(operands[1].coordinates)
+    fitted = models[0].levels
+    found = []
     whole = union(fitted, *tested)
-    frames = {levels: frame.at(lib, whole, levels) for levels in (fitted, *tested)}
-    every = [{at: curve_at(lib, model, at, frames[at], true) for at in frames} for model in models]
+    samplings = {levels: sampling.at(lib, whole, levels) for levels in (fitted, *tested)}
+    every = [
+        {at: curve_at(lib, model, at, samplings[at], true) for at in samplings} for model in models
+    ]
     errors_of = {
         at: quantile_errors(lib, curve, true, columns(lib, deviations, whole, at))
         for at, curve in every[0].items()
@@ -165,23 +177,26 @@ def _replicate(
     for model, curves in zip(models, every, strict=True):
         errors = {at: errors_of[at](model, curve.z) for at, curve in curves.items()}
         shift, stretch, coordinates, _ = refit(
-            lib, model, frames[fitted], curves[fitted], true, errors[fitted]
+            lib, model, samplings[fitted], curves[fitted], true, errors[fitted]
         )
         again = Estimate(shift, 1 + stretch, coordinates)
         for levels in tested:
-            curve, residuals = curves[levels], errors[levels] - shift
-            if coordinates or frame.unseen:
-                curve = curve_at(lib, model, levels, frames[levels], again)
+            curve = curves[levels]
+            residuals = errors[levels] - shift
+            if coordinates or sampling.truncation:
+                curve = curve_at(lib, model, levels, samplings[levels], again)
                 residuals = residuals + (curves[levels].z - curve.z)
             residuals = (residuals - stretch * curve.z) * (1 / again.scale)
-            found.append(statistic(lib, frame, curve, residuals))
+            found.append(statistic(lib, sampling, curve, residuals))
     return lib.xp.stack(found, axis=-1)
 
 
 def simulated_pvalue(lib: ArrayLibrary, observed: Array, null: Null) -> Array:
     """Return ``(count + 1) / (B + 1)``, which is never zero. Failed replicates do not count."""
-    xp, (replicates, members) = lib.xp, null
-    failed, size = xp.isnan(replicates), replicates.shape[-1]
+    xp = lib.xp
+    replicates, members = null
+    failed = xp.isnan(replicates)
+    size = replicates.shape[-1]
     valid = xp.count_nonzero(~failed, axis=-1)
     if members is None and replicates.ndim > observed.ndim:
         as_extreme = xp.count_nonzero(replicates >= observed[..., None], axis=-1)

@@ -10,7 +10,7 @@ from qls_backends import (
     ArrayLibrary,
     Replicates,
     Seed,
-    all_moved,
+    all_to_device,
     arrays_in,
     bind,
     library_of,
@@ -18,15 +18,15 @@ from qls_backends import (
 )
 
 from .._common.checks import whole_number
-from .._common.levels import Levels
+from .._data.covariance.draws import Draws
+from .._data.covariance.ecdf import INDEPENDENT
+from .._data.sampling_design import SamplingDesign
 from .._diagnostics.status import OK
-from .._estimation.descent import LONGEST_STEP
-from .._estimation.design import Coordinates, Curve, Estimate, design_at, shapes_at, standard
-from .._estimation.model import Model
-from .._estimation.solve import Known, solve_checked, solve_linear
-from .._noise.draws import Draws
-from .._noise.noise import INDEPENDENT
-from .._summary.frame import Frame
+from .._fit.design import Coordinates, Estimate, StandardQuantiles, design_at, shapes_at, standard
+from .._fit.solve import Known, solve_checked, solve_linear
+from .._qls.gauss_newton import LONGEST_STEP
+from .._qls.levels import Levels
+from .._qls.model import Model
 
 MAX_RESAMPLES = 10_000_000
 
@@ -39,27 +39,29 @@ def resample_count(n_resamples: int) -> int:
     return whole_number("n_resamples", n_resamples, MAX_RESAMPLES)
 
 
-def draws_for(frame: Frame, levels: Levels) -> Draws:
+def draws_for(sampling: SamplingDesign, levels: Levels) -> Draws:
     """They are worked out on the host, in double precision, unless the frame is traced."""
-    traced = [part for part in arrays_in(frame) if library_of(part).is_traced(part)]
+    traced = [part for part in arrays_in(sampling) if library_of(part).is_traced(part)]
     lib = library_of(traced[0]) if traced else NUMPY
-    frame = frame.with_levels(lib, levels).on(lib)
-    return frame.noise.draws(lib, frame.p, frame.lead, lib.clip(frame.n[..., None], 1.0))
+    sampling = sampling.with_levels(lib, levels).on(lib)
+    return sampling.covariance.draws(
+        lib, sampling.p, sampling.lead, lib.clip(sampling.n[..., None], 1.0)
+    )
 
 
 def rows_of(tree: Tree, batch: tuple[int, ...], rows: slice | int | None) -> Tree:
     """Take some samples, in C order. An array with one axis is the same for them all."""
 
     def take(part: Any) -> Any:
-        if isinstance(part, Frame):
+        if isinstance(part, SamplingDesign):
             parts: Any = rows_of((part.n[..., None], *part[1:]), batch, rows)
-            return Frame(parts[0][..., 0], *parts[1:])
+            return SamplingDesign(parts[0][..., 0], *parts[1:])
         if part.ndim <= 1:
             return part
         shape = (math.prod(batch), *part.shape[len(batch) :])
         return library_of(part).xp.reshape(part, shape)[rows, ...]
 
-    return tree if rows is None else map_arrays(take, tree, Frame)
+    return tree if rows is None else map_arrays(take, tree, SamplingDesign)
 
 
 def simulate(
@@ -72,7 +74,7 @@ def simulate(
     rng: Seed,
 ) -> Array:
     """Return replicates with shape (*batch, values, count)."""
-    draws, operands = all_moved((draws, operands), simulator)
+    draws, operands = all_to_device((draws, operands), simulator)
     width = max(draws.p.shape[-1], draws.gaps.shape[-1]) * math.prod(batch)
     block = bind(_block, simulator, statistic, len(batch))
     found = simulator.replicate(Replicates(block, (draws, operands), draws.gaps, count, width), rng)
@@ -92,13 +94,16 @@ def _block(
 
 
 def quantile_errors(
-    lib: ArrayLibrary, curve: Curve, true: Estimate, deviations: Array
+    lib: ArrayLibrary, curve: StandardQuantiles, true: Estimate, deviations: Array
 ) -> Callable[[Model, Array], Array]:
     """Return ``Q(U) - Q(p)`` from ``U - p``, for any model and its ``Q(p)`` at the same levels."""
-    xp, limits = lib.xp, lib.xp.finfo(deviations.dtype)
-    eps, moves = float(limits.eps), deviations if curve.seen is None else deviations * curve.seen
+    xp = lib.xp
+    limits = lib.xp.finfo(deviations.dtype)
+    eps = float(limits.eps)
+    moves = deviations if curve.seen is None else deviations * curve.seen
     if limits.bits > 32:
-        near, u = None, lib.clip(curve.u + moves, eps, 1 - eps)
+        near = None
+        u = lib.clip(curve.u + moves, eps, 1 - eps)
     else:  # Where subtracting would cancel, the slope at the midpoint is the more precise.
         near = xp.abs(moves) < 0.01 * curve.u * (1 - curve.u)
         u = lib.clip(curve.u + xp.where(near, moves / 2, moves), eps * eps, 1 - eps)
@@ -113,38 +118,44 @@ def quantile_errors(
     return errors
 
 
-def standardised(frame: Frame, estimate: Estimate) -> Frame:
+def standardised(sampling: SamplingDesign, estimate: Estimate) -> SamplingDesign:
     """Return what replicates need of the frame, as it would be at location 0 and scale 1."""
-    unseen = (
-        part.mapped(lambda end: (end - estimate.loc) / estimate.scale) for part in frame.unseen
+    truncation = (
+        part.mapped(lambda end: (end - estimate.loc) / estimate.scale)
+        for part in sampling.truncation
     )
-    return frame._replace(lead=None, noise=INDEPENDENT, unseen=tuple(unseen))
+    return sampling._replace(lead=None, covariance=INDEPENDENT, truncation=tuple(truncation))
 
 
 def refit(
-    lib: ArrayLibrary, model: Model, frame: Frame, curve: Curve, true: Estimate, errors: Array
+    lib: ArrayLibrary,
+    model: Model,
+    sampling: SamplingDesign,
+    curve: StandardQuantiles,
+    true: Estimate,
+    errors: Array,
 ) -> Estimate:
     """Fit the standard quantiles plus ``errors``. The result has ``scale - 1`` for its scale."""
-    if not true.coordinates and not frame.unseen:
+    if not true.coordinates and not sampling.truncation:
         # The fit is linear, so the error of the fit is the fit of the errors.
         return Estimate(
-            *solve_linear(lib, model, design_at(lib, model, frame, standard()), errors, 0.0), ()
+            *solve_linear(lib, model, design_at(lib, model, sampling, standard()), errors, 0.0), ()
         )
     zeros = lib.xp.zeros_like(errors[..., :1])
-    start = Estimate(zeros, zeros + 1, _first_step(lib, model, frame, true, errors))
+    start = Estimate(zeros, zeros + 1, _first_step(lib, model, sampling, true, errors))
     found = solve_checked(
-        lib, model, frame, curve.z + errors, Known(0.0, 1.0), lib.asarray(OK), start, True
+        lib, model, sampling, curve.z + errors, Known(0.0, 1.0), lib.asarray(OK), start, True
     )
     return Estimate(found.loc, found.scale - 1, found.coordinates)
 
 
 def _first_step(
-    lib: ArrayLibrary, model: Model, frame: Frame, true: Estimate, errors: Array
+    lib: ArrayLibrary, model: Model, sampling: SamplingDesign, true: Estimate, errors: Array
 ) -> Coordinates:
     """All the searches start at the true shapes, so they can share their first design."""
-    if frame.unseen:
+    if sampling.truncation:
         return true.coordinates
-    rows = design_at(lib, model, frame, standard(true.coordinates)).weights
+    rows = design_at(lib, model, sampling, standard(true.coordinates)).weights
     rows = rows[model.free_loc + model.free_scale :]
     moves = [lib.clip(lib.dot(row, errors), -LONGEST_STEP, LONGEST_STEP) for row in rows]
     return [

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .._noise.draws import Draws, OrderDraws
+from .._data.covariance.draws import Draws, OrderDraws
 
 MOST_EXACT = 16
 
@@ -35,7 +35,9 @@ def classes(
     distinct, members = np.unique(features, axis=0, return_inverse=True)
     if len(distinct) <= MOST_EXACT:
         return np.unique(members, return_index=True)[1], members.reshape(batch)
-    shifts, ends = offsets * n[:, None], np.maximum(gaps[:, [0, -1]], 1)  # In ranks.
+    # In ranks.
+    shifts = offsets * n[:, None]
+    ends = np.maximum(gaps[:, [0, -1]], 1)
     rounding = (np.diff(shifts, prepend=0, append=0) ** 2 / np.maximum(gaps, 1)).sum(axis=-1)
     # The factors come from simulated nulls. A heavy tail makes the outermost ranks matter most.
     scaled = [
@@ -57,13 +59,15 @@ def _covering(features: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     points, firsts, index = np.unique(
         (4 * features).round() / 4, axis=0, return_index=True, return_inverse=True
     )
-    distances, nearest = np.full(len(points), np.inf), np.zeros(len(points), np.intp)
+    distances = np.full(len(points), np.inf)
+    nearest = np.zeros(len(points), np.intp)
     chosen: list[int] = []
     while (left := np.flatnonzero(distances > 1)).size:
         # Of those that reach the first that is left, take the one most like them all.
         near = left[np.abs(points[left] - points[left[0]]).max(axis=-1) <= 1]
         best = near[np.abs(points[near] - points[near].mean(axis=0)).sum(axis=-1).argmin()]
         own = np.abs(points - points[best]).max(axis=-1)
-        nearest[own < distances], distances = len(chosen), np.minimum(own, distances)
+        nearest[own < distances] = len(chosen)
+        distances = np.minimum(own, distances)
         chosen.append(best)
     return firsts[chosen], nearest[index.reshape(-1)]

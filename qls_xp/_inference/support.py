@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from qls_backends import NUMPY, Array, ArrayLibrary, bind, moved
+from qls_backends import NUMPY, Array, ArrayLibrary, bind, to_device
 
-from .._diagnostics.diagnostic import Diagnostics, found
-from .._estimation.model import Model
-from .._estimation.result import Fit
-from .._estimation.uncertainty import Fitted, model_quantile, quantile_error
-from .._summary.summary import Summary
+from .._data.summary import Summary
+from .._diagnostics.diagnostic import Diagnostics, diagnose
+from .._fit.result import Fit
+from .._fit.uncertainty import Fitted, model_quantile, quantile_error
+from .._qls.model import Model
 from ..warnings import SupportWarning
 
 DEVIATIONS = 6.0
@@ -16,24 +16,25 @@ DEVIATIONS = 6.0
 
 def beyond_support(summary: Summary, fit: Fit, among: Array = True) -> Diagnostics:
     lib = summary.lib
-    noticed: Diagnostics = ()
+    diagnostics: Diagnostics = ()
     if summary.extremes is None or lib.is_traced(fit.loc) or not _may_end(fit._model):
         return ()
     with np.errstate(all="ignore"):
         figures = lib.call(bind(_excluded, lib, fit._model), fit._fitted(lib), summary.extremes)
-    excluded, ends, extremes = (moved(part, NUMPY) for part in (*figures, summary.extremes))
+    excluded, ends, extremes = (to_device(part, NUMPY) for part in (*figures, summary.extremes))
     for side, name in enumerate(("below", "above")):
-        holds = among & (excluded[..., side] > 0) & (moved(fit.n_outliers[side], NUMPY) == 0)
+        holds = among & (excluded[..., side] > 0) & (to_device(fit.n_outliers[side], NUMPY) == 0)
         if holds.any():
-            end, value = ends[..., side][holds][0], extremes[..., side][holds][0]
-            noticed += found(
+            end = ends[..., side][holds][0]
+            value = extremes[..., side][holds][0]
+            diagnostics += diagnose(
                 SupportWarning,
                 holds,
                 f"the fitted {fit.family} allows nothing {name} {end:.6g}, but the data reach "
                 f"{value:.6g}; take another family, or if such values are errors, "
                 'outlier_policy="omit"',
             )
-    return noticed
+    return diagnostics
 
 
 def _may_end(model: Model) -> bool:
@@ -46,18 +47,16 @@ def _may_end(model: Model) -> bool:
 
 def _excluded(lib: ArrayLibrary, model: Model, fit: Fitted, extremes: Array) -> tuple[Array, Array]:
     """Return whether each extreme is beyond its end of the range, and those ends."""
-    xp, transform, extremes, levels = (
-        lib.xp,
-        model.family.transform,
-        lib.work(extremes),
-        lib.work([0, 1]),
-    )
+    xp = lib.xp
+    transform = model.family.transform
+    extremes = lib.work(extremes)
+    levels = lib.work([0, 1])
     ends = model_quantile(lib, model, fit.estimate, levels)
     errors = xp.concat(
         [quantile_error(lib, model, fit, levels[at : at + 1])[0] for at in (0, 1)], axis=-1
     )
     # The error is itself uncertain in a small sample.
-    margins = DEVIATIONS * errors * (1 + 10 / xp.sqrt(fit.frame.n[..., None]))
+    margins = DEVIATIONS * errors * (1 + 10 / xp.sqrt(fit.sampling.n[..., None]))
     is_beyond = (2 * levels - 1) * (transform.forward(lib, extremes) - ends) > margins
     return lib.work(
         is_beyond | (transform.excludes(extremes) & ~xp.isnan(ends))

@@ -65,7 +65,8 @@ class Terms(NamedTuple):
             ) from None
         except errors.FormulaicError as error:
             raise ValueError(str(error)) from None
-        spec, matrix = found.model_spec, np.full((len(frame), found.shape[1]), np.nan)
+        spec = found.model_spec
+        matrix = np.full((len(frame), found.shape[1]), np.nan)
         matrix[~is_missing] = found
         if spec.column_names[:1] != ("Intercept",):
             raise ValueError("the model always has a constant; leave out the 0 or the -1")

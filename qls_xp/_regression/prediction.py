@@ -2,16 +2,16 @@
 
 from dataclasses import field
 
-from qls_backends import STATIC, Array, ArrayLibrary, moved
+from qls_backends import STATIC, Array, ArrayLibrary, to_device
 
 from .._common.saved import saved_as
-from .._common.text import show
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law, Member
-from .._estimation.design import shapes_at
-from .._estimation.model import Model
-from .._estimation.splice_result import Splice
-from .._export.batch import Index
+from .._fit.design import shapes_at
+from .._present.batch import Index
+from .._present.text import show
+from .._qls.model import Model
+from .._splice.result import Splice
 
 
 class Rescaled(Member):
@@ -19,13 +19,13 @@ class Rescaled(Member):
 
     residual: Law = field(kw_only=True)
 
-    def tail(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
-        return self.residual.tail(
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        return self.residual.tail_probability(
             lib, self.transform.inverse(lib, self._standardised(lib, x)), side
         )
 
-    def point(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        own = self.transform.forward(lib, self.residual.point(lib, q, side))
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        own = self.transform.forward(lib, self.residual.tail_quantile(lib, q, side))
         return self.transform.inverse(lib, self.loc + self.scale * own)
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
@@ -78,17 +78,17 @@ class Prediction(Distribution):
         )
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        xp, family = lib.xp, self._model.family
-        loc, scale, coordinates = (
-            moved(self.loc, lib)[..., None],
-            moved(self.scale, lib)[..., None],
-            moved(self._coordinates, lib),
-        )
+        xp = lib.xp
+        family = self._model.family
+        loc = to_device(self.loc, lib)[..., None]
+        scale = to_device(self.scale, lib)[..., None]
+        coordinates = to_device(self._coordinates, lib)
         if normals is not None:  # A splice takes the first columns, and leaves the last few.
-            root = moved(self._root, lib)
+            root = to_device(self._root, lib)
             own = normals[:, -4:-2] if self._residuals else normals[:, : root.shape[-1]]
             moves = lib.product(own, xp.matrix_transpose(root))
-            loc, scale = loc[..., None] + moves[..., :1], scale[..., None] * xp.exp(moves[..., 1:2])
+            loc = loc[..., None] + moves[..., :1]
+            scale = scale[..., None] * xp.exp(moves[..., 1:2])
             coordinates = coordinates[..., None, :] + (0.0 if self._residuals else moves[..., 2:])
         inside = [
             lib.clip(coordinates[..., at : at + 1], *s.bounds)
@@ -100,5 +100,5 @@ class Prediction(Distribution):
             )
         residual = self._residuals._law(lib, stage, normals)
         return Rescaled(
-            loc, scale / moved(self._unit, lib), (), family, family.transform, residual=residual
+            loc, scale / to_device(self._unit, lib), (), family, family.transform, residual=residual
         )

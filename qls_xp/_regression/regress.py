@@ -7,23 +7,23 @@ from typing import Any, cast
 
 import numpy as np
 
-from qls_backends import Array, Data, aligned, bind, map_arrays, moved, on_its_device
+from qls_backends import Array, Data, aligned, bind, map_arrays, on_its_device, to_device
 
 from .._common.checks import one_of
-from .._common.levels import DEFAULT_OUT_LEVELS, LevelsLike, union
-from .._diagnostics.diagnostic import Diagnostics, announce, found
-from .._diagnostics.status import DIVERGED, HAS_NAN, OK, causes, concretely
-from .._estimation.gaps import find_gaps
-from .._estimation.model import Model, make_model
-from .._estimation.outcome import omits_outliers
-from .._estimation.splice import splice_of
-from .._estimation.splice_result import Splice
-from .._observation.reader import Reader
-from .._observation.sample import Sample
-from .._observation.scan import scan
-from .._summary.frame import Frame
-from .._summary.ladder import LADDER, RUNGS, ladder_of
-from .._summary.summary import NAN_POLICIES, Layout, Wanted
+from .._data.reader import Reader
+from .._data.sample import Sample
+from .._data.sampling_design import SamplingDesign
+from .._data.scan import scan
+from .._data.summary import NAN_POLICIES, Layout, QuantileRequest
+from .._diagnostics.diagnostic import Diagnostics, diagnose, emit_warnings
+from .._diagnostics.status import DIVERGED, HAS_NAN, OK, any_if_concrete, causes
+from .._fit.outcome import omits_outliers
+from .._qls.levels import DEFAULT_OUT_LEVELS, LevelsLike, union
+from .._qls.model import Model, make_model
+from .._splice.gaps import find_gaps
+from .._splice.ladder import LADDER, RUNGS, ladder_of
+from .._splice.result import Splice
+from .._splice.splice import splice_of
 from ..families._lookup import FamilyLike
 from ..warnings import LeverageWarning, NotPositiveWarning
 from . import scoring
@@ -79,11 +79,9 @@ def regress(
     [6.   0.02] [3500.]
     """
     one_of("nan_policy", nan_policy, NAN_POLICIES)
-    model, omit, terms = (
-        make_model(family, levels, shapes=shapes),
-        omits_outliers(outlier_policy),
-        None,
-    )
+    model = make_model(family, levels, shapes=shapes)
+    omit = omits_outliers(outlier_policy)
+    terms = None
     if not (model.free_loc and model.free_scale):
         raise ValueError(
             f"regress needs a family with a location and a scale, and {model.family.name} lacks one"
@@ -98,10 +96,12 @@ def regress(
             else aligned(data, weights, "weights")
         )
         X, x_names, x_terms = Terms(right, {}, {}).matrix(data)
-        z_names, z_terms = cast(Any, ()), None
+        z_names = cast(Any, ())
+        z_terms = None
         if scale is not None:
             scale, z_names, z_terms = Terms(scale.lstrip("~ "), {}, {}).matrix(data)
-        terms, given = (x_terms, z_terms), list[Any]((x_names, z_names))
+        terms = (x_terms, z_terms)
+        given = list[Any]((x_names, z_names))
     else:
         given = [getattr(own, "columns", None) for own in (X, scale)]
     rows = Rows(
@@ -118,7 +118,7 @@ def regress(
         if not rows.is_traced:
             _check(survey, names, len(model.family.free_shapes))
         result = _fitted(rows, model, survey, omit, (names[0], names[1]))._replace(_terms=terms)
-    announce(result.diagnostics)
+    emit_warnings(result.diagnostics)
     return result
 
 
@@ -145,12 +145,15 @@ def _check(survey: Survey, names: list[tuple[str, ...]], shapes: int) -> None:
 
 
 def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) -> Regression:
-    lib, small, are_counts = rows.lib, scoring.small_library(rows), rows.sample.counts is not None
-    xp, n = small.xp, survey.n * (survey.weight if are_counts else 1.0)
+    lib = rows.lib
+    small = scoring.small_library(rows)
+    are_counts = rows.sample.counts is not None
+    xp = small.xp
+    n = survey.n * (survey.weight if are_counts else 1.0)
     rows.changed_by(partial(scoring.standardised, lib, survey, are_counts))
     at = small.call(
         bind(scoring.start, small, model),
-        scoring.standardised(small, survey, are_counts, survey.glimpse),
+        scoring.standardised(small, survey, are_counts, survey.pilot),
     )
     at, step = scoring.iterated(rows, model, at, n, omit)
     inverse = xp.linalg.inv(survey.correlations[0]) / survey.n
@@ -177,20 +180,20 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
     for own, centre, spread in zip(at[:2], survey.centres, survey.spreads, strict=True):
         own = own / spread
         coefficients.append(own - small.work(np.eye(1, own.shape[0])[0]) * (own @ centre) + blank)
-    noticed = causes(small, status) + _remarks(rows, model, inverse, survey)
+    diagnostics = causes(small, status) + _remarks(rows, model, inverse, survey)
     splice, tested = _of_residuals(
-        rows, model, map_arrays(lambda a: moved(a + blank, lib), at), omit
+        rows, model, map_arrays(lambda a: to_device(a + blank, lib), at), omit
     )
-    coef, scale_coef = (lib.output(moved(own, lib), rows.dtype) for own in coefficients)
+    coef, scale_coef = (lib.output(to_device(own, lib), rows.dtype) for own in coefficients)
     low, high = (
-        lib.output(moved(xp.round(xp.where(status == OK, own, 0.0)), lib), lib.index_dtype)
+        lib.output(to_device(xp.round(xp.where(status == OK, own, 0.0)), lib), lib.index_dtype)
         for own in xp.unstack(outliers)
     )
     parts = map_arrays(
-        lambda a: moved(a, lib), (at.coordinates + blank, cov + blank, tuple(survey.centres))
+        lambda a: to_device(a, lib), (at.coordinates + blank, cov + blank, tuple(survey.centres))
     )
     size = n if rows.is_traced else round(float(np.nan_to_num(n)))
-    converged = lib.output(moved(status, lib) == OK, lib.xp.bool)
+    converged = lib.output(to_device(status, lib) == OK, lib.xp.bool)
     return Regression(
         coef,
         scale_coef,
@@ -202,29 +205,33 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
         tested,
         model,
         names,
-        _noticed=noticed,
+        _diagnostics=diagnostics,
     )
 
 
 def _remarks(rows: Rows, model: Model, inverse: Array, survey: Survey) -> Diagnostics:
     if rows.is_traced:
         return ()
-    lib, xp, start, impossible = rows.lib, rows.lib.xp, 0, 0
-    limit, far = max(LEVERAGE, 8 * inverse.shape[0] / survey.n), list[int]()
+    lib = rows.lib
+    xp = rows.lib.xp
+    start = 0
+    impossible = 0
+    limit = max(LEVERAGE, 8 * inverse.shape[0] / survey.n)
+    far = list[int]()
     for chunk in rows:
-        leverage = scoring.leverages(lib, chunk, moved(inverse, lib))
+        leverage = scoring.leverages(lib, chunk, to_device(inverse, lib))
         far += (
             start + lib.to_host(xp.nonzero((leverage > limit) & (chunk.weights > 0))[0])
         ).tolist()
         impossible += int(xp.count_nonzero((chunk.y == -math.inf) & (chunk.weights > 0)))
         start += chunk.y.shape[0]
-    return found(
+    return diagnose(
         LeverageWarning,
         bool(far),
         f"row {', '.join(map(str, far[:8]))} of X, counted from 0, is so unlike the others that it "
         "alone can move a "
         "coefficient; check it, and drop it or merge a rare level",
-    ) + found(
+    ) + diagnose(
         NotPositiveWarning,
         model.family.transform.floor == 0 and impossible > 0,
         f"{impossible:,} values are not positive, as {model.family.name} needs, and count as very "
@@ -234,9 +241,11 @@ def _remarks(rows: Rows, model: Model, inverse: Array, survey: Survey) -> Diagno
 
 def _of_residuals(
     rows: Rows, model: Model, at: Parameters, omit: bool
-) -> tuple[Splice | None, tuple[Array, Frame] | None]:
+) -> tuple[Splice | None, tuple[Array, SamplingDesign] | None]:
     """They are brought to the scale of an average row, and to the data's own scale."""
-    lib, xp, sample = rows.lib, rows.lib.xp, rows.sample
+    lib = rows.lib
+    xp = rows.lib.xp
+    sample = rows.sample
     sides = [
         kind for kind, end in zip((2, 1), sample.censored or (), strict=False) if math.isfinite(end)
     ]
@@ -263,23 +272,19 @@ def _of_residuals(
         if getattr(sample, name) is not None
     }
     residuals = column(values)
-    if sides and not concretely(lib, xp.isnan(at.location)):
+    if sides and not any_if_concrete(lib, xp.isnan(at.location)):
         limits = xp.where(
             column(lambda chunk: chunk.kinds) > 0, residuals, (3 - 2 * sides[0]) * math.inf
         )
         options["censored"] = (None, limits) if sides == [1] else (limits, None)
-    layout, tested = (
-        Layout(nan_policy="propagate" if rows.is_traced else "omit"),
-        union(model.levels, DEFAULT_OUT_LEVELS),
-    )
+    layout = Layout(nan_policy="propagate" if rows.is_traced else "omit")
+    tested = union(model.levels, DEFAULT_OUT_LEVELS)
     reader = Reader(Sample(residuals, **options), layout)
-    wanted = Wanted(union(tested, LADDER))
-    summary = reader.summary(wanted)
+    request = QuantileRequest(union(tested, LADDER))
+    summary = reader.summary(request)
     gaps = find_gaps(reader, summary, ladder := ladder_of(summary))
     if omit and (rows.is_traced or summary.lib.xp.any(gaps.count > 0)):
-        summary = reader.within(-gaps.cut[0, :], gaps.cut[1, :]).summary(wanted)
-        ladder, gaps = (
-            ladder_of(summary),
-            gaps._replace(rung=summary.lib.xp.full_like(gaps.rung, RUNGS - 1)),
-        )
-    return summary.at_home((splice_of(summary, ladder, gaps), summary.at(tested)))
+        summary = reader.within(-gaps.cut[0, :], gaps.cut[1, :]).summary(request)
+        ladder = ladder_of(summary)
+        gaps = gaps._replace(rung=summary.lib.xp.full_like(gaps.rung, RUNGS - 1))
+    return summary.to_input_device((splice_of(summary, ladder, gaps), summary.at(tested)))

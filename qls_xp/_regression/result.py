@@ -16,26 +16,26 @@ from qls_backends import (
     aligned,
     as_array,
     library_of,
-    moved,
     plain,
+    to_device,
 )
 
 from .._common.checks import one_of
 from .._common.interval import ConfidenceInterval, tail_of
-from .._common.levels import DEFAULT_OUT_LEVELS, union
 from .._common.saved import saved_as
-from .._common.text import show, table
-from .._estimation.algebra import square_root
-from .._estimation.design import shapes_at
-from .._estimation.model import Model
-from .._estimation.outcome import fit_summary
-from .._estimation.splice_result import Splice
-from .._export.batch import Batch
-from .._inference.goodness_of_fit import judge, nulls_for
+from .._data.sampling_design import SamplingDesign
+from .._data.summary import Summary
+from .._fit.design import shapes_at
+from .._fit.outcome import fit_summary
+from .._inference.goodness_of_fit import gof_test, nulls_for
 from .._inference.goodness_result import GoodnessOfFit
 from .._inference.replicates import resample_count
-from .._summary.frame import Frame
-from .._summary.summary import Summary
+from .._present.batch import Batch
+from .._present.text import show, table
+from .._qls.least_squares import square_root
+from .._qls.levels import DEFAULT_OUT_LEVELS, union
+from .._qls.model import Model
+from .._splice.result import Splice
 from .formula import Terms
 from .prediction import Prediction
 
@@ -63,7 +63,7 @@ class Regression(Batch):
     _coordinates: Array
     _centred_cov: Array  # With each constant taken at the covariates' means, and with the shapes.
     _centres: tuple[Array, Array]
-    _tested: tuple[Array, Frame] | None  # The residuals' quantiles.
+    _tested: tuple[Array, SamplingDesign] | None  # The residuals' quantiles.
     _model: Model = field(metadata=STATIC)
     _names: tuple[tuple[str, ...], tuple[str, ...]] = field(metadata=STATIC)
     _terms: tuple[Terms, Terms | None] | None = field(default=None, metadata=STATIC)
@@ -83,10 +83,11 @@ class Regression(Batch):
     @property
     def cov(self) -> Array:
         """A sandwich, which holds even if the family is wrong."""
-        lib, size = library_of(self.coef), self.coef.shape[0]
+        lib = library_of(self.coef)
+        size = self.coef.shape[0]
         total = size + self.scale_coef.shape[0]
         with lib.scope():
-            x, z = (moved(centre, lib) for centre in self._centres)
+            x, z = (to_device(centre, lib) for centre in self._centres)
             shifts = lib.xp.concat([x, 0 * z]), lib.xp.concat([0 * x, z])
             back = lib.work(np.eye(total))
             for row, shift in zip((0, size), shifts, strict=True):
@@ -98,7 +99,8 @@ class Regression(Batch):
 
     @property
     def standard_error(self) -> Array:
-        lib, cov = library_of(self.coef), self.cov
+        lib = library_of(self.coef)
+        cov = self.cov
         with lib.scope():
             return lib.xp.sqrt(
                 lib.xp.sum(
@@ -108,7 +110,8 @@ class Regression(Batch):
 
     def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return intervals for ``coef`` and then ``scale_coef``."""
-        lib, errors = library_of(self.coef), self.standard_error
+        lib = library_of(self.coef)
+        errors = self.standard_error
         freedom = (
             1e9 if library_of(self.n).is_traced(self.n) else max(1, int(self.n) - errors.shape[0])
         )
@@ -136,21 +139,23 @@ class Regression(Batch):
             (own for own in (library_of(self.coef), as_array(X)[0]) if own is not NUMPY), NUMPY
         )
         with lib.scope():
-            xp, x = lib.xp, self._design(lib, X, 0, None)
+            xp = lib.xp
+            x = self._design(lib, X, 0, None)
             z = self._design(lib, aligned(X, scale, "scale"), 1, x.shape[0])
             loc, log_scale = (
-                lib.dot(a, moved(b, lib))[:, 0] for a, b in ((x, self.coef), (z, self.scale_coef))
+                lib.dot(a, to_device(b, lib))[:, 0]
+                for a, b in ((x, self.coef), (z, self.scale_coef))
             )
             root = self._root(lib, x, z, residuals == "splice")
             coordinates = xp.broadcast_to(
-                moved(self._coordinates, lib), (x.shape[0], self._coordinates.shape[0])
+                to_device(self._coordinates, lib), (x.shape[0], self._coordinates.shape[0])
             )
             loc, scale = (
                 lib.output(part, lib.dtype_like(self.coef)) for part in (loc, xp.exp(log_scale))
             )
             unit = xp.exp(
-                lib.dot(moved(self._centres[1], lib), moved(self.scale_coef, lib))[0]
-                + moved(self.scale_coef, lib)[0]
+                lib.dot(to_device(self._centres[1], lib), to_device(self.scale_coef, lib))[0]
+                + to_device(self.scale_coef, lib)[0]
             )
         labels = None if index is None else Labels(("row",), {"row": (("row",), index)})
         splice = self.residuals if residuals == "splice" else None
@@ -163,15 +168,16 @@ class Regression(Batch):
                 "the residuals cannot be tested if both sides are censored, or censored rows are "
                 "streamed"
             )
-        (y, frame), lib = self._tested, library_of(self.coef)
+        y, sampling = self._tested
+        lib = library_of(self.coef)
         with lib.scope():
             levels = union(self._model.levels, DEFAULT_OUT_LEVELS)
-            summary = Summary(lib, lib, levels, y, self.n, self.residuals._status, frame)
+            summary = Summary(lib, lib, levels, y, self.n, self.residuals._status, sampling)
             outcome = fit_summary(summary, self._model)
             lib, (null,) = nulls_for(
                 summary, [outcome], (DEFAULT_OUT_LEVELS,), resample_count(n_resamples), rng
             )
-            return judge(lib, summary, outcome, "out", DEFAULT_OUT_LEVELS, null)
+            return gof_test(lib, summary, outcome, "out", DEFAULT_OUT_LEVELS, null)
 
     def to_pandas(self) -> Any:
         """Return a row for each coefficient."""
@@ -209,8 +215,12 @@ class Regression(Batch):
         return [*location, *(f"log scale: {name}" for name in scale)]
 
     def _table(self) -> dict[str, Array]:
-        estimates = np.concatenate([moved(part, NUMPY) for part in (self.coef, self.scale_coef)])
-        others = (moved(part, NUMPY) for part in (self.standard_error, *self.confidence_interval()))
+        estimates = np.concatenate(
+            [to_device(part, NUMPY) for part in (self.coef, self.scale_coef)]
+        )
+        others = (
+            to_device(part, NUMPY) for part in (self.standard_error, *self.confidence_interval())
+        )
         return dict(
             zip(("estimate", "std. error", "low", "high"), (estimates, *others), strict=True)
         )
@@ -224,7 +234,8 @@ class Regression(Batch):
         ]
 
     def _design(self, lib: Any, given: Data, block: int, rows: int | None) -> Array:
-        names, argument = self._names[block], ("X", "scale")[block]
+        names = self._names[block]
+        argument = ("X", "scale")[block]
         if hasattr(given, "columns") and set(names) <= set(map(str, given.columns)):
             given = given[
                 [next(own for own in given.columns if str(own) == name) for name in names]
@@ -232,7 +243,9 @@ class Regression(Batch):
         elif hasattr(given, "columns") and names[:1] != ("xz"[block] + "1",):
             raise ValueError(f"{argument} needs the columns {', '.join(names)}")
         own = (
-            lib.work(np.empty((rows or 1, 0))) if given is None else moved(as_array(given)[1], lib)
+            lib.work(np.empty((rows or 1, 0)))
+            if given is None
+            else to_device(as_array(given)[1], lib)
         )
         own = own if own.ndim > 1 else lib.xp.reshape(own, (-1, 1) if len(names) == 1 else (1, -1))
         if own.ndim != 2 or own.shape[1] != len(names) or own.shape[0] != (rows or own.shape[0]):
@@ -244,9 +257,10 @@ class Regression(Batch):
 
     def _root(self, lib: Any, x: Array, z: Array, is_spliced: bool) -> Array:
         """A splice has the constants' errors in its own."""
-        xp, cov = lib.xp, moved(self._centred_cov, lib)
+        xp = lib.xp
+        cov = to_device(self._centred_cov, lib)
         blocks = [
-            own - moved(centre, lib) for own, centre in zip((x, z), self._centres, strict=True)
+            own - to_device(centre, lib) for own, centre in zip((x, z), self._centres, strict=True)
         ]
         if is_spliced:
             blocks = [own * lib.work(np.arange(own.shape[1]) > 0) for own in blocks]

@@ -16,12 +16,12 @@ from qls_backends import (
     as_array,
     is_streamed,
     library_of,
-    moved,
     side_by_side,
+    to_device,
 )
 
-from .._diagnostics.status import concretely
-from .._observation.sample import NO_LIMITS, Sample
+from .._data.sample import NO_LIMITS, Sample
+from .._diagnostics.status import any_if_concrete
 from ..families._transform import Transform
 
 CHUNK = 1 << 13  # Rows on the host, so that they stay in the cache.
@@ -45,14 +45,17 @@ class Rows:
             raise ValueError(f"regress takes weights, counts and censored, but not {other.pop()}")
         if sample._has_own_limits or (sample.counts is not None and sample.weights is not None):
             raise ValueError("regress takes fixed limits only, and counts or weights but not both")
-        y, weights = sample.values, sample.weights if sample.counts is None else sample.counts
+        y = sample.values
+        weights = sample.weights if sample.counts is None else sample.counts
         blocks = [
             [aligned(y, own, name) for own in _columns(part)]
             for name, part in (("X", x), ("scale", z))
         ]
         self._columns = [y, *blocks[0], *blocks[1], *([] if weights is None else [weights])]
         self._counts = len(blocks[0]), len(blocks[1])
-        self.sample, self._transform, self._nan_policy = sample, transform, nan_policy
+        self.sample = sample
+        self._transform = transform
+        self._nan_policy = nan_policy
         self.is_streamed = any(map(is_streamed, self._columns))
         self.lib: ArrayLibrary = NUMPY
         self.dtype: Any = np.float64
@@ -91,18 +94,21 @@ class Rows:
         self._held = None if self.is_streamed else list(self)
 
     def _prepared(self, columns: Sequence[Data]) -> Chunk:
-        lib, xp, (nx, nz) = self.lib, self.lib.xp, self._counts
-        y, *rest = (moved(as_array(column)[1], lib) for column in columns)
-        ones, rest = xp.ones_like(y[:, None]), [c if c.ndim == 2 else c[:, None] for c in rest]
+        lib = self.lib
+        xp = self.lib.xp
+        nx, nz = self._counts
+        y, *rest = (to_device(as_array(column)[1], lib) for column in columns)
+        ones = xp.ones_like(y[:, None])
+        rest = [c if c.ndim == 2 else c[:, None] for c in rest]
         x, z = (side_by_columns(xp, [ones, *part]) for part in (rest[:nx], rest[nx : nx + nz]))
         weights = rest[-1][:, 0] if len(rest) > nx + nz else ones[:, 0]
         sums = xp.sum(x, axis=1) + xp.sum(z, axis=1)
-        if concretely(lib, xp.isinf(sums) | (weights < 0) | xp.isinf(weights)):
+        if any_if_concrete(lib, xp.isinf(sums) | (weights < 0) | xp.isinf(weights)):
             raise ValueError(
                 "the covariates and weights must be finite, and the weights zero or more"
             )
         if not lib.surely_none(is_missing := xp.isnan(y + 0 * (sums + weights))):
-            if self._nan_policy == "raise" and concretely(lib, is_missing):
+            if self._nan_policy == "raise" and any_if_concrete(lib, is_missing):
                 raise ValueError('the data hold NaN or null; nan_policy="omit" drops those rows')
             weights = xp.where(is_missing, 0.0 if self._nan_policy == "omit" else math.nan, weights)
             y, x, z = (
@@ -111,7 +117,8 @@ class Rows:
             )
         low, high = self.sample.censored or NO_LIMITS
         if "32" in str(self.dtype):  # A value that was set to a limit was rounded like the others.
-            low, high = float(np.float32(low)), float(np.float32(high))
+            low = float(np.float32(low))
+            high = float(np.float32(high))
         kinds = (
             lib.work((y >= high) & (high < math.inf)) + 2 * lib.work((y <= low) & (low > -math.inf))
             if self.sample.censored

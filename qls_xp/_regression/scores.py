@@ -11,7 +11,8 @@ import numpy as np
 
 from qls_backends import Array, ArrayLibrary
 
-from .._estimation.design import (
+from .._data.covariance.ecdf import cell_shares
+from .._fit.design import (
     PLAIN,
     Coordinates,
     curve_at,
@@ -20,9 +21,8 @@ from .._estimation.design import (
     standard,
     whiten,
 )
-from .._estimation.model import Model
-from .._estimation.outliers import cuts_at
-from .._noise.noise import cell_shares
+from .._fit.outliers import cuts_at
+from .._qls.model import Model
 
 OUTER = np.array([1e-5, 0.04, 0.2])  # Further nodes, as shares of an outer cell, for censored rows.
 POINTS = 8  # Of quadrature, between two nodes.
@@ -41,19 +41,17 @@ class Scores(NamedTuple):
 
 
 def scores_at(lib: ArrayLibrary, model: Model, coordinates: Coordinates, n: Array) -> Scores:
-    xp, at, family = lib.xp, standard(coordinates), model.family
-    curve, shapes = (
-        curve_at(lib, model, model.levels, PLAIN, at),
-        shapes_at(lib, family, coordinates),
-    )
+    xp = lib.xp
+    at = standard(coordinates)
+    family = model.family
+    curve = curve_at(lib, model, model.levels, PLAIN, at)
+    shapes = shapes_at(lib, family, coordinates)
 
     def columns(u: Array, z: Array) -> Array:
         return xp.stack([xp.ones_like(z), z, *shape_columns(lib, model, u, coordinates)])
 
-    p, inner = (
-        np.array(model.levels),
-        -whiten(lib, curve, columns(curve.p, curve.z)) / curve.root_gaps,
-    )
+    p = np.array(model.levels)
+    inner = -whiten(lib, curve, columns(curve.p, curve.z)) / curve.root_gaps
     middles = np.append(0, p) + cell_shares(np, p) / 2
     u = np.concatenate([OUTER * p[0], middles, 1 - OUTER[::-1] * (1 - p[-1])])
     nodes = family.quantile(lib, lib.work(u), *shapes)
@@ -61,14 +59,16 @@ def scores_at(lib: ArrayLibrary, model: Model, coordinates: Coordinates, n: Arra
     fine = lib.work(
         (u[:-1, None] + np.diff(u)[:, None] * (np.arange(POINTS) + 0.5) / POINTS).ravel()
     )
-    z, masses = family.quantile(lib, fine, *shapes), lib.work(np.diff(u).repeat(POINTS) / POINTS)
+    z = family.quantile(lib, fine, *shapes)
+    masses = lib.work(np.diff(u).repeat(POINTS) / POINTS)
     slopes, starts, lefts = (
         xp.repeat(part, POINTS, axis=-1)  # The XLA of JAX 0.8 miscompiles the same as a `take`.
         for part in (_slopes(lib, nodes, values), values[:, :-1], nodes[:-1])
     )
     scores = starts + slopes * (z - lefts)
     centre = lib.dot(scores, masses)
-    values, scores = values - centre, scores - centre
+    values = values - centre
+    scores = scores - centre
     sums = xp.cumulative_sum(scores * masses, axis=-1, include_initial=True)[:, ::POINTS]
     above = xp.concat([(-sums / lib.work(1 - u))[:, :-1], values[:, -1:]], axis=-1)
     below = xp.concat([values[:, :1], (sums / lib.work(u))[:, 1:]], axis=-1)
@@ -86,7 +86,8 @@ def scored(
     lib: ArrayLibrary, table: Scores, e: Array, kinds: Array
 ) -> tuple[list[Array], list[Array]]:
     """Return each column's scores, and their slopes in the standardised residual ``e``."""
-    xp, nodes = lib.xp, table.nodes
+    xp = lib.xp
+    nodes = table.nodes
     e = lib.clip(xp.where(xp.isnan(e), math.inf, e), nodes[0], nodes[-1])
     places = xp.searchsorted(nodes[1:], e, side="right")
     places = places if kinds is None else places + xp.astype(kinds, places.dtype) * nodes.shape[0]

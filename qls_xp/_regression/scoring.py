@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qls_backends import NUMPY, Array, ArrayLibrary, bind, map_arrays, moved
+from qls_backends import NUMPY, Array, ArrayLibrary, bind, map_arrays, to_device
 
 from .._diagnostics.status import OK
-from .._estimation.design import PLAIN, shapes_at
-from .._estimation.model import Model
-from .._estimation.solve import Known, solve
+from .._fit.design import PLAIN, shapes_at
+from .._fit.solve import Known, solve
+from .._qls.model import Model
 from ..families._family import Fixed
 from ..families._variants import Log
 from .rows import Chunk, Rows, side_by_columns
 from .scores import Scores, scored, scores_at
 
-GLIMPSE = 1 << 14  # Rows, for the start.
-STARTING_ROUNDS, ROUNDS, TRACED_ROUNDS = 8, 100, 16
+PILOT_ROWS = 1 << 14  # Rows, for the start.
+STARTING_ROUNDS = 8
+ROUNDS = 100
+TRACED_ROUNDS = 16
 TOLERANCE = 0.01  # Of a step, in standard errors.
 THIN = 0.1  # A row with this leverage gets half of its variance from the family.
 
@@ -32,7 +34,7 @@ class Survey(NamedTuple):
     centres: list[Array]  # Of the columns of x and of z; zero for the constant.
     spreads: list[Array]
     correlations: list[Array]
-    glimpse: Chunk
+    pilot: Chunk
 
 
 class Parameters(NamedTuple):
@@ -50,11 +52,13 @@ def small_library(rows: Rows) -> ArrayLibrary:
 
 
 def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Array]:
-    small, total = small_library(rows), None
-    operands = map_arrays(lambda array: moved(array, rows.lib), operands)
+    small = small_library(rows)
+    total = None
+    operands = map_arrays(lambda array: to_device(array, rows.lib), operands)
     for chunk in rows:
         found = [
-            moved(part, small) for part in rows.lib.call(bind(formula, rows.lib), chunk, *operands)
+            to_device(part, small)
+            for part in rows.lib.call(bind(formula, rows.lib), chunk, *operands)
         ]
         total = found if total is None else [a + b for a, b in zip(total, found, strict=True)]
     if total is None:
@@ -63,21 +67,31 @@ def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Arra
 
 
 def surveyed(rows: Rows) -> Survey:
-    lib, small, kept, step, origins = rows.lib, small_library(rows), [], 1, None
+    lib = rows.lib
+    small = small_library(rows)
+    kept = []
+    step = 1
+    origins = None
     total: list[Array] = [0.0] * 4
     for chunk in rows:
         origins = origins or [lib.xp.concat([0 * own[0, :1], own[0, 1:]]) for own in chunk[1:3]]
-        step = max(step, chunk.y.shape[0] // GLIMPSE)
+        step = max(step, chunk.y.shape[0] // PILOT_ROWS)
         found = lib.call(bind(_moments, lib), chunk, origins)
-        total = [a + moved(b, small) for a, b in zip(total, found, strict=True)]
+        total = [a + to_device(b, small) for a, b in zip(total, found, strict=True)]
         kept.append(_thinned(small, chunk, step))
-        if sum(own.y.shape[0] for own in kept) > 2 * GLIMPSE:
-            kept, step = [_thinned(small, _joined(small, kept), 2)], 2 * step
+        if sum(own.y.shape[0] for own in kept) > 2 * PILOT_ROWS:
+            kept = [_thinned(small, _joined(small, kept), 2)]
+            step = 2 * step
     if origins is None:
         raise ValueError("y is empty: a sample needs at least one value")
-    xp, (n, weight, *grams), centres, spreads, correlations = small.xp, total, [], [], []
+    xp = small.xp
+    n, weight, *grams = total
+    centres = []
+    spreads = []
+    correlations = []
     for origin, gram in zip(origins, grams, strict=True):
-        means, is_constant = gram[0, :] / n, small.asarray(np.arange(origin.shape[0]) == 0)
+        means = gram[0, :] / n
+        is_constant = small.asarray(np.arange(origin.shape[0]) == 0)
         means = xp.where(is_constant, 0.0, means)
         covariance = (
             gram / n
@@ -85,7 +99,7 @@ def surveyed(rows: Rows) -> Survey:
             - xp.where(is_constant[:, None] ^ is_constant, gram / n, 0.0)
         )
         spread = xp.sqrt(small.clip(xp.linalg.diagonal(covariance), 0.0))
-        centres.append(moved(origin, small) + means)
+        centres.append(to_device(origin, small) + means)
         spreads.append(spread)
         correlations.append(covariance / spread / spread[:, None])
     return Survey(n, weight / n, centres, spreads, correlations, _joined(small, kept))
@@ -101,7 +115,7 @@ def _moments(lib: ArrayLibrary, chunk: Chunk, origins: list[Array]) -> list[Arra
 
 
 def _thinned(lib: ArrayLibrary, chunk: Chunk, step: int) -> Chunk:
-    return map_arrays(lambda array: moved(array[::step, ...], lib), chunk)
+    return map_arrays(lambda array: to_device(array[::step, ...], lib), chunk)
 
 
 def _joined(lib: ArrayLibrary, chunks: Sequence[Chunk]) -> Chunk:
@@ -112,17 +126,19 @@ def _joined(lib: ArrayLibrary, chunks: Sequence[Chunk]) -> Chunk:
 
 def standardised(lib: ArrayLibrary, survey: Survey, are_counts: bool, chunk: Chunk) -> Chunk:
     x, z = (
-        (own - moved(centre, lib)) / moved(spread, lib)
+        (own - to_device(centre, lib)) / to_device(spread, lib)
         for own, centre, spread in zip(chunk[1:3], survey.centres, survey.spreads, strict=True)
     )
     return chunk._replace(
-        x=x, z=z, weights=chunk.weights / (1.0 if are_counts else moved(survey.weight, lib))
+        x=x, z=z, weights=chunk.weights / (1.0 if are_counts else to_device(survey.weight, lib))
     )
 
 
-def start(lib: ArrayLibrary, model: Model, glimpse: Chunk) -> Parameters:
+def start(lib: ArrayLibrary, model: Model, pilot: Chunk) -> Parameters:
     """Least squares on residuals that are clipped to their outer levels, and then gQLS on them."""
-    xp, (y, x, z, weights, _), family = lib.xp, glimpse, model.family
+    xp = lib.xp
+    y, x, z, weights, _ = pilot
+    family = model.family
     used = lib.work(weights > 0)
     places = xp.astype(xp.sum(used) * lib.work(model.levels), lib.index_dtype)
 
@@ -170,7 +186,9 @@ def iterated(
     rows: Rows, model: Model, at: Parameters, n: Array, omit: bool
 ) -> tuple[Parameters, Array]:
     """Return the solution, and whether it is one. Each step is scaled by how the last one did."""
-    lib, xp, sizes = small_library(rows), small_library(rows).xp, [part.shape[0] for part in at]
+    lib = small_library(rows)
+    xp = small_library(rows).xp
+    sizes = [part.shape[0] for part in at]
     blocks = lib.asarray(np.repeat(np.arange(2 + sizes[2]), [*sizes[:2], *[1] * sizes[2]]))
     low, high = (
         lib.work(
@@ -180,7 +198,8 @@ def iterated(
         for sign in (-1, 1)
     )
     move = last = xp.zeros_like(low)
-    gain, size = lib.work(1.0), lib.work(math.inf)
+    gain = lib.work(1.0)
+    size = lib.work(math.inf)
     for _ in range(TRACED_ROUNDS if rows.is_traced else ROUNDS):
         table = lib.call(bind(table_at, lib, model, omit), at, n)
         score, gram = summed(rows, _round, at, table)
@@ -227,7 +246,8 @@ def _step(
     is_held = ((down >= 0) & (score < 0)) | ((up <= 0) & (score > 0))  # A shape at its bound.
     matrix = matrix + lib.work(np.eye(score.shape[0])) * xp.where(is_held, 1e20 * ridge, ridge)
     direction = xp.linalg.solve(matrix, score[:, None])[:, 0]
-    size, curved = xp.sqrt(xp.abs(direction @ score)), move @ matrix @ move
+    size = xp.sqrt(xp.abs(direction @ score))
+    curved = move @ matrix @ move
     response = move @ (last - score)
     gain = xp.where(
         response > 0,
@@ -257,7 +277,8 @@ def _parts(
 
 
 def _round(lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores) -> list[Array]:
-    xp, (e, weights, regressors) = lib.xp, _parts(lib, chunk, at, table)
+    xp = lib.xp
+    e, weights, regressors = _parts(lib, chunk, at, table)
     pairs = zip(scored(lib, table, e, chunk.kinds)[0], regressors, strict=True)
     score = xp.concat(
         [lib.product(xp.matrix_transpose(own), (weights * s)[:, None])[:, 0] for s, own in pairs]
@@ -279,10 +300,12 @@ def sandwich(
     A row with much leverage has too few like it for that, and leans on the family. ``inverse``
     is that of ``x' x``. Also return the outliers on each side.
     """
-    xp, (e, weights, regressors) = lib.xp, _parts(lib, chunk, at, table)
+    xp = lib.xp
+    e, weights, regressors = _parts(lib, chunk, at, table)
     scores, slopes = scored(lib, table, e, chunk.kinds)
     leverage = leverages(lib, chunk, inverse) * lib.work(chunk.weights > 0)
-    leaning, e = leverage / (leverage + THIN), lib.clip(e, table.nodes[0], table.nodes[-1])
+    leaning = leverage / (leverage + THIN)
+    e = lib.clip(e, table.nodes[0], table.nodes[-1])
     squares = weights if are_counts else weights**2
 
     def matrix(entry: Callable[[int, int], Array]) -> Array:

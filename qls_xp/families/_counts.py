@@ -74,7 +74,8 @@ class CountFamily(ArrayFamily):
     def _inverse(self, sign: int, share: NDArray, *shapes: NDArray) -> NDArray:
         """Secants on the logit against log a, from Wilson and Hilferty's gamma quantile."""
         share, *given = np.broadcast_arrays(share, *shapes)
-        flat, parts = share.ravel(), [part.ravel() for part in given]
+        flat = share.ravel()
+        parts = [part.ravel() for part in given]
 
         def error(log_a: NDArray, rows: NDArray) -> NDArray:
             p = (self.below if sign > 0 else self.above)(
@@ -91,13 +92,16 @@ class CountFamily(ArrayFamily):
         move = np.copysign(0.05 * width[rows], before)
         for _ in range(SECANTS):
             found[rows] -= move
-            now, longest = error(found[rows], rows), 4 * width[rows]
+            now = error(found[rows], rows)
+            longest = 4 * width[rows]
             slope = (before - now) / move
             move = np.where(slope > 0, now / slope, now.clip(-1, 1) * longest / 8).clip(
                 -longest, longest
             )
             is_open = np.abs(move) > 1e-12 * longest
-            rows, move, before = rows[is_open], move[is_open], now[is_open]
+            rows = rows[is_open]
+            move = move[is_open]
+            before = now[is_open]
             if not rows.size:
                 break
         at_end = np.where((flat == 0) == (sign > 0), 0 * found, np.inf)

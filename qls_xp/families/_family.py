@@ -15,7 +15,9 @@ from ._transform import IDENTITY, Transform
 Information = tuple[tuple[float, float], tuple[float, float]]
 
 LOGIT_RANGE = 40.0
-SHALLOW, DEEP = 22.0, 100.0  # The first is as far as subtracting the tail from 1 can go.
+# The first is as far as subtracting the tail from 1 can go.
+SHALLOW = 22.0
+DEEP = 100.0
 LINEAR = ("loc", "scale")
 
 
@@ -103,7 +105,8 @@ class ArrayFamily(Family):
         xp = lib.xp
         eps = float(xp.finfo(u.dtype).eps)
         step = lib.clip(eps ** (1 / 3) * u * (1 - u), 2 * eps * u)
-        low, high = u - step, u + step
+        low = u - step
+        high = u + step
         return (high - low) / (self.quantile(lib, high, *shapes) - self.quantile(lib, low, *shapes))
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:

@@ -76,7 +76,8 @@ def from_subclass(family: Family) -> Foreign:
         raise ValueError(f"family {family.name} has a range for {unknown.pop()!r}, not a shape")
     shapes = tuple(Shape.on(s, *family.ranges.get(s, (-math.inf, math.inf))) for s in names)
     pdf, cdf, sf, isf = (getattr(family, name, None) for name in ("pdf", "cdf", "sf", "isf"))
-    linear, state = tuple(name for name in LINEAR if name in family.parameters), repr(vars(family))
+    linear = tuple(name for name in LINEAR if name in family.parameters)
+    state = repr(vars(family))
     return Foreign(family.name, family.quantile, pdf, cdf, shapes, None, sf, isf, linear, state)
 
 

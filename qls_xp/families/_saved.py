@@ -35,7 +35,8 @@ def from_description(
     content: dict[str, Any], custom: ArrayFamily | None, attached: Sequence[Any] = ()
 ) -> ArrayFamily:
     """``custom`` is the user's own family, or the whole one that was made from it."""
-    kind, name = content["kind"], str(content["name"])
+    kind = content["kind"]
+    name = str(content["name"])
     if kind == "named":
         return BY_NAME[name]
     if kind == "scipy":

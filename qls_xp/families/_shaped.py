@@ -14,54 +14,54 @@ POSITIVE = (0.0, math.inf)
 TAIL_INDEX = Shape("xi", REAL, (-5.0, 5.0), (-2.0, 3.0))
 
 
-def bent(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
+def box_cox(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     """Return ``(exp(rate z) - 1) / rate``, which tends smoothly to ``z``."""
     flat = lib.xp.abs(rate) < 1e-20
     return lib.xp.where(flat, z, lib.xp.expm1(rate * z) / lib.xp.where(flat, 1.0, rate))
 
 
-def straightened(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
-    """Invert `bent`. Outside its range the result is infinite."""
+def inverse_box_cox(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
+    """Invert `box_cox`. Outside its range the result is infinite."""
     xp = lib.xp
     flat = xp.abs(rate) < 1e-20
     return xp.where(flat, z, xp.log1p(lib.clip(rate * z, -1.0)) / xp.where(flat, 1.0, rate))
 
 
-class BentFamily(ArrayFamily):
+class BoxCoxFamily(ArrayFamily):
     """A base family whose tail is bent by the tail index ``xi``, positive for heavy tails."""
 
     _base: ArrayFamily
     free_shapes = (TAIL_INDEX,)
 
     def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
-        return bent(lib, self._base.quantile(lib, u), shapes[0])
+        return box_cox(lib, self._base.quantile(lib, u), shapes[0])
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
         straight = self._base.quantile(lib, u)
         return self._base.density(lib, u, straight) * lib.xp.exp(-shapes[0] * straight)
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        return self._base.probability(lib, straightened(lib, z, shapes[0]))
+        return self._base.probability(lib, inverse_box_cox(lib, z, shapes[0]))
 
     def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        return self._base.survival(lib, straightened(lib, z, shapes[0]))
+        return self._base.survival(lib, inverse_box_cox(lib, z, shapes[0]))
 
     def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
-        return bent(lib, self._base.upper_quantile(lib, tail), shapes[0])
+        return box_cox(lib, self._base.upper_quantile(lib, tail), shapes[0])
 
     def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        density = self._base.density_at(lib, straightened(lib, z, shapes[0]))
+        density = self._base.density_at(lib, inverse_box_cox(lib, z, shapes[0]))
         return lib.xp.where(density > 0, density / (1 + shapes[0] * z), 0.0)
 
 
-class GEV(BentFamily):
+class GEV(BoxCoxFamily):
     _base = Gumbel()
 
     def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
         return stats.genextreme(-shapes[0], loc, scale)
 
 
-class GenPareto(BentFamily):
+class GenPareto(BoxCoxFamily):
     _base = Exponential()
     is_memoryless = True
 
@@ -85,7 +85,8 @@ class GH(ArrayFamily):
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         """By bisection on the normal score, which spares a quantile function in every step."""
-        xp, normal = lib.xp, lib.xp.zeros_like(z)
+        xp = lib.xp
+        normal = lib.xp.zeros_like(z)
         for halving in range(1, 56):
             is_below = self._from_normal(lib, normal, *shapes) <= z
             normal = normal + (2 * xp.astype(is_below, z.dtype) - 1) * (40 / 2**halving)
@@ -95,10 +96,11 @@ class GH(ArrayFamily):
         return self.probability(lib, -z, -shapes[0], shapes[1])
 
     def _from_normal(self, lib: ArrayLibrary, normal: Array, g: Array, h: Array) -> Array:
-        return bent(lib, normal, g) * lib.xp.exp(lib.xp.where(h == 0, 0.0, h * normal**2 / 2))
+        return box_cox(lib, normal, g) * lib.xp.exp(lib.xp.where(h == 0, 0.0, h * normal**2 / 2))
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
-        (g, h), normal = shapes, Normal().quantile(lib, u)
+        g, h = shapes
+        normal = Normal().quantile(lib, u)
         slope = lib.xp.exp(g * normal + h * normal**2 / 2) + h * normal * z
         return Normal().density(lib, u, normal) / slope
 
@@ -110,7 +112,8 @@ class Gamma(ArrayFamily):
         return lib.special("gammaincinv", shapes[0], u)
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
-        xp, a = lib.xp, shapes[0]
+        xp = lib.xp
+        a = shapes[0]
         ratio = z / a  # Stirling's form, in which no large terms cancel.
         exponent = a * (xp.log(ratio) - (ratio - 1)) - _stirling_error(lib, a)
         return xp.exp(exponent) * xp.sqrt(a / (2 * math.pi)) / z
@@ -143,7 +146,8 @@ class T(Symmetric):
         return xp.copysign(size, u - 0.5)
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
-        xp, df = lib.xp, shapes[0]
+        xp = lib.xp
+        df = shapes[0]
         errors = _stirling_error(lib, (df + 1) / 2) - _stirling_error(lib, df / 2)
         peak = df / 2 * xp.log1p(1 / df) - 0.5 + errors
         return xp.exp(peak - (df + 1) / 2 * xp.log1p(z * z / df)) / math.sqrt(2 * math.pi)

@@ -8,7 +8,7 @@ from qls_backends import Array, ArrayLibrary
 from ._family import ArrayFamily
 from ._location_scale import Logistic, Normal
 from ._shape import Shape
-from ._shaped import POSITIVE, REAL, BentFamily, Gamma
+from ._shaped import POSITIVE, REAL, BoxCoxFamily, Gamma
 
 NEARLY_NORMAL = 0.1  # Below this skewness the gamma law's shape is so large that digits cancel.
 # Cornish and Fisher's series for a gamma quantile: for each power of skew / 2, a polynomial in z.
@@ -27,7 +27,8 @@ class Pearson3(ArrayFamily):
     free_shapes = (Shape("skew", REAL, (-8.0, 8.0), (-4.0, 4.0)),)
 
     def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
-        xp, (is_near, sign, a) = lib.xp, _as_gamma(lib, shapes[0])
+        xp = lib.xp
+        is_near, sign, a = _as_gamma(lib, shapes[0])
         far = sign * (Gamma().quantile(lib, xp.where(sign > 0, u, 1 - u), a) - a) / xp.sqrt(a)
         z = Normal().quantile(lib, u)
         near = xp.where(
@@ -43,7 +44,8 @@ class Pearson3(ArrayFamily):
         return Gamma().tail_depth
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        xp, (is_near, sign, a) = lib.xp, _as_gamma(lib, shapes[0])
+        xp = lib.xp
+        is_near, sign, a = _as_gamma(lib, shapes[0])
         g = a + sign * z * xp.sqrt(a)
         far = xp.where(sign > 0, Gamma().probability(lib, g, a), Gamma().survival(lib, g, a))
         return xp.where(is_near, Normal().probability(lib, _normal_score(lib, z, shapes[0])), far)
@@ -55,11 +57,10 @@ class Pearson3(ArrayFamily):
         return self.density_at(lib, z, *shapes)
 
     def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        xp, (is_near, sign, a) = lib.xp, _as_gamma(lib, shapes[0])
-        far, score = (
-            Gamma().density_at(lib, a + sign * z * xp.sqrt(a), a) * xp.sqrt(a),
-            _normal_score(lib, z, shapes[0]),
-        )
+        xp = lib.xp
+        is_near, sign, a = _as_gamma(lib, shapes[0])
+        far = Gamma().density_at(lib, a + sign * z * xp.sqrt(a), a) * xp.sqrt(a)
+        score = _normal_score(lib, z, shapes[0])
         near = Normal().density_at(lib, score) / _series(lib.clip(score, -15.0, 15.0), shapes[0])[1]
         return xp.where(is_near, near, far)
 
@@ -75,7 +76,8 @@ def _as_gamma(lib: ArrayLibrary, skew: Array) -> tuple[Array, Array, Array]:
 
 def _series(z: Array, skew: Array) -> tuple[Array, Array]:
     """Return the quantile at a normal score, and its slope."""
-    value, slope = z, 1.0
+    value = z
+    slope = 1.0
     for power, (terms, divisor) in enumerate(SERIES, 1):
         factor = (skew / 2) ** power / divisor
         value = value + factor * sum(term * z**at for at, term in enumerate(terms) if term)
@@ -95,7 +97,7 @@ def _normal_score(lib: ArrayLibrary, x: Array, skew: Array) -> Array:
     return score + (x - target)
 
 
-class GLO(BentFamily):
+class GLO(BoxCoxFamily):
     """Hosking's generalised logistic. His k is minus xi."""
 
     _base = Logistic()

@@ -43,7 +43,10 @@ class _Logarithm(Transform):
 
 
 class _AbsoluteValue(Transform):
-    absolute, floor = True, 0.0
+    absolute = True
+    floor = 0.0
 
 
-IDENTITY, LOGARITHM, ABSOLUTE_VALUE = Transform(), _Logarithm(), _AbsoluteValue()
+IDENTITY = Transform()
+LOGARITHM = _Logarithm()
+ABSOLUTE_VALUE = _AbsoluteValue()

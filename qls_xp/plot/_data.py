@@ -23,7 +23,8 @@ def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.qq(qls.fit(x, "gumbel"))
     """
-    view, ax = View.of(result), axes(ax)
+    view = View.of(result)
+    ax = axes(ax)
     model = view.model_quantile(view.p)
     low, high = map(view.model_quantile, band(view, confidence_level))
     for name in "xy":  # The points choose the axes, so that the band cannot swamp them.
@@ -43,7 +44,8 @@ def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.pp(qls.fit(x, "gumbel"))
     """
-    view, ax = View.of(result), axes(ax)
+    view = View.of(result)
+    ax = axes(ax)
     low, high = band(view, confidence_level)
     ax.fill_between(view.p, low, high, color=BAND, label=f"{100 * confidence_level:g}% band")
     ax.plot([0, 1], [0, 1], color=MODEL, linewidth=1)
@@ -76,7 +78,8 @@ def overlay(comparison: Comparison | Report, *, count: int = 4, ax: Axes | None 
     comparison = comparison.comparison if isinstance(comparison, Report) else comparison
     if not isinstance(comparison, Comparison):
         raise TypeError(f"overlay takes the result of compare, got {type(comparison).__name__}")
-    view, count = View.of(comparison), whole_number("count", count, 1 + len(OTHERS))
+    view = View.of(comparison)
+    count = whole_number("count", count, 1 + len(OTHERS))
     rows = [row for row in comparison.rows[:count] if row._best.converged]
     views = [view._replace(fit=row._best) for row in rows]
     names = [f"{row.family} ({float(row.weight):.2f})" for row in rows]
@@ -94,10 +97,13 @@ def residuals(result: Result, *, against: str = "level", ax: Axes | None = None)
     >>> ax = qls.plot.residuals(qls.fit(x, "gumbel"))
     """
     one_of("against", against, ("level", "quantile"))
-    view, ax = View.of(result), axes(ax)
-    fit, places = view.fit, np.array(view.fit.levels)
+    view = View.of(result)
+    ax = axes(ax)
+    fit = view.fit
+    places = np.array(view.fit.levels)
     if against == "quantile":
-        y, residual = host(fit.quantiles), host(fit.residuals)
+        y = host(fit.quantiles)
+        residual = host(fit.residuals)
         places = y * np.exp(-residual) if fit._model.family.transform is LOGARITHM else y - residual
         scale_axis(ax, "x", view, places)
     ax.axhspan(-1.96, 1.96, color=BAND)
@@ -110,7 +116,8 @@ def residuals(result: Result, *, against: str = "level", ax: Axes | None = None)
 def _densities(ax: Axes, view: View, views: list[View], names: list[str], title: str) -> Axes:
     """On a log axis the density is that of log x, so that areas are still probabilities."""
     warp, unwarp = (np.log, np.exp) if view.is_log else (np.asarray, np.asarray)
-    p, y = view.p, warp(view.y)
+    p = view.p
+    y = warp(view.y)
     first, third = np.interp([0.25, 0.75], p, y)
     shown = (y >= first - REACH * (third - first)) & (y <= third + REACH * (third - first))
     p, y = (p[shown], y[shown]) if np.unique(y[shown]).size > 2 else (p, y)
@@ -121,7 +128,8 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
         raise ValueError("a density needs at least two distinct quantiles; add levels")
     heights = np.diff([*p[chosen][firsts[:-1]], p[-1]]) / np.diff(edges)
     ax.stairs(heights, unwarp(edges), fill=True, color=DATA, alpha=0.35, label="sample")
-    grid, top = np.linspace(edges[0], edges[-1], 400), heights.max()
+    grid = np.linspace(edges[0], edges[-1], 400)
+    top = heights.max()
     for own, name, color in zip(views, names, (MODEL, *OTHERS), strict=False):
         slopes = np.diff(own.model_probability(unwarp(grid))) / np.diff(grid)
         style: dict[str, Any] = (
@@ -137,6 +145,7 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
 
 def band(view: View, confidence_level: float) -> NDArray:
     """A uniform order statistic has a beta law."""
-    tail, n = (1 - probability("confidence_level", confidence_level)) / 2, view.effective_n
+    tail = (1 - probability("confidence_level", confidence_level)) / 2
+    n = view.effective_n
     rank = np.clip(n * view.p + 0.5, 1, n)
     return special.betaincinv(rank, n + 1 - rank, [[tail], [1 - tail]])

@@ -9,8 +9,8 @@ from qls_backends import NUMPY, Data
 
 from .. import Report, describe
 from .._common.interval import tail_of
-from .._common.levels import DEFAULT_LEVELS
-from .._estimation.describe import Description, of_quantiles
+from .._fit.describe import Description, of_quantiles
+from .._qls.levels import DEFAULT_LEVELS
 from ..families._lookup import NAMED
 from ._style import DATA, Axes, axes, labelled
 from ._view import host
@@ -44,10 +44,8 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
         if isinstance(x, Description)
         else describe(x)
     )
-    ax, centres = (
-        axes(ax),
-        np.column_stack([host(own.skewness).ravel(), host(own.kurtosis).ravel()]),
-    )
+    ax = axes(ax)
+    centres = np.column_stack([host(own.skewness).ravel(), host(own.kurtosis).ravel()])
     for index, name in enumerate(CURVES, 1):
         ax.plot(*_of_family(name), color=f"C{index}", linewidth=1, label=name)
     for name, marker in zip(POINTS, "osD*^v", strict=True):
@@ -56,16 +54,15 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
         )
     shown = np.vstack([[[-0.5, -1.5], [2.2, 2.5]], centres])
     if not own._shape() and np.isfinite(centres).all():
-        angles, (sizes, directions) = (
-            np.linspace(0, 2 * np.pi, 100),
-            np.linalg.eigh(host(own.cov)[2:, 2:]),
-        )
+        angles = np.linspace(0, 2 * np.pi, 100)
+        sizes, directions = np.linalg.eigh(host(own.cov)[2:, 2:])
         radii = np.sqrt(-2 * np.log(2 * tail_of(confidence_level)) * sizes.clip(0))
         region = centres + np.column_stack([np.cos(angles), np.sin(angles)]) * radii @ directions.T
         ax.fill(*region.T, color=DATA, alpha=0.3, linewidth=0)
         shown = np.vstack([shown, region])
     ax.plot(*centres.T, "o", color=DATA, markersize=4, label="sample")
-    low, high = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
+    low = np.nanmin(shown, axis=0)
+    high = np.nanmax(shown, axis=0)
     ax.set(
         xlim=(low[0] - 0.1 * (high - low)[0], high[0] + 0.1 * (high - low)[0]),
         ylim=(low[1] - 0.2, high[1] + 0.6 * (high - low)[1]),
@@ -85,7 +82,8 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
 
 @functools.cache
 def _of_family(name: str) -> list[NDArray]:
-    p, values = np.array(DEFAULT_LEVELS), [CURVES[name][:, None]] if name in CURVES else []
+    p = np.array(DEFAULT_LEVELS)
+    values = [CURVES[name][:, None]] if name in CURVES else []
     if name == "lognormal":
         return of_quantiles(NUMPY, np.exp(values[0] * NAMED["normal"].quantile(NUMPY, p)))[2:4]
     return of_quantiles(NUMPY, NAMED[name].quantile(NUMPY, p, *values))[2:4]

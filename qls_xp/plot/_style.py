@@ -13,7 +13,9 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("plots need Matplotlib: install the extra 'plot'") from error
 
-DATA, MODEL, BAND = "C0", "C3", "0.87"
+DATA = "C0"
+MODEL = "C3"
+BAND = "0.87"
 DOTS: dict[str, Any] = {"color": DATA, "markersize": 3, "label": "sample"}
 OTHERS = ("C2", "C1", "C4", "C5")
 LONG_TAILS = 12  # The range of the quantiles, in interquartile ranges.
@@ -29,9 +31,11 @@ def axes(ax: Axes | None) -> Axes:
 
 def scale_axis(ax: Axes, name: str, view: View, values: NDArray, may_bend: bool = True) -> None:
     """Fit an axis to some values: a log one if they suit it, and asinh for two long tails."""
-    axis, values = getattr(ax, f"{name}axis"), values[np.isfinite(values)]
+    axis = getattr(ax, f"{name}axis")
+    values = values[np.isfinite(values)]
     first, middle, third = np.interp([0.25, 0.5, 0.75], view.p, view.y)
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if view.is_log and high > 0:
         low = max(values[values > 0].min(), view.y[0] / 3)
         log_axis(ax, name, low, high)
@@ -41,7 +45,8 @@ def scale_axis(ax: Axes, name: str, view: View, values: NDArray, may_bend: bool 
         axis.set_major_locator(ticker.MaxNLocator(5))
         if high - low > 1e-3 and max(abs(low), abs(high)) < min(1e7, 1e4 * (high - low)):
             axis.set_major_formatter(ticker.FuncFormatter(_tick_text))
-    to, back = axis.get_transform().transform, axis.get_transform().inverted().transform
+    to = axis.get_transform().transform
+    back = axis.get_transform().inverted().transform
     ends = to(np.array([low, high]))
     margin = 0.04 * (ends[1] - ends[0]) or 0.5
     getattr(ax, f"set_{name}lim")(*back(ends + margin * np.array([-1, 1])))
@@ -49,7 +54,8 @@ def scale_axis(ax: Axes, name: str, view: View, values: NDArray, may_bend: bool 
 
 def log_axis(ax: Axes, name: str, low: float, high: float) -> None:
     getattr(ax, f"set_{name}scale")("log")
-    axis, decades = getattr(ax, f"{name}axis"), np.log10(high / low)
+    axis = getattr(ax, f"{name}axis")
+    decades = np.log10(high / low)
     steps = (1,) if decades > 3 else (1, 3) if decades > 1.8 else (1, 2, 5)
     by_decade = ticker.LogLocator(subs=steps, numticks=7 if decades > 3 else 20)
     axis.set_major_locator(by_decade if decades > 0.9 else ticker.MaxNLocator(5))
@@ -87,7 +93,8 @@ class _Uncrowded(ticker.Locator):
 
     def __call__(self) -> list[float]:
         axis: Any = self.axis
-        ticks, (low, high) = np.asarray(self._inner()), sorted(axis.get_view_interval())
+        ticks = np.asarray(self._inner())
+        low, high = sorted(axis.get_view_interval())
         ticks = ticks[(ticks >= low) & (ticks <= high)]
         places = axis.axes.get_xaxis_transform().transform(np.column_stack([ticks, 0 * ticks]))[
             :, 0

@@ -11,8 +11,8 @@ from .. import Comparison, Distribution, Fit, Report, Splice
 from .._distribution.distribution import Recorded, Stage
 from .._distribution.law import UPPER
 from .._distribution.wrappers import WithMass
-from .._estimation.tails import FEWEST, fit_tails
-from .._summary.ladder import RUNGS, Ladder
+from .._splice.ladder import RUNGS, Ladder
+from .._splice.tails import FEWEST, fit_tails
 from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis
 from ._view import Result, View, alone, host, named
 
@@ -31,10 +31,15 @@ class Extremes(NamedTuple):
 
     @classmethod
     def of(cls, result: Result | Splice) -> "Extremes":
-        splice, ranking = _splice_in(result), getattr(result, "comparison", result)
+        splice = _splice_in(result)
+        ranking = getattr(result, "comparison", result)
         if splice is None:
             view = View.of(cast(Result, result))
-            model = Recorded(view.fit) if view.fit._frame and view.fit._frame.unseen else view.fit
+            model = (
+                Recorded(view.fit)
+                if view.fit._sampling and view.fit._sampling.truncation
+                else view.fit
+            )
             upper = view.p >= min(0.5, view.p[-1])
             shares = host(model.sf(view.model_quantile(view.p[upper])))
             return cls(view.y[upper], shares, model, view.fit.family, None, "")
@@ -58,7 +63,7 @@ class Extremes(NamedTuple):
         own = [*map(host, (self.model.isf(q), *self.model.ppf_interval(1 - q, confidence_level)))]
         if self.family is None:
             return q, own, None
-        return q, own, self.family._law(NUMPY, Stage.TRUNCATED).point(NUMPY, q, UPPER)
+        return q, own, self.family._law(NUMPY, Stage.TRUNCATED).tail_quantile(NUMPY, q, UPPER)
 
 
 def tail(
@@ -73,7 +78,8 @@ def tail(
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.tail(qls.splice(x))
     """
-    extremes, ax = Extremes.of(result), axes(ax)
+    extremes = Extremes.of(result)
+    ax = axes(ax)
     q, (curve, low, high), family = extremes.curves(confidence_level)
     ax.fill_betweenx(q, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
     ax.plot(curve, q, color=MODEL, label=extremes.name)
@@ -102,7 +108,8 @@ def return_levels(
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.return_levels(qls.splice(x))
     """
-    extremes, ax = Extremes.of(result), axes(ax)
+    extremes = Extremes.of(result)
+    ax = axes(ax)
     q, (curve, low, high), family = extremes.curves(confidence_level)
     periods = 1 / (q * per_period)
     ax.fill_between(periods, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
@@ -132,7 +139,8 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
         raise TypeError(
             f"tail_shape takes a report, a comparison or a splice, got {type(result).__name__}"
         )
-    ladder, ax = splice._parts(NUMPY)[0], axes(ax)
+    ladder = splice._parts(NUMPY)[0]
+    ax = axes(ax)
     rungs = np.flatnonzero(np.diff(ladder.depth[1], prepend=-1) > 0)
     rungs = rungs[: max(1, len(rungs) - FEWEST - 1)]
     each = Ladder(*(np.broadcast_to(part, (len(rungs), *part.shape)) for part in ladder))
@@ -141,7 +149,8 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
         tails = fit_tails(
             NUMPY, each, np.full(len(rungs), host(splice.n)), np.array([RUNGS - 1]), starts
         )
-    shapes, errors = tails.shape[:, 1, 0], np.linalg.norm(tails.response[:, 1, 2, :-1], axis=-1)
+    shapes = tails.shape[:, 1, 0]
+    errors = np.linalg.norm(tails.response[:, 1, 2, :-1], axis=-1)
     thresholds = ladder.y[1, rungs]
     ax.fill_between(
         thresholds, shapes - 1.96 * errors, shapes + 1.96 * errors, color=BAND, label="95% interval"
@@ -170,7 +179,8 @@ def _splice_in(result: object) -> Splice | None:
 
 
 def _value_axis(ax: Axes, name: str, values: NDArray) -> None:
-    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
+    low = values[np.isfinite(values)].min()
+    high = values[np.isfinite(values)].max()
     if 0 < 8 * low < high:
         log_axis(ax, name, low, high)
         ends = low / 1.15, high * 1.4

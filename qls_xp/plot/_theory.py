@@ -20,8 +20,10 @@ def influence(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.influence(qls.fit(x, "gumbel"))
     """
-    view, ax = View.of(result), axes(ax)
-    fit, p = view.fit, View.of(view.fit).p
+    view = View.of(result)
+    ax = axes(ax)
+    fit = view.fit
+    p = View.of(view.fit).p
     corners = view.model_quantile(p)
     edges = view.model_quantile(np.concatenate([[p[0] / 2], p, [(1 + p[-1]) / 2]]))
     ax.axhline(0, color="0.7", linewidth=0.6)
@@ -78,7 +80,9 @@ def null_distribution(test: qls.GoodnessOfFit, *, ax: Axes | None = None) -> Axe
     View.of(test)
     if getattr(test, "null_distribution", None) is None:
         raise ValueError('this plot takes the result of goodness_of_fit with null="simulated"')
-    ax, null, observed = axes(ax), host(test.null_distribution), float(test.statistic)
+    ax = axes(ax)
+    null = host(test.null_distribution)
+    observed = float(test.statistic)
     low, high = np.nanquantile(null, [0, 0.995])
     high = min(high, 6 * np.nanmedian(null))
     ax.hist(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, Array, moved
+from qls_backends import NUMPY, Array, to_device
 
 from .. import Bootstrap, Comparison, Fit, GoodnessOfFit, Report
 from .._distribution.law import LOWER, Law
-from .._estimation.design import seen_law
-from .._export.batch import Batch
+from .._fit.design import seen_law
+from .._present.batch import Batch
 from ..families._transform import LOGARITHM
 
 Result = Fit | GoodnessOfFit | Bootstrap | Comparison | Report
@@ -20,7 +20,7 @@ FURTHEST = 4.0
 
 
 def host(array: Array) -> NDArray[np.float64]:
-    return moved(array, NUMPY)
+    return to_device(array, NUMPY)
 
 
 def alone(result: Batch) -> None:
@@ -51,14 +51,17 @@ class View(NamedTuple):
             )
         alone(result)
         if isinstance(result, Comparison):
-            fit, points = result.best, result[0].out_of_sample
+            fit = result.best
+            points = result[0].out_of_sample
         else:
             fit = result if isinstance(result, Fit) else result.fit
             points = result if isinstance(result, GoodnessOfFit) else fit
         if not fit.converged:
             raise ValueError(f"the {fit.family} fit failed, so there is nothing to plot")
-        n, (low, high) = float(fit._frame.n if fit._frame else fit.n), map(float, fit.n_outliers)
-        p, y = (np.array(points.levels) * (n + low + high) - low) / n, host(points.quantiles)
+        n = float(fit._sampling.n if fit._sampling else fit.n)
+        low, high = map(float, fit.n_outliers)
+        p = (np.array(points.levels) * (n + low + high) - low) / n
+        y = host(points.quantiles)
         usable = (p * n > 0.499 * bool(low)) & ((1 - p) * n > 0.499 * bool(high)) & np.isfinite(y)
         usable &= (np.diff(p, prepend=-1) > 0) & (
             (y > 0) | (fit._model.family.transform is not LOGARITHM)
@@ -75,22 +78,28 @@ class View(NamedTuple):
 
     @property
     def effective_n(self) -> float:
-        frame = self.fit._fitted(NUMPY).frame
-        return self.n / float(frame.noise.smooth_effect(NUMPY, frame.p, frame.n[..., None]))
+        sampling = self.fit._fitted(NUMPY).sampling
+        return self.n / float(
+            sampling.covariance.smooth_effect(NUMPY, sampling.p, sampling.n[..., None])
+        )
 
     @np.errstate(all="ignore")
     def model_quantile(self, p: NDArray) -> NDArray:
-        return self.fit._model.family.transform.inverse(NUMPY, self._law.point(NUMPY, p, LOWER))
+        return self.fit._model.family.transform.inverse(
+            NUMPY, self._law.tail_quantile(NUMPY, p, LOWER)
+        )
 
     @np.errstate(all="ignore")
     def model_probability(self, x: NDArray) -> NDArray:
-        return self._law.tail(NUMPY, self.fit._model.family.transform.forward(NUMPY, x), LOWER)
+        return self._law.tail_probability(
+            NUMPY, self.fit._model.family.transform.forward(NUMPY, x), LOWER
+        )
 
     @property
     def _law(self) -> Law:
         """That of the values that were fitted, so after any truncation."""
         fitted = self.fit._fitted(NUMPY)
-        return seen_law(NUMPY, self.fit._model, fitted.frame, fitted.estimate)
+        return seen_law(NUMPY, self.fit._model, fitted.sampling, fitted.estimate)
 
     def named(self, label: str) -> str:
         return named(self.fit, label)
@@ -98,13 +107,15 @@ class View(NamedTuple):
     def off_the_page(self, first: float, last: float) -> str:
         """Say how many values lie beyond two levels."""
         low, high = map(float, self.fit.n_outliers)
-        below, above = round(first * self.n + low), round((1 - last) * self.n + high)
+        below = round(first * self.n + low)
+        above = round((1 - last) * self.n + high)
         return f"off the page: about {below:,} below, {above:,} above"
 
     def _on_the_page(self) -> "View":
         levels = np.array(self.fit.levels)
         warp = np.log if self.fit._model.family.transform is LOGARITHM else np.asarray
-        (low, high), y = warp(host(self.fit.quantiles)[[0, -1]]), warp(self.y)
+        low, high = warp(host(self.fit.quantiles)[[0, -1]])
+        y = warp(self.y)
         with np.errstate(all="ignore"):
             model, ends = (warp(self.model_quantile(p)) for p in (self.p, levels[[0, -1]]))
         span = 2 * (high - low)

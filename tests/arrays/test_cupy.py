@@ -151,7 +151,7 @@ def test_runs_of_ranks_equal_sorting(cupy, monkeypatch, kind, room, rng):
     ordered = sorted_valid(x)
     runs = np.array([[0, 900], [5000, 5000], [60_000, 95_000], [ordered.size - 700, ordered.size]])
     query = Query(
-        lambda valid: np.array([valid // 2, 61_000]), at_home=True, runs_for=lambda _: runs
+        lambda valid: np.array([valid // 2, 61_000]), stays_on_device=True, runs_for=lambda _: runs
     )
     answer = opening.open_source(cupy.asarray(x)).select(query).values.get()
     assert np.array_equal(answer, ordered[query.ranks(ordered.size)])
@@ -185,10 +185,12 @@ def test_a_full_device_costs_passes_but_not_the_answer(cupy, counting, spare, fe
 
 
 def test_groups_stay_on_the_device_in_a_fixed_number_of_launches(cupy, counting, rng):
-    x, launches = rng.standard_normal(4000), []
+    x = rng.standard_normal(4000)
+    launches = []
     for groups in (3, 3, 12):
         keys = rng.integers(0, groups, x.size) * 1000
-        values, by = cupy.asarray(x), cupy.asarray(keys)
+        values = cupy.asarray(x)
+        by = cupy.asarray(keys)
         with counting() as counts:
             fit = qls.fit(values, by=by)
         launches.append(counts["launches"])
@@ -286,7 +288,8 @@ def races(cupy, counting, rng):
 
     kernel = module.Module(key_format(np.dtype(np.float32)))
     x = cupy.asarray(rng.standard_normal(140_000, np.float32))
-    rows, ranks = rows_of(x, x.data.ptr), np.array([500, 501, 9000])
+    rows = rows_of(x, x.data.ptr)
+    ranks = np.array([500, 501, 9000])
     with counting(races=True) as counts:
         search = long_rows.LongRows(kernel, rows, np.array([[0.003, 0.004], [0.06, 0.07]]))
         search.select(ranks[None])
@@ -371,7 +374,8 @@ def test_the_gamma_sampler(cupy):
 
     from qls_backends.arrays.cupy_library import _gamma_excess
 
-    shapes, excess = np.array([0, 1, 2.5, 100, 1e9]), cupy.empty((20_000, 5))
+    shapes = np.array([0, 1, 2.5, 100, 1e9])
+    excess = cupy.empty((20_000, 5))
     _gamma_excess(cupy.asarray(shapes), np.uint64(1), excess)
     assert not excess.get()[:, 0].any()
     for shape, column in zip(shapes[1:], excess.get().T[1:], strict=True):
@@ -383,8 +387,10 @@ def test_other_libraries_reach_the_kernel_through_dlpack(cupy, counting, monkeyp
     """Neither library runs on the stand-in, so one of its arrays exports device memory instead."""
     from qls_backends import library_of
 
-    x, streams = rng.standard_normal(LONG, np.float32), []
-    on_device, own = cupy.asarray(x), pytest.importorskip(name).asarray(x)
+    x = rng.standard_normal(LONG, np.float32)
+    streams = []
+    on_device = cupy.asarray(x)
+    own = pytest.importorskip(name).asarray(x)
 
     def export(self, stream=None, **options):
         streams.append(stream)
@@ -408,10 +414,12 @@ def test_the_call_from_a_compiled_program(cupy, counting, jax, shape, axis, rng)
     from qls_backends.runtime.partial import bind
     from qls_backends.sources import jax_kernels, jax_source
 
-    x, runs = rng.standard_normal(shape, np.float32), ((7, 9), (100, shape[0] // 5))
+    x = rng.standard_normal(shape, np.float32)
+    runs = ((7, 9), (100, shape[0] // 5))
     job = jax_source.Job((), np.float32, True, 1, runs=runs)
     ranks = np.concatenate([[5, 899], *(np.arange(*run) for run in job.runs)])
-    values, nans = cupy.zeros((*shape[1:], ranks.size), np.float32), cupy.ones(shape[1:], np.int32)
+    values = cupy.zeros((*shape[1:], ranks.size), np.float32)
+    nans = cupy.ones(shape[1:], np.int32)
     question = jax_kernels.Question(bind(jax_source._select_from, job), None, (), axis)
     buffers = cupy.asarray(x), cupy.asarray(np.array([5, 899], np.int32, ndmin=x.ndim))
     context = types.SimpleNamespace(stream=cupy.cuda.Stream().ptr)

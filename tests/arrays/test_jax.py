@@ -59,12 +59,14 @@ def test_results_are_pytrees(jax, rng):
     [(qls.goodness_of_fit, qls.families.student_t(5)), (qls.bootstrap, "gev")],
 )
 def test_a_whole_test_or_bootstrap_inside_jit_and_vmap(jax, function, family, rng):
-    x, keys = rng.gumbel(size=(2, 300)).astype(np.float32), jax.random.split(jax.random.key(0))
+    x = rng.gumbel(size=(2, 300)).astype(np.float32)
+    keys = jax.random.split(jax.random.key(0))
 
     def run(x, key):
         return function(x, family, n_resamples=49, rng=key)
 
-    batch, alone = jax.jit(jax.vmap(run))(x, keys), run(jax.numpy.asarray(x[1]), keys[1])
+    batch = jax.jit(jax.vmap(run))(x, keys)
+    alone = run(jax.numpy.asarray(x[1]), keys[1])
     name = "null_distribution" if function is qls.goodness_of_fit else "bootstrap_distribution"
     assert_allclose(getattr(batch, name)[1], getattr(alone, name), rtol=5e-3, atol=1e-3)
     assert not np.allclose(getattr(batch, name)[0], getattr(batch, name)[1])
@@ -82,7 +84,8 @@ def test_a_whole_test_or_bootstrap_inside_jit_and_vmap(jax, function, family, rn
 def test_named_shape_families_under_jit_and_vmap(jax, name, law, wide, rng):
     jax.config.update("jax_enable_x64", wide)
     x = law.rvs(size=(40, 2000), random_state=rng).astype(np.float32).astype(float)
-    found, expected = jax.jit(jax.vmap(lambda x: qls.fit(x, name)))(x), qls.fit(x, name, axis=1)
+    found = jax.jit(jax.vmap(lambda x: qls.fit(x, name)))(x)
+    expected = qls.fit(x, name, axis=1)
     assert found.converged.all()
     for shape, values in expected.shapes.items():
         assert_allclose(
@@ -194,7 +197,8 @@ def test_the_gradient_is_shared_among_ties(jax):
 
 
 def test_equal_arguments_do_not_retrace_and_nothing_is_configured(jax, rng):
-    events, before = [], dict(jax.config.values)
+    events = []
+    before = dict(jax.config.values)
 
     def listen(event, *details, **more):
         events.append(event)
@@ -262,13 +266,15 @@ def test_a_gradient_stores_nothing_as_large_as_the_data(jax):
 
 
 def test_the_gradient_of_many_quantiles(jax, rng):
-    x, levels = rng.standard_normal(900, np.float32), np.arange(1, 300) / 300
+    x = rng.standard_normal(900, np.float32)
+    levels = np.arange(1, 300) / 300
     gradient = jax.grad(lambda x: qls.quantiles(x, levels).sum())(x)
     assert np.array_equal(gradient, np.isin(x, dense.quantiles(x, levels)))
 
 
 def test_only_the_cuts_are_mapped_over(jax, rng):
-    x, cuts = rng.poisson(3, 500).astype(np.float32), np.array([2, 3], np.float32)
+    x = rng.poisson(3, 500).astype(np.float32)
+    cuts = np.array([2, 3], np.float32)
 
     def count(cut):
         return open_source(jax.numpy.asarray(x)).count(cut[None], np.True_)
@@ -288,7 +294,8 @@ def test_an_exported_program_is_saved_with_its_result(jax, function, rng):
     pytest.importorskip("flatbuffers")
     x = rng.gumbel(size=400).astype(np.float32)
     saved = jax.export.export(jax.jit(function))(x).serialize()
-    found, expected = jax.export.deserialize(saved).call(x), jax.jit(function)(x)
+    found = jax.export.deserialize(saved).call(x)
+    expected = jax.jit(function)(x)
     assert type(found) is type(expected)
     assert_allclose(found.standard_error, expected.standard_error, rtol=1e-4)
 

@@ -28,7 +28,8 @@ def test_order_statistics_of_special_values(lib, strategy, dtype, rng):
 @strategies
 def test_nan_of_either_sign_spoils_only_its_own_sample(lib, strategy, rng):
     x = rng.standard_normal((300, 2, 2)).astype(lib.dtype)
-    x[7, 0, 0], x[299, 1, 1] = np.nan, -np.nan
+    x[7, 0, 0] = np.nan
+    x[299, 1, 1] = -np.nan
     with contextlib.nullcontext() if lib.traced else pytest.warns(qls.QLSWarning, match="2 of 4"):
         found = lib.run(lambda x: qls.quantiles(x, LEVELS, strategy=strategy), x)
     expected = dense.quantiles(np.moveaxis(x, 0, -1), LEVELS)
@@ -111,7 +112,8 @@ def test_goodness_of_fit(some_lib, family, rng):
     def test(x):
         return qls.goodness_of_fit(x, family, n_resamples=499, rng=1)
 
-    found, expected = lib.run(test, x), test(x.astype(float))
+    found = lib.run(test, x)
+    expected = test(x.astype(float))
     assert_allclose(lib.get(found.statistic), expected.statistic, rtol=max(lib.rtol * 10, 1e-6))
     assert_allclose(lib.get(found.pvalue), expected.pvalue, atol=0.1)
     nulls = lib.get(found.null_distribution), expected.null_distribution
@@ -187,7 +189,8 @@ RECORDINGS = {
 @pytest.mark.filterwarnings("ignore:.*(rounded or tied|values are tied)")
 def test_samples_as_they_were_recorded(some_lib, recording, rng):
     lib = some_lib
-    x, w = rng.gumbel(5, 1, 600).clip(2.6), rng.uniform(0.2, 1, 600)
+    x = rng.gumbel(5, 1, 600).clip(2.6)
+    w = rng.uniform(0.2, 1, 600)
     x[:12] = 1000
     x = ((8 * x).round() / 8 if recording == "rounded" else x).astype(lib.dtype)
     policy = "keep" if recording == "own limits" else "omit"
@@ -203,7 +206,8 @@ def test_samples_as_they_were_recorded(some_lib, recording, rng):
 
 
 def test_groups(lib, rng):
-    x, keys = rng.standard_normal(900).astype(lib.dtype), rng.integers(0, 3, 900)
+    x = rng.standard_normal(900).astype(lib.dtype)
+    keys = rng.integers(0, 3, 900)
     found = lib.run(lambda x: qls.fit(x, by=keys), x)
     assert np.array_equal(lib.get(found.quantiles), qls.fit(x, by=keys).quantiles)
     assert found.groups.tolist() == [0, 1, 2]
@@ -217,10 +221,8 @@ def test_torch_gradients(rng):
         lambda x: qls.fit(x[:, 0], "gev").shapes["xi"], x, eps=1e-4, atol=1e-3
     )
     for family in ("t", "gamma"):
-        fit, at = (
-            qls.fit(rng.gamma(1.5, size=500), family),
-            torch.tensor([4.0], dtype=torch.float64, requires_grad=True),
-        )
+        fit = qls.fit(rng.gamma(1.5, size=500), family)
+        at = torch.tensor([4.0], dtype=torch.float64, requires_grad=True)
         fit.cdf(at).sum().backward()
         assert_allclose(at.grad, fit.pdf(4.0), rtol=1e-6)
     assert qls.quantiles(x.detach().bfloat16(), [0.5]).dtype == torch.float32

@@ -275,11 +275,9 @@ def test_returns_lead_with_losses(run, rng, tmp_path):
     np.save(tmp_path / "x.npy", np.exp(changes.cumsum()))
     assert run("report", tmp_path / "x.npy", "--returns").out.split("\n")[2].startswith("loss")
     found = json.loads(run("report", tmp_path / "x.npy", "--returns", "--json").out)
-    risk, shortfall, edge = (
-        found["value_at_risk"][1],
-        found["expected_shortfall"][1],
-        np.quantile(changes, 0.01),
-    )
+    risk = found["value_at_risk"][1]
+    shortfall = found["expected_shortfall"][1]
+    edge = np.quantile(changes, 0.01)
     assert risk["low"] < -edge < risk["high"] < 1.3 * risk["low"]
     assert shortfall["estimate"] == pytest.approx(-changes[changes < edge].mean(), rel=0.05)
 

@@ -4,6 +4,7 @@ import functools
 import pickle
 import pickletools
 import warnings
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -40,7 +41,8 @@ def integral(model, function, start=0.0, end=1.0):
     """Of a function of the quantile, on a grid that is even in the logit."""
     logits = np.linspace(-30, 30, 120_001)
     u = 1 / (1 + np.exp(-logits))
-    p, q = start + (end - start) * u, 1 - end + (end - start) * u[::-1]
+    p = start + (end - start) * u
+    q = 1 - end + (end - start) * u[::-1]
     x = np.where(p < 0.5, model.ppf(p), model.isf(q))
     return integrate.simpson(function(x) * u * u[::-1], x=logits)
 
@@ -60,7 +62,8 @@ def test_means_against_quadrature(kind):
 
 @each
 def test_the_functions_agree(kind):
-    model, p = made(kind), np.array([0.001, 0.31, 0.62, 0.9, 0.9999])
+    model = made(kind)
+    p = np.array([0.001, 0.31, 0.62, 0.9, 0.9999])
     x = model.ppf(p)
     assert_allclose(model.isf(1 - p), x, rtol=1e-7, atol=1e-9)
     assert_allclose(model.return_level(1 / (1 - p) / 12, 12), x, rtol=1e-7, atol=1e-9)
@@ -77,14 +80,16 @@ def test_the_functions_agree(kind):
 @each
 def test_intervals_of_anything(kind):
     model = made(kind)
-    direct, general = model.ppf_interval(0.9), model.interval_of(lambda d: d.ppf(0.9))
+    direct = model.ppf_interval(0.9)
+    general = model.interval_of(lambda d: d.ppf(0.9))
     assert_allclose(general, direct, atol=0.2 * (direct.high - direct.low))
     low, high = model.interval_of(lambda d: d.mean(), 0.9)
     assert low < model.mean() < high
 
 
 def test_a_function_that_cannot_take_many_draws_gets_them_one_by_one():
-    model, points = made("lognormal"), np.arange(1.0, 8)
+    model = made("lognormal")
+    points = np.arange(1.0, 8)
     assert_allclose(
         model.interval_of(lambda d: float(np.sum(d.sf(points)))),
         model.interval_of(lambda d: sum(d.sf(point) for point in points)),
@@ -92,7 +97,8 @@ def test_a_function_that_cannot_take_many_draws_gets_them_one_by_one():
 
 
 def test_intervals_of_a_layer_cover(rng):
-    x, law = rng.lognormal(size=(2000, 150)), stats.lognorm(1)
+    x = rng.lognormal(size=(2000, 150))
+    law = stats.lognorm(1)
     truth = integrate.quad(law.sf, 3, 8)[0]
     for model in (qls.fit(x, "lognormal"), qls.splice(x[:, :60])):
         low, high = model.interval_of(lambda d: d.layer(3, 5), 0.8)
@@ -142,7 +148,8 @@ def test_draws_for_a_batch(rng):
 
 
 class Burr(qls.families.Family):
-    parameters, ranges = ("scale", "c"), {"c": (0, np.inf)}
+    parameters = ("scale", "c")
+    ranges: ClassVar = {"c": (0, np.inf)}
 
     def quantile(self, u, c):
         return (u / (1 - u)) ** (1 / c)

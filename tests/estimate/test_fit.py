@@ -20,7 +20,8 @@ both_methods = pytest.mark.parametrize("method", ["gqls", "oqls"])
 def test_against_the_dense_reference(name, law, method, rng):
     x = law.rvs(3, 2, size=777, random_state=rng)
     fit = qls.fit(x, name, method=method)
-    design, sigma = dense.design(law), dense.sigma(law)
+    design = dense.design(law)
+    sigma = dense.sigma(law)
     a = dense.weights(design, sigma, method)
     beta = a @ dense.quantiles(x)
     cov = beta[1] ** 2 * a @ sigma @ a.T / 777
@@ -44,9 +45,11 @@ def test_against_the_dense_reference(name, law, method, rng):
 @both_methods
 @pytest.mark.parametrize("known", ["loc", "scale"])
 def test_with_one_parameter_known(name, law, method, known, rng):
-    x, truth = law.rvs(3, 2, size=500, random_state=rng), {"loc": 3, "scale": 2}
+    x = law.rvs(3, 2, size=500, random_state=rng)
+    truth = {"loc": 3, "scale": 2}
     fit = qls.fit(x, name, method=method, **{known: truth[known]})
-    fixed, design = list(truth).index(known), dense.design(law)
+    fixed = list(truth).index(known)
+    design = dense.design(law)
     a = dense.weights(design[:, [1 - fixed]], dense.sigma(law), method)
     assert getattr(fit, known) == truth[known]
     assert_allclose(
@@ -70,7 +73,8 @@ def test_a_known_value_for_each_sample(rng):
 @every_family
 def test_equivariance(name, law, rng):
     x = law.rvs(size=300, random_state=rng)
-    base, test = qls.fit(x, name), qls.goodness_of_fit(x, name, n_resamples=9)
+    base = qls.fit(x, name)
+    test = qls.goodness_of_fit(x, name, n_resamples=9)
     for loc, scale in [(5, 3), (1e9, 1), (0, 1e-9), (0, 1e-300), (0, 1e300)]:
         moved = qls.goodness_of_fit(loc + scale * x, name, n_resamples=9)
         assert_allclose((moved.fit.loc - loc) / scale, base.loc, atol=1e-6)
@@ -83,10 +87,12 @@ def test_equivariance(name, law, rng):
 def test_corruption_below_the_breakdown_point_cannot_carry_the_fit_away(name, law, rng):
     x = law.rvs(size=1000, random_state=rng)
     for _ in range(5):
-        places, fits = rng.permutation(1000), []
+        places = rng.permutation(1000)
+        fits = []
         for size in (1e15, 1e300, np.inf):
             y = x.copy()
-            y[places[:49]], y[places[49:99]] = -size, size
+            y[places[:49]] = -size
+            y[places[49:99]] = size
             fits.append(qls.fit(y, name))
         assert fits[0].scale == fits[1].scale == fits[2].scale < 100
     y = x.copy()
@@ -162,6 +168,7 @@ def test_results_are_immutable_picklable_and_readable(rng):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_planned_fit_is_the_general_one(family, dtype, rng):
     x = rng.lognormal(size=2000).astype(dtype)[::2]
-    planned, general = qls.fit(x, family), qls.fit(x, family, axis=None)
+    planned = qls.fit(x, family)
+    general = qls.fit(x, family, axis=None)
     for name in ("loc", "scale", "n", "quantiles", "cov", "converged"):
         np.testing.assert_array_equal(getattr(planned, name), getattr(general, name), strict=True)

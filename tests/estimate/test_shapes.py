@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import qls_xp as qls
-from qls_xp._estimation import descent
+from qls_xp._qls import gauss_newton
 from support import dense
 
 
@@ -75,7 +75,8 @@ def test_unfrozen_scipy_distributions(law, shapes):
 def test_a_quantile_function_of_ones_own(rng):
     mine = qls.families.custom("mine", stats.genpareto.ppf, shapes={"c": (-1, 2)})
     x = draw("genpareto", rng, 1000)
-    fit, expected = qls.fit(x, mine), qls.fit(x, "genpareto")
+    fit = qls.fit(x, mine)
+    expected = qls.fit(x, "genpareto")
     assert_allclose(estimates(fit), estimates(expected), rtol=1e-6)
     assert_allclose(fit.cov, expected.cov, rtol=1e-5)
 
@@ -99,7 +100,8 @@ def test_against_a_dense_fixed_point(name, rng):
     jacobian = np.transpose(
         [(model(theta + h) - model(theta - h)) / 2e-6 for h in 1e-6 * np.eye(theta.size)]
     )
-    cov, r = np.linalg.inv(jacobian.T @ precision @ jacobian), y - model(theta)
+    cov = np.linalg.inv(jacobian.T @ precision @ jacobian)
+    r = y - model(theta)
     assert_allclose(cov @ jacobian.T @ precision @ r, 0, atol=1e-6)
     assert_allclose(fit.cov, cov / 2000, rtol=1e-4, atol=1e-9)
     assert_allclose(
@@ -125,7 +127,8 @@ def test_any_parameter_can_be_fixed(name, fixed):
 @every_family
 @pytest.mark.filterwarnings("ignore:.*on the boundary")
 def test_convergence_coverage_and_level(name, rng):
-    x, truth = draw(name, rng, (1000, 5000)), [3, 2, *TYPICAL[name]]
+    x = draw(name, rng, (1000, 5000))
+    truth = [3, 2, *TYPICAL[name]]
     fit = qls.fit(x, name)
     low, high = fit.confidence_interval()
     assert fit.converged.mean() >= 0.995
@@ -158,10 +161,8 @@ def test_gross_outliers_move_maximum_likelihood_but_not_this(name, law, rng):
         if name == "t"
         else 1e4 * rng.uniform(1, 2, 150)
     )
-    ours, theirs = (
-        qls.fit(x, name).shapes.popitem()[1],
-        law.fit(x)[0] * (-1 if name == "gev" else 1),
-    )
+    ours = qls.fit(x, name).shapes.popitem()[1]
+    theirs = law.fit(x)[0] * (-1 if name == "gev" else 1)
     shapes = np.array([ours, theirs, *TYPICAL[name]])
     shapes = {"t": 1 / shapes, "gamma": np.log(shapes)}.get(name, shapes)  # 1 / df is a tail index.
     errors = np.abs(shapes[:2] - shapes[2])
@@ -201,7 +202,7 @@ def test_a_shape_on_its_bound_leaves_the_others_at_their_best():
 
 
 def test_a_failed_search_says_so(monkeypatch, rng):
-    monkeypatch.setattr(descent, "MAX_STEPS", 1)
+    monkeypatch.setattr(gauss_newton, "MAX_STEPS", 1)
     with pytest.warns(qls.QLSWarning, match="did not converge"):
         fit = qls.fit(draw("gev", rng, 500), "gev")
     assert not fit.converged

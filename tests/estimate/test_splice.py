@@ -5,13 +5,14 @@ from scipy import signal, special, stats
 
 import qls_xp as qls
 from qls_xp import Sample
-from qls_xp._summary.ladder import soft_count
+from qls_xp._splice.ladder import soft_count
 
 GRID = special.expit(np.linspace(-25, 25, 20_001))
 
 
 def test_the_body_is_the_samples_own(rng):
-    x, p = rng.lognormal(size=50_000), [0.025, 0.05, 0.25, 0.5, 0.9, 0.95, 0.98]
+    x = rng.lognormal(size=50_000)
+    p = [0.025, 0.05, 0.25, 0.5, 0.9, 0.95, 0.98]
     assert_allclose(qls.splice(x).ppf(p), qls.quantiles(x, p), rtol=1e-12)
 
 
@@ -46,7 +47,8 @@ def test_it_is_monotone_and_spans_the_data(kind, n, rng):
         "constant": np.full(n, 3.0),
     }[kind]
     model = qls.splice(x)
-    y, (low, high) = model.ppf(GRID), model.ppf_interval(GRID[::500])
+    y = model.ppf(GRID)
+    low, high = model.ppf_interval(GRID[::500])
     assert np.all(np.diff(y) >= -1e-9 * np.abs(y[1:]))
     assert np.all((low <= y[::500]) & (y[::500] <= high))
     assert model.ppf(0) <= x.min() + 1e-9 <= x.max() + 1e-9 <= model.ppf(1) + 2e-9
@@ -66,8 +68,10 @@ def test_it_is_continuous_at_the_joins(rng):
 )
 @pytest.mark.filterwarnings("ignore::qls_xp.warnings.GapWarning")
 def test_it_beats_the_sample_far_out_and_its_intervals_cover(law, rng):
-    x, p = law.rvs((1000, 600), random_state=rng), np.array([[0.01], [0.5], [0.9], [0.999]])
-    model, truth = qls.splice(x), law.ppf(p)
+    x = law.rvs((1000, 600), random_state=rng)
+    p = np.array([[0.01], [0.5], [0.9], [0.999]])
+    model = qls.splice(x)
+    truth = law.ppf(p)
     low, high = model.ppf_interval(p)
     rates = np.mean((low < truth) & (truth < high), axis=1)
     assert 0.915 < rates.min() <= rates.max() < 0.999
@@ -92,11 +96,9 @@ def test_values_beyond_a_gap(far, rng):
 
 
 def test_batches_groups_and_chunks_equal_single_samples(rng):
-    x, keys, p = (
-        rng.gamma(2, size=9000),
-        rng.choice(3, 9000, p=[0.01, 0.3, 0.69]),
-        [0.001, 0.7, 0.9999],
-    )
+    x = rng.gamma(2, size=9000)
+    keys = rng.choice(3, 9000, p=[0.01, 0.3, 0.69])
+    p = [0.001, 0.7, 0.9999]
     x[np.flatnonzero(keys == 1)[:9]] += 1e4
     groups = qls.splice(x, by=keys, outlier_policy="omit")
     for key in range(3):
@@ -108,7 +110,9 @@ def test_batches_groups_and_chunks_equal_single_samples(rng):
 
 def test_blocks_widen_only_the_intervals(rng):
     x = signal.lfilter([1], [1, -0.95], rng.standard_normal(50_000))
-    plain, blocked, p = qls.splice(x), qls.splice(Sample(x, blocks=50)), [0.5, 0.99]
+    plain = qls.splice(x)
+    blocked = qls.splice(Sample(x, blocks=50))
+    p = [0.5, 0.99]
     assert_allclose(blocked.ppf(GRID), plain.ppf(GRID))
     assert np.all(
         np.ptp(blocked.ppf_interval(p), axis=0) > 2 * np.ptp(plain.ppf_interval(p), axis=0)

@@ -40,7 +40,8 @@ KEYS = {
 
 @pytest.mark.parametrize("kind", KEYS)
 def test_each_group_equals_a_call_on_it_alone(kind, rng):
-    x, codes = rng.gumbel(size=900), rng.choice(3, 900, p=[0.5, 0.3, 0.2])
+    x = rng.gumbel(size=900)
+    codes = rng.choice(3, 900, p=[0.5, 0.3, 0.2])
     fits = qls.fit(x, "gev", by=KEYS[kind](codes))
     assert len(fits.groups) == (3 if kind in ("integers", "text", "dates", "polars dates") else 2)
     for place, code in enumerate((1, 0)):
@@ -158,7 +159,8 @@ def test_a_bootstrap_takes_its_result_and_a_bounded_amount(rng):
 
 
 def test_keys_in_another_order_than_the_values_are_matched_by_index(rng):
-    x, keys = pd.Series(rng.normal(size=300)), pd.Series(np.arange(300) % 3)
+    x = pd.Series(rng.normal(size=300))
+    keys = pd.Series(np.arange(300) % 3)
     assert qls.fit(x, by=keys[::-1]).loc.tolist() == qls.fit(x, by=keys).loc.tolist()
     weighted = [qls.fit(qls.Sample(x, weights=own)).loc for own in (keys, keys[::-1])]
     assert weighted[0] == weighted[1]
@@ -191,7 +193,8 @@ def test_slabs_of_groups_give_what_one_call_gives(monkeypatch, rng):
 
 
 def test_many_small_groups_need_half_as_much_again_as_their_values(rng):
-    x, keys = rng.standard_normal(6_000_000), rng.integers(0, 60_000, 6_000_000)
+    x = rng.standard_normal(6_000_000)
+    keys = rng.integers(0, 60_000, 6_000_000)
     tracemalloc.start()
     qls.fit(x, by=keys)
     peak = tracemalloc.get_traced_memory()[1]

@@ -64,10 +64,8 @@ def test_a_round_trip(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["groups", "weights", "point mass"])
 def test_stored_files_of_format_1_open(name):
-    found, fit = (
-        qls.load(Path(__file__).parent / "format_1" / f"{name.replace(' ', '_')}.json"),
-        FITS[name](),
-    )
+    found = qls.load(Path(__file__).parent / "format_1" / f"{name.replace(' ', '_')}.json")
+    fit = FITS[name]()
     np.testing.assert_allclose(found.to_pandas(), fit.to_pandas(), rtol=1e-5)
     assert found.to_pandas().index.equals(fit.to_pandas().index)
 

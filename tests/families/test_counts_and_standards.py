@@ -20,7 +20,8 @@ counts = pytest.mark.parametrize(("family", "law"), COUNTS)
 
 @pytest.mark.parametrize("skew", [-2.5, -0.1001, -0.0999, 0, 1e-9, 0.03, 0.0999, 0.1001, 1])
 def test_pearson3_is_scipys_and_smooth_through_zero(skew):
-    law, p = stats.pearson3(skew, 5, 2), np.array([1e-6, 0.2, 0.9, 1 - 1e-6])
+    law = stats.pearson3(skew, 5, 2)
+    p = np.array([1e-6, 0.2, 0.9, 1 - 1e-6])
     fit = qls.fit_quantiles(law.ppf(dense.P), "pearson3", levels=dense.P, n=1000)
     assert_allclose([fit.loc, fit.scale, fit.shapes["skew"]], [5, 2, skew], atol=2e-6)
     assert_allclose(fit.ppf(p), law.ppf(p), atol=1e-4)
@@ -50,8 +51,10 @@ def test_the_standards_families(family, ppf, true, some_lib):
 def test_a_family_of_counts_is_scipys(family, law, rng):
     fit = qls.fit(law.rvs(100_000, random_state=rng), family)
     assert fit.mean() == pytest.approx(law.mean(), rel=0.03)
-    own, p = fit.to_scipy(), [0.001, 0.3, 0.95, 0.999999]
-    k, grid = own.ppf(p), np.arange(20_000)
+    own = fit.to_scipy()
+    p = [0.001, 0.3, 0.95, 0.999999]
+    k = own.ppf(p)
+    grid = np.arange(20_000)
     assert np.array_equal(fit.ppf(p), k)
     assert_allclose(
         [fit.pmf(k), fit.cdf(k + 0.4), fit.sf(k)], [own.pmf(k), own.cdf(k), own.sf(k)], rtol=1e-8
@@ -93,11 +96,9 @@ def test_counts_on_every_library(some_lib, rng):
 
 
 def test_counts_are_tested_bootstrapped_and_ranked(rng):
-    poisson, spread, fast = (
-        rng.poisson(4, 3000),
-        rng.negative_binomial(2, 0.3, 20_000),
-        {"n_resamples": 199, "rng": 0},
-    )
+    poisson = rng.poisson(4, 3000)
+    spread = rng.negative_binomial(2, 0.3, 20_000)
+    fast = {"n_resamples": 199, "rng": 0}
     assert qls.goodness_of_fit(poisson, "poisson", **fast).pvalue > 0.02
     assert qls.goodness_of_fit(spread, "poisson", **fast).pvalue == 0.005
     assert_allclose(
@@ -142,7 +143,9 @@ def inspected(kind, law, n, rng):
 
 @pytest.mark.parametrize("kind", ["on schedules", "at random", "once"])
 def test_intervals_of_inspections_cover(kind, rng):
-    law, true, covered = stats.weibull_min(2, scale=10), [np.log(10), 0.5], []
+    law = stats.weibull_min(2, scale=10)
+    true = [np.log(10), 0.5]
+    covered = []
     for _ in range(300):
         low, high = qls.fit(
             Sample.from_intervals(*inspected(kind, law, 1000, rng)), "weibull"
@@ -163,7 +166,8 @@ def test_scipys_intervals_and_reversed_ones(rng):
 
 @pytest.mark.parametrize("law", [stats.norm(5, 2), stats.cauchy(), stats.lognorm(1)])
 def test_summaries_of_shape_and_their_errors(law, rng):
-    own, true = qls.describe(law.rvs((2000, 800), random_state=rng)), qls.describe(law)
+    own = qls.describe(law.rvs((2000, 800), random_state=rng))
+    true = qls.describe(law)
     for at, name in enumerate(("location", "scale", "skewness", "kurtosis")):
         scores = (getattr(own, name) - getattr(true, name)) / own.standard_error[:, at]
         assert 0.92 < np.mean(np.abs(scores) < 1.96) < 0.98, name
@@ -189,7 +193,8 @@ def test_a_weak_prior_matches_l_moments_in_a_small_sample(xi, rng):
 
     law = stats.genextreme(-xi, 10, 3)
     x = law.rvs((50, 1500), random_state=rng)
-    fit, (shape, level) = qls.fit(x, "gev", prior={"xi": (0.0, 0.2)}), gev_by_l_moments(x)
+    fit = qls.fit(x, "gev", prior={"xi": (0.0, 0.2)})
+    shape, level = gev_by_l_moments(x)
     for ours, theirs in (
         (fit.shapes["xi"] - xi, shape - xi),
         (np.log(fit.ppf(0.99) / law.ppf(0.99)), np.log(level / law.ppf(0.99))),

@@ -46,7 +46,8 @@ def test_a_family_is_the_distribution_that_scipy_knows(family, law):
     assert_allclose(frozen.ppf(p), law.ppf(p), rtol=1e-6)
     assert_allclose(frozen.pdf(law.ppf(p)), law.pdf(law.ppf(p)), rtol=1e-5)
     # The covariance is right only if the densities are. A log family's are those of log x.
-    y, on_log = law.ppf(dense.P), fit._model.family.transform is LOGARITHM
+    y = law.ppf(dense.P)
+    on_log = fit._model.family.transform is LOGARITHM
     slope = y if on_log else 1
     design = np.column_stack([np.ones(25), ((np.log(y) if on_log else y) - fit.loc) / 2])
     design = design[:, -len(fit.parameters) :] * np.reshape(slope, (-1, 1))
@@ -56,7 +57,8 @@ def test_a_family_is_the_distribution_that_scipy_knows(family, law):
 
 def test_a_log_family_is_the_fit_of_the_logarithm(rng):
     z = rng.standard_cauchy(1000).clip(-600, 600)
-    fit, expected = qls.fit(np.exp(z), "logcauchy"), qls.fit(z, "cauchy")
+    fit = qls.fit(np.exp(z), "logcauchy")
+    expected = qls.fit(z, "cauchy")
     assert_allclose([fit.loc, fit.scale], [expected.loc, expected.scale])
     assert_allclose(fit.to_scipy().cdf(2.0), expected.cdf(np.log(2)))
     assert_allclose(fit.influence([-1.0, 2.0]), expected.influence([-np.inf, np.log(2)]))

@@ -28,7 +28,8 @@ def test_the_kernel_was_built():
 
 
 def test_results_do_not_depend_on_the_thread_count(rng):
-    x, found = rng.standard_normal(500_000), []
+    x = rng.standard_normal(500_000)
+    found = []
     try:
         for count in (1, 2, 7):
             qls.set_num_threads(count)
@@ -100,7 +101,8 @@ except KeyboardInterrupt:
 
 
 def test_data_that_change_between_passes_are_an_error(monkeypatch, rng):
-    x, sweep = rng.standard_normal(5_000_000), TiledRows.sweep
+    x = rng.standard_normal(5_000_000)
+    sweep = TiledRows.sweep
 
     def changing(*arguments):
         tallies = sweep(*arguments)
@@ -114,7 +116,8 @@ def test_data_that_change_between_passes_are_an_error(monkeypatch, rng):
 
 
 def test_a_racing_writer_cannot_crash_a_sweep(rng):
-    x, stop = rng.standard_normal(5_000_000), threading.Event()
+    x = rng.standard_normal(5_000_000)
+    stop = threading.Event()
 
     def scribble():
         while not stop.is_set():

@@ -13,7 +13,7 @@ from qls_backends.kernels.rows import rows_of
 from qls_backends.selection import driver, finish, first_pass
 from qls_backends.selection.segments import Segments
 from qls_backends.sources.host import HostSource, TiledRows
-from qls_xp._summary import selection
+from qls_xp._data import selection
 from support import dense
 from support.samples import HARD, sorted_valid
 
@@ -27,7 +27,9 @@ def default_ranks(n):
 class Watched(TiledRows):
     def __init__(self, x, budget=None):
         super().__init__(cpu.cpu_kernel(x.dtype, False, 0), rows_of(x))
-        self.passes, self.most_kept, self.budget = 0, 0, budget or self.budget
+        self.passes = 0
+        self.most_kept = 0
+        self.budget = budget or self.budget
 
     def sweep(self, plans, units):
         self.passes += len(units) / self.units
@@ -41,7 +43,8 @@ def isa(request, monkeypatch):
 
 
 def check(x, ranks_for=default_ranks, budget=None, runs_for=None):
-    data, ordered = Watched(x, budget), sorted_valid(x)
+    data = Watched(x, budget)
+    ordered = sorted_valid(x)
     query = Query(ranks_for, runs_for=runs_for)
     (found,) = driver.select(data, data.lanes([query]))
     assert (found.valid, found.nans) == (ordered.size, x.size - ordered.size)
@@ -55,13 +58,12 @@ def check(x, ranks_for=default_ranks, budget=None, runs_for=None):
 def test_any_size_and_any_ranks(isa, kind, rng):
     for n in (1, 2, 63, 161, 511, 513, 4097, 300_003):
         x = HARD[kind](rng, n)
-        shares, ordered = np.concatenate([[0, 1], rng.random(rng.integers(1, 60))]), sorted_valid(x)
+        shares = np.concatenate([[0, 1], rng.random(rng.integers(1, 60))])
+        ordered = sorted_valid(x)
         if ordered.size:
             check(x[::-1], lambda valid, s=shares: (s * (valid - 1)).astype(np.int64))
-            kernel, ranks = (
-                cpu.cpu_kernel(x.dtype, False, 0),
-                (shares * (ordered.size - 1)).astype(int),
-            )
+            kernel = cpu.cpu_kernel(x.dtype, False, 0)
+            ranks = (shares * (ordered.size - 1)).astype(int)
             keys, nans = kernel.select(rows_of(x), ranks, 2)
             assert np.array_equal(kernel.format.from_keys(keys[0]), ordered[ranks])
             assert nans == n - ordered.size
@@ -72,7 +74,8 @@ def test_piles_with_strays_on_both_sides(isa, dtype, rng):
     """The strays share a cell with their pile, and the ranks cross its edges."""
     x = rng.integers(1, 6, 300_000).astype(dtype)
     x[:300] += rng.integers(-3, 4, 300) * np.spacing(x[:300])
-    ordered, kernel = np.sort(x), cpu.cpu_kernel(x.dtype, False, 0)
+    ordered = np.sort(x)
+    kernel = cpu.cpu_kernel(x.dtype, False, 0)
     edges = np.flatnonzero(np.diff(ordered))
     for ranks in (np.concatenate([edges, edges + 1]), edges[::7]):
         keys, _ = kernel.select(rows_of(x), ranks, 2)
@@ -108,7 +111,8 @@ def test_few_outliers_are_counted_without_a_second_pass(monkeypatch, dtype, shar
     x[-5000:] *= rng.uniform(1, 3, 5000)
     x[-9000:-5000] = np.nan if dtype != np.int64 else 0
     x = rng.permutation(x).astype(dtype)
-    passes, count = [], HostSource.count
+    passes = []
+    count = HostSource.count
     monkeypatch.setattr(HostSource, "count", lambda *own: passes.append(1) or count(*own))
     found = qls.fit(x, nan_policy="omit", outlier_policy="omit")
     assert len(passes) == counts
@@ -142,12 +146,11 @@ def test_a_missed_bracket_costs_passes_but_not_the_answer(monkeypatch, rng):
 @pytest.mark.parametrize("absolute", [False, True])
 def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
     x = HARD[kind](rng, 70_001)
-    ours, oracle = (
-        cpu.cpu_kernel(x.dtype, absolute, 0),
-        PortableKernel(key_format(x.dtype, absolute)),
-    )
+    ours = cpu.cpu_kernel(x.dtype, absolute, 0)
+    oracle = PortableKernel(key_format(x.dtype, absolute))
     sample = np.sort(oracle.format.to_keys(x[:3000]))
-    grid, rows = ours.grid(sample, 4096), rows_of(x)
+    grid = ours.grid(sample, 4096)
+    rows = rows_of(x)
     for runs in (31, 63, 111, 200) if absolute else (3, 47, 80, 127):
         wanted = np.zeros(grid.lows.size, bool)
         wanted[grid.locate(rng.choice(sample, runs))] = True
@@ -165,7 +168,8 @@ def test_the_kernels_match_the_portable_ones(isa, kind, absolute, rng):
         kept, whole = (Segments(grid, tally.kept, wanted).keys() for tally in (found, expected))
         assert np.array_equal(np.sort(np.concatenate([kept, *ties])), np.sort(whole))
         assert found.nans == expected.nans
-        cuts, weights = np.sort(rng.choice(sample, runs)), rng.integers(0, 9, x.size)
+        cuts = np.sort(rng.choice(sample, runs))
+        weights = rng.integers(0, 9, x.size)
         assert np.array_equal(*(k.count(rows, cuts[None], 2) for k in (ours, oracle)))
         assert np.array_equal(*(k.weigh_between(x, weights, cuts) for k in (ours, oracle)))
         for one, other in zip(
@@ -193,7 +197,8 @@ def test_runs_of_ranks_follow_the_single_ones_within_any_budget(kind, budget, mo
 @pytest.mark.parametrize("dtype", [np.int32, np.int64])
 @pytest.mark.parametrize("clusters", [3, 11, 19, 31, 40])
 def test_tight_clusters_are_sieved_exactly_up_to_the_extreme_keys(isa, dtype, clusters, rng):
-    limits, kernel = np.iinfo(dtype), cpu.cpu_kernel(np.dtype(dtype), False, 0)
+    limits = np.iinfo(dtype)
+    kernel = cpu.cpu_kernel(np.dtype(dtype), False, 0)
     starts = np.sort(rng.integers(limits.min // 2, limits.max // 2, clusters, dtype))
     starts[[0, -1]] = limits.min, limits.max - 511
     x = rng.choice(starts, 60_000) + rng.integers(0, 512, 60_000, dtype)
@@ -246,7 +251,8 @@ def test_interleaved_columns_share_passes_but_not_answers(isa, n, monkeypatch, r
 def test_without_the_kernel_the_slow_path_is_exact_and_says_so_once(monkeypatch, n, rng):
     monkeypatch.setattr(cpu, "instruction_sets", list)
     cpu._warn_of_slow_path.cache_clear()
-    x, keys = rng.standard_normal(n), np.arange(n) % 2
+    x = rng.standard_normal(n)
+    keys = np.arange(n) % 2
     with pytest.warns(qls.QLSWarning, match="slow path"):
         first = qls.quantiles(x, dense.P)
     assert np.array_equal(first, dense.quantiles(x))

@@ -11,7 +11,8 @@ import pytest
 import qls_xp as qls
 
 ROOT = Path(__file__).parents[2]
-FRONT, BACK = ROOT / "qls_xp", ROOT / "backends" / "qls_backends"
+FRONT = ROOT / "qls_xp"
+BACK = ROOT / "backends" / "qls_backends"
 # A layer imports only from those before it.
 LAYERS = {
     "qls_backends": [
@@ -25,8 +26,8 @@ LAYERS = {
         "__init__",
     ],
     "qls_xp": [
-        *("warnings", "_common", "families", "_diagnostics", "_export", "_distribution", "_noise"),
-        *("_summary", "_observation", "_estimation", "_inference", "_comparison", "_regression"),
+        *("warnings", "_common", "families", "_qls", "_diagnostics", "_present", "_distribution"),
+        *("_data", "_fit", "_splice", "_inference", "_comparison", "_regression"),
         *("_released", "_loading"),
         "__init__",
         "plot",

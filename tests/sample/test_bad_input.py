@@ -95,7 +95,8 @@ def test_nan_policies(n, rng):
     assert fit.converged.tolist() == [True, False, True]
     assert np.isnan([fit.loc[1], *fit.quantiles[1], *fit.standard_error[1]]).all()
     assert fit.loc[2] == qls.fit(x[:, 2]).loc
-    omitted, valid = qls.fit(x, nan_policy="omit"), x[~np.isnan(x[:, 1]), 1]
+    omitted = qls.fit(x, nan_policy="omit")
+    valid = x[~np.isnan(x[:, 1]), 1]
     assert omitted.n.tolist() == [n, valid.size, n]
     assert np.array_equal(omitted.quantiles[1], dense.quantiles(valid))
     assert np.allclose(omitted.cov[1], qls.fit(valid).cov, rtol=1e-12, atol=1e-20)

@@ -8,8 +8,8 @@ import pytest
 from scipy import signal, stats
 
 import qls_xp as qls
+from qls_xp._data.sample import cures
 from qls_xp._diagnostics.diagnostic import CATEGORIES
-from qls_xp._observation.sample import cures
 
 
 def noticed(function, *arguments, **options):
@@ -47,7 +47,8 @@ def flawed(flaws, rng, n=20_000):
     ids="+".join,
 )
 def test_all_the_cures_of_a_call_together(flaws, rng):
-    x, options = flawed(flaws, rng), {"n_resamples": 199, "rng": 0}
+    x = flawed(flaws, rng)
+    options = {"n_resamples": 199, "rng": 0}
     found = noticed(qls.goodness_of_fit, x, "normal", **options)
     cure = cures(found)
     for own in found:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qls_xp as qls
-from qls_xp._common.levels import as_levels, ranks
+from qls_xp._qls.levels import as_levels, ranks
 from support import dense
 
 

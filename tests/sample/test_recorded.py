@@ -21,9 +21,11 @@ X = np.linspace(1, 2, 100)
 
 @pytest.mark.parametrize("n", [300, 100_000])
 def test_counts_are_repeats(n, rng):
-    x, counts = rng.gumbel(size=n), rng.integers(0, 3, n)
+    x = rng.gumbel(size=n)
+    counts = rng.integers(0, 3, n)
     x[::50] += 100
-    sample, repeated = Sample(x, counts=counts), np.repeat(x, counts)
+    sample = Sample(x, counts=counts)
+    repeated = np.repeat(x, counts)
     for function in (qls.goodness_of_fit, qls.bootstrap, qls.compare):
         options = {"n_resamples": 99, "rng": 0, "outlier_policy": "omit"}
         family = ["gumbel"] if function is qls.compare else "gumbel"
@@ -41,11 +43,13 @@ def test_counts_up_to_2_to_the_62():
 
 @pytest.mark.parametrize("n", [400, 200_000])
 def test_weights(n, rng):
-    x, w = rng.standard_normal(n), rng.random(n)
+    x = rng.standard_normal(n)
+    w = rng.random(n)
     fit = qls.fit(Sample(x, weights=w))
     assert np.array_equal(fit.quantiles, np.quantile(x, dense.P, weights=w, method="inverted_cdf"))
     v = (x[:, None] <= fit.quantiles) - dense.P
-    c, f = (v.T * (w / w.sum()) ** 2) @ v, stats.norm.pdf(stats.norm.ppf(dense.P))
+    c = (v.T * (w / w.sum()) ** 2) @ v
+    f = stats.norm.pdf(stats.norm.ppf(dense.P))
     a = dense.weights(dense.design(stats.norm), dense.sigma(stats.norm))
     assert_allclose(fit.cov, fit.scale**2 * a @ (c / np.outer(f, f)) @ a.T, rtol=1e-7)
     for factor in (1e-200, 3, 1e200):
@@ -60,7 +64,8 @@ def test_weights(n, rng):
 
 @pytest.mark.parametrize("side", ["right", "left"])
 def test_limits_for_each_value_against_scipy(side, rng):
-    x, limits = rng.normal(5, 2, 50_000), rng.normal(7 if side == "right" else 3, 2, 50_000)
+    x = rng.normal(5, 2, 50_000)
+    limits = rng.normal(7 if side == "right" else 3, 2, 50_000)
     censored = x > limits if side == "right" else x < limits
     data = getattr(stats.CensoredData, f"{side}_censored")(np.where(censored, limits, x), censored)
     fit = qls.fit(data)
@@ -141,7 +146,8 @@ def test_tests_reject_a_wrong_family(recording, rng):
 @pytest.mark.filterwarnings("ignore::qls_xp.warnings.UnseenTailWarning")
 def test_every_pair_of_options_works_in_every_call(pair, rng):
     law, true = TRUTHS["lognormal"]
-    sample, options = pairs.recorded(pair, law, rng, 6000), {"n_resamples": 99, "rng": 0}
+    sample = pairs.recorded(pair, law, rng, 6000)
+    options = {"n_resamples": 99, "rng": 0}
     keys = np.arange(len(sample.values)) % 2
     with warnings.catch_warnings():
         if "counts" in pair:  # Their values lie on a grid.

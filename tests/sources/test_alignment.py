@@ -54,16 +54,15 @@ def test_series_are_matched_by_index():
 
 
 def test_a_batch_is_matched_by_its_keys():
-    fit, points = qls.fit(FRAME[["x", "limit"]]), pd.Series({"limit": 2.0, "x": 1.0})
+    fit = qls.fit(FRAME[["x", "limit"]])
+    points = pd.Series({"limit": 2.0, "x": 1.0})
     assert fit.cdf(points).to_dict() == {"x": fit[0].cdf(1), "limit": fit[1].cdf(2)}
     assert qls.fit(FRAME[["x", "limit"]], loc=points).loc.tolist() == [1, 2]
 
 
 def test_xarray_is_matched_by_dimension_and_coordinate():
-    fit, shuffled = (
-        qls.fit(GRID, dim="time"),
-        GRID.transpose("lon", "time", "lat").sel(lat=[30, 10, 20]),
-    )
+    fit = qls.fit(GRID, dim="time")
+    shuffled = GRID.transpose("lon", "time", "lat").sel(lat=[30, 10, 20])
     found = fit.cdf(shuffled)
     assert found.dims == shuffled.dims
     assert_allclose(found.transpose(*GRID.dims).sortby("lat"), fit.cdf(GRID.values))
@@ -85,11 +84,11 @@ def test_keys_are_matched_to_their_dimension():
 
 @pytest.mark.parametrize("package", [pint.UnitRegistry(), units], ids=["pint", "astropy"])
 def test_quantities_are_converted(package):
-    x, metres, km = 2000 * FRAME.x.to_numpy(), package.m, package.km
-    fit, plain = (
-        qls.fit(Sample(x * metres, censored=(None, 3 * km)), loc=2 * km),
-        qls.fit(Sample(x, censored=(None, 3000)), loc=2000),
-    )
+    x = 2000 * FRAME.x.to_numpy()
+    metres = package.m
+    km = package.km
+    fit = qls.fit(Sample(x * metres, censored=(None, 3 * km)), loc=2 * km)
+    plain = qls.fit(Sample(x, censored=(None, 3000)), loc=2000)
     assert_allclose(
         [fit.scale, fit.cdf(2.5 * km), fit.layer(1 * km, 500 * metres)],
         [plain.scale, plain.cdf(2500), plain.layer(1000, 500)],
@@ -113,7 +112,8 @@ def test_unusual_frames(tmp_path):
 
 
 def test_flags_of_censoring():
-    times, status = 900 * np.minimum(FRAME.x, FRAME.limit), (FRAME.x < FRAME.limit).astype(int)
+    times = 900 * np.minimum(FRAME.x, FRAME.limit)
+    status = (FRAME.x < FRAME.limit).astype(int)
     with pytest.warns(qls.warnings.FlagsWarning, match="event="):
         Sample(times, censored=(status, None))
     frame = pd.DataFrame({"time": times, "status": status})
@@ -129,7 +129,8 @@ def test_few_failures_among_many_units():
 
 
 def test_histograms_as_monitoring_gives_them():
-    law, bounds = stats.lognorm(1.5, scale=0.006), np.array([0.1, 0.25, 0.5, 1, 2.5, np.inf])
+    law = stats.lognorm(1.5, scale=0.006)
+    bounds = np.array([0.1, 0.25, 0.5, 1, 2.5, np.inf])
     cumulative = np.round(1e6 * law.cdf(bounds))
     assert 0.96 < cumulative[0] / 1e6 < 0.98
     whole = qls.fit(Sample.from_histogram(cumulative, bounds, cumulative=True), "lognormal")

@@ -38,7 +38,8 @@ def test_a_small_budget_takes_more_passes(monkeypatch, rng):
 
 
 def test_a_persisted_array_is_read_once(rng):
-    x, reports = rng.standard_normal(12_000_000), []
+    x = rng.standard_normal(12_000_000)
+    reports = []
     with qls.progress(lambda *report: reports.append(report)):
         found = qls.quantiles((da.from_array(x, chunks=100_000) + 0).persist(), dense.P)
     assert np.array_equal(found, dense.quantiles(x))
@@ -87,7 +88,8 @@ def test_dataframe_columns_and_masks(rng):
 
 
 def test_tasks_use_one_thread_each(monkeypatch, rng):
-    counts, sweep = set(), CompiledKernel.sweep
+    counts = set()
+    sweep = CompiledKernel.sweep
 
     def watched(kernel, rows, plans, tiles, threads):
         counts.update([threads] if rows.lengths[0] > 50_000 else [])

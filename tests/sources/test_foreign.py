@@ -72,7 +72,8 @@ def test_packed_stores(dtype, tmp_path):
 
 def test_an_unknown_store_is_read_by_the_calling_thread_alone(monkeypatch):
     class Store:
-        shape, dtype = X.shape, X.dtype
+        shape = X.shape
+        dtype = X.dtype
 
         def __getitem__(self, index):
             assert threading.current_thread() is threading.main_thread()

@@ -11,7 +11,9 @@ from qls_backends.io.text import parsed
 from qls_backends.io.text.numbers import parse
 from qls_xp import QLSWarning
 
-SMALL, LARGE = 40, 30_000  # The large files go to PyArrow first.
+# The large files go to PyArrow first.
+SMALL = 40
+LARGE = 30_000
 sizes = pytest.mark.parametrize("n", [SMALL, LARGE])
 
 

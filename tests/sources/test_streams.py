@@ -119,7 +119,8 @@ def test_parquet_nulls_follow_the_policy(tmp_path):
 @pytest.mark.parametrize("kind", ["normal", "sorted", "few values"])
 @pytest.mark.filterwarnings("ignore:.*rounded or tied")
 def test_a_chunk_source_is_read_three_times_at_most(kind, rng):
-    x, calls = HARD[kind](rng, 10**6), []
+    x = HARD[kind](rng, 10**6)
+    calls = []
     qls.fit(qls.scan(lambda: calls.append(1) or np.split(x, 10)))
     assert len(calls) <= 3
 
@@ -129,7 +130,8 @@ def test_a_chunk_source_is_read_three_times_at_most(kind, rng):
     "change", [lambda x: x[:-1], lambda x: np.nextafter(x, 9), lambda x: x[:0]]
 )
 def test_a_source_that_changes_is_an_error(changed_pass, change, rng):
-    x, calls = rng.standard_normal(1000), iter(range(9))
+    x = rng.standard_normal(1000)
+    calls = iter(range(9))
     with pytest.raises(ValueError, match="changed between passes"):
         qls.fit(qls.scan(lambda: [change(x) if next(calls) >= changed_pass else x]))
 
@@ -138,7 +140,8 @@ def test_a_source_that_changes_is_an_error(changed_pass, change, rng):
     ("form", "name"), [(as_npy, "x.npy"), (as_raw, "x.bin"), (as_parquet, "x.parquet")]
 )
 def test_a_truncated_file_is_named(form, name, rng, tmp_path):
-    scan, path = form(rng.standard_normal(20_000), tmp_path), tmp_path / name
+    scan = form(rng.standard_normal(20_000), tmp_path)
+    path = tmp_path / name
     os.truncate(path, path.stat().st_size - 1001)
     with pytest.raises(ValueError, match=f"{name} (has changed|is truncated)"):
         qls.fit(scan)

@@ -185,11 +185,9 @@ def test_any_dialect_is_read_right(scan, seed):
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 
-    gap, quote, truth = (
-        pick(",", ";", "\t", "|", " "),
-        pick("", '"'),
-        np.multiply(DEPTH, pick(1, 100, -1)).round(2),
-    )
+    gap = pick(",", ";", "\t", "|", " ")
+    quote = pick("", '"')
+    truth = np.multiply(DEPTH, pick(1, 100, -1)).round(2)
     swap = str.maketrans(".,", pick(".,", ",.") if gap != "," or quote else ".,")
     dress = pick("{}", "${}", "{:,.2f}", "{:.3e}") if gap != "," or quote else "{}"
     order = rng.permutation(3)

@@ -58,7 +58,8 @@ for name, (function, shape, calls) in {
     "gradient": (jax.grad(lambda x: qls.fit(x).scale), (N,), 2),
 }.items():
     program = compiled(function, *shape)
-    text, spare = program.as_text(), program.memory_analysis().temp_size_in_bytes / (4 * N)
+    text = program.as_text()
+    spare = program.memory_analysis().temp_size_in_bytes / (4 * N)
     print(f"{name}: {text.count(' fusion(')} kernels, temporaries {spare:.2g} of the data")
     assert text.count('custom_call_target="xla_buffer_python_gpu_callback"') == calls
     assert longest_sort(text) < 10**5

@@ -15,7 +15,8 @@ from support import dense
 @pytest.mark.parametrize("method", ["gqls", "oqls"])
 def test_influence_has_mean_zero_and_the_estimators_covariance(name, law, method):
     x = law.ppf((np.arange(80) + 0.5) / 80)  # Equal shares of every step.
-    a, z = dense.weights(dense.design(law), dense.sigma(law), method), law.ppf(dense.P)
+    a = dense.weights(dense.design(law), dense.sigma(law), method)
+    z = law.ppf(dense.P)
     values = qls.influence(x, name, method=method)
     assert_allclose(
         values, ((dense.P - (x[:, None] <= z)) / law.pdf(z)) @ a.T, rtol=1e-7, atol=1e-7
@@ -31,7 +32,8 @@ def test_a_corner_belongs_to_the_step_below():
 
 
 def test_a_fits_influence_is_rescaled_and_broadcasts(rng):
-    fit, x = qls.fit(rng.normal(5, 3, (200, 4))), rng.normal(5, 3, (7, 1))
+    fit = qls.fit(rng.normal(5, 3, (200, 4)))
+    x = rng.normal(5, 3, (7, 1))
     x[0] = np.nan
     assert_allclose(
         fit.influence(x), qls.influence((x - fit.loc) / fit.scale) * fit.scale[:, None], atol=1e-12
@@ -69,7 +71,8 @@ def test_quadrature_agrees_with_the_closed_forms(name, law):
 
 
 def test_a_known_parameter_changes_gumbels_efficiency():
-    design, sigma = dense.design(stats.gumbel_r)[:, :1], dense.sigma(stats.gumbel_r)
+    design = dense.design(stats.gumbel_r)[:, :1]
+    sigma = dense.sigma(stats.gumbel_r)
     alone = qls.efficiency("gumbel", target="loc", known="scale")
     assert_allclose(alone, design.T @ np.linalg.solve(sigma, design))
     assert abs(alone - qls.efficiency("gumbel", target="loc")) > 1e-3
@@ -110,7 +113,8 @@ def test_screening_counts_strictly_beyond_the_fences(dtype, rng):
         [rng.normal(60, 8, 9000), rng.uniform(100, 250, 1000), np.arange(120)]
     ).astype(dtype)
     first, third = dense.quantiles(x, [0.25, 0.75]).astype(float)
-    low, high = first - 1.5 * (third - first), third + 1.5 * (third - first)
+    low = first - 1.5 * (third - first)
+    high = third + 1.5 * (third - first)
     screen = qls.screen_outliers(x)
     assert (screen.lower_fence, screen.upper_fence) == (low, high)
     assert (screen.n_below, screen.n_above, screen.n) == ((x < low).sum(), (x > high).sum(), x.size)

@@ -6,7 +6,7 @@ from scipy import stats
 import qls_xp as qls
 from benchmarks.truths import interval_coverage
 from qls_backends.sources.source import ranks_in
-from qls_xp._summary.windows import window_runs, windows
+from qls_xp._data.windows import window_runs, windows
 from support import dense
 
 

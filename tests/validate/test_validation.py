@@ -137,7 +137,8 @@ def test_ranking_when_every_pvalue_is_at_its_floor(rng):
 
 @pytest.mark.parametrize("function", [qls.goodness_of_fit, qls.compare, qls.bootstrap])
 def test_one_selection_serves_everything(function, monkeypatch, rng):
-    calls, select = [], HostSource.select
+    calls = []
+    select = HostSource.select
     monkeypatch.setattr(
         HostSource, "select", lambda *arguments: calls.append(1) or select(*arguments)
     )

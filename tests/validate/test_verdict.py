@@ -61,7 +61,8 @@ def test_adequacy_and_the_verdict(rng):
 @pytest.mark.parametrize("name", [name for name in NAMED if name not in COUNTS])
 def test_the_distribution_against_scipy(name, rng):
     fit = qls.fit(rng.gamma(5, size=2000) + 3 * rng.pareto(4, 2000), name)
-    law, p = fit.to_scipy(), np.array([0.01, 0.6, 0.99 if name == "logcauchy" else 1 - 1e-6])
+    law = fit.to_scipy()
+    p = np.array([0.01, 0.6, 0.99 if name == "logcauchy" else 1 - 1e-6])
     x = fit.ppf(p)
     assert_allclose(fit.sf(x), 1 - p, rtol=1e-6)
     step = 1e-6 * np.abs(x)

@@ -26,7 +26,8 @@ def split_columns(
     x: Any, weights: Weights | None, by: Any
 ) -> tuple[Any, Weights | None, list[Any], list[str]]:
     """Take the columns that ``weights`` and ``by`` name out of a table."""
-    columns, used = column_names(x), []
+    columns = column_names(x)
+    used = []
     named = columns if columns is not None else list(getattr(x, "coords", ()))
 
     def resolved(column: Any, argument: str) -> Any:
@@ -105,10 +106,8 @@ def for_batch(
     labels: Labels | None, arguments: Sequence[Data], name: str
 ) -> tuple[list[Data], Callable[[Array], Any]]:
     """Return arguments that broadcast against a batch by position, and what labels the result."""
-    packages, labels = (
-        [package_of(own) if hasattr(own, "ndim") else "" for own in arguments],
-        labels or Labels(),
-    )
+    packages = [package_of(own) if hasattr(own, "ndim") else "" for own in arguments]
+    labels = labels or Labels()
     if "xarray" in packages:
         return _by_dimension(labels, arguments, name)
     keys = labels.coordinates.get(labels.dims[0]) if len(labels.dims) == 1 else None
@@ -134,7 +133,8 @@ def _by_dimension(
     indexes = {dim: labels.coordinates[dim][1] for dim in labels.dims if dim in labels.coordinates}
     arrays = [_by_coordinates(array, indexes, name) for array in own.values()]
     arrays = list(xr.broadcast(*xr.align(*arrays, join="exact")))
-    like, shared = arrays[0], labels.dims
+    like = arrays[0]
+    shared = labels.dims
     dims = (*(dim for dim in like.dims if dim not in shared), *shared)
     missing = [dim for dim in shared if dim not in like.dims]
     placed = {
@@ -155,7 +155,8 @@ def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:
     """An index that only numbers the rows, and has nothing in common with the labels, is none."""
     import pandas as pd
 
-    ours, theirs = pd.Index(labels) if isinstance(labels, list) else labels, other.axes[axis]
+    ours = pd.Index(labels) if isinstance(labels, list) else labels
+    theirs = other.axes[axis]
     if ours.equals(theirs):
         return other
     is_found = ours.isin(theirs) if ours.nlevels == theirs.nlevels else np.zeros(1, bool)

@@ -55,7 +55,8 @@ def find_groups(columns: Sequence[Any]) -> Groups:
         if more.codes.shape != groups.codes.shape:
             raise ValueError("the keys in by must all have one length")
         library = library_of(groups.codes)
-        xp, wide = library.xp, library.index_dtype
+        xp = library.xp
+        wide = library.index_dtype
         first, second = (library.asarray(codes, wide) for codes in (groups.codes, more.codes))
         pairs = _factorised(xp.where((first < 0) | (second < 0), -1, first * more.size + second))
         skipped = int(np.count_nonzero(pairs.keys[0] < 0))
@@ -134,7 +135,8 @@ def _of_arrow(column: Any) -> tuple[NDArray, NDArray]:
 
 def _of_array(array: NDArray) -> tuple[NDArray, NDArray]:
     if array.dtype.kind in "iu" and array.size:
-        low, high = array.min(), array.max()
+        low = array.min()
+        high = array.max()
         room = min(DENSE_RANGE, 4 * array.size)
         if 0 <= low <= high // 2 + 1000 and high < room and array.dtype in CODE_TYPES:
             return array, np.arange(high + 1, dtype=array.dtype)  # They are their own codes.

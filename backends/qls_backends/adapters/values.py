@@ -91,7 +91,8 @@ def without_unit(x: Any) -> tuple[Any, str | None]:
 
 
 def _converted(x: Any) -> NDArray:
-    name, package = type(x).__name__, package_of(x)
+    name = type(x).__name__
+    package = package_of(x)
     if isinstance(x, np.ma.MaskedArray):
         return x
     if isinstance(x, str | os.PathLike):

@@ -24,7 +24,8 @@ def checked_weights(library: ArrayLibrary, weights: Array, name: str) -> Array:
     real = library.work(weights)
     integer = library.index_dtype
     if not library.is_traced(real) and math.prod(real.shape):
-        lowest, total = float(xp.min(real)), float(xp.sum(real))
+        lowest = float(xp.min(real))
+        total = float(xp.sum(real))
         if not lowest >= 0:
             found = "NaN or null" if math.isnan(lowest) else f"{lowest:g}"
             raise ValueError(f"{name} must be zero or more, but one is {found}")

@@ -128,7 +128,8 @@ class CupyLibrary(ArrayLibrary):
         if isinstance(rng, cupy.random.Generator):
             with cupy.cuda.Device(device_of(rng)):
                 rng = int(rng.integers(1 << 62, size=1).get()[0])
-        seeds, shapes = np.random.default_rng(seed_from(rng)), self.work(job.gaps)
+        seeds = np.random.default_rng(seed_from(rng))
+        shapes = self.work(job.gaps)
         blocks = []
         for size in job.blocks(REPLICATE_BLOCK):
             excess = cupy.empty((size, *shapes.shape))

@@ -68,7 +68,7 @@ def simulator_for(rng: Any, library: ArrayLibrary, count: float) -> ArrayLibrary
     return library if count > library.drawn_on_host else NUMPY
 
 
-def moved(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
+def to_device(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
     """Return a small array in the target's library, as ``dtype`` or else its working type."""
     origin = library_of(array)
     if origin is target is NUMPY:
@@ -78,12 +78,12 @@ def moved(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
     return target.asarray(array, target.work_dtype if dtype is None else dtype)
 
 
-def all_moved(tree: Nested, target: ArrayLibrary) -> Nested:
+def all_to_device(tree: Nested, target: ArrayLibrary) -> Nested:
     """The same for each array of a tree. Those on the host go together."""
     on_host = [np.asarray(own, np.float64) for own in arrays_in(tree) if library_of(own) is NUMPY]
     sent = iter(target.from_host(on_host))
     return map_arrays(
-        lambda own: moved(next(sent) if library_of(own) is NUMPY else own, target), tree
+        lambda own: to_device(next(sent) if library_of(own) is NUMPY else own, target), tree
     )
 
 

@@ -13,21 +13,26 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 SLOW_INVERSES = ("gammaincinv", "stdtrit")
-FEWEST, DEGREE = 4000, 13
+FEWEST = 4000
+DEGREE = 13
 NODES = chebyshev.chebpts1(DEGREE + 1)
-SHAPE_WIDTH, LOGIT_WIDTH = 0.5, 0.5  # Of a piece, in the log of the shape and in the logit.
+# Of a piece, in the log of the shape and in the logit.
+SHAPE_WIDTH = 0.5
+LOGIT_WIDTH = 0.5
 SMALLEST_SHAPE = 0.25  # Below it, the functions bend too sharply.
 
 
 def interpolated(name: str, shape: Any, u: Any) -> NDArray | None:
     """Return None where SciPy's own function should be used."""
-    shape, u = np.asarray(shape), np.asarray(u)
+    shape = np.asarray(shape)
+    u = np.asarray(u)
     if shape.size * u.size < FEWEST or not (u.min() > 1e-12 and u.max() < 1 - 1e-12):
         return None
     if shape.size == 1 and SMALLEST_SHAPE < shape.item() < 1e7:
         place = np.log(u / (1 - u)).ravel() / LOGIT_WIDTH
         pieces = np.floor(place)
-        first, last = int(pieces.min()), int(pieces.max())
+        first = int(pieces.min())
+        last = int(pieces.max())
         table = np.array([_along_levels(name, shape.item(), at) for at in range(first, last + 1)])
         found = _horner(table.T, (pieces - first).astype(np.intp), 2 * (place - pieces) - 1)
         return _restored(name, found).reshape(np.broadcast_shapes(shape.shape, u.shape))
@@ -38,7 +43,8 @@ def interpolated(name: str, shape: Any, u: Any) -> NDArray | None:
 
 def _at_many_shapes(name: str, shapes: NDArray, u: NDArray) -> NDArray:
     place = np.log(np.where(shapes > SMALLEST_SHAPE, shapes, np.nan)) / SHAPE_WIDTH
-    is_smooth, pieces = np.isfinite(place), np.floor(place)
+    is_smooth = np.isfinite(place)
+    pieces = np.floor(place)
     basis = np.vander(2 * (place - pieces) - 1, DEGREE + 1, increasing=True)
     found = np.zeros((shapes.size, u.size))
     for piece in np.unique(pieces[is_smooth]).tolist():

@@ -112,7 +112,8 @@ class JaxLibrary(ArrayLibrary):
             raise ValueError(
                 f"rng must be one key, got keys of shape {rng.shape}; map over them with vmap"
             )
-        statistic, block = Partial(_precisely, (job.statistic,)), job.blocks(REPLICATE_BLOCK)[0]
+        statistic = Partial(_precisely, (job.statistic,))
+        block = job.blocks(REPLICATE_BLOCK)[0]
         return map_replicates(statistic, job.count, block, rng, self.work(job.gaps), job.operands)
 
 

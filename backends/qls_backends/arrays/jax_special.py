@@ -58,7 +58,8 @@ def stdtr(df: Array, t: Array) -> Array:
 
 
 def stdtrit(df: Array, u: Array) -> Array:
-    z, whole = -ndtri(jnp.minimum(u, 1 - u)), 2 * _t_area(df, jnp.zeros_like(df))
+    z = -ndtri(jnp.minimum(u, 1 - u))
+    whole = 2 * _t_area(df, jnp.zeros_like(df))
 
     def score(y: Array) -> tuple[Array, Array]:
         return -ndtri(_t_area(df, y) / whole), jnp.log(_t_weight(df, y) / whole) - y * y / 2
@@ -73,11 +74,14 @@ def _gamma_tail(a: Array, x: Array) -> tuple[Array, Array]:
     The lower is a series, and the upper Legendre's continued fraction, by Lentz's method. JAX's
     two functions have four loops between them, and every use compiles them again.
     """
-    is_upper, eps = x > a + 1, jnp.finfo(x.dtype).eps
+    is_upper = x > a + 1
+    eps = jnp.finfo(x.dtype).eps
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, (tail, term, ratio, is_open) = state[0] + 1, state[1]
-        numerator, denominator = k * (a - k), x + 2 * k + 1 - a
+        k = state[0] + 1
+        tail, term, ratio, is_open = state[1]
+        numerator = k * (a - k)
+        denominator = x + 2 * k + 1 - a
         term = jnp.where(is_upper, 1 / (denominator + numerator * term), term * x / (a + k))
         ratio = denominator + numerator / ratio
         change = jnp.where(is_upper, tail * (term * ratio - 1), term) * is_open
@@ -90,13 +94,15 @@ def _gamma_tail(a: Array, x: Array) -> tuple[Array, Array]:
 
 
 def gammaincinv(a: Array, u: Array) -> Array:
-    z, log_gamma = ndtri(u), gammaln(a)
+    z = ndtri(u)
+    log_gamma = gammaln(a)
     by_power = (jnp.log(u * a) + log_gamma) / a  # Exact as x tends to zero.
     by_cube = jnp.log(a) + 3 * jnp.log(jnp.maximum(1 - 1 / (9 * a) + z / (3 * jnp.sqrt(a)), 0))
 
     def score(y: Array) -> tuple[Array, Array]:
         x = jnp.exp(y)
-        (tail, is_upper), log_density = _gamma_tail(a, x), a * y - x - log_gamma
+        tail, is_upper = _gamma_tail(a, x)
+        log_density = a * y - x - log_gamma
         return ndtri(tail * jnp.exp(log_density)) * jnp.where(is_upper, -1, 1), log_density
 
     x = jnp.exp(_newton(score, jnp.maximum(by_power, by_cube), z, 4))

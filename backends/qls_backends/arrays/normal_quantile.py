@@ -47,7 +47,8 @@ def normal_quantile(levels: NDArray) -> NDArray[np.float64]:
     with np.errstate(all="ignore"):
         z = offset * _rational(CENTRE, 0.180625 - offset * offset)
         depth = np.sqrt(-np.log(np.minimum(u[outer], 1 - u[outer])))
-        size, far = _rational(TAIL, depth - 1.6), depth > 5
+        size = _rational(TAIL, depth - 1.6)
+        far = depth > 5
         if far.any():
             size[far] = np.where(np.isinf(depth[far]), np.inf, _rational(FAR_TAIL, depth[far] - 5))
     z[outer] = np.copysign(size, offset[outer])

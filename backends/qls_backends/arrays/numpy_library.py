@@ -59,7 +59,8 @@ class NumpyLibrary(ArrayLibrary):
         return array if high is None else np.minimum(array, high)
 
     def stack_blocks(self, blocks: Iterable[Array], length: int) -> Array:
-        stacked, filled = None, 0
+        stacked = None
+        filled = 0
         for block in blocks:
             if block.shape[0] == length:
                 return block
@@ -70,7 +71,8 @@ class NumpyLibrary(ArrayLibrary):
         return stacked
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
-        sizes, seed = job.blocks(REPLICATE_BLOCK), seed_from(rng)
+        sizes = job.blocks(REPLICATE_BLOCK)
+        seed = seed_from(rng)
         # Once it has freed so large an array, glibc stops unmapping the blocks' temporaries.
         np.empty(32 * REPLICATE_BLOCK)
 

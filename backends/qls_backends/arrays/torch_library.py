@@ -62,7 +62,8 @@ class _OnHost(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(context: Any, gradient: Array) -> tuple[Array | None, ...]:
-        arrays, found = context.saved_tensors, [None]
+        arrays = context.saved_tensors
+        found = [None]
         for index, array in enumerate(arrays):
             if not context.needs_input_grad[index + 1]:
                 found.append(None)

@@ -19,9 +19,11 @@ class ArrayTable(Table):
     def __init__(
         self, name: str, arrays: Mapping[str, Callable[[], Any]], options: ReadOptions
     ) -> None:
-        self._name, self._arrays = name, list(arrays.values())
+        self._name = name
+        self._arrays = list(arrays.values())
         self._codes = options.missing_numbers()
-        self.headers, self.numeric = [list(arrays)], range(len(arrays))
+        self.headers = [list(arrays)]
+        self.numeric = range(len(arrays))
         self.lone: Any = None
 
     @classmethod
@@ -40,7 +42,8 @@ class ArrayTable(Table):
             for at, one in enumerate(columns)
         }
         table = cls(name, stores, options)
-        table.lone, table.rows = array, array.shape[0] if len(array.shape) in (1, 2) else None
+        table.lone = array
+        table.rows = array.shape[0] if len(array.shape) in (1, 2) else None
         return table
 
     def store(self, column: str | int | None) -> Store:
@@ -75,8 +78,10 @@ class RawArray:
     """Plain reads, unlike a map, hold little in memory and cannot crash on truncation."""
 
     def __init__(self, file: File, dtype: np.dtype, offset: int, length: int) -> None:
-        self._file, self._offset = file, offset
-        self.dtype, self.shape = dtype, (length,)
+        self._file = file
+        self._offset = offset
+        self.dtype = dtype
+        self.shape = (length,)
 
     def __getitem__(self, index: tuple[slice]) -> NDArray:
         start, stop, _ = index[0].indices(self.shape[0])

@@ -19,7 +19,9 @@ Batches = Callable[[list[str]], Iterable[Any]]  # Of the columns with those name
 
 class ArrowTable(Table):
     def __init__(self, schema: Any, readers: Sequence[Batches], options: ReadOptions) -> None:
-        self.schema, self._readers, self._codes = schema, readers, options.missing_numbers()
+        self.schema = schema
+        self._readers = readers
+        self._codes = options.missing_numbers()
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.headers = [schema.names]
         self.numeric = [
@@ -78,11 +80,14 @@ def arrow_table(source: Any, options: ReadOptions) -> ArrowTable:
         readers = [partial(_of_fragment, part, source.schema) for part in source.get_fragments()]
         return ArrowTable(source.schema, readers, options)
     if package_of(source) == "polars":
-        schema, read = source.limit(0).collect().to_arrow().schema, partial(_of_lazy_frame, source)
+        schema = source.limit(0).collect().to_arrow().schema
+        read = partial(_of_lazy_frame, source)
     elif "duckdb" in package_of(source):
-        schema, read = pa.table(source.limit(0)).schema, partial(_of_relation, source)
+        schema = pa.table(source.limit(0)).schema
+        read = partial(_of_relation, source)
     else:
-        schema, read = pa.RecordBatchReader.from_stream(source).schema, partial(_of_stream, source)
+        schema = pa.RecordBatchReader.from_stream(source).schema
+        read = partial(_of_stream, source)
     table = ArrowTable(schema, [read], options)
     table.repeatable = table.thread_safe = False
     return table

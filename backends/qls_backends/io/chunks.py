@@ -23,7 +23,8 @@ class ChunkTable(Table):
     def __init__(
         self, chunks: Callable[[], Iterable[Any]], named: bool, options: ReadOptions
     ) -> None:
-        self._chunks, self._codes = chunks, options.missing_numbers()
+        self._chunks = chunks
+        self._codes = options.missing_numbers()
         self._columns = _columns_of(next(iter(chunks()), None)) if named else None
         if named and self._columns is None:
             raise ValueError("column= is for chunks that are tables; these have no named columns")
@@ -73,7 +74,8 @@ class JoinedTable(Table):
     def __init__(self, tables: Mapping[str, Table]) -> None:
         self._tables = tables
         first = next(iter(tables.values()))
-        self.headers, self.numeric = first.headers, first.numeric
+        self.headers = first.headers
+        self.numeric = first.numeric
 
     def parts(self, numbers: Sequence[int], keys: Sequence[int]) -> Sequence[Chunks]:
         found: list[Chunks] = []

@@ -26,7 +26,8 @@ def warn_of_codes(values: NDArray, name: str) -> None:
     is_finite = np.isfinite(values)
     values = values if is_finite.all() else values[is_finite]
     for code in {values.min(), values.max()} if values.size else ():
-        repeats, is_usual = np.count_nonzero(values == code), _USUAL_CODE.fullmatch(f"{code:.7g}")
+        repeats = np.count_nonzero(values == code)
+        is_usual = _USUAL_CODE.fullmatch(f"{code:.7g}")
         if repeats < (1 if is_usual and code < 0 else 2) or values.size - repeats < 3:
             continue
         rest = values[values != code]

@@ -29,7 +29,8 @@ class File:
     """A file as it was when it was scanned. ``filesystem`` is fsspec's, or None if it is local."""
 
     def __init__(self, path: Any, filesystem: Any = None, name: str | None = None) -> None:
-        self.name, self.filesystem = name or str(path), filesystem
+        self.name = name or str(path)
+        self.filesystem = filesystem
         self.path = path if filesystem else Path(path).absolute()
         self.stamp = self._stamp()
         self.size: int = self.stamp[0]
@@ -97,7 +98,8 @@ class File:
 
 class _Metered(io.RawIOBase):
     def __init__(self, file: Any, meter: Meter) -> None:
-        self._file, self._meter = file, meter
+        self._file = file
+        self._meter = meter
 
     def readable(self) -> bool:
         return True
@@ -180,7 +182,8 @@ def _from_pipe(path: str) -> File:
 
 
 def _in_folder(folder: str, filesystem: Any) -> list[str]:
-    found, visited = [], set()
+    found = []
+    visited = set()
     walk = filesystem.walk(folder) if filesystem else os.walk(folder, followlinks=True)
     for root, folders, files in walk:
         logs = [kind for name, kind in TABLE_LOGS.items() if name in folders]

@@ -21,7 +21,9 @@ class Store:
     def __init__(
         self, array: Any, column: int | None = None, missing: Sequence[float] = ()
     ) -> None:
-        self.array, self._column, self._missing = array, column, missing
+        self.array = array
+        self._column = column
+        self._missing = missing
         ndim = None if column is None else 1
         self.shape: tuple[int, ...] = tuple(array.shape)[:ndim]
         self.thread_safe = package_of(array) in THREAD_SAFE
@@ -108,14 +110,14 @@ def _unwritten(array: Any, missing: Sequence[float]) -> dict[str, Any]:
     ):
         return {}
     if is_zarr:
-        written, total = array.nchunks_initialized, array.nchunks
+        written = array.nchunks_initialized
+        total = array.nchunks
     elif array.chunks:
-        written, total = (
-            array.id.get_num_chunks(),
-            math.prod(-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True)),
-        )
+        written = array.id.get_num_chunks()
+        total = math.prod(-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True))
     else:
-        written, total = int(array.is_virtual or array.id.get_storage_size() > 0), 1
+        written = int(array.is_virtual or array.id.get_storage_size() > 0)
+        total = 1
     if fill and (written < total or not 0 < fill < 99):
         return {"_FillValue": fill}
     if written < total:  # Zarr does not write a chunk of true zeros either.

@@ -80,7 +80,8 @@ class Tally:
         self.kept += [kept for kept in other.kept if kept.keys.size]
         self.weighted += [pair for pair in other.weighted if pair[0].size]
         if self.room > capacity:
-            self.kept, self.weighted = [], []
+            self.kept = []
+            self.weighted = []
         elif len(self.weighted) > 64:  # Each part of a stream repeats the same ties.
             self.weighted = [self.distinct_weighted()]
         return self

@@ -75,7 +75,8 @@ class KeyFormat:
         signed = self.kind == "i" and not self.absolute
         limits = np.iinfo(f"{'i' if signed else 'u'}{self.dtype.itemsize}")
         whole = np.where(strict, np.ceil(cuts), np.floor(cuts))
-        above, below = whole >= float(limits.max + 1), whole < limits.min
+        above = whole >= float(limits.max + 1)
+        below = whole < limits.min
         first = np.where(above | below, limits.min, whole).astype(limits.dtype)
         step = ~(strict | below)
         keys = key_format(limits.dtype).to_keys(first + step)

@@ -52,7 +52,8 @@ class Rows(NamedTuple):
 
 class _Exported:
     def __init__(self, interface: dict[str, Any], owner: NDArray) -> None:
-        self.__array_interface__, self._owner = interface, owner
+        self.__array_interface__ = interface
+        self._owner = owner
 
 
 def block_bounds(lengths: Any, blocks: int) -> Integers:
@@ -64,7 +65,9 @@ def rows_of(array: Any, address: int | None = None) -> Rows:
     """Describe an array whose samples are on the last axis. A device's array gives its address."""
     if address is None:
         address = array.ctypes.data
-    length, stride, offsets = array.shape[-1], array.strides[-1], _AT_START
+    length = array.shape[-1]
+    stride = array.strides[-1]
+    offsets = _AT_START
     for size, step in zip(array.shape[:-1], array.strides[:-1], strict=True):
         offsets = np.add.outer(offsets, step * np.arange(size)).ravel()
     return Rows(array, address, stride, offsets, np.array([length]).repeat(offsets.size))

@@ -39,7 +39,9 @@ class Meter:
     """Counts the steps of one task, from any thread."""
 
     def __init__(self, task: str, total: int | None) -> None:
-        self._task, self._total, self._done = task, total, 0
+        self._task = task
+        self._total = total
+        self._done = 0
         self._report = _callback.get() or self._draw
         self._lock = threading.Lock()
         self._next_draw = time.monotonic() + QUIET_SECONDS

@@ -14,7 +14,8 @@ from .narrowing import narrow_down
 from .remembered import Remembered
 
 # For one lane, and for all together. A grid may have half as many again, and the kernel takes 2^15.
-MOST_CELLS, ALL_CELLS = 20_000, 1 << 20
+MOST_CELLS = 20_000
+ALL_CELLS = 1 << 20
 
 
 def select(data: Sweepable, lanes: Sequence[Lane]) -> list[Found]:
@@ -47,10 +48,13 @@ def _cells(length: int, budget: int) -> int:
 def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
     grid = data.kernel.grid(lane.sample, cells)
     tally, kept = yield from first_pass(data, lane, grid)
-    ranks, runs = lane.ranks_for(tally.valid), lane.runs(tally.valid)
+    ranks = lane.ranks_for(tally.valid)
+    runs = lane.runs(tally.valid)
     if kept is None:  # Then all share their further passes.
-        ranks, runs = np.concatenate([ranks, *(own[:] for own in runs)]), []
-    places, keys = ranks.argsort(kind="stable"), np.zeros(ranks.size, grid.lows.dtype)
+        ranks = np.concatenate([ranks, *(own[:] for own in runs)])
+        runs = []
+    places = ranks.argsort(kind="stable")
+    keys = np.zeros(ranks.size, grid.lows.dtype)
     if kept is not None:
         keys[places] = keys_of_ranks(grid, tally, ranks[places])
     elif tally.valid:

@@ -19,7 +19,8 @@ SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
 def keys_of_ranks(grid: Grid, tally: Tally, ranks: SortedRanks) -> Keys:
     """The ranks are in order, and each is in a cell that was kept or that has one key."""
     ranks_in = ranks_per_cell(tally.cells, ranks)
-    found, is_kept = grid.lows.repeat(ranks_in), (ranks_in > 0) & (grid.lows != grid.highs)
+    found = grid.lows.repeat(ranks_in)
+    is_kept = (ranks_in > 0) & (grid.lows != grid.highs)
     if not is_kept.any():
         return found
     segments = Segments(grid, tally.kept, is_kept)

@@ -17,7 +17,9 @@ from .lanes import Lane, Steps, Sweepable
 from .segments import pruned
 
 STAGE_ENDS = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1)
-FINER_ENDS, FINER_FROM = (1 / 32, 1 / 8, 3 / 4), 1 << 28  # A stage must repay its set-up.
+# A stage must repay its set-up.
+FINER_ENDS = (1 / 32, 1 / 8, 3 / 4)
+FINER_FROM = 1 << 28
 FEWEST_UNITS = 32
 DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twice more.
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
@@ -106,7 +108,9 @@ def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
 
 def narrow(state: State, share_read: float) -> bool:
     """Close the cells outside the brackets. Return False if a rank seems to have left them."""
-    levels, count, is_open = state.levels, state.seen.valid, state.is_open
+    levels = state.levels
+    count = state.seen.valid
+    is_open = state.is_open
     variance = count * levels * (1 - levels) * (1 - share_read)
     margins = state.spread * (DEVIATIONS * np.sqrt(variance) + 16)
     ranks = np.clip(levels * count + [[0], [-1], [1]] * margins, 0, count - 1).astype(np.int64)
@@ -125,15 +129,18 @@ def in_tails(state: State) -> NDArray[np.bool_]:
     if not state.tails:
         return np.zeros_like(state.is_open)
     valid = state.seen.valid
-    upto, most = np.minimum(state.seen.cells.cumsum(), valid), state.tails * valid
+    upto = np.minimum(state.seen.cells.cumsum(), valid)
+    most = state.tails * valid
     return (upto < most) | (valid - np.append(0, upto[:-1]) < most)
 
 
 def bridged(state: State) -> NDArray[np.bool_]:
     """Also open the narrowest gaps between brackets, if that buys a shallower sieve cheaply."""
-    is_open, cells = state.is_open, state.seen.cells
+    is_open = state.is_open
+    cells = state.seen.cells
     edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False))
-    starts, stops = edges[1:-1:2], edges[2:-1:2]
+    starts = edges[1:-1:2]
+    stops = edges[2:-1:2]
     if starts.size < SIEVES[0][0]:
         return is_open
     totals = np.append(0, cells.cumsum())

@@ -13,7 +13,9 @@ from .finish import keys_of_ranks
 from .first_pass import cells_of_ranks, untied_shares
 from .lanes import Lane, Steps, Sweepable
 
-ZOOMED_CELLS, ZOOM_BITS = 31, 10  # The registers hold 32 pieces.
+# The registers hold 32 pieces.
+ZOOMED_CELLS = 31
+ZOOM_BITS = 10
 FILLED = 0.9  # The share of the budget that one pass is planned to keep.
 
 
@@ -22,7 +24,8 @@ def narrow_down(
 ) -> Steps[Keys]:
     """Return the keys of sorted ranks. While ``hopeful``, the sample is trusted about ties."""
     homes = cells_of_ranks(counts.cells, ranks)
-    found, budget = grid.lows[homes], max(data.budget, 2 * ranks.size)
+    found = grid.lows[homes]
+    budget = max(data.budget, 2 * ranks.size)
     wanted = np.zeros(grid.lows.size, bool)
     wanted[homes] = True
     wanted &= grid.lows != grid.highs
@@ -44,7 +47,8 @@ def narrow_down(
     cells = np.flatnonzero(crowded)
     for start in range(0, cells.size, ZOOMED_CELLS):
         some = cells[start : start + ZOOMED_CELLS]
-        finer, inside = _zoomed(data, grid, some), np.isin(homes, some)
+        finer = refine_grid(data, grid, some)
+        inside = np.isin(homes, some)
         tally = yield Plan.counting(finer), range(data.units)
         _check_same(tally.cells.sum(), counts.cells.sum())
         found[inside] = yield from narrow_down(data, lane, finer, tally, ranks[inside], False)
@@ -67,10 +71,11 @@ def _check_same(now: NDArray, before: NDArray) -> None:
         raise data_changed()
 
 
-def _zoomed(data: Sweepable, grid: Grid, cells: NDArray[np.intp]) -> Grid:
+def refine_grid(data: Sweepable, grid: Grid, cells: NDArray[np.intp]) -> Grid:
     """Return a grid that cuts each of some cells into hundreds."""
     format = data.kernel.format
-    lows, highs = grid.lows[cells].tolist(), grid.highs[cells].tolist()
+    lows = grid.lows[cells].tolist()
+    highs = grid.highs[cells].tolist()
     pieces = [] if lows[0] == format.lowest else [(format.lowest, 0, 1)]
     for low, high, following in zip(lows, highs, [*lows[1:], format.highest + 1], strict=True):
         shift = max(0, (high - low).bit_length() - ZOOM_BITS)

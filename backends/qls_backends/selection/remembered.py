@@ -19,7 +19,8 @@ class Remembered(NamedTuple):
 
     def below(self, cuts: Keys) -> NDArray[np.float64]:
         """Return how many keys are below each cut, or NaN where that is not known."""
-        cells, counts = self.grid.locate(cuts), self.tally.cells
+        cells = self.grid.locate(cuts)
+        counts = self.tally.cells
         is_known = self.is_whole[cells]
         edges, places = np.unique([self.grid.lows[cells], cuts], return_inverse=True)
         starts, ends = self._kept_below(edges, cells)[places.reshape(2, -1)]

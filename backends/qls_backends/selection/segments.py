@@ -18,7 +18,9 @@ class Segments:
 
     def __init__(self, grid: Grid, kept: Sequence[Kept], wanted: NDArray[np.bool_]) -> None:
         # The segments lie in many arrays. They are rows at some distance from any array of keys.
-        self._held, self._end, rows = list(kept), wanted.size, rows_of(grid.lows)
+        self._held = list(kept)
+        self._end = wanted.size
+        rows = rows_of(grid.lows)
         found: list[tuple[NDArray, ...]] = [
             (np.empty(0, np.uint16), np.empty(0, np.int64), np.empty(0, np.int64))
         ]

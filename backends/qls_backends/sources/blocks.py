@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.dispatch import moved
+from ..arrays.dispatch import to_device
 from ..arrays.numpy_library import NUMPY
 from ..runtime.types import Array
 from .source import Query, Selection, Source, one_size
@@ -40,7 +40,8 @@ class BlockedSource(Source):
         self, batch: tuple[int, ...], dtype: Any, blocks: Sequence[Index], run: Runner
     ) -> None:
         super().__init__(NUMPY, batch, dtype)
-        self._blocks, self._run = blocks, run
+        self._blocks = blocks
+        self._run = run
         self._stretches: list[list[NDArray]] = []
 
     def select(self, query: Query) -> Selection:
@@ -60,7 +61,7 @@ class BlockedSource(Source):
         return Selection(found, total, self._joined(nans), self._joined(sizes))
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
-        cuts = np.broadcast_to(moved(cuts, NUMPY), (*self.batch, cuts.shape[-1]))
+        cuts = np.broadcast_to(to_device(cuts, NUMPY), (*self.batch, cuts.shape[-1]))
         arguments = [
             (self.absolute, cuts[block], strict, blocks, units)
             for block in self._blocks

@@ -18,7 +18,9 @@ from .source import Source, batch_of, samples_last
 from .streamed import StreamedSource
 
 PART = 1 << 21
-BLOCK, LARGEST_BLOCK = 1 << 22, 1 << 25  # Values that are loaded at once.
+# Values that are loaded at once.
+BLOCK = 1 << 22
+LARGEST_BLOCK = 1 << 25
 MAX_LANES = 4096
 
 
@@ -68,7 +70,8 @@ def store_source(
 
 
 def _whole_index(shape: Sequence[int], axes: tuple[int, ...], block: Index, part: Any) -> Index:
-    along, across = iter(part), iter(block)
+    along = iter(part)
+    across = iter(block)
     return tuple(next(along if axis in axes else across) for axis in range(len(shape)))
 
 
@@ -80,7 +83,8 @@ def _streamed(
     block: Index,
 ) -> Source:
     """Cut the samples along the store's own chunks, so that none is decoded twice in a pass."""
-    first, batch = stores[0], tuple(part.stop - part.start for part in block)
+    first = stores[0]
+    batch = tuple(part.stop - part.start for part in block)
     shape = [first.shape[axis] for axis in axes]
     grain = first.chunks and [first.chunks[axis] for axis in axes]
 
@@ -89,7 +93,8 @@ def _streamed(
         yield from lane_pieces(axes, weighted_by, 0, *(store[index] for store in stores))
 
     parts = block_indices(shape, PART // math.prod(batch), grain)
-    steps, safe = math.prod(shape) * math.prod(batch), all(store.thread_safe for store in stores)
+    steps = math.prod(shape) * math.prod(batch)
+    safe = all(store.thread_safe for store in stores)
     readers = LocalParts([partial(read, part) for part in parts], steps, thread_safe=safe)
     return StreamedSource(readers, batch, first.dtype, weighted_by, key_names)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays.cupy_library import cupy_library
-from ..arrays.dispatch import moved
+from ..arrays.dispatch import to_device
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cuda.long_rows import LongRows
@@ -24,8 +24,12 @@ from .sorting import SortedSource
 from .source import Query, Selection, Source, one_size, samples_last, stretches_of
 
 # A row gets many blocks from so many bytes; or from so many values, if few rows are as long.
-LONG_BYTES, LONG_FROM, MOST_LONG = 1 << 23, 1 << 18, 16
-MAX_RANKS, MAX_SHARE = 1024, 0.25  # For more ranks, or runs that cover more, sorting is faster.
+LONG_BYTES = 1 << 23
+LONG_FROM = 1 << 18
+MOST_LONG = 16
+# For more ranks, or runs that cover more, sorting is faster.
+MAX_RANKS = 1024
+MAX_SHARE = 0.25
 
 
 def cuda_source(
@@ -62,18 +66,21 @@ class CudaSource(RowsSource):
             else packed_rows(array, lengths.ravel(), address)
         )
         super().__init__(home, array.shape[:-1] if lengths is None else lengths.shape, rows)
-        self._cupy, self._lengths = cupy_library(array.device.id), lengths
-        self.stored_dtype, self.dtype = array.dtype, home.result_dtype(dtype)
+        self._cupy = cupy_library(array.device.id)
+        self._lengths = lengths
+        self.stored_dtype = array.dtype
+        self.dtype = home.result_dtype(dtype)
         self._result = np.dtype(np.float32 if self.dtype == home.xp.float32 else np.float64)
         if rows.lengths.size <= HOST_BATCH:
-            self.library, self.dtype = NUMPY, self._result.type
+            self.library = NUMPY
+            self.dtype = self._result.type
 
     def kernel(self) -> Module:
         return _kernel(self._cupy.device, key_format(self.stored_dtype, self.absolute))
 
     def select(self, query: Query) -> Selection:
         total = one_size(self.rows.lengths)
-        library = self.home if query.at_home else self.library
+        library = self.home if query.stays_on_device else self.library
         with self._cupy.scope():
             keys, nans = self._keys(query.flattened())
             if library is NUMPY and isinstance(keys, cupy.ndarray):
@@ -102,7 +109,8 @@ class CudaSource(RowsSource):
 
     def _keys(self, query: Query) -> tuple[Any, Integers]:
         """Return the keys and the NaNs. The keys are None where sorting would be faster."""
-        lengths, least = self.rows.lengths, LONG_BYTES // self.stored_dtype.itemsize
+        lengths = self.rows.lengths
+        least = LONG_BYTES // self.stored_dtype.itemsize
         least = LONG_FROM if self.rows.are_interleaved else least
         is_long = lengths >= max(LONG_FROM, min(least, lengths.sum() / MOST_LONG))
         if is_long.all():
@@ -128,7 +136,8 @@ class CudaSource(RowsSource):
         return keys, nans
 
     def _of_long(self, rows: Rows, query: Query) -> tuple[Any, Integers]:
-        length, is_alone = int(rows.lengths[0]), self.rows.lengths.size == 1
+        length = int(rows.lengths[0])
+        is_alone = self.rows.lengths.size == 1
         runs = query.part(0).runs(length)
         size = np.diff(runs).sum()
         if size > MAX_RANKS and (
@@ -158,7 +167,7 @@ class CudaSource(RowsSource):
 
     def _delivered(self, values: Any, library: ArrayLibrary) -> Array:
         if isinstance(values, np.ndarray) or library is NUMPY or library.xp is self._cupy.xp:
-            return moved(values, library, getattr(library.xp, self._result.name))
+            return to_device(values, library, getattr(library.xp, self._result.name))
         return library.xp.from_dlpack(values)
 
 
@@ -177,9 +186,11 @@ def _working_kernel(device: int, format: KeyFormat) -> bool:
     """Check the kernels against a sort, once for each device and type."""
     values = np.random.default_rng(0).gamma(2, 8, 5000).clip(max=100) - 20 * (format.kind != "u")
     values[::4] = 0
-    values, ranks = values.astype(format.dtype), np.arange(0, values.size, 999)
+    ranks = np.arange(0, values.size, 999)
+    values = values.astype(format.dtype)
     try:
-        kernel, array = _kernel(device, format), cupy.asarray(values.view(f"u{values.itemsize}"))
+        kernel = _kernel(device, format)
+        array = cupy.asarray(values.view(f"u{values.itemsize}"))
         rows: Rows = rows_of(array, array.data.ptr)
         search = LongRows(kernel, rows, np.empty((0, 2)))
         answers = search.select(ranks[None]), select_short(kernel, rows, ranks)[0].get()

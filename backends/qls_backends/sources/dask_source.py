@@ -24,7 +24,8 @@ from .parts import LocalParts, Parts, Piece, pieces_of
 from .source import Source, batch_of
 from .streamed import StreamedSource
 
-FAN_IN, LOCAL_PARTS = 8, 128
+FAN_IN = 8
+LOCAL_PARTS = 128
 STREAMED_FROM = 1 << 20  # Shorter samples of a batch are whole in one task each.
 
 
@@ -120,7 +121,8 @@ def _in_whole_samples(x: Any, others: list[Any], axes: tuple[int, ...], weighted
 
 def _on_block(job: Any, *chunks: Any) -> Any:
     function, arguments, axes, weighted_by = job
-    values, weights = on_host(chunks[0]), on_host(chunks[1]) if weighted_by else None
+    values = on_host(chunks[0])
+    weights = on_host(chunks[1]) if weighted_by else None
     with one_thread(), progress(None):
         return function(memory_source(values, axes, weights, weighted_by), *arguments)
 
@@ -129,12 +131,15 @@ class DaskParts:
     """Each block is a function that makes pieces, and the delayed chunks that it takes."""
 
     def __init__(self, blocks: Sequence[tuple[Any, ...]], repeatable: bool) -> None:
-        self._blocks, self.repeatable = blocks, repeatable
+        self._blocks = blocks
+        self.repeatable = repeatable
         self.count = len(blocks)
         self.steps: int | None = self.count
 
     def reduce(self, work: Any, merge: Any, chosen: Sequence[int], meter: Meter) -> Any:
-        work, merge = _opaque(work), _opaque(merge)  # One copy of each in the graph.
+        # One copy of each in the graph.
+        work = _opaque(work)
+        merge = _opaque(merge)
         level = leaves = [dask.delayed(_work_on)(work, at, *self._blocks[at]) for at in chosen]
         while len(level) > 1:
             groups = (level[at : at + FAN_IN] for at in range(0, len(level), FAN_IN))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.dispatch import moved
+from ..arrays.dispatch import to_device
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
@@ -34,7 +34,8 @@ from .source import (
 
 MAX_LANES = 16
 HOST_BATCH = 256  # NumPy does the algebra of so few samples before a device or a compiler would.
-SLAB_ROWS, COUNTED_AT_ONCE = 1 << 13, 1 << 22
+SLAB_ROWS = 1 << 13
+COUNTED_AT_ONCE = 1 << 22
 SLAB = 1 << 28  # The most values for one call of a kernel, after which Ctrl-C is heard.
 
 
@@ -43,10 +44,11 @@ class RowsSource(Source):
 
     def __init__(self, library: ArrayLibrary, batch: tuple[int, ...], rows: Rows) -> None:
         self.library = self.home = library
-        self.batch, self.rows = batch, rows
+        self.batch = batch
+        self.rows = rows
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
-        cuts = moved(cuts, NUMPY)
+        cuts = to_device(cuts, NUMPY)
         cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(-1, cuts.shape[-1])
         keys, beyond = self.kernel().format.first_beyond(cuts, strict)
         order = keys.argsort(axis=-1)
@@ -75,13 +77,15 @@ class HostSource(RowsSource):
         self.stored_dtype = rows.owner.dtype
         self.dtype = library.result_dtype(rows.owner.dtype if dtype is None else dtype)
         if library.defers_to_numpy and rows.lengths.size <= HOST_BATCH:
-            self.library, self.dtype = NUMPY, np.dtype(self.dtype).type
+            self.library = NUMPY
+            self.dtype = np.dtype(self.dtype).type
 
     def kernel(self) -> PortableKernel:
         return cpu_kernel(self.stored_dtype, self.absolute, self.rows.owner.size)
 
     def select(self, query: Query) -> Selection:
-        kernel, total = self.kernel(), one_size(self.rows.lengths)
+        kernel = self.kernel()
+        total = one_size(self.rows.lengths)
         # Interleaved rows share their sweeps, which pays at a shorter length.
         longest = kernel.longest_row // (8 if self.rows.are_interleaved else 1)
         if (total if type(total) is int else total.max(initial=0)) <= longest:
@@ -104,8 +108,10 @@ class HostSource(RowsSource):
     def _count(self, rows: Rows, cuts: Keys) -> Integers:
         longest = max(1, int(rows.lengths.max(initial=1)))
         parts = -(-longest // COUNTED_AT_ONCE)  # Threads can share those of a long row.
-        pieces, repeated = rows.split(parts), cuts.repeat(parts, axis=0)
-        step, count = max(1, SLAB * parts // longest), self.kernel().count
+        pieces = rows.split(parts)
+        repeated = cuts.repeat(parts, axis=0)
+        step = max(1, SLAB * parts // longest)
+        count = self.kernel().count
         slabs = (slice(start, start + step) for start in range(0, max(1, len(repeated)), step))
         counts = np.concatenate(
             [count(pieces.take(s), repeated[s], get_num_threads()) for s in slabs]
@@ -127,13 +133,15 @@ def _select_in_slabs(
     if count <= step:
         return _select_short(kernel, rows, total, query)
     # Filled in place, because stack_rows would hold every answer twice.
-    values, nans = np.empty((count, 0)), np.empty(count, np.int64)
+    values = np.empty((count, 0))
+    nans = np.empty(count, np.int64)
     for start in range(0, count, step):
         slab = slice(start, start + step)
         sizes = total if type(total) is int else total[slab]
         found, nans[slab] = _select_short(kernel, rows.take(slab), sizes, query.part(slab))
         if found.shape[-1] > values.shape[-1]:  # Larger samples may ask for more ranks.
-            narrow, values = values, np.zeros((count, found.shape[-1]), found.dtype)
+            narrow = values
+            values = np.zeros((count, found.shape[-1]), found.dtype)
             values[:, : narrow.shape[-1]] = narrow
         values[slab, : found.shape[-1]] = found
     return values, nans
@@ -155,8 +163,10 @@ def _select_any(
     kernel: PortableKernel, rows: Rows, longest: int, query: Query
 ) -> tuple[NDArray, Integers, Remembered | None]:
     is_long = rows.lengths > longest
-    long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
-    values, nans = [], []
+    long = np.flatnonzero(is_long)
+    short = np.flatnonzero(~is_long)
+    values = []
+    nans = []
     together = MAX_LANES if rows.are_interleaved and np.ptp(rows.lengths) == 0 else 1
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
@@ -175,10 +185,12 @@ def _select_any(
 class TiledRows:
     """Long rows of one length, as the driver sees them."""
 
-    single_pass, headroom = True, 1.2
+    single_pass = True
+    headroom = 1.2
 
     def __init__(self, kernel: PortableKernel, rows: Rows, tails: float = 0.0) -> None:
-        self.kernel, self._rows = kernel, rows
+        self.kernel = kernel
+        self._rows = rows
         self._length = int(rows.lengths[0])
         self._tiles = -(-self._length // kernel.tile)
         self._span = 4 if self._length >= SLAB else 1  # Adjacent tiles are read a little faster.
@@ -195,7 +207,8 @@ class TiledRows:
         firsts = self._span * np.sort(shuffled(self.units)[units.start : units.stop])
         tiles = np.add.outer(firsts, np.arange(self._span)).ravel()
         tiles = tiles[tiles < self._tiles]
-        rows, step = self._rows.take(list(plans)), SLAB // self.kernel.tile
+        rows = self._rows.take(list(plans))
+        step = SLAB // self.kernel.tile
         sweep = partial(self.kernel.sweep, rows, list(plans.values()), threads=get_num_threads())
         tallies = sweep(tiles[:step])
         with Meter("reading", math.ceil(tiles.size / step) - 1) as meter:

@@ -16,7 +16,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ..arrays.dispatch import library_of, moved
+from ..arrays.dispatch import library_of, to_device
 from ..kernels.cpu.compiled import call_with_subnormals
 from ..runtime.types import Array
 from .memory import memory_source
@@ -100,13 +100,14 @@ class _Stream(NamedTuple):
 def _fill(
     question: Question, source_of: Callable[..., Source], outputs: list[Array], inputs: list[Array]
 ) -> None:
-    library, (x, *tables) = library_of(inputs[0]), inputs
+    library = library_of(inputs[0])
+    x, *tables = inputs
     batch = outputs[0].shape[: x.ndim - 1]
     rows = library.xp.moveaxis(x, question.axis, -1)
     source = source_of(library.xp.broadcast_to(rows, (*batch, rows.shape[-1])), (len(batch),))
     found = question.of_source(source, *map(library.to_host, tables))
     for output, own in zip(outputs, found, strict=True):
-        output[...] = moved(own, library, output.dtype)
+        output[...] = to_device(own, library, output.dtype)
 
 
 _ask = Primitive("qls_ask")

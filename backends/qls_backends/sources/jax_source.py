@@ -99,7 +99,8 @@ def _on_samples(function: Any, x: Array, *others: Array) -> Any:
 
 def _answer(job: Job, of_source: Any, by_xla: Any, answers: Any, x: Array, *tables: Array) -> Any:
     """Ask our kernels if they may be within reach, and else XLA."""
-    x, axis = lax.stop_gradient(x), job.axes[0] - x.ndim if len(job.axes) == 1 else -1
+    axis = job.axes[0] - x.ndim if len(job.axes) == 1 else -1
+    x = lax.stop_gradient(x)
     x = x if len(job.axes) == 1 else samples_last(jnp, x, job.axes)
     is_plain = jax.typeof(x).sharding.mesh.empty and has_keys(x.dtype) and x.size
     if job.strategy == "auto" and is_plain and x.shape[axis] >= KERNEL_FROM:
@@ -122,13 +123,14 @@ def _order_statistics(job: Job, x: Array, ranks: Array) -> tuple[Array, Array]:
 
 
 def _select_from(job: Job, source: Source, ranks: np.ndarray) -> tuple[Array, Array]:
-    source.absolute, table = job.absolute, ranks.astype(np.int64)
+    source.absolute = job.absolute
+    table = ranks.astype(np.int64)
     runs_for = (lambda valid: np.array(job.runs)) if job.runs else None
     if table.size == table.shape[-1]:
         query = Query(partial(_clipped, ranks=table.ravel()))
     else:
         query = Query(_clipped, (np.broadcast_to(table, (*source.batch, table.shape[-1])),))
-    found = source.select(query._replace(omit_nan=False, at_home=True, runs_for=runs_for))
+    found = source.select(query._replace(omit_nan=False, stays_on_device=True, runs_for=runs_for))
     return found.values, found.nans
 
 
@@ -137,7 +139,8 @@ def _clipped(valid: Any, ranks: Array) -> Array:
 
 
 def _select_by_xla(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
-    length, strategy = rows.shape[-1], job.strategy
+    length = rows.shape[-1]
+    strategy = job.strategy
     runs = (jnp.arange(*run, dtype=ranks.dtype) + 0 * ranks[..., :1] for run in job.runs)
     ranks = jnp.concatenate([ranks, *runs], axis=-1)
     wanted = strategy == "select" or (
@@ -171,7 +174,8 @@ def _count_by_xla(
     with jax.numpy_rank_promotion("allow"):
         cuts = jnp.where(jnp.isnan(cuts), jnp.inf, cuts)
         nearest = jnp.where(cuts == 0, jnp.where(strict, -0.0, 0.0), cuts).astype(job.dtype)
-        exact, keys = nearest.astype(cuts.dtype), to_keys(nearest, False)[0]
+        exact = nearest.astype(cuts.dtype)
+        keys = to_keys(nearest, False)[0]
         keys = keys + jnp.where(strict, exact < cuts, exact <= cuts).astype(keys.dtype)
         each = jnp.vectorize(one, signature="(n),(m)->(m)")
         if not blocks:
@@ -197,14 +201,17 @@ def _moves(job: Job, counter: Any, primals: Any, tangents: Any) -> Any:
     Backwards, comparing x with each value in turn is one kernel, and stores nothing of its size.
     """
     x, values = primals
-    size, cuts = values.shape[-1], lax.stop_gradient(jnp.concatenate([values, values], axis=-1))
+    size = values.shape[-1]
+    cuts = lax.stop_gradient(jnp.concatenate([values, values], axis=-1))
     below = _count(job, counter, 0, x, cuts, np.arange(2 * size) < size)
     ties = jnp.maximum(below[..., size:] - below[..., :size], 1).astype(job.dtype)
 
     def one(x: Array, dx: Array, values: Array) -> Array:
-        x, dx = x.astype(job.dtype), dx.astype(job.dtype)
+        x = x.astype(job.dtype)
+        dx = dx.astype(job.dtype)
         if job.absolute:
-            x, dx = jnp.abs(x), jnp.sign(x) * dx
+            dx = jnp.sign(x) * dx
+            x = jnp.abs(x)
         if size <= MOST_COMPARED:
             return jnp.stack([jnp.where(x == value, dx, 0).sum() for value in values])
         ordered = jnp.sort(values)

@@ -61,7 +61,8 @@ def in_place(x: NDArray, axes: tuple[int, ...]) -> NDArray | None:
 def copied_source(
     x: NDArray, axes: tuple[int, ...], weights: Any, weighted_by: str | None, sort: bool = False
 ) -> Source:
-    rows, lengths = samples_last(np, x, axes), None
+    rows = samples_last(np, x, axes)
+    lengths = None
     weights = weights if weights is None else samples_last(np, weights, axes)
     if isinstance(rows, np.ma.MaskedArray):
         shown = ~np.ma.getmaskarray(rows)
@@ -83,10 +84,14 @@ def grouped_source(
     rows: NDArray, groups: Groups, weights: Any, weighted_by: str | None
 ) -> tuple[Source, NDArray[np.bool_]]:
     """Return a source with the groups before the batch of ``rows``, and which groups have rows."""
-    batch, dtype = rows.shape[:-1], keyed_dtype(rows.dtype)
-    values, sizes, weighed = [], [], []
+    batch = rows.shape[:-1]
+    dtype = keyed_dtype(rows.dtype)
+    values = []
+    sizes = []
+    weighed = []
     for index in np.ndindex(batch):
-        row, codes = rows[index], groups.codes
+        row = rows[index]
+        codes = groups.codes
         if isinstance(row, np.ma.MaskedArray):
             codes = np.where(np.ma.getmaskarray(row), np.int32(-1), codes)
         ordered, counts = by_group(np.asarray(row, dtype), codes, groups.size)

@@ -12,7 +12,7 @@ from ..adapters.groups import Groups, find_groups, key_columns
 from ..adapters.labels import Labels, labels_of
 from ..adapters.values import package_of, unwrapped
 from ..adapters.weights import Weights, along_samples, checked_weights, mismatched
-from ..arrays.dispatch import library_of, moved
+from ..arrays.dispatch import library_of, to_device
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..io.store import Store, is_store
@@ -50,7 +50,8 @@ def open_source(
     axes = sample_axes(axis, array.shape)
     if keys and len(axes) > 1:
         raise ValueError("by needs samples along one axis; flatten x and the keys first")
-    column, weighted_by = None, weights and weights.name
+    column = None
+    weighted_by = weights and weights.name
     if weights:
         column = weights.column
         column = column if hasattr(column, "to_dask_array") else unwrapped(column)[0]
@@ -85,7 +86,7 @@ def sample_positions(
     groups = find_groups(key_columns(by))
     if tuple(groups.codes.shape) != rows.shape[-1:]:
         raise mismatched("by", groups.codes.shape, rows.shape[-1:])
-    codes = moved(groups.codes, NUMPY, np.int32)
+    codes = to_device(groups.codes, NUMPY, np.int32)
     order, sizes = by_group(np.arange(rows.shape[-1]), codes, groups.size)
     members = np.split(order, sizes[sizes > 0].cumsum()[:-1])
     return axes, [row[own] for own in members for row in rows]
@@ -159,7 +160,7 @@ def _grouped(
     weights = weights if weighted_by is None else checked_weights(library, weights, weighted_by)
     order, lengths = _order_of_groups(groups, rows.shape[:-1])
     present = lengths.reshape(groups.size, -1)[:, 0] > 0
-    order = moved(order, library, library.index_dtype)
+    order = to_device(order, library, library.index_dtype)
     values, weights = (
         part if part is None else library.xp.take(library.xp.reshape(part, (-1,)), order)
         for part in (rows, weights)
@@ -174,8 +175,10 @@ def _grouped(
 
 def _order_of_groups(groups: Groups, batch: Sequence[int]) -> tuple[Array, NDArray[np.int64]]:
     """Return flat positions that put the rows in order by group, and then by sample."""
-    library, samples = library_of(groups.codes), math.prod(batch)
-    xp, codes = library.xp, groups.codes
+    library = library_of(groups.codes)
+    samples = math.prod(batch)
+    xp = library.xp
+    codes = groups.codes
     numbers = library.asarray(np.arange(samples)[:, None], codes.dtype)
     codes = xp.reshape(codes * samples + numbers, (-1,))
     order = xp.argsort(codes, stable=True)

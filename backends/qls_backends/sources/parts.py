@@ -67,7 +67,8 @@ class LocalParts:
         meter: Meter,
     ) -> Result:
         teams = min(get_num_threads(), len(chosen)) if self.thread_safe else 1
-        waiting, stop = iter(chosen[teams:]), threading.Event()
+        waiting = iter(chosen[teams:])
+        stop = threading.Event()
 
         def pieces(part: int) -> Iterator[Piece]:
             for piece in self.readers[part]():
@@ -94,9 +95,11 @@ def pieces_of(
     lane: Hashable, weighted_by: str | None, values: Any, *others: Any
 ) -> Iterator[Piece]:
     """Split a chunk among its groups, if it has keys. ``others`` are its weights and its keys."""
-    values, weights = on_host(values), None
+    values = on_host(values)
+    weights = None
     if weighted_by:
-        weights, others = on_host(others[0]), others[1:]
+        weights = on_host(others[0])
+        others = others[1:]
         if weights.shape != values.shape:
             raise mismatched(weighted_by, weights.shape, values.shape)
     groups = find_groups(others) if others else None

@@ -50,12 +50,15 @@ class TableScan(Scan):
 
     def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
         sample_axes(axis, (None,))
-        keys, table = _key_list(by), self.table
-        weighted_by, others = weights and weights.name, [weights.column] if weights else []
+        keys = _key_list(by)
+        table = self.table
+        weighted_by = weights and weights.name
+        others = [weights.column] if weights else []
         positions = [self._position(column) for column in (*others, *keys)]
         if None in positions:
             return zipped(self, weights, keys, key_names(keys))
-        numbers, labels = [self.column, *positions[: len(others)]], positions[len(others) :]
+        numbers = [self.column, *positions[: len(others)]]
+        labels = positions[len(others) :]
         readers = [partial(_pieces, weighted_by, part) for part in table.parts(numbers, labels)]
         parts = LocalParts(readers, table.rows, table.repeatable, table.thread_safe)
         source = StreamedSource(parts, (), None, weighted_by, [table.names[at] for at in labels])

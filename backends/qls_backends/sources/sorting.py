@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.dispatch import moved
+from ..arrays.dispatch import to_device
 from ..arrays.library import ArrayLibrary
 from ..kernels.rows import block_bounds
 from ..runtime.records import map_arrays
@@ -27,7 +27,9 @@ class SortedSource(Source):
     ) -> None:
         batch = tuple(values.shape[:-1]) if lengths is None else lengths.shape
         super().__init__(library, batch, values.dtype)
-        self._values, self._weights, self._ragged = values, weights, lengths is not None
+        self._values = values
+        self._weights = weights
+        self._ragged = lengths is not None
         self._lengths = np.full(batch, values.shape[-1]) if lengths is None else lengths
         self._starts = (np.cumsum(self._lengths) - self._lengths.ravel()).reshape(batch)
         self._longest = int(self._lengths.max(initial=0))
@@ -39,23 +41,26 @@ class SortedSource(Source):
         return folded
 
     def select(self, query: Query) -> Selection:
-        xp, (values, missing, weights) = self.library.xp, self._sorted
+        xp = self.library.xp
+        values, missing, weights = self._sorted
         if weights is None:
-            total, nans = one_size(self._lengths), self._totals(xp.astype(missing, self._index))
+            total = one_size(self._lengths)
+            nans = self._totals(xp.astype(missing, self._index))
             valid = total if self.library.is_traced(nans) else total - nans
             places = self.library.asarray(query.ranks(valid), self._index)
             return Selection(self._at(values, places), total, nans)
         running = self._running(xp.where(missing, xp.zeros_like(weights), weights))
         valid = self._last(running)
-        ranks = moved(query.ranks(valid), self.library, running.dtype)
+        ranks = to_device(query.ranks(valid), self.library, running.dtype)
         found = self._at(values, self._bisect(running, ranks, False))
         nans = self._totals(xp.where(missing, weights, xp.zeros_like(weights)))
         size = self._totals(xp.astype(~missing & (weights > 0), self._index))
         return Selection(found, valid + nans, nans, size)
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
-        library, xp = self.library, self.library.xp
-        cuts = library.work(cuts) if library.is_traced(cuts) else moved(cuts, library)
+        library = self.library
+        xp = self.library.xp
+        cuts = library.work(cuts) if library.is_traced(cuts) else to_device(cuts, library)
         if blocks:
             lengths = np.diff(block_bounds(self._lengths, blocks))
             values, weights = map_arrays(
@@ -70,7 +75,7 @@ class SortedSource(Source):
         if weights is None:
             weights = xp.ones_like(missing, dtype=self._index)
         elif squares_over is not None:
-            shares = 1 / moved(squares_over, library)
+            shares = 1 / to_device(squares_over, library)
             weights = (weights * self._for_each_value(shares)) ** 2
         running = self._running(xp.where(missing, xp.zeros_like(weights), weights))
         found = self._at(running, places - 1)
@@ -82,7 +87,8 @@ class SortedSource(Source):
         if not self._ragged:
             return stretches_of(self.library, self._values)
         longest = self._lengths.argmax()
-        start, length = int(self._starts.flat[longest]), int(self._lengths.flat[longest])
+        start = int(self._starts.flat[longest])
+        length = int(self._lengths.flat[longest])
         row = self._values[start : start + length]
         return [[self.library.to_host(row[part]) for part in stretch_slices(length)]]
 
@@ -142,7 +148,8 @@ class SortedSource(Source):
 
     def _at(self, array: Array, places: Array) -> Array:
         """Index each sample. Places beyond its ends give some value."""
-        library, xp = self.library, self.library.xp
+        library = self.library
+        xp = self.library.xp
         last = library.asarray(np.maximum(self._lengths - 1, 0)[..., None], places.dtype)
         places = xp.maximum(xp.minimum(places, last), xp.zeros_like(last))
         starts = np.minimum(self._starts, math.prod(array.shape) - 1)[..., None]
@@ -167,7 +174,8 @@ class SortedSource(Source):
 
     def _bisect(self, ordered: Array, targets: Array, strict: Any) -> Array:
         """Return how many of each sample's entries are at or below each of its targets."""
-        library, xp = self.library, self.library.xp
+        library = self.library
+        xp = self.library.xp
         strict = library.asarray(np.asarray(strict))
         if not self.batch:
             left, right = (xp.searchsorted(ordered, targets, side=s) for s in ("left", "right"))

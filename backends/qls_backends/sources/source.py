@@ -21,7 +21,9 @@ from ..runtime.types import Array, Axis
 from ..selection.lanes import Lane
 from ..selection.remembered import Remembered
 
-STRETCHES, STRETCH, STRETCHED_SAMPLES = 4, 2048, 8
+STRETCHES = 4
+STRETCH = 2048
+STRETCHED_SAMPLES = 8
 
 
 class Query(NamedTuple):
@@ -37,7 +39,7 @@ class Query(NamedTuple):
     operands: tuple[Array, ...] = ()
     strategy: str = "auto"
     omit_nan: bool = True  # If not, a sample with a NaN needs no values.
-    at_home: bool = False  # The values are too many to move to the library of the algebra.
+    stays_on_device: bool = False  # The values are too many to move to the library of the algebra.
     runs_for: Callable[[Any], NDArray[np.int64]] | None = None
     tails: float = 0.0  # The share at each end in which counts may be asked for next.
 
@@ -137,7 +139,8 @@ class Source:
 
     def of_absolute_values(self) -> Self:
         folded = copy.copy(self)
-        folded.absolute, folded.remembered = True, None
+        folded.absolute = True
+        folded.remembered = None
         return folded
 
 
@@ -153,7 +156,8 @@ def stretch_slices(length: int) -> list[slice]:
 
 def stretches_of(library: ArrayLibrary, rows: Array) -> list[list[NDArray]]:
     """For samples on an array's last axis. They reach the host in one transfer."""
-    xp, slices = library.xp, stretch_slices(rows.shape[-1])
+    xp = library.xp
+    slices = stretch_slices(rows.shape[-1])
     if rows.ndim > 1:
         rows = rows[
             (0,) * (rows.ndim - 2) + (slice(0, min(STRETCHED_SAMPLES, rows.shape[-2])), ...)

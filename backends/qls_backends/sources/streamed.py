@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapters.labels import Labels
-from ..arrays.dispatch import moved
+from ..arrays.dispatch import to_device
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Plan, Tally
@@ -38,7 +38,8 @@ class StreamedSource(Source):
         weighted_by: str | None = None,
         key_names: Sequence[str] = (),
     ) -> None:
-        self._parts, self._weighted_by = parts, weighted_by
+        self._parts = parts
+        self._weighted_by = weighted_by
         self._lengths: dict[int, dict[Hashable, int]] = {}
         self._checksums: dict[int, int] = {}
         self._passes = 0
@@ -52,7 +53,8 @@ class StreamedSource(Source):
             if not self._glimpses:
                 raise empty_sample()
             self._lanes = sorted(self._glimpses)
-            batch, keys = (len(self._lanes),), map(_key_array, zip(*self._lanes, strict=True))
+            batch = (len(self._lanes),)
+            keys = map(_key_array, zip(*self._lanes, strict=True))
             self.labels = Labels().grouped(dict(zip(key_names, keys, strict=True)))
         seen = {glimpse.values.dtype for glimpse in self._glimpses.values()}
         super().__init__(NUMPY, batch, np.result_type(*seen) if seen else np.dtype(dtype or float))
@@ -67,9 +69,11 @@ class StreamedSource(Source):
     def select(self, query: Query) -> Selection:
         if query.strategy == "sort":
             raise ValueError('strategy="sort" needs the sample in memory; use "auto"')
-        self.kernel, query = cpu_kernel(self.stored_dtype, self.absolute, 0), query.flattened()
+        self.kernel = cpu_kernel(self.stored_dtype, self.absolute, 0)
+        query = query.flattened()
         lanes = [self._lane(lane, query.part(index)) for index, lane in enumerate(self._lanes)]
-        self.units, self._swept = self._parts.count, self._parts.count
+        self.units = self._parts.count
+        self._swept = self._parts.count
         self.single_pass = self._parts.repeatable and not self._weighted_by and len(lanes) <= 16
         longest = max(lane.length for lane in lanes)
         self.budget = min(memory_budget(longest, len(lanes), query.tails), MAX_KEPT // len(lanes))
@@ -89,7 +93,8 @@ class StreamedSource(Source):
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
         if self._swept >= self.units:
             is_pass = units.stop == self.units or not self._passes or units.stop < self.units // 64
-            self._meter, self._swept = self._next_pass(is_pass), 0 if is_pass else self.units
+            self._meter = self._next_pass(is_pass)
+            self._swept = 0 if is_pass else self.units
         self._swept += len(units)
         by_lane = {self._lanes[index]: plan for index, plan in plans.items()}
         task = Sweep(not self._parts.repeatable, self.stored_dtype, self.absolute, by_lane)
@@ -105,7 +110,8 @@ class StreamedSource(Source):
         return tallies
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
-        lanes, cuts = self._lanes, moved(cuts, NUMPY)
+        lanes = self._lanes
+        cuts = to_device(cuts, NUMPY)
         cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(len(lanes), -1)
         format = cpu_kernel(self.stored_dtype, self.absolute, 0).format
         keys, beyond = format.first_beyond(cuts, strict)

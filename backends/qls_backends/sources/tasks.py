@@ -21,7 +21,9 @@ from .parts import Piece
 from .source import STRETCH, STRETCHES, stretch_slices
 
 MAX_GROUPS = 10_000
-SAMPLED, ALL_SAMPLED = 4096, 1 << 21  # For one lane, and for all together.
+# For one lane, and for all together.
+SAMPLED = 4096
+ALL_SAMPLED = 1 << 21
 WEIGHED_AT_ONCE = 1 << 18
 
 
@@ -152,9 +154,11 @@ class Sweep(KeyedTask):
 
 def _weighed(kernel: PortableKernel, values: NDArray, weights: NDArray, plan: Plan) -> Tally:
     sums, kept = kernel.weigh_cells(values, weights, plan)
-    nans, size = weights.dtype.type(0), np.count_nonzero(weights)
+    nans = weights.dtype.type(0)
+    size = np.count_nonzero(weights)
     if sums[-1] and (missing := values != values).any():
-        nans, size = weights[missing].sum(), size - np.count_nonzero(weights[missing])
+        nans = weights[missing].sum()
+        size = size - np.count_nonzero(weights[missing])
     pairs = [(kernel.format.to_keys(values[kept]), weights[kept])]
     return Tally(sums, nans, [], pairs, 2 * kept.size, int(size))
 
@@ -171,7 +175,8 @@ class Count(KeyedTask):
         for lane, values, weights in report.reading(part, pieces, self.verify):
             if lane not in self.cuts:
                 raise data_changed()
-            (kernel, values), cuts = self.conformed(values), self.cuts[lane]
+            kernel, values = self.conformed(values)
+            cuts = self.cuts[lane]
             bounds = np.array([0, values.size])
             if self.bounds:
                 start = self.starts[part].get(lane, 0) + report.lengths[part].get(lane, 0)

@@ -14,10 +14,11 @@ class WithGradient(Source):
 
     def __init__(self, source: Source, rows: Array) -> None:
         super().__init__(source.home, source.batch, rows.dtype)
-        self._source, self._rows = source, rows
+        self._source = source
+        self._rows = rows
 
     def select(self, query: Query) -> Selection:
-        found = self._inner().select(query._replace(at_home=True))
+        found = self._inner().select(query._replace(stays_on_device=True))
         rows = self._rows.abs() if self.absolute else self._rows
         return found._replace(values=_Selected.apply(rows, found.values))
 
@@ -42,7 +43,8 @@ class _Selected(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def backward(context: Any, gradient: Array) -> tuple[Array, None]:
         rows, values = context.saved_tensors
-        x, ordered = rows.to(values.dtype).contiguous(), values.sort().values
+        x = rows.to(values.dtype).contiguous()
+        ordered = values.sort().values
         slots = torch.searchsorted(ordered, x).clamp(max=values.shape[-1] - 1)
         tied = ordered.gather(-1, slots) == x
         counts = torch.zeros_like(values).scatter_add(-1, slots, tied.to(values.dtype))

@@ -33,7 +33,8 @@ EventCreateWithFlags""".split()  # noqa: SIM905
 C_OPTIONS = """-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE
 -fcf-protection=none""".split()  # noqa: SIM905
 COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device")
-RECORDS, PLAYS = 1, 2
+RECORDS = 1
+PLAYS = 2
 SORT_READS = 17  # Of its keys, by a radix sort of 32 bits.
 
 
@@ -89,7 +90,8 @@ def install():
     cupy.cuda.compiler._use_ptx = True  # A pytest plugin may have imported CuPy already.
     cupy._core.set_routine_accelerators([])
     cupy._core.set_reduction_accelerators([])
-    cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = _sort, _argsort
+    cupy.cuda.thrust.sort = _sort
+    cupy.cuda.thrust.argsort = _argsort
     return cupy
 
 
@@ -109,11 +111,13 @@ def counts():
 def counting(array=None, races=False):
     """Yield a dict that is filled in at the end. ``passes`` are over the array."""
     machine = Machine.in_dll(driver(), "machine")
-    before, found = Counts.from_buffer_copy(counts()), {}
+    before = Counts.from_buffer_copy(counts())
+    found = {}
     machine.watched, machine.watched_size = (
         (array.data.ptr, array.nbytes) if array is not None else (0, 0)
     )
-    machine.watched_reads, machine.checks_races = 0, races
+    machine.watched_reads = 0
+    machine.checks_races = races
     try:
         yield found
     finally:
@@ -126,12 +130,17 @@ def counting(array=None, races=False):
 def metering(processors):
     """Yield a list that is filled with the launches at the end, on a card of that size."""
     machine = Machine.in_dll(driver(), "machine")
-    count, usual, found = ctypes.c_uint64.in_dll(driver(), "launch_count"), machine.processors, []
-    machine.is_metered, machine.processors, count.value = 1, processors, 0
+    count = ctypes.c_uint64.in_dll(driver(), "launch_count")
+    usual = machine.processors
+    found = []
+    machine.is_metered = 1
+    machine.processors = processors
+    count.value = 0
     try:
         yield found
     finally:
-        machine.is_metered, machine.processors = 0, usual
+        machine.is_metered = 0
+        machine.processors = usual
         found += map(Launch.from_buffer_copy, (Launch * count.value).in_dll(driver(), "launches"))
 
 

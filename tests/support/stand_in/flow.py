@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from scipy.sparse import csgraph, lil_array
 
 # Clocks until a result can be used. docs/gpu-estimates.md gives the sources.
-ARITHMETIC, SHARED, GLOBAL = 4, 30, 600
+ARITHMETIC = 4
+SHARED = 30
+GLOBAL = 600
 FREE = ("mov", "cvta", "ret")  # The assembler folds them away, and kernels' parameters too.
 # What the assembler makes of an operation that the hardware lacks, for 32 and 64 bits.
 EXPANDED = {"div": (20, 80), "rem": (20, 80), "sqrt": (8, 30), "rcp": (8, 20)}
@@ -68,7 +70,8 @@ def _cost(name, options):
 
 def stretches(tokens):
     """Return the stretch that begins at each position among a function's tokens."""
-    found, own = {}, None
+    found = {}
+    own = None
     for at, token in enumerate(tokens):
         if token.endswith(":") or (own is None and _is_instruction(token)):
             own = found[at] = Stretch(label=token[:-1] if token.endswith(":") else None)
@@ -93,7 +96,8 @@ def _put_in_order(parts):
             edges[at, places[operands[0]]] = True
         if (guard or name not in ("bra", "ret")) and at + 1 < len(parts):
             edges[at, at + 1] = True
-    edges, numbers = edges.tocsr(), iter(range(1 << 30))
+    edges = edges.tocsr()
+    numbers = iter(range(1 << 30))
 
     def arrange(members):
         inner = edges[members][:, members]

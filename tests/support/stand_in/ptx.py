@@ -76,7 +76,9 @@ def translate(ptx):
 
 class Module:
     def __init__(self, has_barriers):
-        self.lines, self.has_barriers, self.shared = [], has_barriers, 0
+        self.lines = []
+        self.has_barriers = has_barriers
+        self.shared = 0
         self.common = None  # The end of the shared variables that are outside any kernel.
 
     def declared(self, text):
@@ -112,7 +114,8 @@ class Module:
                 return
         self.lines.append("u64 carry;")
         tokens = re.findall(r"\w+:(?!:)|[{}]|[^\s{}][^;]*;", body)
-        starts, function = stretches(tokens), len(self.lines)
+        starts = stretches(tokens)
+        function = len(self.lines)
         first = function + (1 << 30) * (kind == "entry")  # Lanes in a call go before the others.
         for at, token in enumerate(tokens):
             if token.endswith(":"):
@@ -201,7 +204,8 @@ def address(operand, options):
 
 def instruction(name, options, operands):
     kinds = [option for option in options if TYPE.fullmatch(option)]
-    kind, flush = kinds[-1] if kinds else None, "ftz" in options
+    kind = kinds[-1] if kinds else None
+    flush = "ftz" in options
     if name in ("ld", "st", "atom", "red"):
         return memory(name, options, kind, operands)
     if name in ("bra", "ret", "exit", "trap", "membar", "fence"):
@@ -325,7 +329,8 @@ def integer(name, options, kind, out, given, values):
 
 
 def move(out, source, kind):
-    outs, sources = out.strip("{}").split(","), source.strip("{}").split(",")
+    outs = out.strip("{}").split(",")
+    sources = source.strip("{}").split(",")
     size = bits(kind) // max(len(outs), len(sources))
     if kind == "pred":
         return write(out, kind, read(source, kind))
@@ -357,7 +362,8 @@ def converted(out, source, options, kind, origin):
 
 def memory(name, options, kind, operands):
     place = operands[0 if name in ("st", "red") else 1]
-    size, raw = bits(kind) // 8, kind if kind[0] == "s" else f"u{bits(kind)}"
+    size = bits(kind) // 8
+    raw = kind if kind[0] == "s" else f"u{bits(kind)}"
     parts = operands[name == "st"].strip("{}").split(",")
     how = {"ld": "READ", "st": "WRITE"}.get(name, "ATOMIC")
     pointer = f"at({address(place, options)}, {size * len(parts)}, {how})"

@@ -23,7 +23,8 @@ def open_table(file: File, options: ReadOptions) -> ArrayTable:
     ):
         import h5py
 
-        root, names = h5py.File(file.path), list[str]()
+        root = h5py.File(file.path)
+        names = list[str]()
         root.visititems(lambda name, item: names.append(name) if hasattr(item, "dtype") else None)
         is_netcdf = "_NCProperties" in root.attrs or any(
             "_Netcdf4Dimid" in root[n].attrs for n in names

@@ -119,7 +119,8 @@ def _is_header(row: Any) -> bool:
 
 
 def _in_lists(lists: dict[str, list[Any]]) -> list[Any] | None:
-    names, rows = lists.get("columns", []), lists.get("data", [])
+    names = lists.get("columns", [])
+    rows = lists.get("data", [])
     if names and rows and all(isinstance(row, list) and len(row) == len(names) for row in rows):
         return [dict(zip(map(str, names), row, strict=True)) for row in rows]
     tables = [part for part in lists.values() if isinstance(part[0], dict | list)]

@@ -30,7 +30,9 @@ class ParquetTable(ArrowTable):
     """The files may differ in their other columns, and in the kind of number in this one."""
 
     def __init__(self, files: Sequence[File], options: ReadOptions) -> None:
-        readers, self._schemas, self.rows = [], {}, 0
+        readers = []
+        self._schemas = {}
+        self.rows = 0
         partitions = _partitions(files)
         for file, constants in zip(files, partitions, strict=True):
             with naming(file.name, "Parquet"), file.open() as stream:

@@ -37,7 +37,8 @@ def find_alignment(lines: Sequence[str]) -> Alignment | None:
     ]
     if len(numbered) < 2 or '"' in lines[numbered[-1]]:
         return None
-    first, members = numbered[len(numbered) // 2], set(numbered)
+    first = numbered[len(numbered) // 2]
+    members = set(numbered)
     while first - 1 in members:
         first -= 1
     data = [lines[at] for at in numbered if at >= first]

@@ -49,8 +49,14 @@ def _data_rows(
     rows: Iterable[Row], layout: Layout, numbers: Sequence[int], keys: Sequence[int]
 ) -> Iterator[Row]:
     """Leave out blank rows, comments and notes, and stop at a second table."""
-    width, wanted = len(layout.headers[0]), {*numbers, *keys}
-    after_gap, title, second, commented, remarks, prose = False, None, 0, [], [], list[int]()
+    width = len(layout.headers[0])
+    wanted = {*numbers, *keys}
+    after_gap = False
+    title = None
+    second = 0
+    commented = []
+    remarks = []
+    prose = list[int]()
     for line, cells in rows:
         if line < layout.first_line:
             continue
@@ -87,7 +93,8 @@ def _data_rows(
             if title and after_gap:
                 text = quoted(as_name(title[1][0]))
                 warn(f"line {title[0]}, {text}, interrupts the table; later rows were read too")
-            after_gap, title = False, None
+            after_gap = False
+            title = None
             if _has_remark(cells, layout):
                 remarks.append(line)
                 cells = cells[:width]
@@ -118,7 +125,8 @@ def _without_summaries(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
     """
     held: list[Row] = []
     labels: set[Cell] = set()
-    has_labels, count = len(layout.headers[0]) > 1, 0
+    has_labels = len(layout.headers[0]) > 1
+    count = 0
     for row in rows:
         label = row[1][0] or row[1][has_labels]
         is_summary = (
@@ -135,10 +143,12 @@ def _without_summaries(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
             continue
         labels.update(cells[0] or cells[1] for _, cells in held)
         yield from (*held, row)
-        held, count = [], count + len(held) + 1
+        count = count + len(held) + 1
+        held = []
     if not held:
         return
-    (first, cells), last = held[0], held[-1][0]
+    first, cells = held[0]
+    last = held[-1][0]
     is_alone = not any(map(is_number, (cell for _, own in held[1:] for cell in own)))
     if (
         is_alone

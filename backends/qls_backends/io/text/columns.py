@@ -31,7 +31,8 @@ class ColumnReader:
     """Reads a column under both decimal marks, until a cell rules one out."""
 
     def __init__(self, name: str, options: ReadOptions) -> None:
-        self._name, self._options = quoted(name), options
+        self._name = quoted(name)
+        self._options = options
         marks = [options.decimal] if options.decimal else MARKS
         self._values = {mark: array("d") for mark in marks}
         self._missing = {code.strip().lower() for code in options.missing}
@@ -88,7 +89,8 @@ class ColumnReader:
 
     def finish(self, likely_mark: str | None, point_is_usual: bool) -> Numbers:
         """``likely_mark`` is what the other columns show."""
-        mark, first = next(iter(self._values)), self._first
+        mark = next(iter(self._values))
+        first = self._first
         if len(self._values) > 1 and self._doubtful:
             # With three decimals throughout, 987 would have been written 987.000.
             unclear = "," in self._doubtful[1] or not point_is_usual or self._has_whole_numbers
@@ -128,7 +130,8 @@ class ColumnReader:
         signs = np.zeros(values.size, np.int8)
         signs[list(self._censored)] = list(self._censored.values())
         if undetected := self._first.get("undetected"):
-            limit, given = self._options.detection_limit, np.unique(values[signs < 0])[:-1]
+            limit = self._options.detection_limit
+            given = np.unique(values[signs < 0])[:-1]
             if limit is None and given.size == 1:
                 limit = float(given[0])
                 warn(str(self._fault(undetected, f"is read as <{limit:g}, like the others")))

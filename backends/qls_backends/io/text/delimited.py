@@ -26,7 +26,8 @@ SMALL_FILE = 1 << 18
 
 class DelimitedTable(ParsedTable):
     def __init__(self, opened: Opener, options: ReadOptions) -> None:
-        self._opened, self.options = opened, options
+        self._opened = opened
+        self.options = options
         with opened() as stream:
             start = stream.read(SMALL_FILE)
         self._is_large = len(start) == SMALL_FILE
@@ -94,7 +95,8 @@ class DelimitedTable(ParsedTable):
             or not importlib.util.find_spec("pyarrow")
         ):
             return None
-        layout, options = self.layout, self.options
+        layout = self.layout
+        options = self.options
         rows = [cells for line, cells in self._head if line >= layout.first_line]
         try:
             with warnings.catch_warnings(action="error"):

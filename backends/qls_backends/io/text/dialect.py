@@ -16,7 +16,8 @@ from .layout import Row, is_blank, is_comment, usual_width
 from .numbers import is_number
 
 LONGEST_LINE = 1 << 20
-HEAD_LINES, HEAD_CHARACTERS = 600, 1 << 18
+HEAD_LINES = 600
+HEAD_CHARACTERS = 1 << 18
 SPACES = " "
 NO_DELIMITER = "\x1f"
 
@@ -47,7 +48,8 @@ def find_encoding(head: bytes, options: ReadOptions) -> tuple[str, bool]:
             return name, False
     if options.encoding:
         return codecs.lookup(options.encoding).name, False
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > max(len(head) / 8, 8 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le", False
     if even + odd:

@@ -173,7 +173,8 @@ class _Rows(NamedTuple):
         return sum(kind in ("number", "date") for kind in typed), typed.count("text")
 
     def is_header(self, index: int) -> bool:
-        cells, width = self.head[index][1], len(self.usual)
+        cells = self.head[index][1]
+        width = len(self.usual)
         if (self.has_comments and is_comment(cells)) or _are_units(cells):
             return True
         like, unlike = self.votes(index)
@@ -231,7 +232,8 @@ def _headers(
     rows: Sequence[Row], main: Row | None, usual: list[str], data: list[list[Cell]], quoted: bool
 ) -> list[list[str]]:
     """Return the rows above the data at its width, the main one first."""
-    width, found = len(usual), []
+    width = len(usual)
+    found = []
     for row in reversed(rows[-6:] if main is None or main in rows[-6:] else [main, *rows[-5:]]):
         line, cells = row
         bare = _uncommented(cells)

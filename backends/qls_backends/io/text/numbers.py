@@ -94,7 +94,8 @@ def undressed(cell: str, mark: str) -> Dressed | None:
     number = digits["whole"].replace(digits["gap"] or " ", "")
     if digits["fraction"] is not None:
         number += "." + digits["fraction"]
-    suffix, limit = dressed["suffix"] or "", dressed["limit"]
+    suffix = dressed["suffix"] or ""
+    limit = dressed["limit"]
     return Dressed(
         "" if signs in ("", "+") else "-",
         number,

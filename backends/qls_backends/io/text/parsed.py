@@ -20,8 +20,10 @@ class ParsedTable(Table):
     point_is_usual = True
 
     def __init__(self, layout: Layout, options: ReadOptions) -> None:
-        self.layout, self.options = layout, options
-        self.headers, self.numeric = layout.headers, layout.numeric
+        self.layout = layout
+        self.options = options
+        self.headers = layout.headers
+        self.numeric = layout.numeric
         self._numbers: dict[int, Numbers] = {}
         self._keys: dict[int, NDArray] = {}
 

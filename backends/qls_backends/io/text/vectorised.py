@@ -28,7 +28,8 @@ class Watched(io.RawIOBase):
     """Notes what PyArrow would let pass: a quote that swallows lines, a comment or a gap."""
 
     def __init__(self, stream: Any, text: io.TextIOWrapper | None, skipped: int) -> None:
-        self._stream, self._text = stream, text
+        self._stream = stream
+        self._text = text
         self.has_quotes = self.has_breaks = False
         self.lines = -skipped
         self.tail = b""
@@ -61,7 +62,8 @@ def read_regular(
     dressed: bool,
 ) -> tuple[list[Numbers], list[Any]] | None:
     """``dialect`` is the delimiter, the decimal mark and the encoding."""
-    (numbers, keys), (delimiter, mark, encoding) = wanted, dialect
+    numbers, keys = wanted
+    delimiter, mark, encoding = dialect
     if set(numbers) & set(keys):
         return None
     types = {str(index): pa.binary() if dressed else pa.float64() for index in numbers}
@@ -132,7 +134,9 @@ def _undress(cells: Any, mark: str, encoding: str, missing: set[str]) -> NDArray
     shapes = _strings(offsets, alike).dictionary_encode()
     if len(shapes.dictionary) > MAX_SHAPES:
         return None
-    signs, endings, percents = [], [], set()
+    signs = []
+    endings = []
+    percents = set()
     for shape in shapes.dictionary.to_pylist():
         cell = shape.decode(encoding, "replace")
         digits = re.sub(f"[^0-9{mark}]", "", cell).replace(mark, ".")

@@ -91,7 +91,8 @@ class CompiledKernel(PortableKernel):
         return counts
 
     def weigh_cells(self, values: NDArray, weights: NDArray, plan: Plan) -> tuple[NDArray, NDArray]:
-        sums, kept = np.zeros(plan.actions.size, weights.dtype), np.empty(values.size, np.int64)
+        sums = np.zeros(plan.actions.size, weights.dtype)
+        kept = np.empty(values.size, np.int64)
         row = rows_of(values).for_kernel(self.format)
         found = self._functions.weigh_cells(
             row, weights, plan.grid.pieces, plan.actions, sums, kept
@@ -104,7 +105,8 @@ class CompiledKernel(PortableKernel):
         return sums
 
     def group(self, values: NDArray, codes: NDArray, groups: int, out: NDArray) -> Integers:
-        sizes, row = np.zeros(groups, np.int64), rows_of(values).for_kernel(self.format)
+        sizes = np.zeros(groups, np.int64)
+        row = rows_of(values).for_kernel(self.format)
         self._module.group(row, codes, sizes, out.ctypes.data, get_num_threads())
         return sizes
 

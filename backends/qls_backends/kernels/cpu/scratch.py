@@ -5,7 +5,8 @@ import weakref
 import numpy as np
 from numpy.typing import NDArray
 
-SMALLEST, KEPT_BYTES = 1 << 17, 32 << 20
+SMALLEST = 1 << 17
+KEPT_BYTES = 32 << 20
 
 # Only single dictionary operations touch this, so it needs no lock for fork() to break.
 _spare: dict[int, NDArray[np.uint8]] = {}

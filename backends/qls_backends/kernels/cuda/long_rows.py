@@ -12,7 +12,8 @@ from ..rows import Integers, Rows
 from .module import LONG_CELLS, MAX_TARGETS, SEARCH_BYTES, WHOLE_STEP, Module, expanded, uploaded
 from .short_rows import ROOM_SHARE, select_short
 
-SECTOR, MOST_COLUMNS = 32, 8
+SECTOR = 32
+MOST_COLUMNS = 8
 LEAST_ROOM = 1 << 13
 BRACKETS_SHARE = 0.018  # Of the data, that the error of a share's counts may open.
 SPILL_SHARE = 0.72  # Of the room.
@@ -23,17 +24,22 @@ class LongRows:
     """Rows that have been counted by cell. ``spans`` are pairs of levels, where ranks may be."""
 
     def __init__(self, module: Module, rows: Rows, spans: NDArray) -> None:
-        self.module, self.rows, count = module, rows, rows.lengths.size
+        self.module = module
+        self.rows = rows
+        count = rows.lengths.size
         side_by_side = min(count, MOST_COLUMNS, SECTOR // module.format.dtype.itemsize)
         column_bits = (side_by_side - 1).bit_length() if rows.are_interleaved else 0
-        self._most_targets, covered = MAX_TARGETS >> column_bits, float(np.diff(spans).sum())
+        self._most_targets = MAX_TARGETS >> column_bits
+        covered = float(np.diff(spans).sum())
         # Where the spans are wide, coarser cells are all gathered in one round.
         self.cells = int(min(LONG_CELLS >> column_bits, MAX_TARGETS / 2 / max(covered, 1e-9)))
         firsts = np.arange(0, count, 1 << column_bits)
         blocks = module.parts("sweep", rows.lengths[firsts] << column_bits)
-        self._blocks, own_blocks = int(blocks.sum()), blocks.repeat(1 << column_bits)[:count]
+        self._blocks = int(blocks.sum())
+        own_blocks = blocks.repeat(1 << column_bits)[:count]
         self.counts = cupy.empty((count, self.cells + 1), np.int64)
-        searches, spilled = cupy.empty(count * SEARCH_BYTES, "u1"), cupy.empty(self._blocks, "u4")
+        searches = cupy.empty(count * SEARCH_BYTES, "u1")
+        spilled = cupy.empty(self._blocks, "u4")
         self.scratch, rooms = self._room(len(spans), covered)
         spills = (rooms - 1.25 * covered * rows.lengths).clip(0) * SPILL_SHARE // own_blocks
         # The fields of LongRow, of Part and of Job.
@@ -43,12 +49,14 @@ class LongRows:
         self._held = *tables, searches, self.counts, spilled, self.scratch
         figures = rows.address, rows.stride, count, column_bits, self.cells
         job = np.array([*figures, *(array.data.ptr for array in self._held)], np.int64)
-        self._job, self._are_summed = job.view(f"V{job.nbytes}"), False
+        self._job = job.view(f"V{job.nbytes}")
+        self._are_summed = False
         self._count(spans, WHOLE_STEP if column_bits else _step(spans, rows.lengths))
 
     def _room(self, spans: int, covered: float) -> tuple[Array, Integers]:
         """Return the scratch, and each row's share of it."""
-        lengths, itemsize = self.rows.lengths, self.module.format.dtype.itemsize
+        lengths = self.rows.lengths
+        itemsize = self.module.format.dtype.itemsize
         state = (SEARCH_BYTES + 8 * self.cells) / itemsize
         needed = np.maximum(min(1.5 * spans / self.cells, ROOM_SHARE) * lengths, LEAST_ROOM)
         rooms = np.maximum((ROOM_SHARE + 2.5 * covered) * lengths - state, needed)
@@ -56,7 +64,8 @@ class LongRows:
         return scratch, (rooms * (scratch.size / rooms.sum())).astype(np.int64)
 
     def _count(self, spans: NDArray, step: int) -> None:
-        launch, count = self.module.launch, self.rows.lengths.size
+        launch = self.module.launch
+        count = self.rows.lengths.size
         launch("plan_rows", count, self._job)
         if step > WHOLE_STEP:
             launch("sweep", self._blocks, self._job, step)
@@ -74,17 +83,20 @@ class LongRows:
 
     def rounds(self, ranks: Integers) -> Iterator[Array]:
         """Gather the cells of some ranks, as many in each round as fit. Yield the targets."""
-        (count, k), launch = ranks.shape, self.module.launch
+        count, k = ranks.shape
+        launch = self.module.launch
         targets = cupy.empty(ranks.size * target_type(self.module.format.keys).itemsize, np.uint8)
         (wanted,) = uploaded(ranks)
         while True:
             launch("choose", count, self._job, targets, k, wanted, int(not self._are_summed))
             launch("gather", self._blocks, self._job, targets, k)
-            wanted, self._are_summed = 0, True
+            wanted = 0
+            self._are_summed = True
             yield targets
 
     def _select(self, ranks: Integers) -> Keys:
-        table, left = cupy.empty((5, ranks.size), np.int64), ranks.size + 1
+        table = cupy.empty((5, ranks.size), np.int64)
+        left = ranks.size + 1
         for number, targets in enumerate(self.rounds(ranks)):
             self.module.launch("settle", len(ranks), self._job, targets, ranks.shape[1], table)
             offsets, lengths, within, pivots, pending = table.get()
@@ -94,7 +106,8 @@ class LongRows:
                 self.scratch, self.scratch.data.ptr, self.scratch.itemsize, offsets, lengths
             )
             self._finish(sides, within[:, None], keys)
-            before, left = left, int(np.count_nonzero(pending))
+            before = left
+            left = int(np.count_nonzero(pending))
             if left in (0, before):
                 break
         if left:  # A cell is larger than all the room. One block can search a row without any.

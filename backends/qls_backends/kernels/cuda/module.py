@@ -15,10 +15,13 @@ from ..rows import Integers
 
 THREADS = 256
 WHOLE_STEP = 256  # The step of a sweep that reads everything.
-MAX_CUTS, MAX_TARGETS = 1024, 512
+MAX_CUTS = 1024
+MAX_TARGETS = 512
 LONG_CELLS = 9984  # Whose counts, with a grid, fit in the 48 KB that every card gives a block.
 SEARCH_BYTES = 104 << 10
-LEAST_PART, LONGEST_PART = 1 << 16, 1 << 30  # The values that one block reads.
+# The values that one block reads.
+LEAST_PART = 1 << 16
+LONGEST_PART = 1 << 30
 RESERVE = 1 << 16  # Bytes that scratch leaves for the small arrays that follow it.
 _SHARED = "THREADS", "WHOLE_STEP", "MAX_CUTS", "MAX_TARGETS", "LONG_CELLS", "SEARCH_BYTES"
 _FILES = "rows", "block", "grid", "targets", "short_rows", "long_rows"
@@ -53,7 +56,8 @@ class Module:
 
     def resident(self, name: str) -> int:
         """Return how many blocks of a kernel the device can hold at once."""
-        function, runtime = self._function(name).kernel.ptr, cupy.cuda.runtime
+        function = self._function(name).kernel.ptr
+        runtime = cupy.cuda.runtime
         each = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(function, THREADS, 0)
         attribute = runtime.cudaDevAttrMultiProcessorCount
         return max(1, each) * runtime.deviceGetAttribute(attribute, runtime.getDevice())

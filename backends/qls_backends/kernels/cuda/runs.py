@@ -13,14 +13,16 @@ STRETCH = 1 << 15  # The most that one block copies.
 
 def select_runs(search: LongRows, runs: Integers) -> Array:
     """Return the keys from each start to before its stop; or None, if the room is too small."""
-    keys, below = search.module.format.keys, np.append(0, search.counts.get()[0].cumsum())
+    keys = search.module.format.keys
+    below = np.append(0, search.counts.get()[0].cumsum())
     lengths = runs[:, 1] - runs[:, 0]
     out = cupy.empty(lengths.sum(), keys)
     # Cut the runs where cells end.
     firsts, lasts = (below.searchsorted(ends, "right") - 1 for ends in (runs[:, 0], runs[:, 1] - 1))
     run, within = expanded(np.where(lengths > 0, lasts + 1 - firsts, 0))
     cell = firsts[run] + within
-    start, stop = np.maximum(runs[run, 0], below[cell]), np.minimum(runs[run, 1], below[cell + 1])
+    start = np.maximum(runs[run, 0], below[cell])
+    stop = np.minimum(runs[run, 1], below[cell + 1])
     place = (lengths.cumsum() - lengths)[run] + start - runs[run, 0]
     cuts = np.stack([cell, start - below[cell], stop - below[cell], place])[:, start < stop]
     cells = np.unique(cuts[0])
@@ -32,7 +34,8 @@ def select_runs(search: LongRows, runs: Integers) -> Array:
 
 
 def _fill(search: LongRows, cells: Integers, ranks: Integers, cuts: Integers, out: Array) -> bool:
-    kind, is_left = target_type(out.dtype), np.ones(cells.size, bool)
+    kind = target_type(out.dtype)
+    is_left = np.ones(cells.size, bool)
     for number, on_device in enumerate(search.rounds(ranks[None])):
         targets = on_device.get().view(kind)
         targets["need"] = targets["front"] + targets["back"]
@@ -48,8 +51,11 @@ def _fill(search: LongRows, cells: Integers, ranks: Integers, cuts: Integers, ou
 
 
 def _copy_cells(search: LongRows, targets: np.ndarray, cuts: Integers, out: Array) -> None:
-    need, front, back = targets["need"], targets["front"], targets["back"]
-    ordered, starts = cupy.empty(need.sum(), out.dtype), need.cumsum() - need
+    need = targets["need"]
+    front = targets["front"]
+    back = targets["back"]
+    ordered = cupy.empty(need.sum(), out.dtype)
+    starts = need.cumsum() - need
     sources = targets["place"], targets["place"] + targets["capacity"] - back
     stretches = [
         [front, starts, sources[0], 0 * front],
@@ -58,12 +64,15 @@ def _copy_cells(search: LongRows, targets: np.ndarray, cuts: Integers, out: Arra
     _copy(search, np.hstack(stretches), search.scratch, 0, ordered)
     ordered.sort()
     # A cell's keys are those below its pivot, the ties with it, and those above it.
-    (cell, low, high, place), stretches = cuts, []
+    cell, low, high, place = cuts
+    stretches = []
     at = targets["cell"].searchsorted(cell)
-    own, starts = targets[at], starts[at]
+    own = targets[at]
+    starts = starts[at]
     edges = 0, own["front"], own["size"] - own["back"], own["size"]
     for part, source in enumerate((starts, None, starts + own["need"] - own["size"])):
-        first, last = np.maximum(low, edges[part]), np.minimum(high, edges[part + 1])
+        first = np.maximum(low, edges[part])
+        last = np.minimum(high, edges[part + 1])
         origin = np.full_like(first, -1) if source is None else source + first
         stretches.append([last - first, place + first - low, origin, own["pivot"]])
     _copy(search, np.hstack(stretches), 0, ordered, out)
@@ -73,7 +82,8 @@ def _copy(search: LongRows, stretches: Integers, values: Array, keys: Array, out
     """The rows of ``stretches`` are the fields of Stretch in long_rows.cuh."""
     which, within = expanded(-(-stretches[0].clip(0) // STRETCH))
     if which.size:
-        (length, place, source, tie), done = stretches[:, which], within * STRETCH
+        length, place, source, tie = stretches[:, which]
+        done = within * STRETCH
         parts = (length - done).clip(0, STRETCH), place + done, source + done * (source >= 0), tie
         table = uploaded(np.stack(parts, axis=1))[0]
         search.module.launch("copy_keys", which.size, table, values, keys, out)

@@ -10,13 +10,17 @@ from .module import MAX_CUTS, THREADS, Module, uploaded
 
 ROOM_SHARE = 0.04  # Of the data.
 ROWS_PER_BLOCK = 32  # That are enough to share a grid.
-LEAST_ROOM, ROOM_PER_RANK = 512, 32
+LEAST_ROOM = 512
+ROOM_PER_RANK = 32
 
 
 def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Array]:
     """Return each row's keys, and how often it has the highest key. Both stay on the device."""
-    count, k, longest = rows.lengths.size, ranks.shape[-1], int(rows.lengths.max())
-    found, highest = cupy.empty((count, k), module.format.keys), cupy.empty(count, np.int64)
+    count = rows.lengths.size
+    k = ranks.shape[-1]
+    longest = int(rows.lengths.max())
+    found = cupy.empty((count, k), module.format.keys)
+    highest = cupy.empty(count, np.int64)
     # With more blocks than fit at once, the device evens out their times.
     resident = module.resident("select_rows")
     blocks = min(count, max(resident, min(count // ROWS_PER_BLOCK, 8 * resident)))
@@ -34,7 +38,8 @@ def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Ar
 
 def count_short(module: Module, rows: Rows, cuts: Keys) -> Integers:
     """Return how many of each row's keys are in each gap of its sorted cuts."""
-    count, below = rows.lengths.size, []
+    count = rows.lengths.size
+    below = []
     offsets, lengths = uploaded(rows.offsets, rows.lengths)
     parts = int(module.parts("count_rows", rows.lengths).max())
     places = rows.address, rows.stride, offsets, lengths, count, parts

@@ -49,7 +49,8 @@ def radix_select(
     Each of ``shards`` equal stretches of ``x`` has its own histogram, so that a partitioner
     can count each where it lies and exchange only their sum.
     """
-    width, key_type = 8 * dtype.itemsize, jnp.dtype(f"uint{8 * dtype.itemsize}")
+    width = 8 * dtype.itemsize
+    key_type = jnp.dtype(f"uint{8 * dtype.itemsize}")
     room = min(MAX_TABLE, max(x.size // 4, 1))
     bits = min(16, max(4, (room // ranks.size).bit_length() - 1))
     # The first digit can be longer, since all the ranks then share one histogram.
@@ -63,7 +64,8 @@ def radix_select(
 
     def first_digit(state: Digits) -> Digits:
         """The end bins take all that is outside the range. A rank there costs a second try."""
-        low, high = state.prefixes[0], state.high
+        low = state.prefixes[0]
+        high = state.high
         shift = first_shift(low, high, first)
         counts, nans = count(partial(first_bin, low, shift, first), 1, first)
         digits, left = _find_digits(counts, jnp.zeros(ranks.size, jnp.int32), ranks)
@@ -73,12 +75,14 @@ def radix_select(
         return Digits(prefixes, shift, left, nans, missed, ~key_type.type(0) | high)
 
     def next_digit(state: Digits) -> Digits:
-        table, step = _perfect_hash(state.prefixes), jnp.minimum(state.shift, bits)
+        table = _perfect_hash(state.prefixes)
+        step = jnp.minimum(state.shift, bits)
         shift = state.shift - step
 
         def bin_of(keys: Array) -> Array:
             heads = keys >> state.shift
-            slots, digit = table.slots_of(heads), (keys >> shift) - (heads << step)
+            slots = table.slots_of(heads)
+            digit = (keys >> shift) - (heads << step)
             is_wanted = _gather(table.prefixes, slots) == heads
             return jnp.where(is_wanted, slots << bits | digit.astype(jnp.int32), ranks.size << bits)
 
@@ -126,7 +130,8 @@ def first_shift(low: Array, high: Array, bits: int) -> Array:
 
 def first_bin(low: Array, shift: Array, bits: int, keys: Array) -> Array:
     """Spread a range over the bins, where the keys' top bits would pile it into a few."""
-    heads, base = keys >> shift, low >> shift
+    heads = keys >> shift
+    base = low >> shift
     inside = jnp.minimum(heads - base, (1 << bits) - 2) + 1
     return jnp.where(heads < base, 0, inside).astype(jnp.int32)
 

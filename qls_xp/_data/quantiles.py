@@ -1,0 +1,92 @@
+"""Exact sample quantiles."""
+
+import math
+
+import numpy as np
+
+from qls_backends import NUMPY, Array, Axis, Data, Dims, Keys, on_its_device, to_device
+
+from .._common.checks import one_of
+from .._diagnostics.diagnostic import Diagnostics, diagnose, emit_warnings
+from .._diagnostics.status import causes
+from .._qls.levels import LevelsLike, as_levels
+from ..warnings import PrecisionWarning
+from .reader import Reader
+from .recording.binned import Bins
+from .sample import PLAIN, Sample, as_sample
+from .summary import Layout, QuantileRequest, Summary
+
+
+@on_its_device
+def quantiles(
+    x: Data,
+    levels: LevelsLike,
+    *,
+    axis: Axis = 0,
+    dim: Dims = None,
+    by: Keys = None,
+    nan_policy: str = "propagate",
+    strategy: str = "auto",
+) -> Array:
+    """Return the order statistics of rank ``ceil(n p)``, exactly, for each level ``p``.
+
+    Parameters
+    ----------
+    x : array, array-like, Dask collection, `Sample` or the result of `scan`
+        A histogram's quantiles are interpolated within its bins.
+    levels : `levels` or a sequence of increasing floats in (0, 1)
+    axis, dim, by
+        Where the samples lie, as in `fit`. Groups come in the sorted order of their keys.
+    nan_policy : {"propagate", "omit", "raise"}
+    strategy : {"auto", "sort", "select"}
+        The library's own sort, our selection, or whichever is faster.
+
+    Returns
+    -------
+    array
+        The other axes of ``x`` and then the levels, in the library of ``x`` and on its device.
+
+    Examples
+    --------
+    >>> qls.quantiles(np.arange(1, 101), [0.07, 0.5])
+    array([ 7., 50.])
+    """
+    one_of("strategy", strategy, ("auto", "sort", "select"))
+    levels = as_levels(levels)
+    layout = Layout(axis, dim, by, nan_policy, strategy)
+    request = QuantileRequest(levels, levels)
+    sample = as_sample(x)
+    if sample._edges is not None:
+        x = Sample(sample._values(layout, False), sample.counts, sample.weights)
+    elif sample is not PLAIN:  # These options change no quantile.
+        x = sample._without("rounded", "point_mass", "blocks")
+    reader = Reader(x, layout)
+    reader.meter = None if sample._edges is not None else reader.meter
+    summary = reader.summary(request)
+    y = summary.y if sample._edges is None else _interpolated(reader, summary, sample._bins)
+    rounding = _rounded_integers(summary) if reader.observed.source.holds_integers else ()
+    emit_warnings(causes(summary.lib, summary.status) + summary.diagnostics + rounding)
+    return summary.to_input_device(y)
+
+
+def _interpolated(reader: Reader, summary: Summary, bins: Bins) -> Array:
+    lib = summary.lib
+    xp = summary.lib.xp
+    low, high = bins.around(lib, lib.work(summary.y))
+    below, upto, total = (
+        to_device(n, lib) for n in reader.observed.counts([low, high], [True, True])
+    )
+    with np.errstate(invalid="ignore"):
+        y = low + (high - low) * (total * lib.work(summary.levels) - below) / (upto - below)
+    return xp.where(xp.isnan(summary.y), math.nan, xp.where(xp.isinf(low), low, y))
+
+
+def _rounded_integers(summary: Summary) -> Diagnostics:
+    bits = 24 if summary.y.dtype == summary.lib.xp.float32 else 53
+    return diagnose(
+        PrecisionWarning,
+        not summary.lib.is_traced(summary.y)
+        and np.any(abs(to_device(summary.y, NUMPY)) >= 2.0**bits),
+        f"the quantiles are floats, which round integers beyond 2^{bits}, so they may not be in "
+        "the data; subtract an offset from x first",
+    )

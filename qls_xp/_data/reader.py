@@ -1,0 +1,274 @@
+"""From ``x``, plain or with a description of how it was recorded, to a summary."""
+
+import copy
+import math
+from functools import partial
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import (
+    NUMPY,
+    Array,
+    Data,
+    Sizes,
+    Source,
+    Weights,
+    aligned_keys,
+    as_array,
+    open_source,
+    split_columns,
+    to_device,
+)
+
+from .._common.checks import one_of
+from .._diagnostics.dependence import dependence
+from .._diagnostics.diagnostic import Diagnostics
+from .._diagnostics.patterns import piles_in
+from .._diagnostics.status import EMPTY, any_if_concrete
+from .._diagnostics.ties import piles, ties
+from .covariance.meters import ByBlock, ByWeight, CovarianceMeter
+from .own_limits import followed
+from .recording.binned import Binning
+from .recording.censored import Censoring
+from .recording.observation import Exact, Observation
+from .recording.point_mass import PointMass
+from .recording.trimmed import Trimmed
+from .recording.truncated import Truncation
+from .sample import PLAIN, as_sample
+from .selection import query_for
+from .summary import NAN_POLICIES, Layout, QuantileRequest, Summary
+
+# The least share of a pile that is worth a word. A fit ignores what lies beyond its levels.
+PILE_SHARES = {"fit": 0.04, "test": 0.02}
+
+
+class Reader:
+    """The only holder of a source. Each of `summary` and `beyond` reads the data."""
+
+    _is_trimmed = False
+
+    def __init__(self, x: Data, layout: Layout, absolute: bool = False) -> None:
+        one_of("nan_policy", layout.nan_policy, NAN_POLICIES)
+        self.sample = sample = PLAIN if type(x) is np.ndarray else as_sample(x)
+        if layout.by is not None and sample._has_own_limits:  # Their values lose their labels.
+            layout = layout._replace(
+                by=aligned_keys(sample.values, layout.by, layout.axis, layout.dim)
+            )
+        self._layout = layout
+        self._absolute = absolute
+        self.meter: CovarianceMeter | None = None
+        self._limits: tuple[Data, Data] = sample.truncated, sample.censored
+        if sample is PLAIN:
+            self._exact: Observation = Exact(self._opened(x), layout.nan_policy)
+            self.observed: Observation = self._exact
+        else:
+            self._exact = self._product_limit() if sample._has_own_limits else self._described()
+            self.observed = self._limited(self._exact)
+
+    def within(self, low: Array, high: Array) -> "Reader":
+        """Return a reader that leaves out the values beyond each sample's cuts."""
+        reader = copy.copy(self)
+        reader.observed = self._limited(Trimmed(self._exact, low, high))
+        reader._is_trimmed = True
+        return reader
+
+    def summary(self, request: QuantileRequest) -> Summary:
+        source = self.observed.source
+        sample = self.sample
+        asked = request = (
+            request._replace(probes=None, thorough=False, extremes=False)
+            if source.traced
+            else request
+        )
+        if sample is not PLAIN:
+            request = request._replace(
+                probes=None if sample._is_weighted or sample._bins.have_width else request.probes,
+                extremes=request.extremes or bool(sample.truncated and not source.traced),
+                windows=request.windows and self._can_resample(),
+                counts_next=False,  # Only plain values are counted from what is remembered.
+            )
+        summary = self.observed.summarise(request, query_for(request, self._layout))
+        if sample is not PLAIN:
+            name = "counts" if sample.weights is None else "weights"
+            is_empty = summary.mass is None and not source.batch and name in sample._given()
+            if is_empty and any_if_concrete(summary.lib, summary.status == EMPTY):
+                raise ValueError(f"{name} are all zero, so there is no sample")
+            summary = self.with_covariance(summary)
+        diagnostics = self._diagnostics(summary, asked) if asked.probes else ()
+        return (
+            summary._replace(diagnostics=summary.diagnostics + diagnostics)
+            if diagnostics
+            else summary
+        )
+
+    def beyond(
+        self, summary: Summary, low: Array, high: Array, partly: bool = False
+    ) -> tuple[Array, Array]:
+        """Return how many of the frame's values are known to lie strictly beyond each cut.
+
+        With ``partly``, a count may be NaN if that spares reading the data.
+        """
+        lib = summary.lib
+        cuts = self.observed.outward(low, high)
+        source = self.observed.source
+        counts = None
+        if source.remembered and lib is NUMPY and not self._is_trimmed:
+            counts = self.observed.counts([*cuts], [True, False], source.recall)
+        if counts is None or (not partly and np.isnan(np.concatenate(counts)).any()):
+            counts = self.observed.counts([*cuts], [True, False])
+        below, upto, total = counts
+        found = to_device(below, lib), to_device(total - upto, lib)
+        if summary.total is None:
+            return found
+        each = to_device(summary.sampling.n, lib)[..., None] / to_device(total + (total == 0), lib)
+        return lib.clip(found[0] * each, 0.0), lib.clip(found[1] * each, 0.0)
+
+    def with_covariance(self, summary: Summary) -> Summary:
+        """Measure the covariance of the shares below the quantiles, and that of a point mass."""
+        if self.meter is None:
+            return summary
+        lib = summary.lib
+        xp = summary.lib.xp
+        sampling = summary.sampling
+        mass = summary.mass
+        sampling = sampling.with_levels(lib, summary.levels).for_each(lib, summary.batch)
+        strict, cuts = self.observed.joined([lib.work(summary.y), math.inf], [False, False])
+        p = None if mass or self._is_trimmed else sampling.p
+        terms = self.observed.through(partial(self.meter.terms, p=p), cuts, strict)
+        spread = terms[..., :-1] - sampling.p[..., None, :] * terms[..., -1:]
+        if mass:
+            spread = spread / (1 - mass.share[..., None])
+            ends = [*self.sample._bins.around(lib, mass.value), math.inf]
+            strict, cuts = self.observed.joined(ends, [True, False, False])
+            own = self.meter.terms(cuts, strict)
+            own = own[..., 1] - own[..., 0] - mass.share * own[..., 2]
+            mass = mass._replace(error=xp.sqrt(lib.dot(own, own)))
+        sampling = sampling._replace(covariance=self.meter.kind(spread))
+        diagnostics = summary.diagnostics + self.meter.diagnose(terms, summary.n)
+        return summary._replace(sampling=sampling, mass=mass, diagnostics=diagnostics)
+
+    def pilot(self, stretches: list[list[NDArray]]) -> NDArray:
+        """Return some of the values whose recording is not described yet."""
+        values = np.concatenate([np.empty(0), *(own[-1].astype(np.float64) for own in stretches)])
+        values = np.abs(values) if self._absolute else values
+        return values[np.isfinite(values) & self.sample._are_exact(values, self.observed.source)]
+
+    def _diagnostics(self, summary: Summary, request: QuantileRequest) -> Diagnostics:
+        sample = self.sample
+        source = self.observed.source
+        purpose = str(request.probes)
+        has_ties = summary.probes is not None and summary.probes.show_ties()
+        if sample._has_own_limits or not (has_ties or request.thorough or sample.rounded):
+            return ()
+        levels = request.probed or request.levels
+        y = summary.probes.y if summary.probes else summary.lib.to_host(summary.at(levels)[0])
+        stretches = source.stretches()
+        found = cast(Diagnostics, ())
+        observed = list[tuple[float, Array]]()
+        values = self.pilot(stretches)
+        is_sequence = sample.counts is None
+        if has_ties and summary.probes:
+            found, observed = ties(y, np.array(levels), summary.probes, purpose, values)
+        if is_sequence and not summary.batch and y[0] < y[-1]:
+            common = piles_in(values, PILE_SHARES[purpose])
+            observed += [(value, np.True_) for value in common if y[0] <= value <= y[-1]]
+        found += piles(dict(observed), y, values, summary.mass is not None)
+        if request.thorough and is_sequence and not sample.blocks:
+            found += dependence(stretches, int(np.min(summary.n, initial=2**62)))
+        return found
+
+    def _opened(
+        self, x: Data, weights: Data = None, name: str = "weights", **where: Data
+    ) -> Source:
+        axis, dim, by, _, strategy = self._layout._replace(**where)
+        weights = weights if weights is None else Weights(weights, name)
+        source = open_source(x, axis, dim=dim, by=by, weights=weights, strategy=strategy)
+        return source.of_absolute_values() if self._absolute else source
+
+    def _described(self) -> Observation:
+        sample = self.sample
+        x = self.sample._values(self._layout, self._absolute)
+        sizes = None
+        counts = sample.counts
+        weights = sample.weights
+        if weights is None:
+            source = self._opened(x, counts, "counts")
+        elif (
+            sample._size is not None
+        ):  # A histogram of rates, whose noise is that of so many values.
+            source = self._opened(x, weights)
+            self.meter = sample._meter
+            sizes = (
+                np.broadcast_to(sample._size, source.batch).copy()
+                if source.batch
+                else int(sample._size)
+            )
+        elif counts is None:
+            source = self._opened(x, weights)
+            total = _total(source)
+            self.meter = ByWeight(source.library, partial(source.count, squares_over=total))
+        else:
+            source, sizes = self._weighted_repeats(x)
+        if sample.blocks:
+            self.meter = ByBlock(source, sample.blocks)
+        return Exact(source, self._layout.nan_policy, sizes)
+
+    def _weighted_repeats(self, x: Data) -> tuple[Source, Sizes]:
+        """Each row stands for several values of one weight."""
+        columns = []
+        for name in ("counts", "weights"):
+            x, own, *_ = split_columns(x, Weights(getattr(self.sample, name), name), None)
+            columns.append(as_array(own and own.column))
+        (_, counts), (lib, weights) = columns
+        sizes = _total(self._opened(x, counts, "counts"))
+        counts = to_device(counts, lib)
+        weights = lib.work(weights)
+        weights = weights / lib.clip(lib.xp.max(counts * weights), 1e-300)
+        largest = lib.clip(lib.xp.max(counts * weights**2), 1e-300)
+        source = self._opened(x, counts * weights)
+        squares = self._opened(x, counts * weights**2 / largest)
+        lib = source.library
+        scale = to_device(largest, lib) / to_device(_total(source), lib)[..., None] ** 2
+        self.meter = ByWeight(lib, lambda *cuts: to_device(squares.count(*cuts), lib) * scale)
+        return source, sizes if source.batch or source.traced else int(sizes)
+
+    def _product_limit(self) -> Observation:
+        sample = self.sample
+        layout = self._layout
+        plain = self._opened(sample.values)
+        own = followed(sample, layout, plain.batch, self._absolute)
+        source = self._opened(own.values, own.weights, axis=own.axes, dim=None)
+        source.labels = plain.labels
+        self.meter = own.meter
+        self._limits = sample.truncated and (own.earliest, sample.truncated.high), own.censored
+        return Exact(source, layout.nan_policy, own.sizes)
+
+    def _limited(self, observed: Observation) -> Observation:
+        sample = self.sample
+        truncated, censored = self._limits
+        stored = partial(sample._as_stored, source=observed.source)
+        if truncated:
+            observed = Truncation(
+                observed, stored(truncated[0]), stored(truncated[1]), sample._bins
+            )
+        if sample.point_mass is not None:
+            observed = PointMass(observed, stored(sample.point_mass), sample._bins)
+        if censored:
+            observed = Censoring(observed, *map(stored, censored))
+        return sample._observed(
+            Binning(observed, sample._bins) if sample._bins.have_width else observed
+        )
+
+    def _can_resample(self) -> bool:
+        """Only repeats can, and only if every rank that a bootstrap may need can be selected."""
+        source = self.observed.source
+        given = self.sample._given()
+        if given != ["counts"] or self.sample._bins.have_width or source.traced:
+            return not given
+        return bool(np.max(_total(source)) < 2**31)
+
+
+def _total(source: Source) -> Array:
+    return source.count(np.array([math.inf]), np.False_)[..., 0]

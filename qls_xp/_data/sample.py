@@ -1,0 +1,434 @@
+"""How a sample was recorded."""
+
+import copy
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import (
+    NUMPY,
+    Array,
+    Data,
+    Sizes,
+    Source,
+    Weights,
+    aligned,
+    as_array,
+    in_unit,
+    library_of,
+    split_columns,
+    to_device,
+    unit_of,
+    warn,
+)
+
+from .._common.checks import whole_number
+from .._common.saved import saved_as
+from .._diagnostics.diagnostic import Diagnostics
+from .._diagnostics.status import any_if_concrete
+from ..warnings import FlagsWarning, PrecisionWarning
+from .covariance.meters import CovarianceMeter
+from .recording.binned import Bins, Histogram, Steps
+from .recording.intervals import turnbull
+from .recording.observation import Observation
+from .summary import Layout
+
+OPTIONS = ("counts", "weights", "censored", "truncated", "rounded", "point_mass", "blocks")
+FEWEST_BLOCKS = 4
+MOST_BLOCKS = 10_000
+FEW = 50
+NOT_FOR_HISTOGRAMS = {
+    "weights": "it has no single values to weigh",
+    "rounded": "its edges already say how the values were rounded",
+    "blocks": "it does not keep the values' order",
+}
+
+
+@saved_as("limits")
+class Limits(NamedTuple):
+    """Each is a number, which is infinite for no limit, or an array with one for each value."""
+
+    low: Array
+    high: Array
+
+    @property
+    def are_fixed(self) -> bool:
+        return isinstance(self.low, float) and isinstance(self.high, float)
+
+
+class Sample:
+    """Values, and how they were recorded. It goes wherever ``x`` does. The options combine.
+
+    Parameters
+    ----------
+    x : anything that `fit` takes, or `scipy.stats.CensoredData`
+    counts : array, scan or the name of a column
+        How often each value occurred.
+    weights : array, scan or the name of a column
+        Sampling or importance weights. Only their ratios matter.
+    censored : (low, high)
+        Of a value at or beyond a limit, only that much is known. None is no limit. One of
+        the two may be an array, with a limit for each value.
+    truncated : (low, high)
+        Values beyond these were never recorded. The fit is of the law before truncation.
+        ``low`` may be an array.
+    rounded : float
+        The step to which the values were rounded.
+    point_mass : float
+        A value with a probability of its own, such as 0 for dry days.
+    blocks : int
+        For dependent values: the number of consecutive blocks to take as independent.
+    event : array or the name of a column
+        As survival libraries take it: 1 where the value was seen, and 0 where it is only known
+        to be larger.
+
+    Examples
+    --------
+    >>> claims = np.random.default_rng(0).lognormal(8, 1, 100_000)
+    >>> paid = np.minimum(claims[claims > 1000], 10_000)
+    >>> sample = qls.Sample(paid, truncated=(1000, None), censored=(None, 10_000))
+    >>> result = qls.fit(sample, "lognormal")
+    >>> print(f"{result.loc:.1f} {result.scale:.1f}")
+    8.0 1.0
+    """
+
+    __module__ = "qls_xp"  # For pickles.
+    values: Data
+    _edges: NDArray | None = None
+    _meter: CovarianceMeter | None = None  # If a histogram's shares are estimates.
+    _size: Sizes = None  # Of a histogram whose counts are shares.
+
+    def __init__(
+        self,
+        x: Data,
+        counts: Data = None,
+        weights: Data = None,
+        censored: Data = None,
+        truncated: Data = None,
+        rounded: float | None = None,
+        point_mass: float | None = None,
+        blocks: int | None = None,
+        *,
+        event: Data = None,
+    ) -> None:
+        if event is not None:
+            x, censored = _with_events(x, event, censored)
+        values = x.values if isinstance(x, Sample) else x
+        self.values = x
+        unit = unit_of(values)
+        self.counts = aligned(values, counts, "counts")
+        self.weights = aligned(values, weights, "weights")
+        self.censored = _limits("censored", censored, values)
+        self.truncated = _limits("truncated", truncated, values)
+        self.rounded = _number("rounded", in_unit(rounded, unit, "rounded", True))
+        self.point_mass = _number("point_mass", in_unit(point_mass, unit, "point_mass"))
+        self.blocks = None if blocks is None else whole_number("blocks", blocks, MOST_BLOCKS)
+        if type(x).__name__ == "CensoredData":
+            x = _from_scipy(x)
+            if self.truncated and not self.truncated.are_fixed:
+                raise ValueError(
+                    "CensoredData does not keep the values' order, so truncated cannot have a "
+                    "limit for each; pass arrays: Sample(x, censored=(None, limits), truncated=...)"
+                )
+        if isinstance(x, Sample):
+            self._inherit(x)
+        self._check()
+
+    @classmethod
+    def from_histogram(
+        cls, counts: Data, edges: Data, *, cumulative: bool = False, n: Sizes = None
+    ) -> "Sample":
+        """Describe binned data, as `numpy.histogram` gives them. The end edges may be infinite.
+
+        For several histograms, ``axis`` is the one along which ``counts`` has its bins.
+
+        Parameters
+        ----------
+        cumulative : bool
+            Each count, along the last axis, includes those before it. Then ``edges`` may be the
+            upper ones alone, as monitoring systems give them.
+        n : int, optional
+            How many values there were, if ``counts`` are rates or shares. By default their sum.
+        """
+        lib, array = as_array(counts)
+        edges = to_device(as_array(edges)[1], NUMPY)
+        if edges.ndim != 1 or edges.size < 2 or not np.all(edges[1:] > edges[:-1]):
+            raise ValueError("edges must be one increasing sequence; the counts come first")
+        if cumulative:
+            counts = array = lib.xp.concat(
+                [array[..., :1], array[..., 1:] - array[..., :-1]], axis=-1
+            )
+            if any_if_concrete(lib, array < 0):
+                raise ValueError("cumulative counts must not fall along their last axis")
+            edges = np.append(-math.inf, edges) if edges.size == array.shape[-1] else edges
+        if n is None and not any_if_concrete(lib, lib.work(array) % 1 > 0):
+            sample = cls(edges[:-1], counts=counts)
+        else:
+            if n is None and array.ndim > 1:
+                raise ValueError(
+                    "counts that are not whole need n, the number of values in each histogram"
+                )
+            total = n is None and float(lib.xp.sum(array))
+            if n is None and total < FEW:
+                warn(
+                    f"the counts are not whole and add up to {total:.3g}, which intervals and "
+                    "tests "
+                    "take as the number of values; if they are rates, pass n=",
+                    PrecisionWarning,
+                )
+            sample = cls(edges[:-1], weights=counts)
+            sample._size = np.maximum(np.round(total if n is None else n), 1).astype(np.int64)
+        sample._edges = edges
+        return sample
+
+    @classmethod
+    def from_intervals(cls, low: Data, high: Data, counts: Data = None) -> "Sample":
+        """Describe values that are each known only to lie above ``low`` and at or below ``high``.
+
+        An end may be infinite, and equal ends are an exact value.
+
+        >>> low, high = [0, 1, 0, 2], [1, 2, 2, np.inf]
+        >>> sample = qls.Sample.from_intervals(low, high, counts=[390, 240, 630, 740])
+        >>> print(f"{qls.fit(sample, 'exponential', loc=0).scale:.1f}")
+        2.0
+        """
+        shares, meter, n = turnbull(low, high, counts)
+        sample = cls.from_histogram(shares, meter.edges, n=n)
+        sample._meter = meter
+        return sample
+
+    def __repr__(self) -> str:
+        given = ["histogram"] if self._edges is not None else self._given()
+        return f"<Sample of {type(self.values).__name__}: {', '.join(given) or 'plain'}>"
+
+    def _given(self) -> list[str]:
+        return [name for name in OPTIONS if getattr(self, name) is not None]
+
+    def _without(self, *names: str) -> "Sample":
+        plainer = copy.copy(self)
+        vars(plainer).update(dict.fromkeys(names))
+        return plainer
+
+    def _observed(self, observed: Observation) -> Observation:
+        """A subclass wraps ``observed`` in its own kind of observation."""
+        return observed
+
+    @property
+    def _held(self) -> Data:
+        return (
+            self.values
+            if self._edges is None
+            else self.weights
+            if self.counts is None
+            else self.counts
+        )
+
+    @property
+    def _has_own_limits(self) -> bool:
+        return any(not pair.are_fixed for pair in (self.censored, self.truncated) if pair)
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self.weights is not None or self._has_own_limits
+
+    @property
+    def _bins(self) -> Bins:
+        if self._edges is not None:
+            return Histogram(self._edges)
+        return Steps(self.rounded) if self.rounded else Bins()
+
+    def _values(self, layout: Layout, absolute: bool) -> Data:
+        """For a histogram, return a point inside each count's bin."""
+        if self._edges is None:
+            return self.values
+        if layout.by is not None or layout.dim is not None:
+            raise ValueError("histograms take axis=, with a row of counts for each; not by or dim")
+        if absolute and self._edges[0] < 0:
+            raise ValueError("a folded family needs a histogram of |x|, whose edges start at zero")
+        lib, counts = as_array(self._held)
+        axis = layout.axis or 0
+        edges = self._edges
+        inner = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+        reach = 1 + np.abs(inner).max()
+        edges = np.clip(edges, inner[0] - reach, inner[-1] + reach)
+        points = edges[:-1] / 2 + edges[1:] / 2
+        if axis not in range(-counts.ndim, counts.ndim) or counts.shape[axis] != points.size:
+            raise ValueError(
+                f"counts must have one entry fewer than the {edges.size} edges along axis "
+                f"{axis}, got shape {tuple(counts.shape)}"
+            )
+        shape = [points.size if at == axis % counts.ndim else 1 for at in range(counts.ndim)]
+        return lib.xp.broadcast_to(lib.work(points.reshape(shape)), counts.shape)
+
+    def _as_stored(self, limit: Array, source: Source) -> Array:
+        """In single precision, a value that was set to a limit is not equal to it."""
+        is_single = "32" in str(source.dtype) and not source.holds_integers
+        if not (isinstance(limit, float) and is_single and abs(limit) < 1e38):
+            return limit
+        return float(np.float32(limit))
+
+    def _are_exact(self, values: NDArray, source: Source) -> NDArray[np.bool_]:
+        low, high = (self._as_stored(end, source) for end in self.censored or NO_LIMITS)
+        return (
+            (values > low) & (values < high) & (values != self._as_stored(self.point_mass, source))
+        )
+
+    def _inherit(self, inner: "Sample") -> None:
+        self.values = inner.values
+        self._edges = inner._edges
+        self._size = inner._size
+        self._meter = inner._meter
+        for name in inner._given():
+            if getattr(self, name) is not None:
+                raise ValueError(f"x already says that it is {name}; give that only once")
+            setattr(self, name, getattr(inner, name))
+
+    def _check(self) -> None:
+        if self._edges is not None:
+            for name, reason in NOT_FOR_HISTOGRAMS.items():
+                if getattr(self, name) is not None and (name != "weights" or self._size is None):
+                    raise ValueError(f"a histogram cannot be combined with {name}: {reason}")
+            if self._has_own_limits:
+                raise ValueError("a histogram has no single values to give limits to")
+        if self.rounded is not None and self.rounded <= 0:
+            raise ValueError(f"rounded must be a step above zero, got {self.rounded}")
+        if self.blocks is not None and self.blocks < FEWEST_BLOCKS:
+            raise ValueError(f"blocks must be at least {FEWEST_BLOCKS}, got {self.blocks}")
+        censored, truncated = (limits or NO_LIMITS for limits in (self.censored, self.truncated))
+        if not isinstance(truncated.high, float):
+            raise ValueError("truncated may have a low limit for each value, but only one high one")
+        mass = self.point_mass
+        if censored.are_fixed and mass is not None and not censored.low < mass < censored.high:
+            raise ValueError(
+                "point_mass must lie between the limits in censored: at or beyond one, its "
+                "values cannot be told from the censored ones. Leave one of the two out"
+            )
+        if censored.are_fixed and truncated.are_fixed:
+            if censored.low >= truncated.high or censored.high <= truncated.low:
+                raise ValueError("censored and truncated leave no value that could be observed")
+            return
+        from_left, from_right = (
+            not (isinstance(end, float) and math.isinf(end)) for end in censored
+        )
+        if from_left and (from_right or self.truncated):
+            raise ValueError(
+                "with a limit for each value, censoring from the left cannot be combined with "
+                f"{'censoring from the right' if from_right else 'truncated'}: the "
+                "product-limit estimate runs one way only; for both, use Sample.from_intervals"
+            )
+
+
+NO_LIMITS = Limits(-math.inf, math.inf)
+
+
+def as_sample(x: Data) -> Sample:
+    """Return `PLAIN` for plain values."""
+    if isinstance(x, Sample):
+        return x
+    return Sample(x) if type(x).__name__ == "CensoredData" else PLAIN
+
+
+def cures(diagnostics: Diagnostics) -> dict[str, Any]:
+    """Return the arguments for `Sample` that allow for all of them. The first of a kind counts."""
+    found: dict[str, Any] = {}
+    for name, value in (item for own in diagnostics for item in own.cure.items()):
+        if name == "censored" and name in found:
+            value = tuple(
+                b if a is None else a for a, b in zip(found.pop(name), value, strict=True)
+            )
+        found.setdefault(name, value)
+    return found
+
+
+def _number(name: str, value: object) -> float | None:
+    if value is None:
+        return None
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise TypeError(f"{name} must be one finite number, got {value!r}")
+    return float(value)
+
+
+def _limits(name: str, given: Data, x: Data) -> Limits | None:
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"{name} must be a pair (low, high), with None for no limit")
+    ends = []
+    for end, default in zip(given, NO_LIMITS, strict=True):
+        end = (
+            default
+            if end is None
+            else as_array(aligned(x, in_unit(end, unit_of(x), name), name))[1]
+        )
+        if name == "censored" and _are_flags(end):
+            warn(
+                "the limits in censored are all 0 or 1; if they are flags, pass event=flags in "
+                "their place, "
+                "with 1 for a value that was seen",
+                FlagsWarning,
+            )
+        if not getattr(end, "ndim", 0) and not library_of(end).is_traced(end):
+            end = float(end)
+        ends.append(end)
+    limits = Limits(*ends)
+    if limits.are_fixed and not limits.low < limits.high:
+        raise ValueError(f"{name} must have low < high, got {tuple(limits)}")
+    return None if limits.are_fixed and limits == NO_LIMITS else limits
+
+
+def _are_flags(limits: Array) -> bool:
+    lib = library_of(limits)
+    if not getattr(limits, "ndim", 0) or lib.is_traced(limits):
+        return False
+    return set(to_device(lib.xp.reshape(limits, (-1,))[:10_000], NUMPY).tolist()) == {0, 1}
+
+
+def _with_events(x: Data, event: Data, censored: Data) -> tuple[Data, Data]:
+    """Return the values, and the limits that the flags stand for."""
+    if censored is not None:
+        raise ValueError("event and censored say the same thing in two ways; give one")
+    x, own, *_ = split_columns(x, Weights(event, "event"), None)
+    values, flags = (
+        to_device(as_array(part)[1], NUMPY) for part in (x, aligned(x, own and own.column, "event"))
+    )
+    if flags.shape != values.shape or not np.all((flags == 0) | (flags == 1) | np.isnan(values)):
+        raise ValueError("event must be 1 or 0, or true or false, for each value of x")
+    return x, limits_of(values, 1 - flags)
+
+
+def _from_scipy(data: Any) -> Sample:
+    """SciPy has no public way to read these back."""
+    exact = data._uncensored
+    left = data._left
+    right = data._right
+    values = np.concatenate([exact, left, right])
+    signs = np.repeat([0, -1, 1], [exact.size, left.size, right.size])
+    limits = limits_of(values, signs)
+    if not len(data._interval) and not (left.size and right.size and any(map(np.ndim, limits))):
+        return Sample(values, censored=limits)
+    low, high = (
+        np.append(np.where(signs == s, s * math.inf, values), data._interval[:, at])
+        for at, s in enumerate((-1, 1))
+    )
+    return Sample.from_intervals(low, high)
+
+
+def limits_of(values: np.ndarray, signs: np.ndarray) -> tuple[Any, Any]:
+    """Return ``censored`` for values that are marked as lying below (-1) or above (1)."""
+    ends: list[Any] = []
+    for sign in (-1, 1):
+        own = values[(signs == sign) & ~np.isnan(values)]
+        if not own.size:
+            ends.append(None)
+        elif np.ptp(own) == 0 and not np.any(sign * values[signs == 0] >= sign * own[0]):
+            ends.append(float(own[0]))
+        else:
+            ends.append(np.where(signs == sign, values, sign * math.inf))
+    return ends[0], ends[1]
+
+
+PLAIN = Sample(None)

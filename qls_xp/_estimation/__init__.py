@@ -1,1 +1,0 @@
-"""From quantiles to a fit and its uncertainty."""

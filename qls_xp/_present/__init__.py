@@ -1,0 +1,1 @@
+"""Results on their way out: text, HTML, data frames and files. It knows no statistics."""

@@ -1,1 +1,0 @@
-"""What is read from the data. It holds no source, so nothing after it can start a pass."""
