@@ -60,7 +60,7 @@ def l_moments(share: float, x: NDArray) -> tuple[NDArray, NDArray]:
     return first, second
 
 
-def by_quantiles(method: str, family: str, x: NDArray) -> NDArray:
+def by_quantiles(method: Any, family: str, x: NDArray) -> NDArray:
     fit = qls.fit(x, family, method=method)
     return np.array([fit.loc, fit.scale])
 

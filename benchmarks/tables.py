@@ -5,6 +5,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ SAMPLERS: dict[str, Callable[[np.random.Generator, tuple[int, int]], NDArray]] =
     "normal": lambda rng, size: rng.standard_normal(size),
     "contaminated": lambda rng, size: contaminated(rng, size, 0.05),
 }
-TESTS = {
+TESTS: dict[str, Any] = {
     "w_chi2": ("in", "chi2"),
     "w_simulated": ("in", "simulated"),
     "w_out": ("out", "simulated"),

@@ -112,7 +112,7 @@ def coverage_and_level(
     """Return how often each parameter's 95% interval covers it, and how often a 5% test rejects."""
     law, true = TRUTHS[family]
     rng = np.random.default_rng(0)
-    policy = "omit" if "omitted" in recording else "keep"
+    policy: Any = "omit" if "omitted" in recording else "keep"
     covered = []
     rejected = []
     for _ in range(runs):

@@ -2,14 +2,18 @@
 
 import sys
 import types
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qls_backends import Array, Labels, SharedSize, Sizes, library_of
+from qls_backends import NUMPY, Array, Labels, SharedSize, Sizes, bind, library_of, to_device
 
 from ._common.interval import ConfidenceInterval
-from ._comparison.result import Comparison, ComparisonRow
+from ._common.saved import UPGRADES
+from ._comparison.report_result import Report
+from ._comparison.result import Comparison
+from ._comparison.row import ComparisonRow
 from ._data.covariance.ecdf import INDEPENDENT, Blocked, Measured
 from ._data.sample import Limits, Sample
 from ._data.sampling_design import Edges, QuantileKind, SamplingDesign
@@ -18,11 +22,14 @@ from ._distribution.wrappers import Holed, Restricted, Truncated, WithMass
 from ._fit.result import Fit
 from ._inference.bootstrap_result import Bootstrap
 from ._inference.goodness_result import GoodnessOfFit
-from ._inference.null import Null
 from ._present.codec import levels_from
 from ._present.json_files import decoded
 from ._qls.levels import Levels
 from ._qls.model import Model
+from ._qls.statistics import Null
+from ._splice.knots import knots_of
+from ._splice.result import Splice
+from ._splice.tails import Tails
 from .families._family import ArrayFamily
 from .families._saved import from_description
 
@@ -149,3 +156,40 @@ sys.modules.update({f"qls_xp.{name}": _moved for name in MODULES.split()})
 sys.modules["qls_backends.sources.labels"] = _moved
 Fit.__setstate__ = _restore_fit  # type: ignore[attr-defined]
 GoodnessOfFit.__setstate__ = _restore_test  # type: ignore[attr-defined]
+
+
+def _upgraded_tails(fields: dict[str, Any], stored: Callable[[str], Any]) -> dict[str, Any]:
+    """Format 2 had no taper. The splice fills in the threshold's depth."""
+    zeros = np.zeros_like(to_device(fields["shape"], NUMPY))
+    return {"start": zeros, "reach": zeros, "taper": zeros} | fields
+
+
+def _upgraded_splice(fields: dict[str, Any], stored: Callable[[str], Any]) -> dict[str, Any]:
+    """In format 2 the rungs of the ladder were the only knots, and none was counted."""
+    if "_knots" in fields:
+        return fields
+    lib = library_of(fields["_ladder"].y)
+    ladder = fields["_ladder"]
+    tails = fields["_tails"]
+    with lib.scope():
+        zeros = lib.xp.zeros_like(tails.shape)
+        tails = tails._replace(start=ladder.at(lib, tails.rung).depth, reach=zeros, taper=zeros)
+        knots = lib.call(
+            bind(knots_of, lib), ladder, tails, ladder, None, None, zeros[..., 0, 0], zeros > 0
+        )
+        omitted = (zeros[..., 0] == 0) & bool(stored("omits"))
+    return fields | {"_tails": tails, "_knots": knots, "_omitted": omitted}
+
+
+def _upgraded_report(fields: dict[str, Any], stored: Callable[[str], Any]) -> dict[str, Any]:
+    """In format 2 a report left all suspects out, and was wholly a splice or wholly the families."""
+    if "_families_from" in fields:
+        return fields
+    is_spliced = to_device(stored("is_spliced"), NUMPY)
+    return fields | {
+        "_omitted": fields["_spliced"],
+        "_families_from": np.where(is_spliced, np.inf, -np.inf)[()],
+    }
+
+
+UPGRADES.update({Tails: _upgraded_tails, Splice: _upgraded_splice, Report: _upgraded_report})

@@ -128,3 +128,7 @@ class FlagsWarning(QLSWarning):
 
 class LeverageWarning(QLSWarning):
     """One row of the covariates decides a coefficient."""
+
+
+class WeakShapeWarning(QLSWarning):
+    """The data barely determine a shape, on which the far quantiles depend."""

@@ -1,6 +1,6 @@
 """Everything that differs by array library or by where the data are. This is the one door."""
 
-from .adapters.alignment import aligned, aligned_keys, for_batch, split_columns
+from .adapters.alignment import aligned, aligned_keys, for_batch, labelled_like, split_columns
 from .adapters.groups import find_groups
 from .adapters.labels import Labels, warn_of_lookalikes
 from .adapters.units import in_unit, unit_of
@@ -14,6 +14,7 @@ from .io.detect import open_table
 from .io.files import naming
 from .io.table import ReadOptions, Table
 from .kernels.cpu.compiled import kernel_in_use
+from .runtime.cures import Cure, sample_with, speaking_as_command, worded
 from .runtime.errors import QLSWarning, ReadingWarning, SlowPathWarning, warn
 from .runtime.partial import bind
 from .runtime.progress import Meter, progress

@@ -107,7 +107,11 @@ def _add_regression(parser: argparse.ArgumentParser) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
-    add("--outliers", choices=("keep", "omit"), default="keep", help="omit sets gross ones aside")
+    if parser.prog.endswith("report"):
+        text = "auto, the default, leaves out only what looks like an error"
+        add("--outliers", choices=("auto", "keep", "omit"), help=text)
+    else:
+        add("--outliers", choices=("keep", "omit"), help="omit sets gross ones aside")
     add("-a", "--a", type=float, help="the lowest level; default: 0.05")
     add("-b", "--b", type=float, help="the highest level; default: 0.95")
     add("-k", "--k", type=_whole, help="the number of levels; default: 25")

@@ -15,13 +15,11 @@ from qls_backends import quoted, shortened
 
 from .._common.checks import probability
 from .._comparison.report_result import REPORTED
-from .._comparison.report_text import notes_of, report_text
+from .._present.document import Document, as_text, line
 from .._present.json_files import replacing
-from .._present.text import paragraph
 from .._qls.levels import LevelsLike
 from . import measures, output
 from .data import Data, load
-from .messages import with_flags
 
 MAX_SHEETS = 50
 BOTH_TAILS = (0.005, 0.01, 0.05, *REPORTED)
@@ -54,7 +52,7 @@ def analyse(options: argparse.Namespace) -> int:
         "levels": levels,
         "by": data.codes,
         "nan_policy": "omit",
-        "outlier_policy": options.outliers,
+        "outlier_policy": options.outliers or ("auto" if is_report else "keep"),
     }
     result: Any
     drawn: Any
@@ -79,42 +77,49 @@ def analyse(options: argparse.Namespace) -> int:
 def _show(
     options: argparse.Namespace, data: Data, result: Any, figures: list[measures.Measure]
 ) -> None:
+    """Print the result as text or JSON, and write any CSV."""
     if options.csv:
         output.write_csv(output.columns_of(data, result, figures), options.csv)
     if options.json:
         more = {}
         if not isinstance(result, qls.Fit) and not data.is_batch:
-            notes = notes_of(result) if isinstance(result, qls.Report) else []
-            more = {"verdict": with_flags(result.verdict), "notices": [*map(with_flags, notes)]}
+            notes = result._notes() if isinstance(result, qls.Report) else []
+            more = {"verdict": result.verdict, "notices": notes}
         print(output.as_json(data, result, figures, options.command != "compare", more))
-    elif options.csv != "-" and data.is_batch:
-        heading = data.titles[0] if len(data.titles) == 1 else f"{len(data.titles):,} columns"
-        print(heading if options.by is None else f"{heading} by {shortened(options.by)}")
-        print(result._title())
-        columns = output.columns_of(data, result, figures)
-        if isinstance(result, qls.Report):  # The best family's parameters are for --csv and --json.
-            columns = {name: v for name, v in columns.items() if name not in result._left_out()}
-        print(output.as_text(columns))
     elif options.csv != "-":
-        _show_one(options, data, result, figures)
+        print(as_text((_of_batch if data.is_batch else _of_one)(options, data, result, figures)))
 
 
-def _show_one(
+def _of_batch(
     options: argparse.Namespace, data: Data, result: Any, figures: list[measures.Measure]
-) -> None:
+) -> Document:
+    """Return a table with a row for each sample."""
+    heading = data.titles[0] if len(data.titles) == 1 else f"{len(data.titles):,} columns"
+    if options.by is not None:
+        heading += f" by {shortened(options.by)}"
+    columns = output.columns_of(data, result, figures)
+    if isinstance(result, qls.Report):  # The best family's parameters are for --csv and --json.
+        columns = {name: v for name, v in columns.items() if name not in result._left_out()}
+    return [[line(heading), result._heading(), output.as_table(columns)]]
+
+
+def _of_one(
+    options: argparse.Namespace, data: Data, result: Any, figures: list[measures.Measure]
+) -> Document:
+    """Return what one sample's result says, with the figures that were asked for."""
     (dropped,) = output.dropped(data, n := result._core.n)
-    print(f"{data.titles[0]}: {int(n):,} values, {dropped:,} missing dropped")
-    is_clustered = options.blocks or any(own.code == "dependence" for own in result.diagnostics)
-    tables = [measures.as_text(measure, data, options, is_clustered) for measure in figures]
+    heading = line(f"{data.titles[0]}: {int(n):,} values, {dropped:,} missing dropped")
+    is_clustered = options.blocks or any(one.code == "dependence" for one in result.diagnostics)
+    tables = [measures.as_section(measure, data, options, is_clustered) for measure in figures]
     if isinstance(result, qls.Report):
-        print("\n" + "\n\n".join([*tables[1:], report_text(result, figures[0].at, with_flags)]))
-        return
+        return [[heading], *tables[1:], *result._document(figures[0].at)]
     fit = result.best if isinstance(result, qls.Comparison) else result
-    if fit is not result:
-        print(paragraph(with_flags(result.verdict)), end="\n\n")
-    print(repr(result).split("\n\n", 1)[1] if options.command == "compare" else fit)
+    first, *rest = result._document()
+    if fit is not result and options.command != "compare":
+        rest = fit._document()
     if tables and fit.converged:
-        print("", "\n\n".join(tables), EXTRAPOLATED, sep="\n")
+        rest += [*tables[:-1], [*tables[-1], line(EXTRAPOLATED)]]
+    return [[heading, *first], *rest]
 
 
 def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:

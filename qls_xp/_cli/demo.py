@@ -8,7 +8,7 @@ import numpy as np
 
 import qls_xp as qls
 
-from .._present.text import table
+from .._present.document import Table, as_text
 
 LOC = 10.0
 SCALE = 2.0
@@ -33,7 +33,7 @@ def demo(n: int, seed: int | None) -> int:
         _timed("qls.fit", robust),
         _timed("mean, standard deviation", lambda: (x.mean(), x.std())),
     ]
-    print(table(rows))
+    print(as_text([[Table(rows)]]))
     return 0
 
 

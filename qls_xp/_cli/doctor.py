@@ -13,7 +13,7 @@ import numpy as np
 import qls_xp as qls
 from qls_backends import NUMPY, kernel_in_use, library_of, shortened, to_device
 
-from .._present.text import table
+from .._present.document import Table, as_text
 
 Devices = Iterator[tuple[str, Callable[[Any], Any]]]
 
@@ -47,7 +47,7 @@ def doctor() -> int:
             rows.append((name, version, "", "not installed", *NONE))
         except Exception as error:  # Each library has its own error for a missing driver.
             rows.append((name, version, "none", shortened(str(error)), *NONE))
-    print(table(rows, text_columns=4))
+    print(as_text([[Table(rows, text_columns=4)]]))
     print(f"\nTimes are in ms, for {TIMED:,} float32 values. Paste all this into a bug report.")
     return any(row[3].startswith("FAILED") for row in rows)
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import qls_xp as qls
+from qls_backends import speaking_as_command
 
 from .arguments import joined, make_parser
 from .messages import explained
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), speaking_as_command():
             warnings.simplefilter("always", qls.QLSWarning)
             warnings.showwarning = _show_warning
             status = _run(options)

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 import qls_xp as qls
 from qls_backends import NUMPY, Array, to_device
 
-from .._present.text import figure, paragraph, percent, table
+from .._present.document import Block, Paragraph, Table
+from .._present.text import figure, point_name
 from .data import Data
 
 RISK_LEVELS = (0.95, 0.99, 0.995)
@@ -23,10 +24,10 @@ class Measure(NamedTuple):
     at: Sequence[float]
     values: NDArray  # The estimate and its interval's ends, with shape (3, arguments, samples).
 
-    def text(self, title: str, heading: str, names: Sequence[str]) -> str:
+    def table(self, title: str, heading: str, names: Sequence[str]) -> Table:
         rows = zip(names, *(map(figure, part[:, 0]) for part in self.values), strict=True)
         cells = [(name, value, f"{low} to {high}") for name, value, low, high in rows]
-        return table([(heading, title, "95% interval"), *cells])
+        return Table([(heading, title, "95% interval"), *cells])
 
 
 def quantiles(result: qls.Distribution, levels: Sequence[float]) -> Measure:
@@ -61,13 +62,13 @@ def others(
     return found
 
 
-def as_text(
+def as_section(
     measure: Measure, data: Data, options: argparse.Namespace, is_clustered: bool = False
-) -> str:
+) -> list[Block]:
     if measure.argument == "level":
-        names = ["median" if level == 0.5 else percent(level) for level in measure.at]
+        names = [point_name(level) for level in measure.at]
         title = "fitted" if measure.key == "quantiles" else measure.key.replace("_", " ")
-        return measure.text(title, "point" if measure.key == "quantiles" else "loss", names)
+        return [measure.table(title, "point" if measure.key == "quantiles" else "loss", names)]
     rate = options.per_period if data.per_year is None else data.per_year[0]
     counted = "storm" if options.storms else "value"
     if rate is None:
@@ -87,7 +88,7 @@ def as_text(
             "--storms ROWS."
         )
     names = [f"{period:g}" for period in measure.at]
-    return f"{measure.text('return level', 'years', names)}\n{paragraph(note)}"
+    return [measure.table("return level", "years", names), Paragraph(note)]
 
 
 def _per_period(data: Data, options: argparse.Namespace, result: qls.Distribution) -> Array:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import math
 import sys
@@ -15,8 +16,8 @@ import qls_xp as qls
 from qls_backends import NUMPY, Array, Sizes, to_device
 
 from .._present.batch import cell_text
+from .._present.document import Table
 from .._present.json_files import replacing
-from .._present.text import table
 from .data import Data
 from .measures import Measure
 
@@ -58,12 +59,12 @@ def dropped(data: Data, n: Sizes) -> NDArray[np.int64]:
     return data.rows - host(n).astype(np.int64) if found is None else found
 
 
-def as_text(columns: Columns) -> str:
+def as_table(columns: Columns) -> Table:
     texts = [
         [name, *(cell_text(value, name) for value in values)] for name, values in columns.items()
     ]
     labels = [values.dtype.kind in "OU" for values in columns.values()].index(False)
-    return table(list(zip(*texts, strict=True)), labels)
+    return Table(list(zip(*texts, strict=True)), labels)
 
 
 def write_csv(columns: Columns, path: str) -> None:
@@ -118,11 +119,12 @@ def as_json(
         own = {
             name: values.ravel() for name, values in report._host_columns(measures[0].at).items()
         }
-        kept = [own.get(f"q{level:g}_kept") for level in measures[0].at]
+        suffixes = {"with_suspects": "kept", "without_suspects": "omitted"}
         for sample, record in enumerate(records):
             record |= {name: own[name][sample].item() for name in ("source", "suspect", "tails")}
-            for entry, values in zip(record["quantiles"], kept, strict=True):
-                entry |= {} if values is None else records_of({"with_suspects": values})[sample]
+            for entry, (key, suffix) in itertools.product(record["quantiles"], suffixes.items()):
+                if (values := own.get(f"q{entry['level']:g}_{suffix}")) is not None:
+                    entry |= records_of({key: values[sample : sample + 1]})[0]
     return json.dumps(records if data.is_batch else records[0] | more, indent=2, allow_nan=False)
 
 

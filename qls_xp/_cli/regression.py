@@ -10,7 +10,8 @@ import qls_xp as qls
 from qls_backends import ReadOptions, naming, open_table
 
 from .._comparison.report_result import REPORTED
-from .._present.text import figure, paragraph, percent, table
+from .._present.document import Paragraph, Table, as_text
+from .._present.text import figure, percent
 from .data import read_options
 from .output import records_of
 
@@ -69,12 +70,17 @@ def regress(options: argparse.Namespace, levels: list[float]) -> int:
         f"{name} = {figure(v) if isinstance(v, float) else v}" for name, v in typical.items()
     )
     follows = "do not follow" if pvalue < 0.01 else "may follow"
-    print(model, paragraph(f"For a typical row ({where}):"), sep="\n\n")
-    print(table([["point", "estimate", "95% interval"], *rows]))
+    source = (
+        f"These come from the residuals' own quantiles and tails. The residuals {follows} the "
+        f"{model.family} family (p = {pvalue:.2g})."
+    )
+    table = Table([["point", "estimate", "95% interval"], *rows])
     print(
-        paragraph(
-            f"These come from the residuals' own quantiles and tails. The residuals {follows} the "
-            f"{model.family} family (p = {pvalue:.2g})."
+        as_text(
+            [
+                *model._document(),
+                [Paragraph(f"For a typical row ({where}):"), table, Paragraph(source)],
+            ]
         )
     )
     return 0 if model.converged else 1

@@ -2,7 +2,12 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
+
+NanPolicy = Literal["propagate", "omit", "raise"]
+OutlierPolicy = Literal["keep", "omit"]
+Strategy = Literal["auto", "sort", "select"]
+Test = Literal["in", "out"]
 
 
 def one_of(name: str, value: Any, choices: Sequence[str | None]) -> None:

@@ -11,6 +11,8 @@ Kind = TypeVar("Kind", bound=type)
 TYPES: dict[str, type] = {}
 NAMES: dict[type, str] = {}
 STORED_FIELDS: dict[type, dict[str, str]] = {}
+# For a type that has gained fields: from those in a file, and a way to read its others, to today's.
+UPGRADES: dict[type, Callable[[dict[str, Any], Callable[[str], Any]], dict[str, Any]]] = {}
 
 
 @functools.singledispatch

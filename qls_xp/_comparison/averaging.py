@@ -1,4 +1,4 @@
-"""An interval for a quantile that allows for the choice among families."""
+"""The families averaged: their weights, and an interval that allows for the choice among them."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ import numpy as np
 from qls_backends import NUMPY, Array, ArrayLibrary
 
 TEMPER = 1.4  # The score takes each family at its estimate, which overstates the evidence.
+FAR_SHARE = 1e-4
+WILD = 10.0
 DEVIATIONS = np.linspace(0.05, 3.95, 40)
 _CHANCES = np.concatenate([NUMPY.special("ndtr", z) for z in (-DEVIATIONS[::-1], DEVIATIONS)])
 
@@ -51,3 +53,20 @@ def pooled(
         between = x0 + (x1 - x0) * lib.clip((wanted - s0) / (s1 - s0), 0.0, 1.0)
         found.append(xp.where(total > 0, xp.where(xp.isfinite(x1 - x0), between, x0), math.nan))
     return xp.stack(found)
+
+
+def wild_families(lib: ArrayLibrary, reaches: Array, weights: Array) -> Array:
+    """Return which families are left out of an average, with the families on the first axis.
+
+    ``reaches`` are the distances from each family's median to its two far points, on a last axis.
+    A few values cannot rule out a family such as the log-Cauchy, and with any weight at all it
+    would decide the far quantiles and the mean. So a family is wild if it reaches `WILD` times as
+    far as the lightest families that have a quarter of the weight between them.
+    """
+    xp = lib.xp
+    reaches = xp.where(xp.isnan(reaches), math.inf, reaches)
+    lighter = xp.sum(
+        xp.where(reaches[:, None, ...] <= reaches, weights[:, None, ..., None], 0.0), axis=0
+    )
+    usual = xp.min(xp.where(lighter >= 0.25, reaches, math.inf), axis=0)
+    return xp.any(reaches > WILD * xp.max(usual, axis=-1, keepdims=True), axis=-1)

@@ -9,6 +9,7 @@ import numpy as np
 from qls_backends import (
     NUMPY,
     Array,
+    ArrayLibrary,
     Axis,
     Data,
     Dims,
@@ -20,49 +21,60 @@ from qls_backends import (
     to_device,
 )
 
+from .._common.checks import NanPolicy, OutlierPolicy
 from .._data.counts import as_counts, look_like_counts, reader_for
 from .._data.reader import Reader
 from .._data.summary import Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import Diagnostics, distinct, emit_warnings
-from .._fit.outcome import (
-    Outcome,
+from .._distribution.law import LOWER
+from .._fit.design import member
+from .._fit.from_summary import (
+    as_result,
     fit_summary,
     omits_outliers,
-    outcome_of,
-    steadied,
+    on_whole_sample,
+    refitted,
+    with_prior,
     without_outliers,
 )
 from .._fit.outliers import refit_without
+from .._fit.result import Fit
+from .._fit.solve import WorkingFit
 from .._inference.goodness_of_fit import gof_test, nulls_for, request_for_test
-from .._inference.null import Null, levels_to_test
+from .._inference.null import levels_to_test
 from .._inference.replicates import resample_count
 from .._inference.support import beyond_support
 from .._qls.levels import Levels, LevelsLike, union
-from .._qls.model import Model, make_model
+from .._qls.model import Estimate, Model, make_model
+from .._qls.statistics import Null
 from .._splice.gaps import Gaps, find_gaps
 from .._splice.ladder import LADDER, Ladder, ladder_of
 from ..families._lookup import AUTO, COUNTS, NAMED, FamilyLike
 from ..warnings import FailedWarning, ManyOutliersWarning, SharedRanksWarning
-from .result import Comparison, ComparisonRow, ranked
+from .averaging import FAR_SHARE, wild_families
+from .result import Comparison, ranked
+from .row import ComparisonRow
 from .score import score, weights_of
 from .tail_check import TailCheck, check_tails
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
 RESAMPLES = 9999
 AUTO_RESAMPLES = 999
-MAXIMA = {"xi": (0.0, 0.2)}  # The shapes of annual maxima.
+MAXIMA = (("xi", 0.0, 0.2),)  # A prior that suits the shapes of annual maxima.
 CONTRADICTED = 4.0  # What a tail that the data contradict costs a score.
 CONTENDING = 12.0  # A family further behind the best has no weight, and its tails are not checked.
 
 
-class Plan(NamedTuple):
+class Contest(NamedTuple):
+    """Which families are compared, and how."""
+
     models: list[Model]
     tested: tuple[Levels, Levels]  # In sample and out of it.
     request: QuantileRequest
     resamples: int
     is_auto: bool
     omit: bool
-    steadies: int = 0  # Up to so many values, a GEV gets a prior.
+    has_prior: bool = False  # Whether the extreme value families get `MAXIMA`.
 
 
 class Evidence(NamedTuple):
@@ -75,9 +87,11 @@ class Evidence(NamedTuple):
 
 
 class Candidate(NamedTuple):
+    """A family's fit to all the values, and to those that it could have produced."""
+
     evidence: Evidence
-    kept: Outcome
-    trimmed: Outcome
+    kept: WorkingFit
+    trimmed: WorkingFit
 
 
 @on_its_device
@@ -92,8 +106,8 @@ def compare(
     axis: Axis = 0,
     dim: Dims = None,
     by: Keys = None,
-    nan_policy: str = "propagate",
-    outlier_policy: str = "keep",
+    nan_policy: NanPolicy = "propagate",
+    outlier_policy: OutlierPolicy = "keep",
 ) -> Comparison:
     """Fit and test several families, rank them by score, and say whether the best one fits.
 
@@ -120,22 +134,25 @@ def compare(
     >>> qls.compare(x, rng=0).best.family
     'laplace'
     """
-    plan = plan_for(families, levels, out_levels, n_resamples, outlier_policy)
+    contest = contest_for(families, levels, out_levels, n_resamples, outlier_policy)
     layout = Layout(axis, dim, by, nan_policy)
-    evidence = evidence_from(reader_for(x, layout, [model.family for model in plan.models]), plan)
-    evidence, plan = with_counts(x, layout, evidence, plan)
-    result = compared(x, layout, evidence, plan, rng)
+    evidence = evidence_from(
+        reader_for(x, layout, [model.family for model in contest.models]), contest
+    )
+    evidence, contest = with_counts(x, layout, evidence, contest)
+    result = compared(x, layout, evidence, contest, rng)
     emit_warnings(result.diagnostics)
     return evidence.summary.to_input_device(result)
 
 
-def plan_for(
+def contest_for(
     families: Any,
     levels: LevelsLike,
     out_levels: LevelsLike,
     n_resamples: int | None,
-    outlier_policy: str,
-) -> Plan:
+    outlier_policy: OutlierPolicy,
+) -> Contest:
+    """Check a user's arguments, and work out the one selection that serves every family."""
     is_auto = isinstance(families, str) and families == "auto"
     omit = omits_outliers(outlier_policy)
     if is_auto:
@@ -153,11 +170,11 @@ def plan_for(
     request = request._replace(
         levels=union(request.levels, LADDER), probed=request.levels, counts_next=True
     )
-    return Plan(models, tested, request, resample_count(count), is_auto, omit)
+    return Contest(models, tested, request, resample_count(count), is_auto, omit)
 
 
-def evidence_from(reader: Reader, plan: Plan) -> Evidence:
-    summary = reader.summary(plan.request)
+def evidence_from(reader: Reader, contest: Contest) -> Evidence:
+    summary = reader.summary(contest.request)
     if summary.lib.is_traced(summary.y):
         raise TypeError(
             "compare cannot rank while x is traced; use goodness_of_fit for each family"
@@ -166,35 +183,40 @@ def evidence_from(reader: Reader, plan: Plan) -> Evidence:
     return Evidence(reader, summary, ladder, find_gaps(reader, summary, ladder))
 
 
-def with_counts(x: Data, layout: Layout, evidence: Evidence, plan: Plan) -> tuple[Evidence, Plan]:
+def with_counts(
+    x: Data, layout: Layout, evidence: Evidence, contest: Contest
+) -> tuple[Evidence, Contest]:
     """For "auto", small whole numbers are read as counts, and those families are tried too."""
-    if not (plan.is_auto and look_like_counts(x, layout, evidence.summary)):
-        return evidence, plan
-    plan = plan._replace(
-        models=[*(make_model(name, plan.models[0].levels) for name in COUNTS), *plan.models]
+    if not (contest.is_auto and look_like_counts(x, layout, evidence.summary)):
+        return evidence, contest
+    contest = contest._replace(
+        models=[*(make_model(name, contest.models[0].levels) for name in COUNTS), *contest.models]
     )
-    return evidence_from(Reader(as_counts(x, layout), layout), plan), plan
+    return evidence_from(Reader(as_counts(x, layout), layout), contest), contest
 
 
-def compared(x: Data, layout: Layout, main: Evidence, plan: Plan, rng: Seed) -> Comparison:
+def compared(x: Data, layout: Layout, main: Evidence, contest: Contest, rng: Seed) -> Comparison:
     """Where no value is negative, |x| is x. Otherwise a folded family cannot be that of x."""
     is_signed = to_device(main.summary.y[..., 0], NUMPY) < 0
-    models = plan.models
+    models = contest.models
     apart = [model for model in models if model.family.transform.absolute and is_signed.any()]
     models = [model for model in models if model not in apart]
-    if plan.is_auto:
-        lowest = to_device(main.summary.at(plan.tested[0])[0][..., 0], NUMPY)
+    if contest.is_auto:
+        lowest = to_device(main.summary.at(contest.tested[0])[0][..., 0], NUMPY)
         models = [
             m for m in models if not m.family.transform.excludes(lowest).all() or not lowest.size
         ]
         apart = []
     candidates = _candidates(main, models)
     if apart:
-        candidates += _candidates(evidence_from(Reader(x, layout, True), plan), apart)
+        candidates += _candidates(evidence_from(Reader(x, layout, True), contest), apart)
     with np.errstate(all="ignore"):
-        scores = [_score(own, is_signed & (own.evidence is not main)) for own in candidates]
-        rows = _rows(candidates, scores, plan, rng)
-    result = Comparison(tuple(rows), plan.is_auto, (main.ladder, main.gaps))
+        scores = [
+            _score(candidate, is_signed & (candidate.evidence is not main))
+            for candidate in candidates
+        ]
+        rows = _rows(candidates, scores, contest, rng)
+    result = Comparison(tuple(rows), contest.is_auto, (main.ladder, main.gaps))
     return result._replace(rows=ranked(rows), _diagnostics=_diagnostics(candidates, result))
 
 
@@ -208,108 +230,128 @@ def _score(candidate: Candidate, is_barred: Array) -> Array:
     summary = candidate.evidence.summary
     trimmed = candidate.trimmed
     lib = summary.lib
-    start = trimmed.start(summary)
-    own = lib.call(
-        bind(score, lib, start.model), start.y, start.sampling, trimmed.estimate, trimmed.outliers
+    start, y = on_whole_sample(summary, trimmed)
+    value = lib.call(
+        bind(score, lib, start.model), y, start.sampling, trimmed.estimate, trimmed.outliers
     )
-    return lib.xp.where(lib.asarray(is_barred), -math.inf, own)
+    return lib.xp.where(lib.asarray(is_barred), -math.inf, value)
 
 
-def _with_tails(candidate: Candidate) -> tuple[Outcome, TailCheck]:
+def _with_tails(candidate: Candidate) -> tuple[WorkingFit, TailCheck]:
     """Values stay aside beyond a gap, or where the rest follow the family to their own extremes.
 
     Otherwise it is the family that is wrong, and not the data.
     """
     _, summary, ladder, gaps = candidate.evidence
-    trimmed = candidate.trimmed
     lib = summary.lib
     ladder, suspects = map_arrays(lambda a: to_device(a, NUMPY), (ladder, gaps.count))
-    check = check_tails(trimmed.fit, ladder, suspects)
-    counts = trimmed.fit.n_outliers
-    aside = np.stack([to_device(side, NUMPY) for side in counts], axis=-1)
-    is_in_reach = (aside <= suspects[..., 0]) | (check.holds & ~_ends_short(trimmed, aside))
+    fit = as_result(summary, candidate.trimmed)
+    check = check_tails(fit, ladder, suspects)
+    aside = np.stack([to_device(side, NUMPY) for side in fit.n_outliers], axis=-1)
+    is_in_reach = (aside <= suspects[..., 0]) | (check.holds & ~_ends_short(fit, aside))
     if is_in_reach.all():
-        return trimmed, check
+        return candidate.trimmed, check
     aside = np.where(is_in_reach, aside, suspects[..., 0])
-    start = candidate.kept.start(summary)
-    refit = bind(refit_without, lib, start.model)
-    estimate, outliers = lib.call(
-        refit, *start[1:], [lib.work(aside[..., at : at + 1]) for at in (0, 1)]
-    )
-    trimmed = outcome_of(summary, start.model, start.known, estimate, outliers)
-    return trimmed, check_tails(trimmed.fit, ladder, suspects)
+    counts = [lib.work(aside[..., side : side + 1]) for side in (0, 1)]
+    refit = lib.call(bind(refit_without, lib), *on_whole_sample(summary, candidate.kept), counts)
+    trimmed = refitted(summary, candidate.kept, *refit)
+    return trimmed, check_tails(as_result(summary, trimmed), ladder, suspects)
 
 
-def _ends_short(trimmed: Outcome, aside: Array) -> Array:
+def _ends_short(fit: Fit, aside: Array) -> Array:
     """Whether a shape gave the family a bound, which is then no reason to doubt a value."""
-    fit = trimmed.fit
     ends = to_device(fit.ppf(np.reshape([0.0, 1.0], (2, *[1] * len(fit._shape())))), NUMPY)
     return np.moveaxis(np.abs(ends) < 1e300, 0, -1) & (aside > 0) & [False, bool(fit._shapes)]
 
 
 def _nulls(
-    candidates: Sequence[Candidate], outcomes: Sequence[Outcome], plan: Plan, rng: Seed
+    candidates: Sequence[Candidate], fits: Sequence[WorkingFit], contest: Contest, rng: Seed
 ) -> list[list[Null]]:
     """Families whose nulls do not depend on their fits are simulated from the same draws."""
     teams: dict[tuple[int, int | None], list[int]] = {}
-    for index, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
+    for index, (candidate, fit) in enumerate(zip(candidates, fits, strict=True)):
         sampling = candidate.evidence.summary.sampling
         is_alone = (
             sampling.truncation
             or sampling.covariance.depends_on_fit
-            or plan.omit
-            or outcome.estimate.coordinates
+            or contest.omit
+            or fit.estimate.coordinates
         )
         teams.setdefault((id(sampling), index if is_alone else None), []).append(index)
-    found: dict[int, list[Null]] = {}
+    by_candidate: dict[int, list[Null]] = {}
     for team in teams.values():
         summary = candidates[team[0]].evidence.summary
-        nulls = nulls_for(summary, [outcomes[at] for at in team], plan.tested, plan.resamples, rng)[
-            1
-        ]
-        found |= {index: nulls[2 * place : 2 * place + 2] for place, index in enumerate(team)}
-    return [found[index] for index in range(len(candidates))]
+        nulls = nulls_for(
+            summary, [fits[at] for at in team], contest.tested, contest.resamples, rng
+        )[1]
+        by_candidate |= {
+            index: nulls[2 * place : 2 * place + 2] for place, index in enumerate(team)
+        }
+    return [by_candidate[index] for index in range(len(candidates))]
 
 
 def _rows(
-    candidates: Sequence[Candidate], scores: list[Array], plan: Plan, rng: Seed
+    candidates: Sequence[Candidate], scores: list[Array], contest: Contest, rng: Seed
 ) -> list[ComparisonRow]:
+    """Check the contenders' tails, weigh the families, and test each."""
     first = candidates[0].evidence.summary
     lib = first.lib
-    xp = first.lib.xp
-    dtype = first.lib.dtype_like(first.y)
-    rows = []
+    xp = lib.xp
+    dtype = lib.dtype_like(first.y)
     top = xp.max(xp.stack(scores), axis=0)
-    checked: list[tuple[Outcome, TailCheck | None]] = [
-        _with_tails(own) if xp.any(mine >= top - CONTENDING) else (own.trimmed, None)
-        for own, mine in zip(candidates, scores, strict=True)
-    ]
-    for index, (trimmed, tails) in enumerate(checked):
-        if plan.steadies and trimmed.fit.family in ("gev", "glo") and trimmed.estimate.coordinates:
-            checked[index] = (
-                steadied(candidates[index].evidence.summary, trimmed, MAXIMA, plan.steadies),
-                tails,
-            )
-        if tails:
-            penalty = lib.work(CONTRADICTED * np.sum(~tails.holds, axis=-1))
-            scores[index] = scores[index] - xp.where(
-                scores[index] >= top - CONTENDING, penalty, 0.0
-            )
+    best_fits = []
+    checks: list[TailCheck | None] = []
+    for index, candidate in enumerate(candidates):
+        is_contender = scores[index] >= top - CONTENDING
+        best, check = _with_tails(candidate) if xp.any(is_contender) else (candidate.trimmed, None)
+        if check:
+            penalty = lib.work(CONTRADICTED * np.sum(~check.holds, axis=-1))
+            scores[index] = scores[index] - xp.where(is_contender, penalty, 0.0)
+        if (
+            contest.has_prior
+            and best.model.family.name in ("gev", "glo")
+            and best.estimate.coordinates
+        ):
+            best = with_prior(lib, best, MAXIMA)
+        best_fits.append(best)
+        checks.append(check)
     weights = weights_of(lib, xp.stack(scores))
-    shown = [own.trimmed if plan.omit else own.kept for own in candidates]
-    for index, nulls in enumerate(_nulls(candidates, shown, plan, rng)):
+    reaches = xp.stack(
+        [lib.call(bind(_reaches, lib, fit.model), fit.estimate) for fit in best_fits]
+    )
+    is_wild = wild_families(lib, reaches, weights)
+    shown = [candidate.trimmed if contest.omit else candidate.kept for candidate in candidates]
+    rows = []
+    for index, (null_in, null_out) in enumerate(_nulls(candidates, shown, contest, rng)):
         summary = candidates[index].evidence.summary
-        weight = weights[index, ...]
-        trimmed, tails = checked[index]
-        inside = body = gof_test(lib, summary, shown[index], "in", plan.tested[0], nulls[0])
-        outside = gof_test(lib, summary, shown[index], "out", plan.tested[1], nulls[1])
-        if trimmed is not shown[index]:  # Setting a few values aside hardly changes this null.
-            body = gof_test(lib, summary, trimmed, "in", plan.tested[0], nulls[0])
-        merits = lib.output(scores[index], dtype), lib.output(weight, dtype)
+        fit = best = as_result(summary, shown[index])
+        inside = body = gof_test(lib, summary, shown[index], fit, "in", contest.tested[0], null_in)
+        outside = gof_test(lib, summary, shown[index], fit, "out", contest.tested[1], null_out)
+        if best_fits[index] is not shown[index]:  # A few values set aside hardly change the null.
+            best = as_result(summary, best_fits[index])
+            body = gof_test(lib, summary, best_fits[index], best, "in", contest.tested[0], null_in)
         rows.append(
-            ComparisonRow(inside, outside, *merits, trimmed.fit, body.pvalue, body.misfit, tails)
+            ComparisonRow(
+                in_sample=inside,
+                out_of_sample=outside,
+                score=lib.output(scores[index], dtype),
+                weight=lib.output(weights[index, ...], dtype),
+                _trimmed=best,
+                _trimmed_pvalue=body.pvalue,
+                _trimmed_misfit=body.misfit,
+                _tails=checks[index],
+                _is_wild=is_wild[index, ...],
+            )
         )
     return rows
+
+
+def _reaches(lib: ArrayLibrary, model: Model, estimate: Estimate) -> Array:
+    """Return the distances from a fitted law's median to its two far points, on a last axis."""
+    points = member(lib, model, estimate).tail_quantile(
+        lib, lib.work([FAR_SHARE, 0.5, 1 - FAR_SHARE]), LOWER
+    )
+    return points[..., 1:] - points[..., :-1]
 
 
 def _diagnostics(candidates: Sequence[Candidate], result: Comparison) -> Diagnostics:
@@ -320,7 +362,11 @@ def _diagnostics(candidates: Sequence[Candidate], result: Comparison) -> Diagnos
     for index, row in enumerate(result.rows):
         best = row._best
         kinds = (FailedWarning, SharedRanksWarning)
-        diagnostics = [own for own in row.fit.diagnostics if issubclass(own.category, kinds)]
+        diagnostics = [
+            diagnostic
+            for diagnostic in row.fit.diagnostics
+            if issubclass(diagnostic.category, kinds)
+        ]
         if np.ndim(winners) == 0 and winners == index:
             diagnostics += [
                 d
@@ -333,11 +379,11 @@ def _diagnostics(candidates: Sequence[Candidate], result: Comparison) -> Diagnos
             common = tuple(d for d in diagnostics if not issubclass(d.category, kinds[0])) + common
         if np.any(winners == index):
             common += beyond_support(candidates[index].evidence.summary, best, winners == index)
-        for own in distinct(d for d in diagnostics if issubclass(d.category, kinds)):
-            named.setdefault(own.message, (own, []))[1].append(row.family)
-    for own, names in named.values():
+        for diagnostic in distinct(d for d in diagnostics if issubclass(d.category, kinds)):
+            named.setdefault(diagnostic.message, (diagnostic, []))[1].append(row.family)
+    for diagnostic, names in named.values():
         if len(names) == len(candidates):
-            common += (own,)
-        elif not result._tried_all and own.category is not SharedRanksWarning:
-            common += (own._replace(_text=f"for {', '.join(names)}, {own._text}"),)
+            common += (diagnostic,)
+        elif not result._tried_all and diagnostic.category is not SharedRanksWarning:
+            common += (diagnostic._replace(_text=f"for {', '.join(names)}, {diagnostic._text}"),)
     return distinct(common)

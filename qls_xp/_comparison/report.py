@@ -1,13 +1,26 @@
 """One call from data to the figures that can be signed."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import cast
+from typing import get_args
 
 import numpy as np
 
-from qls_backends import NUMPY, Axis, Data, Dims, Keys, Seed, on_its_device, to_device
+from qls_backends import (
+    NUMPY,
+    Array,
+    Axis,
+    Data,
+    Dims,
+    Keys,
+    Seed,
+    library_of,
+    on_its_device,
+    to_device,
+)
 
+from .._common.checks import NanPolicy, one_of
 from .._data.counts import as_counts
 from .._data.reader import Reader
 from .._data.sample import Sample, as_sample, cures
@@ -16,14 +29,18 @@ from .._diagnostics.diagnostic import Diagnostics, distinct, emit_warnings
 from .._diagnostics.patterns import abrupt_start
 from .._fit.describe import DESCRIBED, description_of
 from .._qls.levels import LevelsLike, union
-from .._splice.splice import both_ways, splice_of, without_suspects
+from .._splice.building import SplicePolicy, gap_diagnostics, splices_of
+from .._splice.cells import HALF_STEP
+from .._splice.outline import read_outline
+from .._splice.result import Splice
 from ..families._lookup import FamilyLike
 from ..warnings import WanderingWarning
-from .ranking import Evidence, Plan, compared, evidence_from, plan_for, with_counts
+from .ranking import Contest, Evidence, compared, contest_for, evidence_from, with_counts
 from .report_result import Report
+from .result import Comparison
+from .table_check import checked_against
 
 RESAMPLES = 299  # The verdict asks only whether p is under 0.01.
-SPLICED_FROM = 100
 
 
 @on_its_device
@@ -38,18 +55,28 @@ def report(
     axis: Axis = 0,
     dim: Dims = None,
     by: Keys = None,
-    nan_policy: str = "propagate",
-    outlier_policy: str = "keep",
+    nan_policy: NanPolicy = "propagate",
+    outlier_policy: SplicePolicy = "auto",
 ) -> Report:
     """Give a sample's quantiles with their intervals, and say which family it follows, if any.
 
-    From 100 values the figures are a `splice`'s; with fewer, or if no upper tail was observed,
-    they are those of the families averaged. Values beyond a gap are left out of them, and the
-    answer with those values stands beside. For one sample, any rounding, pile, cap or
-    dependence that is noticed is allowed for.
+    The figures are a `splice`'s. Where the upper tail was not observed, as beyond a cap, they go on
+    as the families averaged do. For one sample, any rounding, pile, cap or dependence that is
+    noticed is allowed for.
 
-    The parameters are those of `compare`. Only the verdict draws on ``rng``, which here is 0
-    unless it is given, so that a report can be repeated.
+    Parameters
+    ----------
+    x, families, levels, out_levels, n_resamples, axis, dim, by, nan_policy
+        As in `compare`.
+    rng : optional
+        Only the verdict draws on it. It is 0 unless it is given, so that a report can be repeated.
+    outlier_policy : {"auto", "keep", "omit"}
+        What to do with values beyond a gap that the tail cannot explain. "auto" leaves them out
+        only if they look like errors. The other answer always stands beside the figures.
+
+    Returns
+    -------
+    Report
 
     Examples
     --------
@@ -58,51 +85,65 @@ def report(
     >>> print(f"{report.ppf(0.995):.2g} {report.comparison.best.family}")
     3.9e+04 lognormal
     """
-    plan = plan_for(
-        families,
-        levels,
-        out_levels,
-        RESAMPLES if n_resamples is None else n_resamples,
-        outlier_policy,
+    one_of("outlier_policy", outlier_policy, get_args(SplicePolicy))
+    count = RESAMPLES if n_resamples is None else n_resamples
+    contest = contest_for(
+        families, levels, out_levels, count, "omit" if outlier_policy == "omit" else "keep"
     )
-    plan = plan._replace(
-        request=plan.request._replace(levels=union(plan.request.levels, DESCRIBED))
-    )
+    request = contest.request._replace(levels=union(contest.request.levels, DESCRIBED))
+    contest = contest._replace(request=request, has_prior=True)
     layout = Layout(axis, dim, by, nan_policy)
-    own = described = evidence_from(Reader(x, layout), plan)
-    if any(model.family.is_discrete for model in plan.models):
-        described = evidence_from(Reader(as_counts(x, layout), layout), plan)
-    described, plan = with_counts(x, layout, described, plan)
-    if np.any(to_device(own.summary.n, NUMPY) <= SPLICED_FROM):
-        plan = plan._replace(steadies=SPLICED_FROM)
-    cured = x if described is own else described.reader.sample
-    allowed = cast(Diagnostics, ())
-    if not own.summary.batch:
-        cured, described, allowed = _allowing_for(cured, layout, described, plan)
-    comparison = compared(cured, layout, described, plan, 0 if rng is None else rng)
-    if blocks := cures(allowed).get("blocks"):  # A splice follows ties and piles by itself.
-        own = evidence_from(Reader(Sample(x, blocks=blocks), layout), plan)
-    kept = splice_of(own.summary._replace(diagnostics=()), own.ladder, own.gaps)
-    spliced = without_suspects(own.reader, kept, own.gaps)
-    n = to_device(own.summary.sampling.n, NUMPY)
-    truncation = np.exp(-to_device(own.ladder.asked, NUMPY)[..., 1, -1])
-    is_spliced = (n >= SPLICED_FROM) & (truncation * np.sqrt(n) <= 3)
-    diagnostics = comparison.diagnostics + kept.diagnostics + _remarks(described, allowed)
-    diagnostics = distinct(diagnostics + (() if plan.omit else both_ways(kept, spliced)))
-    emit_warnings(diagnostics)
-    parts = (
-        comparison,
-        spliced,
-        kept,
-        own.summary.lib.asarray(is_spliced),
-        description_of(described.summary),
+
+    # The families need to be told how the values were recorded. A splice follows ties by itself.
+    as_given = described = evidence_from(Reader(x, layout), contest)
+    if any(model.family.is_discrete for model in contest.models):
+        described = evidence_from(Reader(as_counts(x, layout), layout), contest)
+    described, contest = with_counts(x, layout, described, contest)
+    cured = x if described is as_given else described.reader.sample
+    allowed: Diagnostics = ()
+    if not as_given.summary.batch:
+        cured, described, allowed = _allowing_for(cured, layout, described, contest)
+    comparison = compared(cured, layout, described, contest, 0 if rng is None else rng)
+
+    if blocks := cures(allowed).get("blocks"):
+        reader = Reader(Sample(x, blocks=blocks), layout)
+        outline = read_outline(reader)
+    else:
+        reader = as_given.reader
+        outline = read_outline(reader, as_given.summary._replace(diagnostics=()))
+    splices = splices_of(reader, outline, outlier_policy)
+    comparison = checked_against(comparison, splices.chosen, described.reader.sample.rounded or 0.0)
+
+    diagnostics = comparison.diagnostics + splices.kept.diagnostics + _remarks(described, allowed)
+    if outlier_policy != "omit":
+        diagnostics += gap_diagnostics(splices)
+    result = Report(
+        comparison=comparison,
+        _spliced=splices.chosen,
+        _kept=splices.kept,
+        _omitted=splices.omitted,
+        _families_from=_unobserved_from(splices.chosen, comparison),
+        _description=description_of(described.summary),
+        _allowed=tuple(diagnostic for diagnostic in allowed if diagnostic.cure),
+        _diagnostics=distinct(diagnostics),
     )
-    allowed = tuple(own for own in allowed if own.cure)
-    return own.summary.to_input_device(Report(*parts, _allowed=allowed, _diagnostics=diagnostics))
+    emit_warnings(distinct(diagnostics))
+    return outline.summary.to_input_device(result)
+
+
+def _unobserved_from(splice: Splice, comparison: Comparison) -> Array:
+    """Return the value beyond which too much is hidden for a splice's tail; or infinity."""
+    ladder, _, knots, _ = splice._parts(NUMPY)
+    hidden = np.exp(-ladder.asked[..., 1, -1])
+    is_hidden = (hidden * np.sqrt(to_device(splice.n, NUMPY)) > 3) & (hidden > 1e-8)
+    start = knots.x[..., 1, -1] + knots.is_whole[..., 1, 0] * (0.5 - HALF_STEP)
+    if is_hidden.any():
+        is_hidden &= to_device(comparison.sf(start), NUMPY) > 0
+    return to_device(np.where(is_hidden, start, math.inf), library_of(splice._anchor))
 
 
 def _allowing_for(
-    x: Data, layout: Layout, evidence: Evidence, plan: Plan
+    x: Data, layout: Layout, evidence: Evidence, contest: Contest
 ) -> tuple[Data, Evidence, Diagnostics]:
     """Apply the cures that are sure. One may uncover the need for another."""
     allowed: Diagnostics = ()
@@ -114,7 +155,7 @@ def _allowing_for(
             break
         with suppress(ValueError):  # Such as a step that only a glimpse of the values keeps to.
             cured = Sample(x, **new)
-            evidence = evidence_from(Reader(cured, layout), plan)
+            evidence = evidence_from(Reader(cured, layout), contest)
             x = cured
             allowed += tuple(
                 d for d in diagnostics if d.cure.keys() & new or d.category is WanderingWarning
@@ -123,9 +164,12 @@ def _allowing_for(
 
 
 def _remarks(evidence: Evidence, allowed: Diagnostics) -> Diagnostics:
+    """Return what a report says beyond its comparison: that the values wander, or start abruptly."""
     reader = evidence.reader
     summary = evidence.summary
-    wandering = tuple(own for own in allowed if own.category is WanderingWarning)
+    wandering = tuple(
+        diagnostic for diagnostic in allowed if diagnostic.category is WanderingWarning
+    )
     if (
         summary.batch
         or summary.recorded

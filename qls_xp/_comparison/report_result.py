@@ -1,5 +1,6 @@
 """The result of `report`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import field
 from typing import Any
@@ -7,18 +8,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import HOST_ONLY, NUMPY, Array, ArrayLibrary, Data, as_array, to_device
+from qls_backends import (
+    HOST_ONLY,
+    NUMPY,
+    Array,
+    ArrayLibrary,
+    Data,
+    as_array,
+    labelled_like,
+    to_device,
+)
 
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
+from .._data.sample import cures
 from .._diagnostics.diagnostic import Diagnostics
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law
-from .._distribution.mixtures import Choice
-from .._distribution.wrappers import Truncated
+from .._distribution.mixtures import Continued
+from .._distribution.wrappers import Capped, Truncated, prepared, wrapped
 from .._fit.describe import Description
+from .._present.document import Document, Paragraph
 from .._splice.result import Splice
-from .report_text import report_text
+from ..warnings import GapWarning
+from .report_text import as_sentence, figures_table, source_of, weights_of_the_best
 from .result import Comparison
 from .verdict import findings
 
@@ -40,20 +53,20 @@ class Report(Distribution):
     """
 
     comparison: Comparison
-    _spliced: Splice  # Without the values beyond a gap.
-    _kept: Splice
-    _is_spliced: Array
+    _spliced: Splice  # That which the outlier policy chose.
+    _kept: Splice  # With all the values beyond a gap,
+    _omitted: Splice  # and with none of them.
+    _families_from: Array  # The value beyond which the families take over; or infinity.
     _description: Description
     _allowed: Diagnostics = field(default=(), metadata=HOST_ONLY)
 
     @property
     def model(self) -> Distribution:
-        """The splice or the comparison that the figures come from.
-
-        For a mixed batch, the report.
-        """
-        is_spliced = to_device(self._is_spliced, NUMPY)
-        return self._spliced if is_spliced.all() else self if is_spliced.any() else self.comparison
+        """The splice that the figures come from; or if the families go on from it, the report."""
+        start = to_device(self._families_from, NUMPY)
+        if np.all(start == math.inf):
+            return self._spliced
+        return self.comparison if np.all(start == -math.inf) else self
 
     @property
     def verdict(self) -> str:
@@ -68,21 +81,27 @@ class Report(Distribution):
         return self._allowed + self._diagnostics
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return the splice's interval for `ppf`; or in an unobserved tail, that of the families."""
         if self.model is self._spliced:
             return self._spliced.ppf_interval(p, confidence_level)
         is_truncated = any(isinstance(part, Truncated) for part in self._spliced._recording)
-        pooled = (super().ppf_interval if is_truncated else self.comparison.ppf_interval)(
+        of_families = (super() if is_truncated else self.comparison).ppf_interval(
             p, confidence_level
         )
         if self.model is self.comparison:
-            return pooled
-        chosen = self._evaluate(
-            _spread, p, law_of=lambda lib: to_device(self._is_spliced, lib)[..., None]
-        )
-        pairs = zip(self._spliced.ppf_interval(p, confidence_level), pooled, strict=True)
-        lib, is_spliced = as_array(chosen)
-        ends = (lib.xp.where(is_spliced > 0, as_array(a)[1], as_array(b)[1]) for a, b in pairs)
-        return ConfidenceInterval(*(chosen * 0 + end for end in ends))  # With the labels of p.
+            return of_families
+        of_splice = self._spliced.ppf_interval(p, confidence_level)
+        like = self.ppf(p)
+        lib, estimate = as_array(like)
+        with lib.scope():
+            xp = lib.xp
+            start = as_array(self._evaluate(_start_of, p))[1]
+            low, high = (
+                xp.where(estimate > start, xp.maximum(as_array(far)[1], start), as_array(near)[1])
+                for far, near in zip(of_families, of_splice, strict=True)
+            )
+            ends = xp.minimum(low, estimate), xp.maximum(high, estimate)
+        return ConfidenceInterval(*(labelled_like(like, end) for end in ends))
 
     def to_pandas(self) -> Any:
         """Return a row for each quantile; for a batch, a row for each sample."""
@@ -92,33 +111,63 @@ class Report(Distribution):
 
         return pd.DataFrame(self._figures(REPORTED), pd.Index(REPORTED, name="level"))
 
-    def __repr__(self) -> str:
-        return self._as_table() if self._shape() else report_text(self, REPORTED)
+    def _document(self, levels: Sequence[float] = REPORTED) -> Document:
+        if self._shape():
+            return super()._document()
+        comparison = self.comparison
+        start = float(self._families_from)
+        sections: Document = []
+        if not int(self._kept._status):
+            table = figures_table(levels, self._figures(levels), comparison.best)
+            source = source_of(self._spliced, start, levels, self.diagnostics, comparison.adequate)
+            sections.append([table, Paragraph(source)])
+        sections.append([*map(Paragraph, self._notes())])
+        sections.append([Paragraph(self.verdict)])
+        if comparison.best.converged:
+            sections[-1].append(Paragraph(weights_of_the_best(comparison)))
+            sections += comparison.best._document()
+        return sections
+
+    def _notes(self) -> list[str]:
+        """Return a sentence for each diagnostic, but for the gaps, which the table shows."""
+        shown = (one for one in self.diagnostics if one.category is not GapWarning)
+        return [as_sentence(diagnostic, diagnostic in self._allowed) for diagnostic in shown]
+
+    def _heading(self) -> Paragraph:
+        return Paragraph(self._title())
 
     @property
     def _core(self) -> Splice:
         return self._spliced
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        stage = max(stage, Stage.TRUNCATED)
         model = self.model
         if model is not self:
-            return model._law(lib, stage, normals)
-        chosen = to_device(self._is_spliced, lib)[
-            (..., None) if normals is None else (..., None, None)
-        ]
-        laws = tuple(own._law(lib, stage, normals) for own in (self._spliced, self.comparison))
-        return Choice(laws, (chosen, 1 - chosen))
+            return model._law(lib, max(stage, Stage.TRUNCATED), normals)
+        body, tail = (
+            part._law(lib, Stage.TRUNCATED, normals) for part in (self._spliced, self.comparison)
+        )
+        start = to_device(self._families_from, lib)[..., None]
+        law = Continued(body, tail, start if normals is None else start[..., None])
+        caps = [part for part in stage.among(self._spliced._recording) if isinstance(part, Capped)]
+        return wrapped(law, prepared(lib, caps, normals))
 
     def _figures(self, levels: Sequence[float]) -> dict[str, NDArray]:
         """Return columns that have the levels first, and then the batch's axes."""
         p = np.reshape(levels, (-1, *[1] * len(self._shape())))
-        figures = dict(
-            zip(("estimate", "low", "high"), (self.ppf(p), *self.ppf_interval(p)), strict=True)
+        low, high = self.ppf_interval(p)
+        figures = {"estimate": self.ppf(p), "low": low, "high": high}
+        has_suspects = (
+            np.stack([to_device(side, NUMPY) for side in self._kept.n_suspect], axis=-1) > 0
         )
-        if any(to_device(side, NUMPY).any() for side in self._kept.n_suspect):
+        is_left_out = to_device(self._spliced._omitted, NUMPY) > 0
+        if np.any(has_suspects & is_left_out):
             figures["with_suspects"] = self._kept.ppf(p)
-        figures["family"] = self.comparison._best_quantiles(p, Stage.TRUNCATED)
+        if np.any(has_suspects & ~is_left_out):
+            figures["without_suspects"] = self._omitted.ppf(p)
+        # A cap that was only noticed is in the splice's figures, so it is in the family's too.
+        stage = Stage.RECORDED if "censored" in cures(self._allowed) else Stage.TRUNCATED
+        figures["family"] = self.comparison._best_quantiles(p, stage)
         return {name: to_device(values, NUMPY) for name, values in figures.items()}
 
     def _title(self) -> str:
@@ -127,10 +176,18 @@ class Report(Distribution):
     def _columns(self, levels: Sequence[float] = REPORTED) -> dict[str, Array]:
         figures = self._figures(levels)
         ranking = self.comparison._columns()
-        suffixes = {"estimate": "", "low": "_low", "high": "_high", "with_suspects": "_kept"}
+        suffixes = {
+            "estimate": "",
+            "low": "_low",
+            "high": "_high",
+            "with_suspects": "_kept",
+            "without_suspects": "_omitted",
+        }
         return {
             "n": self._kept.n,
-            "source": np.where(to_device(self._is_spliced, NUMPY), "splice", "families"),
+            "source": np.where(
+                to_device(self._families_from, NUMPY) == math.inf, "splice", "families"
+            ),
             **{
                 f"q{level:g}{suffix}": figures[name][at]
                 for at, level in enumerate(levels)
@@ -146,5 +203,5 @@ class Report(Distribution):
         return set(self.comparison._columns()) - {"n", *RANKING}
 
 
-def _spread(lib: ArrayLibrary, values: Array, p: Array) -> Array:
-    return lib.xp.broadcast_arrays(values, p)[0]
+def _start_of(lib: ArrayLibrary, law: Continued, p: Array) -> Array:
+    return lib.xp.broadcast_arrays(law.start, p)[0]

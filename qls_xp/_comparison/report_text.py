@@ -1,108 +1,104 @@
-"""One sample's report, in words."""
+"""The parts of one sample's report, in words."""
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Sequence
 
-from qls_backends import NUMPY, plain, to_device
+from numpy.typing import NDArray
 
-from .._diagnostics.diagnostic import Diagnostic
+from qls_backends import NUMPY, Cure, plain, to_device
+
+from .._diagnostics.diagnostic import Diagnostic, Diagnostics
 from .._distribution.wrappers import Truncated
-from .._present.text import figure, paragraph, percent, table
-from ..warnings import GapWarning, WanderingWarning
-
-if TYPE_CHECKING:
-    from .report_result import Report
+from .._fit.result import Fit
+from .._present.document import Table
+from .._present.text import figure, percent, point_name
+from .._splice.result import Splice
+from ..warnings import WanderingWarning
+from .result import Comparison
 
 SHOWN_FAMILIES = 4
+TITLES = {"with_suspects": "with suspects", "without_suspects": "without suspects"}
 
 
-def report_text(
-    report: "Report",
-    levels: Sequence[float],
-    reworded: Callable[[str], str] = str,
-) -> str:
-    comparison = report.comparison
-    kept = report._kept
-    weights = ", ".join(
-        f"{row.family} {float(row.weight):.2f}" for row in comparison.rows[:SHOWN_FAMILIES]
-    )
-    parts = [
-        "\n".join(paragraph(reworded(note)) for note in notes_of(report)),
-        paragraph(reworded(report.verdict)),
-    ]
-    if comparison.best.converged:
-        parts[-1] += "\n" + paragraph(f"Weights, among {len(comparison)} families: {weights}.")
-    figures = []
-    if not int(kept._status) and (comparison.best.converged or report._is_spliced):
-        figures = [f"{_table(report, levels)}\n{paragraph(reworded(_source(report, levels)))}"]
-    parts += [repr(comparison.best)] if comparison.best.converged else []
-    return "\n\n".join(part for part in (*figures, *parts) if part)
-
-
-def notes_of(report: "Report") -> list[str]:
-    return [_sentence(own, report) for own in report.diagnostics if own.category is not GapWarning]
-
-
-def _table(report: "Report", levels: Sequence[float]) -> str:
-    figures = report._figures(levels)
-    best = report.comparison.best
-    beside = {"with_suspects": "with suspects", "family": f"{plain(best.family)} alone"}
-    beside = {
-        name: title
-        for name, title in beside.items()
-        if name in figures and (name != "family" or best.converged)
-    }
+def figures_table(levels: Sequence[float], figures: dict[str, NDArray], best: Fit) -> Table:
+    """Return each point's estimate and interval, beside the other answers that there are."""
+    beside = {name: title for name, title in TITLES.items() if name in figures}
+    if best.converged:
+        beside["family"] = f"{plain(best.family)} alone"
     rows = [["point", "estimate", "95% interval", *beside.values()]]
     for at, level in enumerate(levels):
-        estimate, low, high, *others = (
-            figure(figures[name][at]) for name in ("estimate", "low", "high", *beside)
-        )
+        cells = {name: figure(values[at]) for name, values in figures.items()}
+        interval = f"{cells['low']} to {cells['high']}"
         rows.append(
-            ["median" if level == 0.5 else percent(level), estimate, f"{low} to {high}", *others]
+            [point_name(level), cells["estimate"], interval, *(cells[name] for name in beside)]
         )
-    return table(rows)
+    return Table(rows)
 
 
-def _source(report: "Report", levels: Sequence[float]) -> str:
-    kept = report._kept
-    n = int(report._kept.n)
-    if report._is_spliced:
-        ends = (
-            figure(float(tail.threshold)) for tail in (report._spliced.lower, report._spliced.upper)
+def source_of(
+    splice: Splice,
+    families_from: float,
+    levels: Sequence[float],
+    diagnostics: Diagnostics,
+    is_adequate: bool,
+) -> str:
+    """Say where the figures come from, and what they leave out."""
+    sentences = [_how_made(splice, families_from)]
+    if families_from < math.inf and not is_adequate:
+        sentences.append("The best one does not fit, so take that part as rough.")
+    if beyond := [percent(level) for level in levels if min(level, 1 - level) * int(splice.n) < 1]:
+        sentences.append(
+            f"The sample is too small to reach {' or '.join(beyond)}, so that is extrapolated."
         )
-        text = "These are the sample's own quantiles, joined to Pareto tails "
-        text += "below {} and above {}.".format(*ends)
+    if any(isinstance(part, Truncated) for part in splice._recording):
+        sentences.append("They describe the values that get recorded, after truncation.")
+    sentences += filter(None, (_suspects(splice, side) for side in (0, 1)))
+    if any(diagnostic.category is WanderingWarning for diagnostic in diagnostics):
+        sentences.append("As the values wander, do not rely on these figures.")
+    return " ".join(sentences)
+
+
+def weights_of_the_best(comparison: Comparison) -> str:
+    rows = comparison.rows[:SHOWN_FAMILIES]
+    weights = ", ".join(f"{row.family} {float(row.weight):.2f}" for row in rows)
+    return f"Weights, among {len(comparison)} families: {weights}."
+
+
+def as_sentence(diagnostic: Diagnostic, is_allowed_for: bool) -> str:
+    text = diagnostic.finding if is_allowed_for else diagnostic.message
+    text = f"{text[0].upper()}{text[1:]}."
+    if not is_allowed_for:
+        return text
+    ((name, value),) = diagnostic.cure.items()
+    return f"{text} That is allowed for, as with {Cure(name, value)}."
+
+
+def _how_made(splice: Splice, families_from: float) -> str:
+    """Name the tails that are fitted, and where the families take over."""
+    if families_from == -math.inf:
+        return "These come from the families, averaged by their weights."
+    if families_from < math.inf:
+        return (
+            f"These are the sample's own quantiles up to {figure(families_from)}. No upper tail "
+            "was observed, so beyond that they come from the families, averaged by their weights."
+        )
+    is_closed = to_device(splice._knots.is_closed, NUMPY)[:, 0]
+    sides = zip(("below", "above"), (splice.lower, splice.upper), is_closed, strict=True)
+    tails = [
+        f"{word} {figure(float(tail.threshold))}" for word, tail, closed in sides if not closed
+    ]
+    joined = ("", ", joined to a Pareto tail ", ", joined to Pareto tails ")[len(tails)]
+    return f"These are the sample's own quantiles{joined}{' and '.join(tails)}."
+
+
+def _suspects(splice: Splice, side: int) -> str:
+    """Say what became of one side's values beyond a gap, if it has any."""
+    count = int(splice.n_suspect[side])
+    if not count:
+        return ""
+    values = f"{count:,} {('low', 'high')[side]} {'value lies' if count == 1 else 'values lie'}"
+    if splice._omitted[side]:
+        fate = "leave such suspects out; if they are genuine, take the column with them"
     else:
-        why = f"there are only {n} values" if n < 100 else "no upper tail was observed"
-        text = f"As {why}, these come from the families, averaged by their weights."
-        text += (
-            ""
-            if report.comparison.adequate
-            else " The best one does not fit, so take them as rough."
-        )
-    if beyond := [percent(level) for level in levels if min(level, 1 - level) * n < 1]:
-        text += f" The sample is too small to reach {' or '.join(beyond)}, so that is extrapolated."
-    if any(isinstance(part, Truncated) for part in kept._recording):
-        text += " They describe the values that get recorded, after truncation."
-    low, high = (int(to_device(side, NUMPY)) for side in kept.n_suspect)
-    if sides := [f"{count:,} {side}" for count, side in ((low, "low"), (high, "high")) if count]:
-        text += (
-            f" {' and '.join(sides)} {'value lies' if low + high == 1 else 'values lie'} beyond a "
-            "gap that the tail "
-            "cannot explain. The estimates leave such suspects out; if they are genuine, take the "
-            "column with them."
-        )
-    if any(own.category is WanderingWarning for own in report.diagnostics):
-        text += " As the values wander, do not rely on these figures."
-    return text
-
-
-def _sentence(own: Diagnostic, report: "Report") -> str:
-    text = own.message[0].upper() + own.message[1:]
-    if own not in report._allowed:
-        return f"{text}."
-    ((name, value),) = own.cure.items()
-    shown = f"{value:.12g}" if isinstance(value, float) else value
-    return (
-        f"{own.finding[0].upper()}{own.finding[1:]}. That is allowed for, as with {name}={shown}."
-    )
+        fate = "keep such suspects; if they are errors, take the column without them"
+    return f"{values} beyond a gap that the tail cannot explain. The estimates {fate}."

@@ -14,7 +14,6 @@ from qls_backends import (
     Array,
     ArrayLibrary,
     Data,
-    Record,
     bind,
     library_of,
     map_arrays,
@@ -30,97 +29,18 @@ from .._distribution.law import LOWER, Law
 from .._distribution.mixtures import Choice, Mixture
 from .._fit.result import Fit
 from .._fit.uncertainty import ppf_interval
-from .._inference.goodness_result import GoodnessOfFit
 from .._present.batch import Index
-from .._present.text import paragraph, show, table
-from .._qls.model import Model
+from .._present.document import Document, Paragraph
+from .._splice.building import splice_of
 from .._splice.gaps import Gaps
 from .._splice.ladder import Ladder
+from .._splice.outline import Outline
 from .._splice.result import Splice
-from .._splice.splice import splice_of
 from .averaging import DEVIATIONS, pooled, pooling_weights
-from .tail_check import TailCheck
-from .verdict import REJECTED_BELOW, batch_verdict, verdict
+from .row import ComparisonRow, table_of
+from .verdict import batch_verdict, verdict
 
-VISIBLE_MISFIT = 0.1
 NEGLIGIBLE = 1e-3  # A family with less weight is left out of the average.
-
-
-@saved_as("comparison row")
-class ComparisonRow(Record):
-    """One family's score and tests. ``statistic``, ``pvalue`` and ``misfit`` are out of sample.
-
-    ``weight`` is the softmax of the scores: the family's probability, if one of them is right.
-    """
-
-    in_sample: GoodnessOfFit
-    out_of_sample: GoodnessOfFit
-    score: Array = math.nan
-    weight: Array = math.nan
-    # The fit with gross outliers set aside, and its test in sample.
-    _trimmed: Fit | None = None
-    _trimmed_pvalue: Array = math.nan
-    _trimmed_misfit: Array = math.nan
-    _tails: TailCheck | None = None  # Of a family that has some weight.
-
-    @property
-    def fit(self) -> Fit:
-        return self.out_of_sample.fit
-
-    @property
-    def family(self) -> str:
-        return self.fit.family
-
-    @property
-    def statistic(self) -> Array:
-        return self.out_of_sample.statistic
-
-    @property
-    def pvalue(self) -> Array:
-        return self.out_of_sample.pvalue
-
-    @property
-    def misfit(self) -> Array:
-        return self.out_of_sample.misfit
-
-    @property
-    def _best(self) -> Fit:
-        return self._trimmed or self.fit
-
-    @property
-    def _tails_hold(self) -> NDArray[np.bool_]:
-        return to_device(self._tails.holds, NUMPY).all(axis=-1) if self._tails else np.array(True)
-
-    @property
-    def _body_fits(self) -> NDArray[np.bool_]:
-        figures = self._trimmed_pvalue, self._trimmed_misfit
-        if self._trimmed is None:
-            figures = self.in_sample.pvalue, self.in_sample.misfit
-        pvalue, misfit = (to_device(figure, NUMPY) for figure in figures)
-        is_rejected = pvalue < REJECTED_BELOW
-        null = self.in_sample._null
-        if null and (null.replicates.shape[-1] + 1) * REJECTED_BELOW <= 1:
-            # So few replicates give no such p-value. Then W must be far beyond them all.
-            largest = np.fmax.reduce(to_device(self.in_sample.null_distribution, NUMPY), axis=-1)
-            is_rejected = misfit**2 * to_device(self.fit.n, NUMPY) > largest
-        is_off = is_rejected & (misfit > VISIBLE_MISFIT)
-        return ~is_off & (to_device(self._best.converged, NUMPY) > 0)
-
-    def _trusted(self, side: int) -> NDArray:
-        if self._tails is None:
-            return np.array(math.nan)
-        share = to_device(self._tails.share, NUMPY)[..., side]
-        mass = self._best.point_mass
-        if mass:  # The shares are among the other values.
-            value, own = (to_device(part, NUMPY) for part in mass)
-            is_outside = (2 * side - 1) * (
-                value - to_device(self._best.quantiles, NUMPY)[..., -side]
-            ) > 0
-            share = share * (1 - own) + own * is_outside
-        return np.where(self._body_fits, 1 - share if side else share, math.nan)
-
-    def __repr__(self) -> str:
-        return repr(self.out_of_sample) if self.fit._shape() else _table((self,))
 
 
 @saved_as("comparison")
@@ -182,9 +102,9 @@ class Comparison(Distribution):
         steps = DEVIATIONS * fits[0]._deviations(confidence_level) / INDEPENDENT.deviations(tail)
 
         def parts(lib: ArrayLibrary) -> tuple[object, ...]:
-            return [fit._fitted(lib) for fit in fits], weights, lib.work(steps)
+            return [fit._working(lib) for fit in fits], weights, lib.work(steps)
 
-        formula = bind(_pooled_ends, tuple(fit._model for fit in fits), tail)
+        formula = bind(_pooled_ends, tail)
         return self._ends(formula, p, law_of=parts)
 
     def __getitem__(self, index: Any) -> Any:
@@ -196,10 +116,13 @@ class Comparison(Distribution):
     def __len__(self) -> int:
         return self._shape()[0] if self._shape() else len(self.rows)
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if self._shape():
-            return self._as_table()
-        return f"{paragraph(self.verdict)}\n\n{_table(self.rows)}"
+            return super()._document()
+        return [[self._heading()], [table_of(self.rows)]]
+
+    def _heading(self) -> Paragraph:
+        return Paragraph(self.verdict)
 
     def to_pandas(self) -> Any:
         """Return a row for each sample, with its best family; for one sample, for each family."""
@@ -215,7 +138,7 @@ class Comparison(Distribution):
         return pd.DataFrame(records, pd.Index([row.family for row in self.rows], name="family"))
 
     def _title(self) -> str:
-        return paragraph(self.verdict)
+        return self.verdict
 
     @property
     def _core(self) -> Fit:
@@ -228,11 +151,15 @@ class Comparison(Distribution):
             return None
         fit, extremes = map_arrays(lambda a: library_of(a).to_host(a), (self._core, self._extremes))
         status = 0 * fit._status + np.isnan(extremes[0].y[..., 0, 0])
-        sampling = fit._fitted(NUMPY).sampling
+        sampling = fit._working(NUMPY).sampling
         summary = Summary(
             NUMPY, NUMPY, fit.levels, fit.quantiles, fit.n, status, sampling, fit._labels
         )
-        return splice_of(summary._replace(recorded=fit._recording), *extremes)
+        ladder, gaps = extremes
+        is_whole = np.zeros_like(gaps.rung, bool)
+        return splice_of(
+            Outline(summary._replace(recorded=fit._recording), ladder, ladder, is_whole), gaps
+        )
 
     def _weighted(self, lib: ArrayLibrary, for_intervals: bool) -> tuple[list[Fit], list[Array]]:
         """Return the fits that count, and their weights."""
@@ -244,7 +171,8 @@ class Comparison(Distribution):
                 [len(row.fit.parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
             )
             weights = pooling_weights(lib, scores, lib.work(sizes), to_device(self._core.n, lib))
-        weights = xp.where(weights >= NEGLIGIBLE, weights, 0.0)
+        wild = xp.stack([to_device(row._is_wild, lib) + 0 * weights[0, ...] for row in self.rows])
+        weights = xp.where((weights >= NEGLIGIBLE) & (wild == 0), weights, 0.0)
         weights = xp.concat(
             [weights[:1, ...] + lib.work(xp.all(weights == 0, axis=0)), weights[1:, ...]]
         )
@@ -265,7 +193,7 @@ class Comparison(Distribution):
         if normals is None:
             return Mixture(laws, tuple(weights))
         ends = xp.cumulative_sum(xp.stack(weights), axis=0, include_initial=True)[..., None]
-        is_past = lib.work(lib.special("ndtr", normals[:, :1]) >= ends)
+        is_past = lib.work(lib.special("ndtr", normals[..., :1]) >= ends)
         return Choice(laws, tuple(xp.unstack(is_past[:-1, ...] - is_past[1:, ...])))
 
     def _best_quantiles(self, p: NDArray, stage: Stage) -> NDArray:
@@ -321,13 +249,9 @@ class Comparison(Distribution):
         return part._replace(rows=ranked(list(part.rows)))
 
 
-def _pooled_ends(
-    models: tuple[Model, ...], tail: float, lib: ArrayLibrary, parts: Any, p: Array
-) -> Array:
+def _pooled_ends(tail: float, lib: ArrayLibrary, parts: Any, p: Array) -> Array:
     fits, weights, steps = parts
-    ends = [
-        ppf_interval(lib, model, fit, p, steps) for model, fit in zip(models, fits, strict=True)
-    ]
+    ends = [ppf_interval(lib, fit, p, steps) for fit in fits]
     return pooled(lib, ends, weights, tail)
 
 
@@ -338,25 +262,3 @@ def ranked(rows: list[ComparisonRow]) -> tuple[ComparisonRow, ...]:
         return float(np.sum(to_device(row.weight if row.fit._shape() else row.score, NUMPY)))
 
     return tuple(sorted(rows, key=merit, reverse=True))
-
-
-def _table(rows: tuple[ComparisonRow, ...]) -> str:
-    records = [_cells(row) for row in rows]
-    names = [name for name in records[0] if any(record[name] for record in records)]
-    return table([names, *([record[name] for name in names] for record in records)])
-
-
-def _cells(row: ComparisonRow) -> dict[str, str]:
-    return {
-        "family": row.family,
-        "weight": f"{float(row.weight):.3f}",
-        "score": f"{float(row.score):.1f}",
-        "loc": show(row.fit.loc),
-        "scale": show(row.fit.scale),
-        "shapes": " ".join(f"{name}={show(value, 4)}" for name, value in row.fit.shapes.items()),
-        "W": show(row.in_sample.statistic, 4),
-        "p": show(row.in_sample.pvalue, 3),
-        "W_out": show(row.statistic, 4),
-        "p_out": show(row.pvalue, 3),
-        "misfit": show(row.misfit, 3),
-    }

@@ -7,12 +7,12 @@ import math
 
 from qls_backends import Array, ArrayLibrary
 
-from .._data.covariance.ecdf import cell_shares
 from .._data.sampling_design import SamplingDesign, repeating, rises
 from .._distribution.law import LOWER
-from .._fit.design import Estimate, seen_law
-from .._fit.outliers import Outliers
-from .._qls.model import Model
+from .._fit.design import observed_law
+from .._fit.solve import Outliers
+from .._qls.estimator import cell_shares
+from .._qls.model import Estimate, Model
 from ..families._transform import LOGARITHM
 
 FLOOR = 1e-30
@@ -37,7 +37,7 @@ def score(
     y = family.transform.forward(lib, x)
     zeros = xp.zeros_like(estimate.loc)
     low, high = (outliers.low / n, outliers.high / n) if outliers else (zeros, zeros)
-    law = seen_law(lib, model, sampling, estimate)
+    law = observed_law(lib, model, sampling, estimate)
     cells = cell_shares(xp, low + (1 - low - high) * law.tail_probability(lib, y, LOWER))
     counts = n * cell_shares(xp, sampling.p)
     total = xp.zeros_like(zeros[..., 0])

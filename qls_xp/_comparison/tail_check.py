@@ -13,7 +13,7 @@ from qls_backends import NUMPY, map_arrays, to_device
 
 from .._common.saved import saved_as
 from .._distribution.law import LOWER, UPPER
-from .._fit.design import seen_law, whole_levels
+from .._fit.design import observed_law, whole_levels
 from .._fit.result import Fit
 from .._fit.uncertainty import model_quantile, quantile_error
 from .._splice.ladder import SIGNS, Ladder, soft_count
@@ -44,7 +44,7 @@ class TailCheck(NamedTuple):
 def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     """``ladder`` is on the host. The fit's outliers are left out, and the values beyond a gap."""
     model = fit._model
-    fitted = fit._fitted(NUMPY)
+    fitted = fit._working(NUMPY)
     transform = fit._model.family.transform
     middle = ladder.y[..., :1]
     rises = ladder.steps(NUMPY)[0]
@@ -62,7 +62,7 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     sampling = fitted.sampling._replace(
         truncation=map_arrays(lambda a: a[..., None, :], fitted.sampling.truncation)
     )
-    law = seen_law(NUMPY, model, sampling, at)
+    law = observed_law(NUMPY, model, sampling, at)
     y = SIGNS * transform.forward(NUMPY, SIGNS * ladder.y)
 
     def point(q: NDArray) -> NDArray:
@@ -71,9 +71,7 @@ def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
 
     def error_at(level: NDArray) -> NDArray:
         levels = np.moveaxis(level, (-2, -1), (0, 1))[..., None]
-        return np.moveaxis(
-            quantile_error(NUMPY, model, fitted, levels)[0][..., 0], (0, 1), (-2, -1)
-        )
+        return np.moveaxis(quantile_error(NUMPY, fitted, levels)[0][..., 0], (0, 1), (-2, -1))
 
     expected = point(share)
     level = np.where(SIGNS < 0, share, 1 - share)

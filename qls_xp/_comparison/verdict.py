@@ -3,44 +3,56 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from qls_backends import NUMPY, plain, to_device
+from qls_backends import NUMPY, Cure, plain, to_device, worded
 
 from .._present.text import figure
-
-if TYPE_CHECKING:
-    from .result import ComparisonRow
+from .row import REJECTED_BELOW, ComparisonRow
 
 # Odds against the next family.
 CLEAR = 20.0
 LIKELY = 3.0
-REJECTED_BELOW = 0.01
 TESTABLE = 25
+FULL_NAMES = {
+    "gh": "Tukey's g-and-h",
+    "gev": "generalised extreme value",
+    "glo": "generalised logistic",
+    "genpareto": "generalised Pareto",
+    "nbinom": "negative binomial",
+    "t": "Student's t",
+}
 
 
-def verdict(rows: Sequence["ComparisonRow"], tried_all: bool) -> str:
-    """``rows`` are those of one sample, best first."""
+def verdict(rows: Sequence[ComparisonRow], tried_all: bool) -> str:
+    """Return the findings, and what to try next. ``rows`` are those of one sample, best first."""
     first = rows[0]
     advice = ""
     if first._trimmed and first._trimmed.converged and not first._body_fits:
-        advice = ("" if tried_all else ' Try families="auto".') + (
-            " If the data mix several populations, split them with by=; if they are capped, "
-            "truncated, rounded or piled at one value, say so with qls.Sample."
+        recording = worded("qls.Sample", "--censored, --truncated, --rounded or --point-mass")
+        advice = "" if tried_all else f" Try {Cure('families', 'auto')}."
+        advice += (
+            f" If the data mix several populations, split them with {Cure('by')}; if they are "
+            f"capped, truncated, rounded or piled at one value, say so with {recording}."
         )
     elif not first._tails_hold:
-        advice = " For the tails, use qls.splice."
+        advice = f" For the tails, use {worded('qls.splice', 'report')}."
     return findings(rows) + advice
 
 
-def findings(rows: Sequence["ComparisonRow"]) -> str:
+def spelled_out(family: str) -> str:
+    """Return a family's name, with its full name if the short one does not explain itself."""
+    return f"{family} ({FULL_NAMES[family]})" if family in FULL_NAMES else plain(family)
+
+
+def findings(rows: Sequence[ComparisonRow]) -> str:
+    """Say which family is best, how well it fits, and what was set aside for it."""
     first = rows[0]
     fit = rows[0]._trimmed
     if fit is None:
         return "This comparison has no scores, and is in the order of its p-values."
     if not fit.converged:
         return "No family could be fitted."
-    name = plain(first.family)
+    name = spelled_out(first.family)
     sentences = []
     if not first._body_fits:
         sentences.append(
@@ -73,12 +85,12 @@ def batch_verdict(names: Sequence[str], inadequate: int) -> str:
     return " ".join(sentences)
 
 
-def _against_next(rows: Sequence["ComparisonRow"]) -> str:
-    name = plain(rows[0].family)
+def _against_next(rows: Sequence[ComparisonRow]) -> str:
+    name = spelled_out(rows[0].family)
     if len(rows) == 1 or not rows[1]._best.converged:
         return f"Only {name} could be considered."
     gap = float(rows[0].score) - float(rows[1].score)
-    runner_up = plain(rows[1].family)
+    runner_up = spelled_out(rows[1].family)
     odds = math.exp(min(gap, 20))
     if odds >= CLEAR:
         return f"The best family is {name}, clearly ahead of {runner_up}."
@@ -87,7 +99,7 @@ def _against_next(rows: Sequence["ComparisonRow"]) -> str:
     return f"The best family is {name}, but these data cannot tell it from {runner_up}."
 
 
-def _how_well(row: "ComparisonRow") -> str:
+def _how_well(row: ComparisonRow) -> str:
     pvalue = float(row._trimmed_pvalue)
     if not row._tails_hold:
         return "It describes the body of the data, but not all of it."
@@ -99,7 +111,8 @@ def _how_well(row: "ComparisonRow") -> str:
     return "Its fit could not be tested."
 
 
-def _tails(row: "ComparisonRow") -> list[str]:
+def _tails(row: ComparisonRow) -> list[str]:
+    """Say which tail is off, and between which points the family can be trusted."""
     if row._tails is None:
         return []
     holds, _, ratios, bounds = (to_device(part, NUMPY) for part in row._tails)
@@ -113,7 +126,10 @@ def _tails(row: "ComparisonRow") -> list[str]:
     span = f"from the {low} point to the {high} point"
     if sentences:
         return [*sentences, f"It can be trusted only {span}."]
-    return [f"Its tails agree with the data {span}; beyond that it is extrapolated."]
+    return [
+        f"Its tails agree with the data, to within 10% or their sampling error, {span}; beyond "
+        "that it is extrapolated."
+    ]
 
 
 def _point(level: float) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qls_backends import NUMPY, Array, Axis, Data, Dims, Keys, on_its_device, to_device
 
-from .._common.checks import one_of
+from .._common.checks import NanPolicy, Strategy, one_of
 from .._diagnostics.diagnostic import Diagnostics, diagnose, emit_warnings
 from .._diagnostics.status import causes
 from .._qls.levels import LevelsLike, as_levels
@@ -25,8 +25,8 @@ def quantiles(
     axis: Axis = 0,
     dim: Dims = None,
     by: Keys = None,
-    nan_policy: str = "propagate",
-    strategy: str = "auto",
+    nan_policy: NanPolicy = "propagate",
+    strategy: Strategy = "auto",
 ) -> Array:
     """Return the order statistics of rank ``ceil(n p)``, exactly, for each level ``p``.
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qls_backends import (
     NUMPY,
     Array,
+    ArrayLibrary,
     Data,
     Sizes,
     Source,
@@ -30,13 +31,13 @@ from .._diagnostics.status import EMPTY, any_if_concrete
 from .._diagnostics.ties import piles, ties
 from .covariance.meters import ByBlock, ByWeight, CovarianceMeter
 from .own_limits import followed
-from .recording.binned import Binning
+from .recording.binned import Binning, Bins
 from .recording.censored import Censoring
 from .recording.observation import Exact, Observation
 from .recording.point_mass import PointMass
 from .recording.trimmed import Trimmed
 from .recording.truncated import Truncation
-from .sample import PLAIN, as_sample
+from .sample import NO_LIMITS, PLAIN, as_sample
 from .selection import query_for
 from .summary import NAN_POLICIES, Layout, QuantileRequest, Summary
 
@@ -48,6 +49,7 @@ class Reader:
     """The only holder of a source. Each of `summary` and `beyond` reads the data."""
 
     _is_trimmed = False
+    _is_unbinned = False
 
     def __init__(self, x: Data, layout: Layout, absolute: bool = False) -> None:
         one_of("nan_policy", layout.nan_policy, NAN_POLICIES)
@@ -67,11 +69,37 @@ class Reader:
             self._exact = self._product_limit() if sample._has_own_limits else self._described()
             self.observed = self._limited(self._exact)
 
+    @property
+    def lib(self) -> ArrayLibrary:
+        return self.observed.lib
+
+    @property
+    def bins(self) -> Bins:
+        return self.sample._bins
+
     def within(self, low: Array, high: Array) -> "Reader":
         """Return a reader that leaves out the values beyond each sample's cuts."""
         reader = copy.copy(self)
-        reader.observed = self._limited(Trimmed(self._exact, low, high))
         reader._is_trimmed = True
+        reader.observed = reader._limited(Trimmed(self._exact, low, high))
+        return reader
+
+    def unbinned(self) -> "Reader":
+        """Return a reader whose quantiles stay inside their bins, and do not move to the edges.
+
+        The values in a bin that has no end are then censored ones.
+        """
+        if self._is_unbinned or not self.bins.have_width:
+            return self
+        reader = copy.copy(self)
+        reader._is_unbinned = True
+        reader.observed = reader._limited(self._exact)
+        return reader
+
+    def unmetered(self) -> "Reader":
+        """Return a reader that does not measure the covariance, which costs the square of k."""
+        reader = copy.copy(self)
+        reader.meter = None
         return reader
 
     def summary(self, request: QuantileRequest) -> Summary:
@@ -140,7 +168,7 @@ class Reader:
         spread = terms[..., :-1] - sampling.p[..., None, :] * terms[..., -1:]
         if mass:
             spread = spread / (1 - mass.share[..., None])
-            ends = [*self.sample._bins.around(lib, mass.value), math.inf]
+            ends = [*self.bins.around(lib, mass.value), math.inf]
             strict, cuts = self.observed.joined(ends, [True, False, False])
             own = self.meter.terms(cuts, strict)
             own = own[..., 1] - own[..., 0] - mass.share * own[..., 2]
@@ -207,8 +235,10 @@ class Reader:
             )
         elif counts is None:
             source = self._opened(x, weights)
-            total = _total(source)
-            self.meter = ByWeight(source.library, partial(source.count, squares_over=total))
+            if not sample.blocks:
+                self.meter = ByWeight(
+                    source.library, partial(source.count, squares_over=_total(source))
+                )
         else:
             source, sizes = self._weighted_repeats(x)
         if sample.blocks:
@@ -255,17 +285,21 @@ class Reader:
             )
         if sample.point_mass is not None:
             observed = PointMass(observed, stored(sample.point_mass), sample._bins)
+        if self._is_unbinned and (ends := self.bins.finite_range) != NO_LIMITS:
+            low, high = censored or NO_LIMITS
+            margins = None if censored else (0.0, 0.0)
+            censored = max(low, ends[0]), min(high, ends[1]), margins
         if censored:
             observed = Censoring(observed, *map(stored, censored))
-        return sample._observed(
-            Binning(observed, sample._bins) if sample._bins.have_width else observed
-        )
+        if self.bins.have_width and not self._is_unbinned:
+            observed = Binning(observed, self.bins)
+        return sample._observed(observed)
 
     def _can_resample(self) -> bool:
         """Only repeats can, and only if every rank that a bootstrap may need can be selected."""
         source = self.observed.source
         given = self.sample._given()
-        if given != ["counts"] or self.sample._bins.have_width or source.traced:
+        if given != ["counts"] or self.bins.have_width or source.traced:
             return not given
         return bool(np.max(_total(source)) < 2**31)
 

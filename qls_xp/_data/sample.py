@@ -23,6 +23,7 @@ from qls_backends import (
     to_device,
     unit_of,
     warn,
+    worded,
 )
 
 from .._common.checks import whole_number
@@ -161,6 +162,10 @@ class Sample:
             counts = array = lib.xp.concat(
                 [array[..., :1], array[..., 1:] - array[..., :-1]], axis=-1
             )
+            if lib.xp.isdtype(array.dtype, "real floating"):  # Rates differ by their rounding.
+                total = lib.xp.sum(array, axis=-1, keepdims=True)
+                rounding = 16 * float(lib.xp.finfo(array.dtype).eps) * total
+                counts = array = lib.xp.where(lib.xp.abs(array) <= rounding, 0.0, array)
             if any_if_concrete(lib, array < 0):
                 raise ValueError("cumulative counts must not fall along their last axis")
             edges = np.append(-math.inf, edges) if edges.size == array.shape[-1] else edges
@@ -303,7 +308,8 @@ class Sample:
         mass = self.point_mass
         if censored.are_fixed and mass is not None and not censored.low < mass < censored.high:
             raise ValueError(
-                "point_mass must lie between the limits in censored: at or beyond one, its "
+                f"{worded('point_mass', '--point-mass')} must lie between the limits in censored: "
+                "at or beyond one, its "
                 "values cannot be told from the censored ones. Leave one of the two out"
             )
         if censored.are_fixed and truncated.are_fixed:
@@ -366,7 +372,8 @@ def _limits(name: str, given: Data, x: Data) -> Limits | None:
         )
         if name == "censored" and _are_flags(end):
             warn(
-                "the limits in censored are all 0 or 1; if they are flags, pass event=flags in "
+                f"the limits in censored are all 0 or 1; if they are flags, pass "
+                f"{worded('event=flags', '--event')} in "
                 "their place, "
                 "with 1 for a value that was seen",
                 FlagsWarning,

@@ -8,6 +8,7 @@ import numpy as np
 
 from qls_backends import NUMPY, Array, ArrayLibrary, Query, Sizes, Source, library_of, to_device
 
+from .._common.checks import NanPolicy
 from .._diagnostics.status import EMPTY, HAS_NAN, OK
 from .._diagnostics.ties import Probes, probe_ranks
 from .._qls.levels import Levels, places_in, ranks
@@ -28,7 +29,9 @@ def query_for(request: QuantileRequest, layout: Layout) -> Query:
     return Query(ranks_for, (), layout.strategy, omit, request.windows, runs_for)
 
 
-def select(source: Source, request: QuantileRequest, query: Query, nan_policy: str) -> Summary:
+def select(
+    source: Source, request: QuantileRequest, query: Query, nan_policy: NanPolicy
+) -> Summary:
     lib = source.library
     k = len(request.levels)
     tails = TAILS * (request.counts_next and not source.batch)

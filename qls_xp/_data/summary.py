@@ -4,6 +4,7 @@ from typing import NamedTuple, TypeVar
 
 from qls_backends import Array, ArrayLibrary, Axis, Dims, Keys, Labels, Sizes, arrays_in, map_arrays
 
+from .._common.checks import NanPolicy, Strategy
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.ties import Probes
 from .._distribution.wrappers import WithMass, Wrapper
@@ -21,8 +22,8 @@ class Layout(NamedTuple):
     axis: Axis = 0
     dim: Dims = None
     by: Keys = None
-    nan_policy: str = "propagate"
-    strategy: str = "auto"
+    nan_policy: NanPolicy = "propagate"
+    strategy: Strategy = "auto"
 
 
 class QuantileRequest(NamedTuple):

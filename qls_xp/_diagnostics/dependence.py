@@ -9,6 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from qls_backends import sample_with, worded
+
 from ..warnings import DependenceWarning, WanderingWarning
 from .diagnostic import Diagnostics, diagnose
 
@@ -26,7 +28,7 @@ def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
             blocks = int(np.clip(n // 50, 8, 50))
             alike = (
                 f"neighbouring values are alike in {kind}, so the intervals and p-values, which "
-                f"assume independence, are too confident; use qls.Sample(x, blocks={blocks}), "
+                f"assume independence, are too confident; use {sample_with('blocks', blocks)}, "
                 "with blocks much longer than the dependence"
             )
             ranks = np.searchsorted(np.sort(spread), spread)
@@ -34,8 +36,8 @@ def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
             return diagnose(DependenceWarning, True, alike, blocks=blocks) + diagnose(
                 WanderingWarning,
                 between > WANDERING * ranks.var(),
-                "the values wander, and may have no one distribution; if they are prices, take "
-                "their log returns",
+                "the values wander, and may have no one distribution; if they are prices, "
+                + worded("take their log returns", "pass --returns"),
             )
     return ()
 

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from qls_backends import sample_with
+
 from ..warnings import AbruptStartWarning
 from .diagnostic import Diagnostics, diagnose
 
@@ -35,6 +37,11 @@ def piles_in(values: NDArray, least_share: float) -> list[float]:
         # Rounding piles up every value, but a valley just after zero shows a mass there.
         has_valley = distinct[at] == at == 0 and counts[0] > others[0] + 5 * counts[0] ** 0.5
         has_valley = has_valley and others.max() > others[0] + 4 * others.max() ** 0.5
+        steps = np.diff(distinct[around])
+        if distinct[at] == at == 0 and steps.size > 3:  # So does a stretch with no value at all.
+            has_valley = has_valley or (
+                steps[0] > 2 * steps[1:4].max() and counts[0] > others[0] / 2
+            )
         if has_valley or (counts[at] >= PILE_RATIO * others.max() and not _is_far(distinct, at)):
             piles.append(float(distinct[at]))
     return piles
@@ -59,5 +66,5 @@ def abrupt_start(values: NDArray, lowest: float) -> Diagnostics:
         AbruptStartWarning,
         is_abrupt and abs(round_one / lowest - 1) <= 1e-3,
         f"the values start abruptly at {limit:g}; if smaller ones were never recorded, use "
-        f"qls.Sample(x, truncated=({limit:g}, None))",
+        f"{sample_with('truncated', (limit, None))}",
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import Sizes
+from qls_backends import Cure, Sizes, sample_with, worded
 
 from ..warnings import PileWarning, RoundedWarning
 from .diagnostic import Diagnostics, diagnose
@@ -80,7 +80,7 @@ def _rounding(is_rounded: NDArray, y: NDArray, values: NDArray, purpose: str) ->
     if step is None:
         cure = "they are not on one grid, so spread each value at random over its rounding step"
         return diagnose(RoundedWarning, is_rounded, f"{text}; {cure}")
-    cure = f"use qls.Sample(x, rounded={step:.12g})"
+    cure = f"use {sample_with('rounded', step)}"
     return diagnose(RoundedWarning, is_rounded, f"{text}; {cure}", rounded=step)
 
 
@@ -93,20 +93,22 @@ def piles(seen: dict[float, NDArray], y: NDArray, values: NDArray, has_mass: boo
             continue
         shown = f"{value:.12g}"
         text = f"many values are tied at {shown}, which no continuous family can fit"
-        as_mass = f"qls.Sample(x, point_mass={shown})"
+        as_mass = sample_with("point_mass", value)
         cure: dict[str, object] = {}
         if max(rest.min() - value, value - rest.max()) > np.ptp(rest) > 0 and value:
-            words = f"so far from the rest, it is likely a code: pass missing={shown} to qls.scan"
+            code = Cure("missing", value, "{} to qls.scan")
+            words = f"so far from the rest, it is likely a code: pass {code}"
         elif value and value > rest.max():
             cure = {"censored": (None, value)}
-            words = f"if that is a cap, use qls.Sample(x, censored=(None, {shown})), "
+            words = f"if that is a cap, use {sample_with('censored', (None, value))}, "
             words += f"and else {as_mass}"
         elif value and value < rest.min():
             cure = {"censored": (value, None)}
-            words = f"for a detection limit, use qls.Sample(x, censored=({shown}, None)), "
+            words = f"for a detection limit, use {sample_with('censored', (value, None))}, "
             words += f"and else {as_mass}"
         elif has_mass:
-            words = "a sample has one point mass only, so use qls.splice, which follows them all"
+            splice = worded("qls.splice", "report")
+            words = f"a sample has one point mass only, so use {splice}, which follows them all"
         else:
             cure = {"point_mass": value}
             words = f"use {as_mass}"

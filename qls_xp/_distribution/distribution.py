@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from enum import IntEnum
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from qls_backends import (
     Array,
     ArrayLibrary,
     Data,
+    Meter,
     Replicates,
     Seed,
+    arrays_in,
     as_array,
     bind,
     in_unit,
+    labelled_like,
     library_of,
     map_arrays,
     simulator_for,
@@ -27,15 +30,16 @@ from qls_backends import (
     warn,
 )
 
-from .._common.checks import one_of
+from .._common.checks import one_of, whole_number
 from .._common.interval import ConfidenceInterval, percentiles, tail_of
 from .._common.saved import saved_as
 from .._diagnostics.status import any_if_concrete
 from .._present.batch import Batch
+from .._present.document import Document, line
 from ..warnings import NoMeanWarning, PrecisionWarning
 from . import measures
 from .law import LOWER, UPPER, Law
-from .normals import COUNT, normal_points
+from .normals import COUNT, normals_for
 from .wrappers import Capped, Wrapper
 
 AT_ONCE = 1 << 14  # Values of a measure, over the draws of an interval.
@@ -115,7 +119,7 @@ class Distribution(Batch):
         """Return ``E[min(max(X - attachment, 0), width)]``, the mean loss to a layer."""
         return self._integral(measures.layer, self._in_unit(attachment), self._in_unit(width, True))
 
-    def expected_shortfall(self, p: Data, side: str = "upper") -> Array:
+    def expected_shortfall(self, p: Data, side: Literal["upper", "lower"] = "upper") -> Array:
         """Return the mean above ``ppf(p)``, or on the "lower" side below it; infinite if none."""
         one_of("side", side, ("upper", "lower"))
         formula = bind(measures.shortfall, UPPER if side == "upper" else LOWER)
@@ -126,36 +130,73 @@ class Distribution(Batch):
         return self.interval_of(lambda drawn: drawn.ppf(p), confidence_level)
 
     def interval_of(
-        self, function: Callable[["Distribution"], Array], confidence_level: float = 0.95
+        self,
+        function: Callable[["Distribution"], Array],
+        confidence_level: float = 0.95,
+        *,
+        n_draws: int = COUNT,
     ) -> ConfidenceInterval:
         """Return an interval for any function of the distribution, as ``lambda d: d.sf(100)``.
 
-        Its ends are percentiles over 2,048 distributions that the data could have come from.
+        Its ends are percentiles over distributions that the data could have come from. The samples
+        of a batch are drawn independently, so the function may compare them.
+
+        Parameters
+        ----------
+        function : callable
+            From a distribution to a number or an array.
+        confidence_level : float
+        n_draws : int
+            At most 2,048. Fewer make a slow function quicker, and the ends rougher.
+
+        Returns
+        -------
+        ConfidenceInterval
         """
         tail = tail_of(confidence_level)
-        own = library_of(self._anchor)
-        normals = normal_points()
+        count = whole_number("n_draws", n_draws, COUNT)
+        home = library_of(self._anchor)
+        batch = self._independent_samples()
 
-        def result_at(rows: slice, alone: bool) -> Data:
-            with own.scope(), np.errstate(all="ignore"):
-                law = self._law(own, normals=own.work(normals[rows]))
-                return function(_Drawn(law, self._anchor, alone, _labels=self._core._labels))
+        def result_of(law: Law, alone: bool) -> Data:
+            return function(_Drawn(law, self._anchor, alone, _labels=self._core._labels))
 
-        def values_at(rows: slice, alone: bool = False) -> Array:
-            return as_array(result_at(rows, alone))[1]
+        def values_at(start: int, stop: int, alone: bool = False) -> Array:
+            with home.scope(), np.errstate(all="ignore"):
+                normals = home.work(normals_for(batch, slice(start, min(stop, count))))
+                values = as_array(result_of(self._law(home, normals=normals), alone))[1]
+            return values[..., None] if alone else values
 
-        lib, first = as_array(like := result_at(slice(0, 1), alone=True))
-        size = COUNT >> (math.prod(first.shape) * COUNT // (AT_ONCE + 1)).bit_length() or 1
+        with home.scope(), np.errstate(all="ignore"):
+            fitted = map_arrays(lambda array: array[..., None, :], self._law(home))
+            like = result_of(fitted, True)
+        lib, estimate = as_array(like)
+        widest = max(math.prod(array.shape) for array in arrays_in(fitted))
+        cost = max(math.prod(estimate.shape), math.prod(batch), widest // 64)
+        size = COUNT >> (cost * COUNT // (AT_ONCE + 1)).bit_length() or 1
         with lib.scope(), np.errstate(all="ignore"):
-            if size > 1 and _takes_many(lib, first, lambda: values_at(slice(0, 7))):
-                parts = [values_at(slice(at, at + size)) for at in range(0, COUNT, size)]
-            else:
-                parts = [values_at(slice(at, at + 1), True)[..., None] for at in range(COUNT)]
-            ends = percentiles(lib, lib.work(lib.xp.concat(parts, axis=-1)), tail, 1 - tail)
-            ends = [lib.output(end, lib.dtype_like(self._anchor)) for end in ends]
-        return ConfidenceInterval(
-            *(like.copy(data=end) if hasattr(like, "dims") else end for end in ends)
-        )
+            first = values_at(0, 1, True)[..., 0]
+            if size == 1 or not _takes_many(lib, first, lambda: values_at(0, 7)):
+                size = 1
+            parts = []
+            with Meter("drawing", -(-count // size)) as meter:
+                for start in range(0, count, size):
+                    parts.append(values_at(start, start + size, size == 1))
+                    meter.advance()
+            low, high = percentiles(lib, lib.work(lib.xp.concat(parts, axis=-1)), tail, 1 - tail)
+            estimate = lib.work(estimate)
+            ends = (
+                lib.xp.where(estimate < low, estimate, low),
+                lib.xp.where(estimate > high, estimate, high),
+            )
+            low, high = (
+                labelled_like(like, lib.output(end, lib.dtype_like(self._anchor))) for end in ends
+            )
+        return ConfidenceInterval(low, high)
+
+    def _independent_samples(self) -> tuple[int, ...]:
+        """Return the shape of the batch, if its samples' errors are independent."""
+        return self._shape()
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Array:
         """Return ``size`` draws for each sample, on the first axes, and on the device of ``rng``.
@@ -274,8 +315,9 @@ class Recorded(Distribution):
     def _columns(self) -> dict[str, Array]:
         return self._modelled._columns()
 
-    def __repr__(self) -> str:
-        return f"{self._modelled!r}\nas recorded"
+    def _document(self) -> Document:
+        *sections, last = self._modelled._document()
+        return [*sections, [*last, line("as recorded")]]
 
 
 class _Drawn(Distribution):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from qls_backends import Array, ArrayLibrary
 
-from .law import LOWER, Law
+from .law import LOWER, UPPER, Law
 
 STEPS = 60
 
@@ -72,3 +72,45 @@ class Choice(Mixture):
 
     def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
         return self._average(lib, lambda law: law.tail_quantile(lib, q, side))
+
+
+class Continued(Law):
+    """One law up to ``start``, and beyond it another's tail, scaled to the probability left."""
+
+    body: Law
+    tail: Law
+    start: Array  # Infinite if the body holds throughout.
+
+    def tail_probability(self, lib: ArrayLibrary, x: Array, side: int) -> Array:
+        above = self.factor(lib) * self.tail.tail_probability(lib, x, UPPER)
+        inside = self.body.tail_probability(lib, x, side)
+        return lib.xp.where(x > self.start, above if side == UPPER else 1 - above, inside)
+
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
+        above = q if side == UPPER else 1 - q
+        is_beyond = above < self.share_beyond(lib) * (1 - 1e-12)
+        level = lib.xp.where(is_beyond, above / self.factor(lib), 0.5)
+        beyond = lib.xp.maximum(self.tail.tail_quantile(lib, level, UPPER), self.start)
+        return lib.xp.where(is_beyond, beyond, self.body.tail_quantile(lib, q, side))
+
+    def density(self, lib: ArrayLibrary, x: Array) -> Array:
+        beyond = self.factor(lib) * self.tail.density(lib, x)
+        return lib.xp.where(x > self.start, beyond, self.body.density(lib, x))
+
+    def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
+        join = lib.clip(self.start, start, end)
+        above = self.factor(lib) * self.tail.partial_expectation(lib, join, end, UPPER)
+        beyond = lib.xp.where(join < end, above if side == UPPER else end - join - above, 0.0)
+        return self.body.partial_expectation(lib, start, join, side) + beyond
+
+    def share_beyond(self, lib: ArrayLibrary) -> Array:
+        return self._beyond_start(lib, self.body)
+
+    def factor(self, lib: ArrayLibrary) -> Array:
+        """Return what the tail's probabilities are multiplied by."""
+        return self.share_beyond(lib) / lib.clip(self._beyond_start(lib, self.tail), 1e-30)
+
+    def _beyond_start(self, lib: ArrayLibrary, law: Law) -> Array:
+        xp = lib.xp
+        share = law.tail_probability(lib, xp.where(xp.isinf(self.start), 0.0, self.start), UPPER)
+        return xp.where(xp.isinf(self.start), lib.work(self.start < 0), share)

@@ -14,6 +14,7 @@ from ..families._shaped import box_cox, inverse_box_cox
 from .law import UPPER, Law
 
 Columns = TypeVar("Columns")
+EMPTY_RUN = 1e-18  # The depth of a piece that holds no probability, such as one between two atoms.
 
 
 def looked_up(
@@ -36,6 +37,19 @@ def looked_up(
     return map_arrays(lambda a: xp.reshape(xp.take(xp.reshape(a, (-1,)), place), shape), table)
 
 
+def interpolated(lib: ArrayLibrary, knots: Array, values: Array, at: Array) -> Array:
+    """Interpolate linearly along the last axis. ``values`` may have more draws than the others."""
+    xp = lib.xp
+    places = xp.broadcast_to(lib.asarray(np.arange(knots.shape[-1] - 1)), knots[..., 1:].shape)
+    place, start, end = looked_up(
+        lib, (places, knots[..., :-1], knots[..., 1:]), knots[..., :-1], at
+    )
+    along = lib.clip((at - start) / xp.where(end > start, end - start, 1.0), 0.0, 1.0)
+    place = xp.broadcast_to(place, (*values.shape[:-1], place.shape[-1]))
+    before, after = (xp.take_along_axis(values, place + step, axis=-1) for step in (0, 1))
+    return before + along * (after - before)
+
+
 class GPDSide(NamedTuple):
     """From the median outward. A piece starts at a ``depth``, minus the log of the tail's share."""
 
@@ -52,24 +66,32 @@ class GPDSide(NamedTuple):
         xp = lib.xp
         depth, x, shape = xp.broadcast_arrays(depth, x, shape)
         run = box_cox(lib, depth[..., 1:] - depth[..., :-1], shape[..., :-1])
-        scale = (x[..., 1:] - x[..., :-1]) / xp.where(run > 0, run, 1.0)
+        scale = (x[..., 1:] - x[..., :-1]) / lib.clip(run, EMPTY_RUN)
+        scale = lib.clip(scale, None, float(xp.finfo(x.dtype).max))
         return cls(depth, x, xp.concat([scale, last + xp.zeros_like(x[..., :1])], axis=-1), shape)
 
-    def tail_quantile(self, lib: ArrayLibrary, q: Array) -> Array:
-        depth = -lib.xp.log(q)
-        own = looked_up(lib, self, self.depth, depth + 8 * float(lib.xp.finfo(q.dtype).eps))
-        rise = own.scale * box_cox(lib, lib.clip(depth - own.depth, 0.0), own.shape)
-        return own.x + lib.xp.where((own.scale == 0) & ~lib.xp.isnan(q), 0.0, rise)
+    def tail_quantile(self, lib: ArrayLibrary, q: Array, slack: Array = 0.0) -> Array:
+        """Return the value with a share ``q`` beyond it.
+
+        At a jump it is the outer value; or with ``slack``, the inner one if q is so near its share.
+        """
+        xp = lib.xp
+        depth = -xp.log(q)
+        rounding = 8 * float(xp.finfo(q.dtype).eps) * (1 + lib.clip(depth, None, 50.0))
+        sought = xp.where(slack + 0 * q > 0, -xp.log(q + slack) - rounding, depth + rounding)
+        piece = looked_up(lib, self, self.depth, sought)
+        rise = piece.scale * box_cox(lib, lib.clip(depth - piece.depth, 0.0), piece.shape)
+        return piece.x + xp.where((piece.scale == 0) & ~xp.isnan(q), 0.0, rise)
 
     def beyond(self, lib: ArrayLibrary, x: Array, inclusive: bool) -> tuple[Array, Array]:
         """Return the probability beyond ``x``, and the density."""
         xp = lib.xp
-        own = looked_up(lib, self, self.x, x, inclusive)
-        scale = xp.where(own.scale == 0, 1.0, own.scale)
-        further = inverse_box_cox(lib, lib.clip(x - own.x, 0.0) / scale, own.shape)
-        further = xp.where((own.scale == 0) & (x >= own.x), math.inf, further)
-        share = xp.exp(-own.depth - further)
-        return share, xp.where(share == 0, 0.0, share * xp.exp(-own.shape * further) / scale)
+        piece = looked_up(lib, self, self.x, x, inclusive)
+        scale = xp.where(piece.scale == 0, 1.0, piece.scale)
+        excess = inverse_box_cox(lib, lib.clip(x - piece.x, 0.0) / scale, piece.shape)
+        excess = xp.where((piece.scale == 0) & (x >= piece.x), math.inf, excess)
+        share = xp.exp(-piece.depth - excess)
+        return share, xp.where(share == 0, 0.0, share * xp.exp(-piece.shape * excess) / scale)
 
     def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array) -> Array:
         """Integrate the probability beyond x, as far as x is in this half."""
@@ -103,13 +125,15 @@ class PiecewiseGPD(Law):
         return lib.xp.where(x >= self.upper.x[..., :1], *sides)
 
     def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        own, other = (self.upper, self.lower) if side == UPPER else (self.lower, self.upper)
-        is_own = q <= lib.xp.exp(-own.depth[..., :1])
-        near = lib.xp.where(is_own, q, 0.25)
-        far = lib.xp.where(is_own, 0.25, 1 - q)
-        return side * lib.xp.where(
-            is_own, own.tail_quantile(lib, near), -other.tail_quantile(lib, far)
-        )
+        """At a jump it gives the lower value, so that ``ppf(cdf(x))`` is x at an atom."""
+        xp = lib.xp
+        eps = float(xp.finfo(q.dtype).eps)
+        below, above = (1 - q, q) if side == UPPER else (q, 1 - q)
+        is_lower = below <= xp.exp(-self.lower.depth[..., :1]) * (1 + 8 * eps)
+        slack = eps * (above if side == UPPER else lib.work(above > 0))  # What 1 - q has lost.
+        lower = self.lower.tail_quantile(lib, xp.where(is_lower, below, 0.25))
+        upper = self.upper.tail_quantile(lib, xp.where(is_lower, 0.25, above), slack)
+        return xp.where(is_lower, -lower, upper)
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         above = self.upper.beyond(lib, x, False)[1]

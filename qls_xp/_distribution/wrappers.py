@@ -27,7 +27,7 @@ class Wrapper(Law):
 def prepared(lib: ArrayLibrary, wrappers: Sequence[Wrapper], normals: Array) -> list[Wrapper]:
     """Return them in a library's working precision; with ``normals``, as draws."""
     found = map_arrays(lambda array: to_device(array, lib), list(wrappers))
-    return found if normals is None else [part.drawn(lib, normals[:, -1:]) for part in found]
+    return found if normals is None else [part.drawn(lib, normals[..., -1:]) for part in found]
 
 
 def wrapped(law: Law, wrappers: Sequence[Wrapper]) -> Law:

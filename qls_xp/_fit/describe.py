@@ -17,6 +17,7 @@ from qls_backends import (
     on_its_device,
 )
 
+from .._common.checks import NanPolicy
 from .._common.saved import saved_as
 from .._data.reader import Reader
 from .._data.sampling_design import SamplingDesign, rises
@@ -25,10 +26,12 @@ from .._diagnostics.diagnostic import emit_warnings
 from .._diagnostics.status import INFINITE, OK, causes, flag
 from .._distribution.distribution import Distribution
 from .._present.batch import Batch, size_of
-from .._present.text import show, table
+from .._present.document import Document, Table
+from .._present.text import show
+from .._qls.estimator import Design, design_of
 from .._qls.levels import DEFAULT_LEVELS, levels, union
-from .._qls.model import make_model
-from .design import PLAIN, Design, curve_at, regression, standard, unit_covariance
+from .._qls.model import make_model, standard
+from .design import PLAIN, curve_at, unit_covariance
 
 NAMES = ("location", "scale", "skewness", "kurtosis")
 BETWEEN = levels(0.03125, 0.96875, 26)  # The quantiles' slopes are taken from these.
@@ -48,14 +51,14 @@ class Description(Batch):
     cov: Array
     n: Sizes
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if self._shape():
-            return self._as_table()
+            return super()._document()
         rows = [
             (name, show(getattr(self, name)), show(self.standard_error[at], 3))
             for at, name in enumerate(NAMES)
         ]
-        return f"{self._title()}\n{table([('', 'estimate', 'std. error'), *rows])}"
+        return [[self._heading(), Table([("", "estimate", "std. error"), *rows])]]
 
     @property
     def _anchor(self) -> Array:
@@ -75,7 +78,12 @@ class Description(Batch):
 
 @on_its_device
 def describe(
-    x: Data, *, axis: Axis = 0, dim: Dims = None, by: Keys = None, nan_policy: str = "propagate"
+    x: Data,
+    *,
+    axis: Axis = 0,
+    dim: Dims = None,
+    by: Keys = None,
+    nan_policy: NanPolicy = "propagate",
 ) -> Description:
     """Return a robust location, scale, skewness and kurtosis, with standard errors.
 
@@ -127,7 +135,7 @@ def of_quantiles(lib: ArrayLibrary, y: Array) -> list[Array]:
 def _design(lib: ArrayLibrary, sampling: SamplingDesign) -> Design:
     curve = curve_at(lib, NORMAL, DEFAULT_LEVELS, sampling._replace(truncation=()), standard())
     z = curve.z
-    return regression(lib, "gqls", curve, [lib.xp.ones_like(z), z, z**2 - 1, z**3 - 3 * z])
+    return design_of(lib, "gqls", curve, [lib.xp.ones_like(z), z, z**2 - 1, z**3 - 3 * z])
 
 
 def _summaries(lib: ArrayLibrary, design: Design, y: Array) -> tuple[Array, list[Array]]:

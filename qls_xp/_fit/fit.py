@@ -7,17 +7,20 @@ import numpy as np
 
 from qls_backends import Axis, Data, Dims, Keys, Sizes, as_array, library_of, on_its_device
 
+from .._common.checks import NanPolicy, OutlierPolicy
 from .._data.counts import reader_for
 from .._data.sampling_design import SamplingDesign
 from .._data.summary import NAN_POLICIES, Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import emit_warnings
 from .._diagnostics.status import INFINITE, OK, any_if_concrete
 from .._qls.levels import LevelsLike, as_levels
-from .._qls.model import make_model
+from .._qls.model import Method, make_model
 from ..families._lookup import FamilyLike
-from .outcome import fit_summary, omits_outliers, steadied
+from .from_summary import as_result, fit_summary, omits_outliers
 from .planned import planned_fit
+from .prior import PriorLike, model_with_prior
 from .result import Fit
+from .weak_shapes import weak_shapes
 
 
 @on_its_device
@@ -26,16 +29,16 @@ def fit(
     family: FamilyLike = "normal",
     *,
     levels: LevelsLike = None,
-    method: str = "gqls",
+    method: Method = "gqls",
     loc: Data = None,
     scale: Data = None,
     shapes: Mapping[str, float] | None = None,
     axis: Axis = 0,
     dim: Dims = None,
     by: Keys = None,
-    nan_policy: str = "propagate",
-    outlier_policy: str = "keep",
-    prior: Mapping[str, tuple[float, float]] | None = None,
+    nan_policy: NanPolicy = "propagate",
+    outlier_policy: OutlierPolicy = "keep",
+    prior: PriorLike = None,
 ) -> Fit:
     """Fit a distribution by regressing the sample's quantiles on the model's.
 
@@ -90,6 +93,7 @@ def fit(
     )
     if is_usual and (planned := planned_fit(x, model)) is not None:
         return planned
+    model = model_with_prior(model, prior)
     omit = omits_outliers(outlier_policy)
     given = None if levels is None else model.levels
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
@@ -98,8 +102,10 @@ def fit(
     )
     counter = reader if omit else None
     del reader  # Its source may hold a copy of the data, in groups.
-    outcome = fit_summary(summary, model, loc, scale, counter)
-    result = (steadied(summary, outcome, prior) if prior else outcome).fit
+    working = fit_summary(summary, model, loc, scale, counter)
+    if weak := weak_shapes(summary, working):
+        summary = summary._replace(diagnostics=summary.diagnostics + weak)
+    result = as_result(summary, working)
     emit_warnings(result.diagnostics)
     return summary.to_input_device(result)
 
@@ -111,7 +117,7 @@ def fit_quantiles(
     *,
     levels: LevelsLike,
     n: Sizes,
-    method: str = "gqls",
+    method: Method = "gqls",
     loc: Data = None,
     scale: Data = None,
     shapes: Mapping[str, float] | None = None,
@@ -142,7 +148,7 @@ def fit_quantiles(
     status = xp.where(xp.all(xp.isfinite(y), axis=-1), lib.asarray(OK), lib.asarray(INFINITE))
     sizes = _sizes(n, y.shape[:-1])
     summary = Summary(lib, lib, model.levels, y, sizes, status, SamplingDesign(sizes))
-    result = fit_summary(summary, model, loc, scale).fit
+    result = as_result(summary, fit_summary(summary, model, loc, scale))
     emit_warnings(result.diagnostics)
     return result
 

@@ -8,16 +8,15 @@ among the rest; twice. One pass counts at a ladder of cuts, for both rounds and 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from qls_backends import NUMPY, Array, ArrayLibrary, arrays_in, bind, map_arrays
 
 from .._data.sampling_design import SamplingDesign, repeating
-from .._qls.model import Model
-from .design import Estimate, shapes_at, whole_levels
-from .solve import Known, solve
+from .._qls.model import Estimate, Model, shapes_at
+from .design import whole_levels
+from .solve import FREE, Outliers, WorkingFit, solve
 
 EXPECTED = 0.05  # The number of values beyond a cut, if the fit is true.
 # Each cut's distance from the outermost quantile, as a multiple of the first fit's cut's.
@@ -26,57 +25,52 @@ FIRST_RUNG = 2
 FEW = 4  # So many can pass a small sample's cut by chance.
 
 
-class Outliers(NamedTuple):
-    """Counts, with a last axis of length one."""
-
-    low: Array
-    high: Array
-    overflowing: Array  # Whether there are more than lie outside the levels.
-
-
-class Start(NamedTuple):
-    model: Model
-    y: Array
-    sampling: SamplingDesign  # With its levels filled in, and on the model's scale.
-    known: Known
-    estimate: Estimate
-
-
 # From low and high cuts, to how many values lie beyond each; and whether some may be NaN.
 Beyond = Callable[[Array, Array, bool], tuple[Array, Array]]
 
 
 def set_aside(
-    lib: ArrayLibrary, beyond: Beyond, extremes: Array, starts: Sequence[Start]
+    lib: ArrayLibrary,
+    beyond: Beyond,
+    extremes: Array,
+    fits: Sequence[WorkingFit],
+    quantiles: Sequence[Array],
 ) -> list[tuple[Estimate, Outliers]]:
-    ladders = [lib.call(bind(_ladders, lib, s.model), s.y, s.sampling, s.estimate) for s in starts]
+    """Refit each of the fits without its outliers, all from one pass over the data.
+
+    Each fit's ``sampling`` has its levels filled in, and ``quantiles`` are at those levels.
+    """
+    pairs = list(zip(fits, quantiles, strict=True))
+    ladders = [lib.call(bind(_ladders, lib), fit, y) for fit, y in pairs]
     with np.errstate(over="ignore"):
         cuts = [
-            [start.model.family.transform.inverse(lib, side) for side in ladder]
-            for start, ladder in zip(starts, ladders, strict=True)
+            [fit.model.family.transform.inverse(lib, side) for side in ladder]
+            for fit, ladder in zip(fits, ladders, strict=True)
         ]
     low, high = (lib.xp.concat(side, axis=-1) for side in zip(*cuts, strict=True))
-    firsts = low[..., FIRST_RUNG :: RUNGS.size], high[..., FIRST_RUNG :: RUNGS.size]
+    firsts = (..., slice(FIRST_RUNG, None, RUNGS.size))
 
     def refits(counts: Sequence[Array]) -> list[tuple[Estimate, Outliers]]:
-        found = []
-        for index, (start, ladder) in enumerate(zip(starts, ladders, strict=True)):
-            own = [side[..., index * RUNGS.size : (index + 1) * RUNGS.size] for side in counts]
-            found.append(lib.call(bind(_refit, lib, start.model), *start[1:], ladder, own))
-        return found
+        results = []
+        for index, ((fit, y), ladder) in enumerate(zip(pairs, ladders, strict=True)):
+            rungs = slice(index * RUNGS.size, (index + 1) * RUNGS.size)
+            results.append(
+                lib.call(bind(_refit, lib), fit, y, ladder, [side[..., rungs] for side in counts])
+            )
+        return results
 
-    if extremes is not None and not lib.xp.any(
-        (extremes[..., :1] < firsts[0]) | (extremes[..., 1:] > firsts[1])
-    ):
-        return refits([lib.xp.zeros_like(low)] * 2)  # Which spares the pass.
+    if extremes is not None:
+        is_beyond = (extremes[..., :1] < low[firsts]) | (extremes[..., 1:] > high[firsts])
+        if not lib.xp.any(is_beyond):
+            return refits([lib.xp.zeros_like(low)] * 2)  # Which spares the pass.
     counts = beyond(low, high, True)
     if lib is not NUMPY or not np.isnan(counts).any():
         return refits(counts)
     # The inner rungs are not known, but they are seldom needed.
-    if not np.isnan(counts)[..., FIRST_RUNG :: RUNGS.size].any():
-        found = refits(counts)
-        if not np.isnan([outliers[:2] for _, outliers in found]).any():
-            return found
+    if not np.isnan(counts)[firsts].any():
+        results = refits(counts)
+        if not np.isnan([outliers[:2] for _, outliers in results]).any():
+            return results
     return refits(beyond(low, high, False))
 
 
@@ -127,14 +121,12 @@ def cuts_at(
     return estimate.loc + estimate.scale * low, estimate.loc + estimate.scale * high
 
 
-def _ladders(
-    lib: ArrayLibrary, model: Model, y: Array, sampling: SamplingDesign, estimate: Estimate
-) -> tuple[Array, Array]:
+def _ladders(lib: ArrayLibrary, fit: WorkingFit, y: Array) -> tuple[Array, Array]:
     """Return the low and the high cuts on the model's scale, outermost first."""
     xp = lib.xp
     rungs = lib.work(RUNGS)
-    y = model.family.transform.forward(lib, lib.work(y))
-    low, high = cuts_at(lib, model, sampling, estimate)
+    y = fit.model.family.transform.forward(lib, lib.work(y))
+    low, high = cuts_at(lib, fit.model, fit.sampling, fit.estimate)
     lows = y[..., :1] - lib.clip(y[..., :1] - low, 0.0) * rungs
     highs = y[..., -1:] + lib.clip(high - y[..., -1:], 0.0) * rungs
     lows = xp.where(xp.isnan(lows), -math.inf, lows)
@@ -144,38 +136,35 @@ def _ladders(
 
 def _refit(
     lib: ArrayLibrary,
-    model: Model,
+    fit: WorkingFit,
     y: Array,
-    sampling: SamplingDesign,
-    known: Known,
-    first: Estimate,
     ladders: tuple[Array, Array],
     counts: Sequence[Array],
 ) -> tuple[Estimate, Outliers]:
+    """Set aside the values beyond the first fit's cuts, and then those beyond the second's."""
     xp = lib.xp
-    refit = partial(refit_without, lib, model, y, sampling, known, first)
+    refit = partial(refit_without, lib, fit, y)
     second, _ = refit([count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts])
-    low, high = cuts_at(lib, model, sampling, second)
+    low, high = cuts_at(lib, fit.model, fit.sampling, second)
     # The next rung outward. Counts grow inward, so it has the largest of those that are outside.
     outside = ladders[0] <= low, ladders[1] >= high
-    found = [
+    outside_counts = [
         xp.max(xp.where(is_outside, count, count[..., :1]), axis=-1, keepdims=True)
         for is_outside, count in zip(outside, counts, strict=True)
     ]
-    return refit(found)
+    return refit(outside_counts)
 
 
 def refit_without(
     lib: ArrayLibrary,
-    model: Model,
+    fit: WorkingFit,
     y: Array,
-    sampling: SamplingDesign,
-    known: Known,
-    first: Estimate,
     counts: Sequence[Array],
 ) -> tuple[Estimate, Outliers]:
     """Set so many low and high values aside, or as many as lie outside the levels."""
     xp = lib.xp
+    sampling = fit.sampling
+    first = fit.estimate
     n = sampling.n[..., None]
     room = _room(lib, n, sampling.p[..., :1])[0], _room(lib, n, sampling.p[..., -1:])[1]
     low, high = (xp.where(xp.isnan(first.scale), 0.0, count) for count in counts)
@@ -185,7 +174,8 @@ def refit_without(
     if lib.surely_none(some):
         return first, outliers
     status = xp.where(first.status > 1, first.status, 0)
-    new = solve(lib, model, without(lib, y, sampling, outliers)[1], y, known, status, first)
+    rest = without(lib, y, sampling, outliers)[1]
+    new = solve(lib, fit.model, rest, y, fit.known or FREE, status, first)
     pairs = zip(arrays_in(new[:3]), arrays_in(first[:3]), strict=True)
     loc, scale, *coordinates = (xp.where(some, *pair) for pair in pairs)
     status = xp.where(some[..., 0], new.status, first.status)

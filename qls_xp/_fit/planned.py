@@ -15,8 +15,8 @@ from qls_backends import NUMPY, order_statistics
 from .._data.selection import every_rank, probed_places
 from .._data.summary import QuantileRequest
 from .._qls.levels import smallest_gap
-from .._qls.model import Model
-from .design import PLAIN, design_at, standard
+from .._qls.model import Model, standard
+from .design import PLAIN, design_at
 from .result import Fit
 
 SHORT = 1 << 17  # Beyond it, a glimpse is cheap beside a selection that is then done again.

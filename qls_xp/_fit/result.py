@@ -16,6 +16,7 @@ from qls_backends import (
     Sizes,
     bind,
     library_of,
+    plain,
     to_device,
 )
 
@@ -28,12 +29,13 @@ from .._distribution.counts import member_of
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law
 from .._distribution.wrappers import WithMass, Wrapper, prepared, wrapped
+from .._present.document import Document, Table, line
 from .._present.text import show
 from .._qls.levels import Levels
-from .._qls.model import Model
-from . import printing, uncertainty
-from .design import Estimate, coordinates_at
-from .uncertainty import Fitted
+from .._qls.model import Estimate, Model, coordinates_at
+from . import uncertainty
+from .printing import bounds, familiar_parameters, span
+from .solve import WorkingFit
 
 
 @saved_as("fit", sampling="frame")
@@ -171,9 +173,9 @@ class Fit(Distribution):
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf` without resampling. It assumes that the family is right."""
-        formula = bind(_of_fit, uncertainty.ppf_interval, self._model)
+        formula = bind(uncertainty.ppf_interval)
         deviations = self._deviations(confidence_level)
-        return self._ends(formula, p, deviations, law_of=self._fitted)
+        return self._ends(formula, p, deviations, law_of=self._working)
 
     def to_scipy(self) -> Any:
         """Return the fitted distribution as a frozen SciPy distribution."""
@@ -186,12 +188,47 @@ class Fit(Distribution):
         )
         return as_scipy(self._model.family, loc, scale, shapes)
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if not self._is_whole():
-            return f"{printing.title(self)}, n = {show(self.n)}"
-        if self._shape() and not library_of(self.loc).is_traced(self.loc):
-            return self._as_table()
-        return printing.described(self)
+            return [[line(f"{self._name()}, n = {show(self.n)}")]]
+        is_traced = library_of(self.loc).is_traced(self.loc)
+        if self._shape() and not is_traced:
+            return super()._document()
+        errors = self.standard_error
+        rows = [("", "estimate", "std. error")]
+        for name, value in {"loc": self.loc, "scale": self.scale, **self.shapes}.items():
+            if name in self.parameters:
+                rows.append((name, show(value), show(errors[..., self.parameters.index(name)], 3)))
+            elif name in self.shapes or not self._model.family.is_discrete:
+                rows.append((name, show(value), "fixed"))
+        heading = line(f"{self._name()}, n = {show(self.n)}, {span(self.levels)}")
+        remarks = [] if is_traced or not self.converged else self._remarks()
+        return [[heading, Table(rows), *map(line, remarks)]]
+
+    def _name(self) -> str:
+        method = {"gqls": "gQLS", "oqls": "oQLS"}[self._model.method]
+        unit = self._labels and self._labels.unit
+        return f"{plain(self.family)} fit by {method}" + (
+            f", in {plain(str(unit))}" if unit else ""
+        )
+
+    def _remarks(self) -> list[str]:
+        """Return lines on the familiar parameters, the support, and what was set apart."""
+        family = self._model.family
+        values = [to_device(value, NUMPY) for value in (self.loc, self.scale, *self._shapes)]
+        ends = to_device(self.ppf(np.array([0.0, 1.0])), NUMPY)
+        lines = familiar_parameters(family, values) + bounds(family, values, ends)
+        lines += [
+            f"{name} has a prior of mean {mean:g} and deviation {spread:g}"
+            for name, mean, spread in self._model.prior
+        ]
+        if mass := self.point_mass:
+            lines.append(f"a share {float(mass[1]):.4g} is at {float(mass[0]):.6g}")
+        if self._outliers and any(map(int, self._outliers)):
+            lines.append(
+                "{:,} low and {:,} high outliers set aside".format(*map(int, self._outliers))
+            )
+        return lines
 
     def _is_whole(self) -> bool:
         """False if a pytree transformation has replaced the arrays."""
@@ -219,7 +256,7 @@ class Fit(Distribution):
     def _title(self) -> str:
         size = np.prod(self._shape())
         count = f", {size:,} {'sample' if size == 1 else 'samples'}" if self._shape() else ""
-        return f"{printing.title(self)}{count}, {printing.span(self.levels)}"
+        return f"{self._name()}{count}, {span(self.levels)}"
 
     def _columns(self) -> dict[str, Array]:
         errors = self.standard_error
@@ -253,33 +290,28 @@ class Fit(Distribution):
         normals = normals * (
             self._deviations(0.95) / SamplingDesign(1).covariance.deviations(0.025)
         )
-        formula = bind(uncertainty.drawn_member, lib, self._model)
-        return wrapped(lib.call(formula, self._fitted(lib), normals), wrappers)
+        formula = bind(uncertainty.drawn_member, lib)
+        return wrapped(lib.call(formula, self._working(lib), normals), wrappers)
 
-    def _fitted(self, lib: ArrayLibrary) -> Fitted:
+    def _working(self, lib: ArrayLibrary) -> WorkingFit:
         loc, scale, *shapes = (
             to_device(value, lib) for value in (self.loc, self.scale, *self._shapes)
         )
         coordinates = coordinates_at(lib, self._model.family, shapes)
         wrappers = tuple(prepared(lib, self._wrappers(Stage.MODELLED), None))
         sampling = (self._sampling or SamplingDesign(self.n)).on(lib)
-        return Fitted(Estimate(loc[..., None], scale[..., None], coordinates), sampling, wrappers)
+        estimate = Estimate(loc[..., None], scale[..., None], coordinates)
+        return WorkingFit(self._model, estimate, sampling, wrappers)
 
     def _derive(self, formula: Callable[..., Array], *arguments: Data) -> Array:
         """Evaluate a formula whose arguments and result have no spare last axis."""
-        return self._evaluate(
-            bind(_unpadded, formula, self._model), *arguments, law_of=self._fitted
-        )
-
-
-def _of_fit(formula: Callable[..., Array], model: Model, lib: ArrayLibrary, *arrays: Any) -> Array:
-    return formula(lib, model, *arrays)
+        return self._evaluate(bind(_unpadded, formula), *arguments, law_of=self._working)
 
 
 def _unpadded(
-    formula: Callable[..., Array], model: Model, lib: ArrayLibrary, fit: Fitted, *arrays: Array
+    formula: Callable[..., Array], lib: ArrayLibrary, fit: WorkingFit, *arrays: Array
 ) -> Array:
-    return formula(lib, model, fit, *(array[..., 0] for array in arrays))[..., None]
+    return formula(lib, fit, *(array[..., 0] for array in arrays))[..., None]
 
 
 def moved_levels(asked: Levels, shares: Array) -> Levels:
@@ -287,9 +319,9 @@ def moved_levels(asked: Levels, shares: Array) -> Levels:
     lib = library_of(shares)
     if getattr(shares, "shape", None) != (len(asked),) or lib.is_traced(shares):
         return asked
-    own = to_device(shares, NUMPY)
+    moved = to_device(shares, NUMPY)
     return (
         asked
-        if np.allclose(own, asked, 1e-12, 0) or np.isnan(own).any()
-        else Levels(map(Fraction, own))
+        if np.allclose(moved, asked, 1e-12, 0) or not np.all((moved > 0) & (moved < 1))
+        else Levels(map(Fraction, moved))
     )

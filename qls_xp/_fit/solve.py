@@ -1,10 +1,11 @@
 """From k sample quantiles to estimates."""
 
 import math
+from dataclasses import field
 from functools import partial
 from typing import NamedTuple
 
-from qls_backends import Array, ArrayLibrary
+from qls_backends import STATIC, Array, ArrayLibrary, Record
 
 from .._data.sampling_design import SamplingDesign, rises
 from .._diagnostics.status import (
@@ -15,18 +16,13 @@ from .._diagnostics.status import (
     NOT_POSITIVE,
     flag,
 )
-from .._qls.model import Model
-from .design import (
-    Design,
-    Estimate,
-    curve_at,
-    design_at,
-    is_constant,
-    linear_columns,
-    regression,
-    standard,
-)
-from .search import Found, search_shapes, search_truncated
+from .._distribution.law import Law
+from .._distribution.wrappers import Wrapper, wrapped
+from .._qls.estimator import design_of, linear_columns, solve_linear
+from .._qls.model import Estimate, Model, standard
+from .._qls.shapes import search_shapes
+from .design import curve_at, design_at, is_constant, member
+from .truncated import search_truncated
 
 REPLICATE_TOLERANCE = 1e-3  # The step that is this short is still taken, and leaves far less.
 REPLICATE_STEPS = 25
@@ -37,6 +33,31 @@ class Known(NamedTuple):
 
     loc: Array
     scale: Array
+
+
+FREE = Known(0.0, 1.0)
+
+
+class Outliers(NamedTuple):
+    """How many values are set aside on each side, with a last axis of length one."""
+
+    low: Array
+    high: Array
+    overflowing: Array  # Whether there are more than lie outside the levels.
+
+
+class WorkingFit(Record):
+    """A fit as formulas see it, in the working precision. `Fit` is what a user is given."""
+
+    model: Model = field(metadata=STATIC)
+    estimate: Estimate
+    sampling: SamplingDesign  # As the estimator saw it: on the model's scale, without outliers.
+    wrappers: tuple[Wrapper, ...] = ()  # What makes the family's law into the fitted one.
+    known: Known | None = None
+    outliers: Outliers | None = None
+
+    def law(self, lib: ArrayLibrary) -> Law:
+        return wrapped(member(lib, self.model, self.estimate), self.wrappers)
 
 
 def for_model(lib: ArrayLibrary, model: Model, sampling: SamplingDesign) -> SamplingDesign:
@@ -94,22 +115,24 @@ def solve_checked(
 ) -> Estimate:
     """The same for quantiles on the model's scale, whose faults are already in ``status``."""
     xp = lib.xp
-    found = None
     if not sampling.truncation or not model.parameters:
-        estimate, found = _solve_whole(lib, model, sampling, y, known, start, roughly)
+        estimate, converged, at_boundary = _solve_whole(
+            lib, model, sampling, y, known, start, roughly
+        )
     else:
         whole = sampling._replace(truncation=())
         limit = REPLICATE_STEPS if roughly else None
         start = start or _solve_whole(lib, model, whole, y, known, None, True)[0]
         tolerance = _tolerance(lib, sampling, roughly)
-        found = search_truncated(lib, model, sampling, y, start, tolerance, limit)
-        estimate = found.estimate
-    loc, scale, coordinates, _ = estimate
-    if found:
-        status = flag(
-            lib, flag(lib, status, found.at_boundary, AT_BOUNDARY), ~found.converged, DIVERGED
+        estimate, converged, at_boundary = search_truncated(
+            lib, model, sampling, y, start, tolerance, limit
         )
-    status = flag(lib, status, ~((scale > 0) & xp.isfinite(scale + loc / 2))[..., 0], BAD_SCALE)
+    loc, scale, coordinates, _ = estimate
+    if converged is not None:
+        status = flag(lib, status, at_boundary, AT_BOUNDARY)
+        status = flag(lib, status, ~converged, DIVERGED)
+    is_sound = (scale > 0) & xp.isfinite(scale + loc / 2)
+    status = flag(lib, status, ~is_sound[..., 0], BAD_SCALE)
     if not lib.surely_none(failed := status > AT_BOUNDARY):
         values = loc, scale, *coordinates
         loc, scale, *coordinates = (xp.where(failed[..., None], math.nan, v) for v in values)
@@ -130,34 +153,24 @@ def _solve_whole(
     known: Known,
     start: Estimate | None,
     roughly: bool,
-) -> tuple[Estimate, Found | None]:
+) -> tuple[Estimate, Array, Array]:
+    """Fit a law without truncation. The two flags are those of `search_shapes`, or None."""
     middle = len(model.levels) // 2
     # Centred, so that a large location does not eat the precision.
     center = y[..., middle : middle + 1] if model.free_loc else known.loc
     y = y - center
     at = standard()
-    found = None
+    converged = at_boundary = None
     if model.family.free_shapes:
         begin = start.coordinates if start else ()
         tolerance = _tolerance(lib, sampling, roughly)
-        found = search_shapes(lib, model, sampling, y, known.scale, begin, tolerance)
-        at = found.estimate
+        at, converged, at_boundary = search_shapes(
+            lib, model, y, sampling.p, known.scale, begin, tolerance
+        )
     if is_constant(sampling, at.coordinates):
         design = design_at(lib, model, sampling, at)
     else:
         curve = curve_at(lib, model, model.levels, sampling._replace(truncation=()), at)
-        design = regression(lib, model.method, curve, linear_columns(lib, model, curve))
+        design = design_of(lib, model.method, curve, linear_columns(lib, model, curve))
     shift, scale = solve_linear(lib, model, design, y, known.scale)
-    return Estimate(center + shift, scale, at.coordinates), found
-
-
-def solve_linear(
-    lib: ArrayLibrary, model: Model, design: Design, y: Array, known_scale: Array
-) -> tuple[Array, Array]:
-    """Return the loc and scale of ``y``, from which any known loc has been taken."""
-    if not model.free_scale:
-        y = y - known_scale * design.curve.z
-    found = [lib.dot(row, y) for row in design.weights]
-    zero = None if len(found) == 2 else lib.xp.zeros_like(y[..., :1])
-    loc = found[0] if model.free_loc else zero
-    return loc, (found[-1] if model.free_scale else zero + known_scale)
+    return Estimate(center + shift, scale, at.coordinates), converged, at_boundary

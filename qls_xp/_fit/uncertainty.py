@@ -1,43 +1,22 @@
 """The uncertainty of an estimate. Each function takes arrays in the working precision."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from qls_backends import Array, ArrayLibrary, map_arrays
 
-from .._data.sampling_design import SamplingDesign
-from .._distribution.law import Ends, Law, Member
+from .._distribution.law import Ends, Member
 from .._distribution.measures import valid_level
-from .._distribution.wrappers import Wrapper, wrapped
+from .._qls.influence import influence_steps
 from .._qls.least_squares import square_root
-from .._qls.model import Model
+from .._qls.model import Estimate, Model, shapes_at, standard
+from .._qls.shapes import shape_columns
 from ..families._shaped import box_cox
-from .design import (
-    Estimate,
-    curve_at,
-    design_at,
-    error_terms,
-    influence_steps,
-    member,
-    shape_columns,
-    shapes_at,
-    slopes,
-    standard,
-    unit_covariance,
-)
-
-
-class Fitted(NamedTuple):
-    """All that formulas need of a fit."""
-
-    estimate: Estimate
-    sampling: SamplingDesign
-    wrappers: tuple[Wrapper, ...] = ()
-
-    def law(self, lib: ArrayLibrary, model: Model) -> Law:
-        return wrapped(member(lib, model, self.estimate), self.wrappers)
+from .design import curve_at, design_at, error_terms, member, slopes, unit_covariance
+from .prior import in_coordinates, observe
+from .solve import WorkingFit
 
 
 def model_quantile(lib: ArrayLibrary, model: Model, at: Estimate, level: Array) -> Array:
@@ -45,20 +24,21 @@ def model_quantile(lib: ArrayLibrary, model: Model, at: Estimate, level: Array) 
     return at.loc + at.scale * z
 
 
-def drawn_member(lib: ArrayLibrary, model: Model, fit: Fitted, normals: Array) -> Member:
+def drawn_member(lib: ArrayLibrary, fit: WorkingFit, normals: Array) -> Member:
     """Return members that could have given the estimate, on a last axis but one.
 
     Each is the truth for which that draw would be the estimate's error, in units of its scale.
     """
+    model = fit.model
     xp = lib.xp
     size = len(model.parameters)
     design = design_at(lib, model, fit.sampling, fit.estimate)
-    moves = xp.zeros_like(normals[:, :1])
+    moves = xp.zeros_like(normals[..., :1])
     if size:
-        root = square_root(lib, unit_covariance(lib, design, fit.sampling))
-        moves = lib.product(normals[:, 1 : size + 1], xp.matrix_transpose(root))
+        root = square_root(lib, posterior_covariance(lib, fit))
+        moves = lib.product(normals[..., 1 : size + 1], xp.matrix_transpose(root))
     at = map_arrays(lambda array: array[..., None], fit.estimate)
-    drawn = _moved(lib, model, at, moves)
+    drawn = moved_estimate(lib, model, at, moves)
     if model.free_loc and model.free_scale:
         # Two inner quantiles are nearly normal, where loc and scale may bend sharply with a shape.
         inset = len(model.levels) // 6
@@ -82,31 +62,35 @@ def drawn_member(lib: ArrayLibrary, model: Model, fit: Fitted, normals: Array) -
     return member(lib, model, drawn)
 
 
-def with_prior(
-    lib: ArrayLibrary,
-    model: Model,
-    prior: tuple[tuple[str, float, float], ...],
-    up_to: float,
-    fit: Fitted,
-) -> Estimate:
-    """Draw each named shape towards a mean, as an observation with that deviation would.
+def shrink_to_prior(lib: ArrayLibrary, fit: WorkingFit, means: Sequence[Array] = ()) -> Estimate:
+    """Draw each shape that has a prior towards its mean. The other parameters follow.
 
-    Samples of more than ``up_to`` values stay as they are.
+    ``means`` replace the priors' own, in the search coordinates, as a replicate needs.
     """
+    model = fit.model
     estimate = fit.estimate
-    shapes = {shape.name: shape for shape in model.family.free_shapes}
-    for name, mean, deviation in prior:
-        index = model.parameters.index(name)
-        shape = shapes[name]
-        centre = shape.coordinate(lib.xp, lib.work([mean]))
-        unit = unit_covariance(lib, design_at(lib, model, fit.sampling, estimate), fit.sampling)[
-            ..., index
-        ]
-        variance = unit[..., index : index + 1] + (deviation / shape.slope(lib.xp, centre)) ** 2
-        gap = centre - estimate.coordinates[list(shapes).index(name)]
-        gap = lib.xp.where(lib.work(fit.sampling.n)[..., None] <= up_to, gap, 0.0)
-        estimate = _moved(lib, model, estimate, unit * gap / variance)
+    terms = error_terms(lib, design_at(lib, model, fit.sampling, estimate), fit.sampling)
+    for place, (index, mean, deviation) in enumerate(in_coordinates(model)):
+        gain, terms = observe(lib, terms, index, deviation)
+        coordinate = free_coordinates(lib, model, estimate)[..., index : index + 1]
+        estimate = moved_estimate(
+            lib, model, estimate, gain * ((means[place] if means else mean) - coordinate)
+        )
     return estimate._replace(status=fit.estimate.status)
+
+
+def posterior_terms(lib: ArrayLibrary, fit: WorkingFit) -> Array:
+    """Return `error_terms`, as any prior narrows them."""
+    terms = error_terms(lib, design_at(lib, fit.model, fit.sampling, fit.estimate), fit.sampling)
+    for index, _, deviation in in_coordinates(fit.model):
+        terms = observe(lib, terms, index, deviation)[1]
+    return terms
+
+
+def posterior_covariance(lib: ArrayLibrary, fit: WorkingFit) -> Array:
+    """Return the covariance of the free coordinates at unit scale, as (..., m, m)."""
+    terms = posterior_terms(lib, fit)
+    return lib.xp.sum(terms[..., :, None] * terms[..., None, :], axis=-3)
 
 
 def free_values(lib: ArrayLibrary, model: Model, estimate: Estimate) -> Array:
@@ -120,32 +104,36 @@ def free_coordinates(lib: ArrayLibrary, model: Model, estimate: Estimate) -> Arr
     return _joined(lib, model, estimate.loc, estimate.scale, *estimate.coordinates)
 
 
-def covariance(lib: ArrayLibrary, model: Model, fit: Fitted) -> Array:
+def covariance(lib: ArrayLibrary, fit: WorkingFit) -> Array:
+    model = fit.model
     factors = _factors(lib, model, fit.estimate)
-    unit = unit_covariance(lib, design_at(lib, model, fit.sampling, fit.estimate), fit.sampling)
+    unit = posterior_covariance(lib, fit)
     return factors[..., :, None] * factors[..., None, :] * unit
 
 
-def standard_error(lib: ArrayLibrary, model: Model, fit: Fitted) -> Array:
+def standard_error(lib: ArrayLibrary, fit: WorkingFit) -> Array:
     """Not the root of the covariance, which overflows at a scale of 1e300."""
-    return lib.xp.abs(_factors(lib, model, fit.estimate)) * _unit_error(lib, model, fit)
+    model = fit.model
+    return lib.xp.abs(_factors(lib, model, fit.estimate)) * _unit_error(lib, fit)
 
 
-def coordinate_error(lib: ArrayLibrary, model: Model, fit: Fitted) -> Array:
+def coordinate_error(lib: ArrayLibrary, fit: WorkingFit) -> Array:
     """Return the standard errors of `free_coordinates`."""
+    model = fit.model
     scale = fit.estimate.scale
     ones = map(lib.xp.ones_like, fit.estimate.coordinates)
-    return _joined(lib, model, scale, scale, *ones) * _unit_error(lib, model, fit)
+    return _joined(lib, model, scale, scale, *ones) * _unit_error(lib, fit)
 
 
-def interval(lib: ArrayLibrary, model: Model, fit: Fitted, low: Array, high: Array) -> Array:
+def interval(lib: ArrayLibrary, fit: WorkingFit, low: Array, high: Array) -> Array:
     """Return the ends that are so many standard errors away, on a new first axis.
 
     A shape moves in its search coordinate, and stays within its range.
     """
+    model = fit.model
     xp = lib.xp
     centre = free_coordinates(lib, model, fit.estimate)
-    error = coordinate_error(lib, model, fit)
+    error = coordinate_error(lib, fit)
     ends = xp.stack([centre + low * error, centre + high * error])
     linear = model.free_loc + model.free_scale
     parts = [ends[..., :linear]]
@@ -155,10 +143,9 @@ def interval(lib: ArrayLibrary, model: Model, fit: Fitted, low: Array, high: Arr
     return xp.concat(parts, axis=-1)
 
 
-def quantile_error(
-    lib: ArrayLibrary, model: Model, fit: Fitted, level: Array
-) -> tuple[Array, Array]:
+def quantile_error(lib: ArrayLibrary, fit: WorkingFit, level: Array) -> tuple[Array, Array]:
     """Return the standard error of `model_quantile`, and how the parameters move along with it."""
+    model = fit.model
     xp = lib.xp
     estimate = fit.estimate
     if not model.parameters:
@@ -172,63 +159,61 @@ def quantile_error(
         part for part, free in ((xp.ones_like(z), model.free_loc), (z, model.free_scale)) if free
     ]
     gradient = xp.concat(linear + slopes(lib, model, estimate, quantile, linear=False), axis=-1)
-    unit = unit_covariance(lib, design_at(lib, model, fit.sampling, estimate), fit.sampling)
+    unit = posterior_covariance(lib, fit)
     along = lib.dot(unit, gradient[..., None, :])[..., 0]
     error = xp.sqrt(lib.dot(along, gradient))
     return error * estimate.scale, along / xp.where(error > 0, error, 1.0)
 
 
-def growing_error(
-    lib: ArrayLibrary, model: Model, fit: Fitted, level: Array
-) -> tuple[Array, Array]:
+def growing_error(lib: ArrayLibrary, fit: WorkingFit, level: Array) -> tuple[Array, Array]:
     """Return a quantile's standard error, and by what share it grows from one error to the next.
 
     With that rate of growth, ``error * bent(t, rate)`` lies t standard errors away.
     """
+    model = fit.model
     xp = lib.xp
-    error, along = quantile_error(lib, model, fit, level)
+    error, along = quantile_error(lib, fit, level)
     if along is None:
         return error, error
-    nearby = (_moved(lib, model, fit.estimate, step * along) for step in (-0.5, 0.5))
-    below, above = (
-        quantile_error(lib, model, fit._replace(estimate=at), level)[0] for at in nearby
-    )
+    nearby = (moved_estimate(lib, model, fit.estimate, step * along) for step in (-0.5, 0.5))
+    below, above = (quantile_error(lib, fit._replace(estimate=at), level)[0] for at in nearby)
     is_known = (below > 0) & (above > 0)
     return error, xp.log(xp.where(is_known, above, 1.0) / xp.where(is_known, below, 1.0))
 
 
-def ppf_interval(
-    lib: ArrayLibrary, model: Model, fit: Fitted, p: Array, deviations: Array
-) -> Array:
+def ppf_interval(lib: ArrayLibrary, fit: WorkingFit, p: Array, deviations: Array) -> Array:
     def of_base(level: Array) -> Ends:
-        error, rate = growing_error(lib, model, fit, level)
+        error, rate = growing_error(lib, fit, level)
         # Small samples pull far quantiles inward, so the long side takes the error at its end.
         low, high = (
             error * lib.xp.where(rate * t > 0, t * lib.xp.exp(rate * t), box_cox(lib, t, rate))
             for t in (-deviations, deviations)
         )
-        return with_margins(lib, model, fit, level, (low, high))
+        return with_margins(lib, fit, level, (low, high))
 
-    return lib.xp.stack(fit.law(lib, model).interval(lib, valid_level(lib, p), of_base, deviations))
+    return lib.xp.stack(fit.law(lib).interval(lib, valid_level(lib, p), of_base, deviations))
 
 
-def with_margins(lib: ArrayLibrary, model: Model, fit: Fitted, level: Array, margins: Ends) -> Ends:
+def with_margins(lib: ArrayLibrary, fit: WorkingFit, level: Array, margins: Ends) -> Ends:
     """Add margins to a quantile on the model's scale, and return the ends on the data's."""
+    model = fit.model
     xp = lib.xp
     centre = model_quantile(lib, model, fit.estimate, level)
     low, high = (xp.where(xp.isinf(centre), centre, centre + margin) for margin in margins)
     return model.family.transform.inverse(lib, low), model.family.transform.inverse(lib, high)
 
 
-def residuals(lib: ArrayLibrary, model: Model, fit: Fitted, quantiles: Array) -> Array:
+def residuals(lib: ArrayLibrary, fit: WorkingFit, quantiles: Array) -> Array:
+    model = fit.model
     z = curve_at(lib, model, model.levels, fit.sampling, fit.estimate).z
     return (
         model.family.transform.forward(lib, quantiles) - fit.estimate.loc - fit.estimate.scale * z
     )
 
 
-def standardized_residuals(lib: ArrayLibrary, model: Model, fit: Fitted, quantiles: Array) -> Array:
+def standardized_residuals(lib: ArrayLibrary, fit: WorkingFit, quantiles: Array) -> Array:
     """The residuals are ``(I - X A) e``, so their variance is ``S - 2 X A S + X A S A' X'``."""
+    model = fit.model
     xp = lib.xp
     sampling = fit.sampling
     design = design_at(lib, model, sampling, fit.estimate)
@@ -248,11 +233,12 @@ def standardized_residuals(lib: ArrayLibrary, model: Model, fit: Fitted, quantil
     variance = xp.where(
         variance > 64 * float(xp.finfo(total.dtype).eps) * total, variance, math.inf
     )
-    return residuals(lib, model, fit, quantiles) / fit.estimate.scale / xp.sqrt(variance)
+    return residuals(lib, fit, quantiles) / fit.estimate.scale / xp.sqrt(variance)
 
 
-def influence(lib: ArrayLibrary, model: Model, fit: Fitted, x: Array) -> Array:
+def influence(lib: ArrayLibrary, fit: WorkingFit, x: Array) -> Array:
     """A step function: one search and one look-up, with no temporary of n by k."""
+    model = fit.model
     xp = lib.xp
     estimate = fit.estimate
     design = design_at(lib, model, fit.sampling, estimate)
@@ -275,7 +261,7 @@ def influence(lib: ArrayLibrary, model: Model, fit: Fitted, x: Array) -> Array:
     )
 
 
-def _moved(lib: ArrayLibrary, model: Model, estimate: Estimate, move: Array) -> Estimate:
+def moved_estimate(lib: ArrayLibrary, model: Model, estimate: Estimate, move: Array) -> Estimate:
     """Move the free coordinates, with loc and scale in units of the scale."""
     parts = iter(move[..., index : index + 1] for index in range(move.shape[-1]))
     zeros = lib.xp.zeros_like(move[..., :1])
@@ -302,6 +288,5 @@ def _joined(lib: ArrayLibrary, model: Model, loc: Array, scale: Array, *shapes: 
     )
 
 
-def _unit_error(lib: ArrayLibrary, model: Model, fit: Fitted) -> Array:
-    terms = error_terms(lib, design_at(lib, model, fit.sampling, fit.estimate), fit.sampling)
-    return lib.xp.sqrt(lib.xp.sum(terms**2, axis=-2))
+def _unit_error(lib: ArrayLibrary, fit: WorkingFit) -> Array:
+    return lib.xp.sqrt(lib.xp.sum(posterior_terms(lib, fit) ** 2, axis=-2))

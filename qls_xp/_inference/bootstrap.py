@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -25,23 +25,24 @@ from qls_backends import (
     to_device,
 )
 
-from .._common.checks import one_of, probability
+from .._common.checks import NanPolicy, OutlierPolicy, one_of, probability
 from .._common.interval import ConfidenceInterval
 from .._data.counts import reader_for
 from .._data.summary import Layout, QuantileRequest, Summary
 from .._data.windows import windows
 from .._diagnostics.diagnostic import diagnose, emit_warnings
 from .._diagnostics.status import OK, known
-from .._fit.design import Estimate, curve_at, standard
-from .._fit.outcome import Outcome, fit_summary, omits_outliers
-from .._fit.solve import Known, solve
-from .._fit.uncertainty import Fitted, free_values
+from .._fit.design import curve_at
+from .._fit.from_summary import as_result, fit_summary, omits_outliers
+from .._fit.prior import PriorLike, model_with_prior
+from .._fit.solve import Known, WorkingFit, solve
+from .._fit.uncertainty import free_values
 from .._qls.levels import LevelsLike, leads, ranks
-from .._qls.model import Model, make_model
+from .._qls.model import Estimate, Method, make_model, standard
 from ..families._lookup import FamilyLike
 from ..warnings import FailedReplicatesWarning
 from .bootstrap_result import Bootstrap
-from .intervals import sample_blocks, summarise
+from .intervals import sample_blocks, staggered, summarise, with_priors
 from .replicates import (
     draws_for,
     quantile_errors,
@@ -59,20 +60,21 @@ def bootstrap(
     x: Data,
     family: FamilyLike = "normal",
     *,
-    kind: str = "nonparametric",
+    kind: Literal["nonparametric", "parametric"] = "nonparametric",
     n_resamples: int = 9999,
     confidence_level: float = 0.95,
     rng: Seed = None,
     levels: LevelsLike = None,
-    method: str = "gqls",
+    method: Method = "gqls",
     loc: Data = None,
     scale: Data = None,
     shapes: Mapping[str, float] | None = None,
     axis: Axis = 0,
     dim: Dims = None,
     by: Keys = None,
-    nan_policy: str = "propagate",
-    outlier_policy: str = "keep",
+    nan_policy: NanPolicy = "propagate",
+    outlier_policy: OutlierPolicy = "keep",
+    prior: PriorLike = None,
 ) -> Bootstrap:
     """Bootstrap a fit. The data are selected from once.
 
@@ -99,7 +101,7 @@ def bootstrap(
     19.0 to 19.5
     """
     one_of("kind", kind, ("nonparametric", "parametric"))
-    model = make_model(family, levels, method, loc, scale, shapes)
+    model = model_with_prior(make_model(family, levels, method, loc, scale, shapes), prior)
     count = resample_count(n_resamples)
     level = probability("confidence_level", confidence_level)
     omit = omits_outliers(outlier_policy)
@@ -112,9 +114,10 @@ def bootstrap(
     )
     batch = summary.batch
     _check_room(math.prod(batch), len(model.parameters), count)
-    outcome = fit_summary(summary, model, loc, scale, reader if omit else None)
+    working = fit_summary(summary, model, loc, scale, reader if omit else None)
+    fit = as_result(summary, working)
     summaries: list[tuple[Array, ...]] = []
-    blocks = _blocks(summary, outcome, count, level, rng, summaries)
+    blocks = _blocks(summary, working, count, level, rng, summaries)
     first = next(blocks)
     lib = library_of(first)
     drawn = lib.stack_blocks(itertools.chain([first], blocks), math.prod(batch)) if batch else first
@@ -124,7 +127,7 @@ def bootstrap(
     low, high, error, partly_failed = (
         lib.xp.reshape(part, (*batch, part.shape[-1])) for part in parts
     )
-    diagnostics = outcome.fit.diagnostics + beyond_support(summary, outcome.fit)
+    diagnostics = fit.diagnostics + beyond_support(summary, fit)
     diagnostics += diagnose(
         FailedReplicatesWarning,
         known(lib, lib.xp.any(partly_failed, axis=-1)),
@@ -132,7 +135,7 @@ def bootstrap(
     )
     emit_warnings(diagnostics)
     replicates = lib.xp.reshape(drawn, (*batch, *drawn.shape[-2:]))
-    figures = ConfidenceInterval(low, high), error, replicates, outcome.fit, level
+    figures = ConfidenceInterval(low, high), error, replicates, fit, level
     return summary.to_input_device(
         Bootstrap(*figures, summary.windows is None, _diagnostics=diagnostics)
     )
@@ -150,41 +153,48 @@ def _check_room(samples: int, parameters: int, count: int) -> None:
 
 
 def _blocks(
-    summary: Summary, outcome: Outcome, count: int, level: float, rng: Seed, summaries: list[Any]
+    summary: Summary, working: WorkingFit, count: int, level: float, rng: Seed, summaries: list[Any]
 ) -> Iterator[Array]:
     """Yield the replicates of a few samples at a time, and add their summaries to a list."""
     lib = summary.lib
-    model = outcome.fit._model
+    model = working.model
     batch = summary.batch
     simulator = simulator_for(rng, summary.simulator, count * math.prod(batch))
-    sampling = outcome.seen(summary, model.levels)[1]
+    sampling = working.sampling
     draws = draws_for(sampling, model.levels)
-    fitted = Fitted(outcome.estimate._replace(status=None), sampling.on(lib))
+    fitted = WorkingFit(model, working.estimate._replace(status=None), sampling.on(lib))
     if summary.windows is None:
-        replicate = bind(_drawn, model)
+        replicate = bind(_drawn)
         places = None
     else:
-        replicate = bind(_resampled, model)
+        replicate = bind(_resampled)
         places = _places(summary)
     blocks = sample_blocks(math.prod(batch), count * len(model.parameters)) if batch else [None]
     with Meter("resampling", len(blocks)) as meter:
         for block in blocks:
-            own_draws, own_fit, *others = rows_of(
+            block_draws, block_fit, *others = rows_of(
                 (draws, fitted, places, summary.windows), batch, block
             )
             size = () if block is None else (block.stop - block.start,)
             with simulator.scope():
-                found = simulate(
-                    simulator, replicate, own_draws, (own_fit, *others), size, count, rng
+                replicates = simulate(
+                    simulator, replicate, block_draws, (block_fit, *others), size, count, rng
                 )
-            holder = simulator if simulator.is_traced(found) else lib
-            found = to_device(found, holder)
-            dtype = holder.dtype_like(outcome.fit.loc)
-            own_fit = map_arrays(lambda array, holder=holder: to_device(array, holder), own_fit)  # type: ignore[misc]
-            formula = bind(summarise, holder, model, level, dtype, summary.windows is None)
-            summaries.append(holder.call(formula, found, own_fit))
+            holder = simulator if simulator.is_traced(replicates) else lib
+            replicates = to_device(replicates, holder)
+            dtype = holder.dtype_like(summary.y)
+            block_fit = map_arrays(lambda array, holder=holder: to_device(array, holder), block_fit)  # type: ignore[misc]
+            if model.prior:
+                replicates = holder.call(
+                    bind(with_priors, holder, summary.windows is None), replicates, block_fit
+                )
+            if block:
+                with holder.scope():
+                    replicates = staggered(holder, replicates, block)
+            formula = bind(summarise, holder, level, dtype, summary.windows is None)
+            summaries.append(holder.call(formula, replicates, block_fit))
             meter.advance()
-            yield holder.output(found, dtype)
+            yield holder.output(replicates, dtype)
 
 
 def _places(summary: Summary) -> list[np.ndarray]:
@@ -196,23 +206,33 @@ def _places(summary: Summary) -> list[np.ndarray]:
     return [centres + offsets, low - centres, high - centres, leads(levels, n)]
 
 
-def _drawn(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
-    (loc, scale, coordinates, _), sampling, _ = operands[0]
-    sampling = standardised(sampling, operands[0].estimate)
+def _drawn(lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
+    """Return the parameters that are fitted to draws from the fitted law."""
+    fit = operands[0]
+    model = fit.model
+    loc, scale, coordinates, _ = fit.estimate
+    sampling = standardised(fit.sampling, fit.estimate)
     true = standard(coordinates)
     curve = curve_at(lib, model, model.levels, sampling, true)
     errors = quantile_errors(lib, curve, true, deviations)(model, curve.z)
-    shift, stretch, found, _ = refit(lib, model, sampling, curve, true, errors)
-    return free_values(lib, model, Estimate(loc + scale * shift, scale + scale * stretch, found))
+    shift, stretch, refitted_coordinates, _ = refit(lib, model, sampling, curve, true, errors)
+    return free_values(
+        lib, model, Estimate(loc + scale * shift, scale + scale * stretch, refitted_coordinates)
+    )
 
 
-def _resampled(model: Model, lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
+def _resampled(lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
     """A resample's quantiles are the data's order statistics of rank ``ceil(n U)``."""
     xp = lib.xp
-    (estimate, sampling, _), (places, down, up, lead), ordered = operands
+    fit, (places, down, up, lead), ordered = operands
+    model = fit.model
+    estimate = fit.estimate
+    sampling = fit.sampling
     moves = lib.clip(xp.ceil(sampling.n[..., None] * deviations - lead), down, up)
     index_type = lib.index_dtype
     y = xp.take_along_axis(ordered[None, ...], xp.astype(places + moves, index_type), axis=-1)
     known = Known(estimate.loc, estimate.scale)
-    found = solve(lib, model, sampling, y, known, lib.asarray(OK), estimate, roughly=True)
-    return xp.where(xp.isnan(estimate.scale), estimate.scale, free_values(lib, model, found))
+    refit_estimate = solve(lib, model, sampling, y, known, lib.asarray(OK), estimate, roughly=True)
+    return xp.where(
+        xp.isnan(estimate.scale), estimate.scale, free_values(lib, model, refit_estimate)
+    )

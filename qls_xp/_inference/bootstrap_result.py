@@ -11,7 +11,8 @@ from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
 from .._fit.result import Fit
 from .._present.batch import Batch
-from .._present.text import show, table
+from .._present.document import Document, Table, line
+from .._present.text import show
 from .intervals import quantile_interval, sample_blocks
 from .replicates import rows_of
 
@@ -48,13 +49,11 @@ class Bootstrap(Batch):
         (p,), labelled = self._placed([p])
         lib = library_of(replicates)
         level = self.confidence_level
-        formula = bind(
-            quantile_interval, lib, fit._model, level, self._studentised, fit._deviations(level)
-        )
+        formula = bind(quantile_interval, lib, level, self._studentised, fit._deviations(level))
         with lib.scope(), np.errstate(all="ignore"):
             xp = lib.xp
             p = to_device(as_array(p)[1], lib)
-            fitted = fit._fitted(lib)
+            fitted = fit._working(lib)
             shape = np.broadcast_shapes(p.shape, batch)
             if not batch or shape[len(shape) - len(batch) :] != batch:
                 ends = lib.call(formula, lib.work(replicates), fitted, p)
@@ -75,13 +74,12 @@ class Bootstrap(Batch):
                 *(labelled(lib.output(ends[at, ...], replicates.dtype)) for at in (0, 1))
             )
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if getattr(self.standard_error, "shape", ())[-1:] != (len(self.fit.parameters),):
-            return (
-                f"bootstrap of a {self.fit!r}"  # A pytree transformation has replaced the arrays.
-            )
+            # A pytree transformation has replaced the arrays.
+            return [[line(f"bootstrap of a {self.fit!r}")]]
         if self._shape() and not library_of(self.standard_error).is_traced(self.standard_error):
-            return self._as_table()
+            return super()._document()
         estimates = {"loc": self.fit.loc, "scale": self.fit.scale, **self.fit.shapes}
         rows: list[tuple[str, ...]] = [("", "estimate", "std. error", "low", "high")]
         for index, name in enumerate(self.fit.parameters):
@@ -89,7 +87,7 @@ class Bootstrap(Batch):
             rows.append(
                 (name, show(estimates[name]), show(self.standard_error[..., index], 3), *ends)
             )
-        return f"{self._title()}\n{table(rows)}"
+        return [[self._heading(), Table(rows)]]
 
     def _title(self) -> str:
         return (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from qls_backends import (
     Array,
@@ -17,22 +18,25 @@ from qls_backends import (
     to_device,
 )
 
-from .._common.checks import one_of
+from .._common.checks import NanPolicy, OutlierPolicy, Test, one_of
 from .._data.counts import reader_for
 from .._data.sampling_design import SamplingDesign, rises
 from .._data.summary import Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import diagnose, emit_warnings
 from .._diagnostics.status import known
 from .._distribution.law import LOWER
-from .._fit.design import Estimate, curve_at, seen_law
-from .._fit.outcome import Outcome, fit_summary, omits_outliers
-from .._fit.result import moved_levels
+from .._fit.design import curve_at, observed_law
+from .._fit.from_summary import as_fitted, as_result, fit_summary, omits_outliers
+from .._fit.prior import PriorLike, model_with_prior
+from .._fit.result import Fit, moved_levels
+from .._fit.solve import WorkingFit
 from .._qls.levels import Levels, LevelsLike, union
-from .._qls.model import Model, make_model
+from .._qls.model import Estimate, Model, make_model
+from .._qls.statistics import Null, chi_square_pvalue, simulated_pvalue
 from ..families._lookup import FamilyLike
 from ..warnings import ImpossibleWarning, UntestableWarning
 from .goodness_result import GoodnessOfFit
-from .null import Null, levels_to_test, simulate_nulls, simulated_pvalue, statistic
+from .null import levels_to_test, simulate_nulls, statistic
 from .replicates import resample_count
 from .support import beyond_support
 
@@ -43,9 +47,9 @@ def goodness_of_fit(
     family: FamilyLike = "normal",
     *,
     levels: LevelsLike = None,
-    test: str = "out",
+    test: Test = "out",
     out_levels: LevelsLike = None,
-    null: str = "simulated",
+    null: Literal["simulated", "chi2"] = "simulated",
     n_resamples: int = 9999,
     rng: Seed = None,
     loc: Data = None,
@@ -54,8 +58,9 @@ def goodness_of_fit(
     axis: Axis = 0,
     dim: Dims = None,
     by: Keys = None,
-    nan_policy: str = "propagate",
-    outlier_policy: str = "keep",
+    nan_policy: NanPolicy = "propagate",
+    outlier_policy: OutlierPolicy = "keep",
+    prior: PriorLike = None,
 ) -> GoodnessOfFit:
     """Test whether ``x`` is from ``family``, by ``W = n r' S^-1 r / scale^2`` of the gQLS fit.
 
@@ -78,7 +83,7 @@ def goodness_of_fit(
     >>> print(qls.goodness_of_fit(x, "normal", rng=0).pvalue)
     0.0001
     """
-    model = make_model(family, levels, "gqls", loc, scale, shapes)
+    model = model_with_prior(make_model(family, levels, "gqls", loc, scale, shapes), prior)
     tested = levels_to_test(model, test, out_levels)
     count = resample_count(n_resamples)
     one_of("null", null, ("simulated", "chi2"))
@@ -92,15 +97,14 @@ def goodness_of_fit(
         raise ValueError(
             'null="chi2" holds only for independent values of equal weight; use null="simulated"'
         )
-    outcome = fit_summary(summary, model, loc, scale, reader if omit else None)
+    working = fit_summary(summary, model, loc, scale, reader if omit else None)
+    fit = as_result(summary, working)
     lib = summary.lib
     replicates = None
     if null == "simulated":
-        lib, (replicates,) = nulls_for(summary, [outcome], (tested,), count, rng)
-    result = gof_test(lib, summary, outcome, test, tested, replicates)
-    diagnostics = (
-        outcome.fit.diagnostics + result._diagnostics + beyond_support(summary, outcome.fit)
-    )
+        lib, (replicates,) = nulls_for(summary, [working], (tested,), count, rng)
+    result = gof_test(lib, summary, working, fit, test, tested, replicates)
+    diagnostics = fit.diagnostics + result._diagnostics + beyond_support(summary, fit)
     emit_warnings(diagnostics)
     return summary.to_input_device(result._replace(_diagnostics=diagnostics))
 
@@ -118,13 +122,13 @@ def request_for_test(
 
 
 def nulls_for(
-    summary: Summary, outcomes: Sequence[Outcome], tested: tuple[Levels, ...], count: int, rng: Seed
+    summary: Summary, fits: Sequence[WorkingFit], tested: tuple[Levels, ...], count: int, rng: Seed
 ) -> tuple[ArrayLibrary, list[Null]]:
-    """Return each outcome's null on each set of levels. Several must have the same frame."""
+    """Return each fit's null on each set of levels. Several must share a sampling design."""
     lib = summary.lib
-    estimate = outcomes[0].estimate
-    models = tuple(outcome.fit._model for outcome in outcomes)
-    y, sampling = outcomes[0].seen(summary, union(models[0].levels, *tested))
+    estimate = fits[0].estimate
+    models = tuple(fit.model for fit in fits)
+    y, sampling = as_fitted(summary, models[0], union(models[0].levels, *tested), fits[0].outliers)
     covariance = sampling.covariance.under_null(
         lambda: lib.call(bind(_misfit, lib, models[0]), y, sampling.on(lib), estimate)
     )
@@ -138,31 +142,34 @@ def _misfit(
     lib: ArrayLibrary, model: Model, y: Array, sampling: SamplingDesign, estimate: Estimate
 ) -> Array:
     y = model.family.transform.forward(lib, lib.work(y))
-    return sampling.p - seen_law(lib, model, sampling, estimate).tail_probability(lib, y, LOWER)
+    return sampling.p - observed_law(lib, model, sampling, estimate).tail_probability(lib, y, LOWER)
 
 
 def gof_test(
     lib: ArrayLibrary,
     summary: Summary,
-    outcome: Outcome,
-    test: str,
+    working: WorkingFit,
+    fit: Fit,
+    test: Test,
     tested: Levels,
     null: Null | None,
 ) -> GoodnessOfFit:
-    """``lib`` holds ``null``, which is None for chi-square."""
-    own = summary.lib
-    fit = outcome.fit
-    y, sampling = outcome.seen(summary, tested)
-    figures = own.call(
-        bind(_observed, own, fit._model, tested), y, sampling.on(own), outcome.estimate
+    """Return W or W_out with its p-value. ``lib`` holds ``null``, which is None for chi-square."""
+    data_lib = summary.lib
+    y, sampling = as_fitted(summary, working.model, tested, working.outliers)
+    figures = data_lib.call(
+        bind(observed_statistic, data_lib, working.model, tested),
+        y,
+        sampling.on(data_lib),
+        working.estimate,
     )
     diagnostics = diagnose(
         ImpossibleWarning,
-        known(own, figures[0] == math.inf),
+        known(data_lib, figures[0] == math.inf),
         f"a validation quantile is impossible for {fit.family}, so the statistic is infinite",
     ) + diagnose(
         UntestableWarning,
-        known(own, (figures[2] <= 0) & fit.converged),
+        known(data_lib, (figures[2] <= 0) & fit.converged),
         "the fit passes through every occupied bin, so nothing is left to test it",
     )
     dtype = lib.dtype_like(y)
@@ -177,7 +184,7 @@ def gof_test(
     )
 
 
-def _observed(
+def observed_statistic(
     lib: ArrayLibrary,
     model: Model,
     tested: Levels,
@@ -208,7 +215,5 @@ def _observed(
 def _verdict(
     lib: ArrayLibrary, dtype: DType, w: Array, misfit: Array, freedom: Array, null: Null | None
 ) -> tuple[Array, Array, Array]:
-    pvalue = (
-        simulated_pvalue(lib, w, null) if null else lib.special("gammaincc", freedom / 2, w / 2)
-    )
+    pvalue = simulated_pvalue(lib, w, null) if null else chi_square_pvalue(lib, w, freedom)
     return lib.output(w, dtype), lib.output(pvalue, dtype), lib.output(misfit, dtype)

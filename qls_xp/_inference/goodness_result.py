@@ -4,12 +4,14 @@ from dataclasses import field
 
 from qls_backends import STATIC, Array, library_of
 
+from .._common.checks import Test
 from .._common.saved import saved_as
 from .._fit.result import Fit
 from .._present.batch import Batch, Index, taken
+from .._present.document import Document, line
 from .._present.text import show
 from .._qls.levels import Levels
-from .null import Null
+from .._qls.statistics import Null
 
 NAMES = {"in": "in-sample", "out": "out-of-sample"}
 
@@ -36,7 +38,7 @@ class GoodnessOfFit(Batch):
     fit: Fit
     quantiles: Array
     levels: Levels = field(metadata=STATIC)
-    test: str = field(metadata=STATIC)
+    test: Test = field(metadata=STATIC)
 
     @property
     def null_distribution(self) -> Array:
@@ -51,17 +53,18 @@ class GoodnessOfFit(Batch):
             rows = lib.xp.take(replicates, lib.xp.reshape(members, (-1,)), axis=0)
             return lib.xp.reshape(rows, (*members.shape, -1))
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if (
             self.fit._is_whole()
             and self._shape()
             and not library_of(self.pvalue).is_traced(self.pvalue)
         ):
-            return self._as_table()
-        return (
-            f"{self.fit!r}\n{NAMES[self.test]} W = {show(self.statistic, 4)}, "
+            return super()._document()
+        figures = (
+            f"{NAMES[self.test]} W = {show(self.statistic, 4)}, "
             f"p = {show(self.pvalue, 3)}, misfit = {show(self.misfit, 3)}"
         )
+        return [[*self.fit._document()[0], line(figures)]]
 
     def _title(self) -> str:
         return f"{self.fit._title()}; {NAMES[self.test]} test"

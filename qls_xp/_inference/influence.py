@@ -6,10 +6,10 @@ from typing import Any
 from qls_backends import Array, Data, as_array, bind, on_its_device
 
 from .._fit import uncertainty
-from .._fit.design import PLAIN, Estimate, coordinates_at
-from .._fit.uncertainty import Fitted
+from .._fit.design import PLAIN
+from .._fit.solve import WorkingFit
 from .._qls.levels import LevelsLike
-from .._qls.model import model_at
+from .._qls.model import Estimate, Method, coordinates_at, model_at
 from ..families._lookup import FamilyLike
 
 
@@ -19,7 +19,7 @@ def influence(
     family: FamilyLike = "normal",
     *,
     levels: LevelsLike = None,
-    method: str = "gqls",
+    method: Method = "gqls",
     known: Any = None,
     shapes: Mapping[str, float] | None = None,
 ) -> Array:
@@ -39,6 +39,6 @@ def influence(
     )
     dtype = lib.result_dtype(x.dtype)
     return lib.output(
-        lib.call(bind(uncertainty.influence, lib, model), Fitted(standard, PLAIN), lib.work(x)),
+        lib.call(bind(uncertainty.influence, lib), WorkingFit(model, standard, PLAIN), lib.work(x)),
         dtype,
     )

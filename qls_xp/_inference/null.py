@@ -1,8 +1,6 @@
 """The statistic W, and its null distribution."""
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from qls_backends import (
     NUMPY,
@@ -17,13 +15,17 @@ from qls_backends import (
     to_device,
 )
 
-from .._common.checks import one_of, whole_number
-from .._common.saved import saved_as
+from .._common.checks import Test, one_of, whole_number
 from .._data.covariance.draws import Draws
 from .._data.sampling_design import SamplingDesign, columns
-from .._fit.design import Estimate, StandardQuantiles, coordinates_at, curve_at, standard, whiten
+from .._fit.design import curve_at
+from .._fit.prior import in_coordinates
+from .._fit.solve import WorkingFit
+from .._fit.uncertainty import shrink_to_prior
+from .._qls.estimator import StandardQuantiles, whiten
 from .._qls.levels import DEFAULT_OUT_LEVELS, Levels, LevelsLike, as_levels, union
-from .._qls.model import Model, model_at
+from .._qls.model import Estimate, Model, coordinates_at, model_at, standard
+from .._qls.statistics import Null, w_statistic
 from ..families._lookup import FamilyLike
 from .replicates import (
     draws_for,
@@ -39,20 +41,12 @@ from .sharing import classes
 MAX_N = 10**15
 
 
-@saved_as("null")
-class Null(NamedTuple):
-    """Replicates on the last axis: for each sample, for all, or for each class of ``members``."""
-
-    replicates: Array
-    members: Array = None
-
-
 def null_distribution(
     family: FamilyLike,
     n: int,
     *,
     levels: LevelsLike = None,
-    test: str = "out",
+    test: Test = "out",
     out_levels: LevelsLike = None,
     known: str | Sequence[str] | None = None,
     shapes: Mapping[str, float] | None = None,
@@ -80,7 +74,7 @@ def null_distribution(
     return null.replicates
 
 
-def levels_to_test(model: Model, test: str, out_levels: LevelsLike) -> Levels:
+def levels_to_test(model: Model, test: Test, out_levels: LevelsLike) -> Levels:
     one_of("test", test, ("in", "out"))
     if test == "in" and out_levels is not None:
         raise ValueError('out_levels is only for test="out"')
@@ -98,9 +92,9 @@ def levels_to_test(model: Model, test: str, out_levels: LevelsLike) -> Levels:
 def statistic(
     lib: ArrayLibrary, sampling: SamplingDesign, curve: StandardQuantiles, residuals: Array
 ) -> Array:
-    """Return ``W = n r' S^-1 r``, for residuals in units of the scale."""
+    """Return W for a sample as it was recorded, from residuals in units of the scale."""
     whitened = sampling.quantile_kind.deviates(lib, whiten(lib, curve, residuals), curve.divisors)
-    return sampling.n * lib.dot(whitened, whitened)[..., 0]
+    return w_statistic(lib, sampling.n, whitened)
 
 
 def simulate_nulls(
@@ -139,7 +133,9 @@ def simulate_nulls(
     elif is_traced or not batch or 0 in batch:
         found = run(draws, sampling, true, batch)
     else:
-        chosen, membership = classes(batch, draws, [to_device(part, NUMPY) for part in varying])
+        chosen, membership = classes(
+            batch, draws, [to_device(part, NUMPY) for part in varying], count
+        )
         each = []
         with Meter("simulating", chosen.size) as meter:
             for row in chosen.tolist():
@@ -180,6 +176,12 @@ def _replicate(
             lib, model, samplings[fitted], curves[fitted], true, errors[fitted]
         )
         again = Estimate(shift, 1 + stretch, coordinates)
+        if model.prior:  # Under the null, the prior is centred on the true shapes.
+            linear = model.free_loc + model.free_scale
+            means = [true.coordinates[index - linear] for index, _, _ in in_coordinates(model)]
+            again = shrink_to_prior(lib, WorkingFit(model, again, samplings[fitted]), means)
+            shift = again.loc
+            stretch = again.scale - 1
         for levels in tested:
             curve = curves[levels]
             residuals = errors[levels] - shift
@@ -189,31 +191,3 @@ def _replicate(
             residuals = (residuals - stretch * curve.z) * (1 / again.scale)
             found.append(statistic(lib, sampling, curve, residuals))
     return lib.xp.stack(found, axis=-1)
-
-
-def simulated_pvalue(lib: ArrayLibrary, observed: Array, null: Null) -> Array:
-    """Return ``(count + 1) / (B + 1)``, which is never zero. Failed replicates do not count."""
-    xp = lib.xp
-    replicates, members = null
-    failed = xp.isnan(replicates)
-    size = replicates.shape[-1]
-    valid = xp.count_nonzero(~failed, axis=-1)
-    if members is None and replicates.ndim > observed.ndim:
-        as_extreme = xp.count_nonzero(replicates >= observed[..., None], axis=-1)
-    else:  # Samples share replicates, so search them.
-        ordered = xp.reshape(xp.sort(xp.where(failed, -math.inf, replicates), axis=-1), (-1,))
-        flat = xp.reshape(observed, (-1,))
-        rows = (
-            xp.zeros_like(flat, dtype=valid.dtype)
-            if members is None
-            else xp.reshape(xp.astype(members, valid.dtype), (-1,))
-        )
-        below = xp.zeros_like(rows)
-        for bit in reversed(range(size.bit_length())):
-            trial = below + (1 << bit)
-            entries = xp.take(ordered, rows * size + xp.where(trial <= size, trial, size) - 1)
-            below = xp.where((trial <= size) & (entries < flat), trial, below)
-        as_extreme = xp.reshape(size - below, observed.shape)
-        valid = xp.reshape(xp.take(xp.reshape(valid, (-1,)), rows), observed.shape)
-    pvalue = (xp.astype(as_extreme, observed.dtype) + 1) / (xp.astype(valid, observed.dtype) + 1)
-    return xp.where(xp.isnan(observed), math.nan, pvalue)

@@ -22,11 +22,12 @@ from .._data.covariance.draws import Draws
 from .._data.covariance.ecdf import INDEPENDENT
 from .._data.sampling_design import SamplingDesign
 from .._diagnostics.status import OK
-from .._fit.design import Coordinates, Estimate, StandardQuantiles, design_at, shapes_at, standard
-from .._fit.solve import Known, solve_checked, solve_linear
+from .._fit.design import design_at
+from .._fit.solve import Known, solve_checked
+from .._qls.estimator import StandardQuantiles, solve_linear
 from .._qls.gauss_newton import LONGEST_STEP
 from .._qls.levels import Levels
-from .._qls.model import Model
+from .._qls.model import Coordinates, Estimate, Model, shapes_at, standard
 
 MAX_RESAMPLES = 10_000_000
 
@@ -100,7 +101,7 @@ def quantile_errors(
     xp = lib.xp
     limits = lib.xp.finfo(deviations.dtype)
     eps = float(limits.eps)
-    moves = deviations if curve.seen is None else deviations * curve.seen
+    moves = deviations if curve.observed_share is None else deviations * curve.observed_share
     if limits.bits > 32:
         near = None
         u = lib.clip(curve.u + moves, eps, 1 - eps)

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from .._data.covariance.draws import Draws, OrderDraws
 
 MOST_EXACT = 16
+MOST_CLASSES = 256  # Each costs a simulation.
 
 
 def classes(
-    batch: tuple[int, ...], draws: Draws, others: Sequence[NDArray]
+    batch: tuple[int, ...], draws: Draws, others: Sequence[NDArray], count: int
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return one sample for each class, as a flat position, and the class of every sample.
 
@@ -50,12 +51,20 @@ def classes(
         12 * ends / n[:, None],
         *(16 * np.clip(part, -8, 8) for part in others),
     ]
-    chosen, members = _covering(np.nan_to_num(np.column_stack(scaled)))
+    features = np.nan_to_num(np.column_stack(scaled))
+    # A distance of one moves a p-value by up to 0.06. It should move it no more than chance does.
+    radius = min(1.0, 6 / math.sqrt(count))
+    while not (classed := _covering(features / radius, MOST_CLASSES if radius < 1 else size)):
+        radius = min(1.0, 2 * radius)
+    chosen, members = classed
     return chosen, members.reshape(batch)
 
 
-def _covering(features: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Return a few rows that come within 1 of all, and for each row the place of its nearest."""
+def _covering(features: NDArray, most: int) -> tuple[NDArray[np.intp], NDArray[np.intp]] | None:
+    """Return a few rows that come within 1 of all, and for each row the place of its nearest.
+
+    Return None if that takes more than ``most`` rows.
+    """
     points, firsts, index = np.unique(
         (4 * features).round() / 4, axis=0, return_index=True, return_inverse=True
     )
@@ -63,11 +72,13 @@ def _covering(features: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     nearest = np.zeros(len(points), np.intp)
     chosen: list[int] = []
     while (left := np.flatnonzero(distances > 1)).size:
+        if len(chosen) == most:
+            return None
         # Of those that reach the first that is left, take the one most like them all.
         near = left[np.abs(points[left] - points[left[0]]).max(axis=-1) <= 1]
         best = near[np.abs(points[near] - points[near].mean(axis=0)).sum(axis=-1).argmin()]
-        own = np.abs(points - points[best]).max(axis=-1)
-        nearest[own < distances] = len(chosen)
-        distances = np.minimum(own, distances)
+        to_best = np.abs(points - points[best]).max(axis=-1)
+        nearest[to_best < distances] = len(chosen)
+        distances = np.minimum(to_best, distances)
         chosen.append(best)
     return firsts[chosen], nearest[index.reshape(-1)]

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from qls_backends import NUMPY, Array, ArrayLibrary, bind, to_device
+from qls_backends import NUMPY, Array, ArrayLibrary, Cure, bind, to_device
 
 from .._data.summary import Summary
 from .._diagnostics.diagnostic import Diagnostics, diagnose
 from .._fit.result import Fit
-from .._fit.uncertainty import Fitted, model_quantile, quantile_error
+from .._fit.solve import WorkingFit
+from .._fit.uncertainty import model_quantile, quantile_error
 from .._qls.model import Model
 from ..warnings import SupportWarning
 
@@ -20,7 +21,7 @@ def beyond_support(summary: Summary, fit: Fit, among: Array = True) -> Diagnosti
     if summary.extremes is None or lib.is_traced(fit.loc) or not _may_end(fit._model):
         return ()
     with np.errstate(all="ignore"):
-        figures = lib.call(bind(_excluded, lib, fit._model), fit._fitted(lib), summary.extremes)
+        figures = lib.call(bind(_excluded, lib), fit._working(lib), summary.extremes)
     excluded, ends, extremes = (to_device(part, NUMPY) for part in (*figures, summary.extremes))
     for side, name in enumerate(("below", "above")):
         holds = among & (excluded[..., side] > 0) & (to_device(fit.n_outliers[side], NUMPY) == 0)
@@ -32,7 +33,7 @@ def beyond_support(summary: Summary, fit: Fit, among: Array = True) -> Diagnosti
                 holds,
                 f"the fitted {fit.family} allows nothing {name} {end:.6g}, but the data reach "
                 f"{value:.6g}; take another family, or if such values are errors, "
-                'outlier_policy="omit"',
+                f"{Cure('outlier_policy', 'omit')}",
             )
     return diagnostics
 
@@ -45,16 +46,15 @@ def _may_end(model: Model) -> bool:
         return bool((np.abs(family.quantile(NUMPY, np.array([0.0, 1.0]))) < 1e15).any())
 
 
-def _excluded(lib: ArrayLibrary, model: Model, fit: Fitted, extremes: Array) -> tuple[Array, Array]:
+def _excluded(lib: ArrayLibrary, fit: WorkingFit, extremes: Array) -> tuple[Array, Array]:
     """Return whether each extreme is beyond its end of the range, and those ends."""
+    model = fit.model
     xp = lib.xp
     transform = model.family.transform
     extremes = lib.work(extremes)
     levels = lib.work([0, 1])
     ends = model_quantile(lib, model, fit.estimate, levels)
-    errors = xp.concat(
-        [quantile_error(lib, model, fit, levels[at : at + 1])[0] for at in (0, 1)], axis=-1
-    )
+    errors = xp.concat([quantile_error(lib, fit, levels[at : at + 1])[0] for at in (0, 1)], axis=-1)
     # The error is itself uncertain in a small sample.
     margins = DEVIATIONS * errors * (1 + 10 / xp.sqrt(fit.sampling.n[..., None]))
     is_beyond = (2 * levels - 1) * (transform.forward(lib, extremes) - ends) > margins

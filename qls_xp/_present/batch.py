@@ -28,8 +28,7 @@ from qls_backends import (
 
 from .._diagnostics.diagnostic import Diagnostics, of_samples
 from . import codec, json_files
-from .notebook import as_html
-from .text import table
+from .document import Document, Paragraph, Table, as_html, as_text, line
 
 SHOWN_ROWS = 10
 
@@ -93,6 +92,9 @@ class Batch(Record):
     def _title(self) -> str:
         raise NotImplementedError
 
+    def _heading(self) -> Paragraph:
+        return line(self._title())
+
     @property
     def groups(self) -> NDArray | None:
         """The key of each sample, if ``by`` was given. With several keys, each is a tuple."""
@@ -146,12 +148,16 @@ class Batch(Record):
         variables = {f"{name}_fit" if name in taken else name: v for name, v in variables.items()}
         return xr.Dataset(variables, labels.coordinates, {"description": self._title()})
 
-    def _repr_html_(self) -> str:
-        """The tables that `repr` prints become HTML ones, and the rest paragraphs."""
-        return as_html(self.__repr__)
+    def __repr__(self) -> str:
+        return as_text(self._document())
 
-    def _as_table(self, most: int | None = SHOWN_ROWS) -> str:
-        return f"{self._title()}\n{table(self._text_rows(most), len(self._row_labels()))}"
+    def _repr_html_(self) -> str:
+        return as_html(self._document())
+
+    def _document(self) -> Document:
+        """Return what the result says of itself. A batch is a table with a row for each sample."""
+        table = Table(self._text_rows(SHOWN_ROWS), len(self._row_labels()))
+        return [[self._heading(), table]]
 
     def _text_rows(self, most: int | None) -> list[list[str]]:
         size = math.prod(self._shape())

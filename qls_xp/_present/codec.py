@@ -15,7 +15,7 @@ import numpy as np
 
 from qls_backends import Labels, SharedSize
 
-from .._common.saved import NAMES, STORED_FIELDS, TYPES, as_document
+from .._common.saved import NAMES, STORED_FIELDS, TYPES, UPGRADES, as_document
 from .._qls.levels import Levels, as_levels
 from ..families._family import ArrayFamily
 from ..families._saved import described, from_description
@@ -74,7 +74,10 @@ def value_of(content: Any, custom: ArrayFamily | None, attached: Sequence[Any] =
             return dict(value_of(content["items"], custom, attached))
     kind = TYPES[content["type"]]
     fields = ((name, content[saved]) for saved, name in _fields(kind).items() if saved in content)
-    return kind(**{name: value_of(part, custom, attached) for name, part in fields})
+    values = {name: value_of(part, custom, attached) for name, part in fields}
+    if kind in UPGRADES:
+        values = UPGRADES[kind](values, lambda name: value_of(content[name], custom, attached))
+    return kind(**values)
 
 
 @functools.lru_cache(maxsize=64)

@@ -17,7 +17,7 @@ from qls_backends import Array, library_of
 
 Place = str | os.PathLike[str]
 
-FORMAT = 2
+FORMAT = 3
 KIND = "qls-xp fit"
 SPECIAL = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 

@@ -1,12 +1,13 @@
 """Gauss-Newton for many small problems at once, and the gradient of its solution."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from qls_backends import Array, ArrayLibrary
+from qls_backends import Array, ArrayLibrary, Namespace
 
 from .least_squares import pseudo_inverse
 
@@ -28,6 +29,12 @@ class Problem(NamedTuple):
 
 def split(t: Array) -> list[Array]:
     return [t[:, index : index + 1] for index in range(t.shape[1])]
+
+
+def as_rows(xp: Namespace, array: Array, batch: tuple[int, ...]) -> Array:
+    """Return an array of shape (..., width) with a row for each problem of a batch."""
+    width = array.shape[-1]
+    return xp.reshape(xp.broadcast_to(array, (*batch, width)), (math.prod(batch), width))
 
 
 def descend(

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-from qls_backends import Array, Data
+from qls_backends import Array, ArrayLibrary, Data
 
 from .._common.checks import one_of
 from .._common.saved import saved_as
@@ -14,16 +14,20 @@ from ..families._family import ArrayFamily, Fixed, shape_values
 from ..families._lookup import FamilyLike, as_family
 from .levels import DEFAULT_LEVELS, Levels, LevelsLike, as_levels
 
+Method = Literal["gqls", "oqls"]
+Prior = tuple[tuple[str, float, float], ...]  # For some shapes: a name, a mean and a deviation.
+
 
 @saved_as("model")
 @dataclass(frozen=True)
 class Model:
     family: ArrayFamily  # Its shapes are the free ones.
     levels: Levels
-    method: str
+    method: Method
     free_loc: bool
     free_scale: bool
     shapes: tuple[tuple[str, float | None], ...]  # All that a result reports; None if free.
+    prior: Prior = ()
 
     def __hash__(self) -> int:
         """A model is the key of caches that every call looks in."""
@@ -41,7 +45,7 @@ class Model:
 def make_model(
     family: FamilyLike,
     levels: LevelsLike,
-    method: str = "gqls",
+    method: Method = "gqls",
     loc: Data = None,
     scale: Data = None,
     shapes: Mapping[str, float] | None = None,
@@ -53,14 +57,14 @@ def make_model(
 
 
 @functools.lru_cache(maxsize=64)
-def _named_model(family: str, method: str) -> Model:
+def _named_model(family: str, method: Method) -> Model:
     return _made_model(family, None, method, None, None, None)
 
 
 def _made_model(
     family: FamilyLike,
     levels: LevelsLike,
-    method: str,
+    method: Method,
     loc: Array,
     scale: Array,
     shapes: Mapping[str, float] | None,
@@ -94,7 +98,7 @@ def _made_model(
 def model_at(
     family: FamilyLike,
     levels: LevelsLike,
-    method: str,
+    method: Method,
     known: Any,
     shapes: Mapping[str, float] | None,
 ) -> tuple[Model, tuple[float, ...]]:
@@ -122,5 +126,35 @@ def model_at(
     return model, tuple(true[name] for name in names if name not in known)
 
 
-def with_method(model: Model, method: str) -> Model:
+def with_method(model: Model, method: Method) -> Model:
     return dataclasses.replace(model, method=method)
+
+
+# Each free shape in the coordinate in which it is searched, such as its log, with shape (..., 1).
+Coordinates = Sequence[Array]
+
+
+class Estimate(NamedTuple):
+    """The parameters beta, each of shape (..., 1). ``status`` says why a sample failed, if so."""
+
+    loc: Array
+    scale: Array
+    coordinates: Coordinates
+    status: Array = None
+
+
+def standard(coordinates: Coordinates = ()) -> Estimate:
+    """Return the parameters of the standard law: location 0 and scale 1."""
+    return Estimate(0.0, 1.0, coordinates)
+
+
+def shapes_at(lib: ArrayLibrary, family: ArrayFamily, coordinates: Coordinates) -> list[Array]:
+    """Return the values of the free shapes, from their search coordinates."""
+    pairs = zip(family.free_shapes, coordinates, strict=True)
+    return [shape.value(lib.xp, coordinate) for shape, coordinate in pairs]
+
+
+def coordinates_at(lib: ArrayLibrary, family: ArrayFamily, shapes: Sequence[Array]) -> list[Array]:
+    """Invert `shapes_at`, for shapes that have no last axis yet."""
+    pairs = zip(family.free_shapes, shapes, strict=True)
+    return [shape.coordinate(lib.xp, lib.work(value))[..., None] for shape, value in pairs]

@@ -7,10 +7,10 @@ from qls_backends import STATIC, Array, ArrayLibrary, to_device
 from .._common.saved import saved_as
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law, Member
-from .._fit.design import shapes_at
 from .._present.batch import Index
+from .._present.document import Document, line
 from .._present.text import show
-from .._qls.model import Model
+from .._qls.model import Model, shapes_at
 from .._splice.result import Splice
 
 
@@ -53,12 +53,10 @@ class Prediction(Distribution):
     _residuals: Splice | None = None  # In place of the family; they are in units of ``_unit``.
     _unit: Array = None
 
-    def __repr__(self) -> str:
-        return (
-            self._as_table()
-            if self._shape()
-            else f"{self._title()}: loc {show(self.loc)}, scale {show(self.scale)}"
-        )
+    def _document(self) -> Document:
+        if self._shape():
+            return super()._document()
+        return [[line(f"{self._title()}: loc {show(self.loc)}, scale {show(self.scale)}")]]
 
     @property
     def _anchor(self) -> Array:
@@ -68,6 +66,9 @@ class Prediction(Distribution):
         return f"{self._model.family.name} prediction" + (
             ", with the residuals' own tails" if self._residuals else ""
         )
+
+    def _independent_samples(self) -> tuple[int, ...]:
+        return ()  # The rows share the errors of one model.
 
     def _columns(self) -> dict[str, Array]:
         return {"loc": self.loc, "scale": self.scale, "median": self.ppf(0.5)}
@@ -85,7 +86,7 @@ class Prediction(Distribution):
         coordinates = to_device(self._coordinates, lib)
         if normals is not None:  # A splice takes the first columns, and leaves the last few.
             root = to_device(self._root, lib)
-            own = normals[:, -4:-2] if self._residuals else normals[:, : root.shape[-1]]
+            own = normals[..., -4:-2] if self._residuals else normals[..., : root.shape[-1]]
             moves = lib.product(own, xp.matrix_transpose(root))
             loc = loc[..., None] + moves[..., :1]
             scale = scale[..., None] * xp.exp(moves[..., 1:2])

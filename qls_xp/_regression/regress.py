@@ -9,7 +9,7 @@ import numpy as np
 
 from qls_backends import Array, Data, aligned, bind, map_arrays, on_its_device, to_device
 
-from .._common.checks import one_of
+from .._common.checks import NanPolicy, OutlierPolicy, one_of
 from .._data.reader import Reader
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
@@ -17,13 +17,14 @@ from .._data.scan import scan
 from .._data.summary import NAN_POLICIES, Layout, QuantileRequest
 from .._diagnostics.diagnostic import Diagnostics, diagnose, emit_warnings
 from .._diagnostics.status import DIVERGED, HAS_NAN, OK, any_if_concrete, causes
-from .._fit.outcome import omits_outliers
+from .._fit.from_summary import omits_outliers
 from .._qls.levels import DEFAULT_OUT_LEVELS, LevelsLike, union
 from .._qls.model import Model, make_model
+from .._splice.building import splice_of
 from .._splice.gaps import find_gaps
-from .._splice.ladder import LADDER, RUNGS, ladder_of
+from .._splice.ladder import LADDER, RUNGS
+from .._splice.outline import read_outline
 from .._splice.result import Splice
-from .._splice.splice import splice_of
 from ..families._lookup import FamilyLike
 from ..warnings import LeverageWarning, NotPositiveWarning
 from . import scoring
@@ -48,8 +49,8 @@ def regress(
     censored: Data = None,
     levels: LevelsLike = None,
     shapes: Mapping[str, float] | None = None,
-    nan_policy: str = "propagate",
-    outlier_policy: str = "keep",
+    nan_policy: NanPolicy = "propagate",
+    outlier_policy: OutlierPolicy = "keep",
 ) -> Regression:
     """Fit ``y = x' b + exp(z' g) e``, with e from a standard family; for a log family, log y.
 
@@ -282,9 +283,11 @@ def _of_residuals(
     reader = Reader(Sample(residuals, **options), layout)
     request = QuantileRequest(union(tested, LADDER))
     summary = reader.summary(request)
-    gaps = find_gaps(reader, summary, ladder := ladder_of(summary))
+    outline = read_outline(reader, summary)
+    gaps = find_gaps(reader, summary, outline.ladder)
     if omit and (rows.is_traced or summary.lib.xp.any(gaps.count > 0)):
-        summary = reader.within(-gaps.cut[0, :], gaps.cut[1, :]).summary(request)
-        ladder = ladder_of(summary)
+        reader = reader.within(-gaps.cut[0, :], gaps.cut[1, :])
+        summary = reader.summary(request)
+        outline = read_outline(reader, summary)
         gaps = gaps._replace(rung=summary.lib.xp.full_like(gaps.rung, RUNGS - 1))
-    return summary.to_input_device((splice_of(summary, ladder, gaps), summary.at(tested)))
+    return summary.to_input_device((splice_of(outline, gaps), summary.at(tested)))

@@ -1,7 +1,7 @@
 """The result of `regress`."""
 
 from dataclasses import field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -25,16 +25,16 @@ from .._common.interval import ConfidenceInterval, tail_of
 from .._common.saved import saved_as
 from .._data.sampling_design import SamplingDesign
 from .._data.summary import Summary
-from .._fit.design import shapes_at
-from .._fit.outcome import fit_summary
+from .._fit.from_summary import as_result, fit_summary
 from .._inference.goodness_of_fit import gof_test, nulls_for
 from .._inference.goodness_result import GoodnessOfFit
 from .._inference.replicates import resample_count
 from .._present.batch import Batch
-from .._present.text import show, table
+from .._present.document import Block, Document, Table, line
+from .._present.text import show
 from .._qls.least_squares import square_root
 from .._qls.levels import DEFAULT_OUT_LEVELS, union
-from .._qls.model import Model
+from .._qls.model import Model, shapes_at
 from .._splice.result import Splice
 from .formula import Terms
 from .prediction import Prediction
@@ -120,7 +120,9 @@ class Regression(Batch):
             margin = -float(NUMPY.special("stdtrit", freedom, tail_of(confidence_level))) * errors
             return ConfidenceInterval(centre - margin, centre + margin)
 
-    def predict(self, X: Data, scale: Data = None, *, residuals: str = "family") -> Prediction:
+    def predict(
+        self, X: Data, scale: Data = None, *, residuals: Literal["family", "splice"] = "family"
+    ) -> Prediction:
         """Return a distribution for each row of new covariates, or for a formula of a frame.
 
         With ``residuals="splice"``, the residuals' own quantiles and tails replace the family's.
@@ -173,11 +175,13 @@ class Regression(Batch):
         with lib.scope():
             levels = union(self._model.levels, DEFAULT_OUT_LEVELS)
             summary = Summary(lib, lib, levels, y, self.n, self.residuals._status, sampling)
-            outcome = fit_summary(summary, self._model)
+            working = fit_summary(summary, self._model)
             lib, (null,) = nulls_for(
-                summary, [outcome], (DEFAULT_OUT_LEVELS,), resample_count(n_resamples), rng
+                summary, [working], (DEFAULT_OUT_LEVELS,), resample_count(n_resamples), rng
             )
-            return gof_test(lib, summary, outcome, "out", DEFAULT_OUT_LEVELS, null)
+            return gof_test(
+                lib, summary, working, as_result(summary, working), "out", DEFAULT_OUT_LEVELS, null
+            )
 
     def to_pandas(self) -> Any:
         """Return a row for each coefficient."""
@@ -185,10 +189,11 @@ class Regression(Batch):
 
         return pd.DataFrame(self._table(), pd.Index(self._row_names(), name="term"))
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if not hasattr(self.coef, "dtype") or library_of(self.coef).is_traced(self.coef):
-            return f"{self.family} regression"
-        lines = [self._title(), table(self._text_rows(None))]
+            return [[line(f"{self.family} regression")]]
+        head: list[Block] = [line(self._title()), Table(self._text_rows(None))]
+        lines: list[str] = []
         lines += [", ".join(f"{name} = {show(v, 4)}" for name, v in self.shapes.items())] * bool(
             self.shapes
         )
@@ -196,7 +201,7 @@ class Regression(Batch):
             lines.append(
                 "{:,} low and {:,} high outliers set aside".format(*map(int, self.n_outliers))
             )
-        return "\n".join(lines)
+        return [[*head, *map(line, lines)]]
 
     @property
     def _anchor(self) -> Array:

@@ -20,6 +20,7 @@ from qls_backends import (
     to_device,
 )
 
+from .._common.checks import NanPolicy
 from .._data.sample import NO_LIMITS, Sample
 from .._diagnostics.status import any_if_concrete
 from ..families._transform import Transform
@@ -39,7 +40,7 @@ class Chunk(NamedTuple):
 
 class Rows:
     def __init__(
-        self, sample: Sample, x: Data, z: Data, transform: Transform, nan_policy: str
+        self, sample: Sample, x: Data, z: Data, transform: Transform, nan_policy: NanPolicy
     ) -> None:
         if other := set(sample._given()) - {"weights", "counts", "censored"}:
             raise ValueError(f"regress takes weights, counts and censored, but not {other.pop()}")

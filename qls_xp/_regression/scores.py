@@ -11,18 +11,11 @@ import numpy as np
 
 from qls_backends import Array, ArrayLibrary
 
-from .._data.covariance.ecdf import cell_shares
-from .._fit.design import (
-    PLAIN,
-    Coordinates,
-    curve_at,
-    shape_columns,
-    shapes_at,
-    standard,
-    whiten,
-)
+from .._fit.design import PLAIN, curve_at
 from .._fit.outliers import cuts_at
-from .._qls.model import Model
+from .._qls.estimator import cell_shares, whiten
+from .._qls.model import Coordinates, Model, shapes_at, standard
+from .._qls.shapes import shape_columns
 
 OUTER = np.array([1e-5, 0.04, 0.2])  # Further nodes, as shares of an outer cell, for censored rows.
 POINTS = 8  # Of quadrature, between two nodes.

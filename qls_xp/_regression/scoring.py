@@ -10,9 +10,9 @@ import numpy as np
 from qls_backends import NUMPY, Array, ArrayLibrary, bind, map_arrays, to_device
 
 from .._diagnostics.status import OK
-from .._fit.design import PLAIN, shapes_at
+from .._fit.design import PLAIN
 from .._fit.solve import Known, solve
-from .._qls.model import Model
+from .._qls.model import Model, shapes_at
 from ..families._family import Fixed
 from ..families._variants import Log
 from .rows import Chunk, Rows, side_by_columns

@@ -1,6 +1,6 @@
-"""Errors or extremes?
+"""Gaps: steps between rungs that the tail before them cannot explain.
 
-Only a gap tells them apart: a step that the tail before it cannot explain.
+The values beyond one are called *suspects*. They may be errors, or a second mode.
 """
 
 import math
@@ -42,14 +42,19 @@ class Gaps(NamedTuple):
 def find_gaps(reader: Reader, summary: Summary, ladder: Ladder) -> Gaps:
     """The data are read again only if the ladder shows a gap, to find where it is emptiest."""
     lib = summary.lib
-    rung, cuts = lib.call(bind(_steps, lib), ladder)
+    rung, cuts = lib.call(bind(first_gap, lib), ladder)
     if not lib.is_traced(rung) and not lib.xp.any(rung < RUNGS - 1):
         return Gaps(rung, cuts[..., :1], lib.xp.zeros_like(cuts[..., :1]))
     counts = lib.xp.stack(reader.beyond(summary, -cuts[..., 0, :], cuts[..., 1, :]), axis=-2)
     return Gaps(rung, *lib.call(bind(_emptiest, lib), cuts, counts))
 
 
-def _steps(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
+def first_gap(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
+    """Return the last rung before each side's first gap, and cuts that span the gap.
+
+    With L the log of the distance from the median, a step in L is a gap if it is over log 3, and
+    longer than L's recent slope against depth makes likely.
+    """
     xp = lib.xp
     rises, variances = ladder.steps(lib)
     places = lib.asarray(np.arange(RUNGS - 1))
@@ -63,7 +68,9 @@ def _steps(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
         slope * rises[..., 1:] * lib.clip((1 - ninth + DEVIATIONS * xp.sqrt(ninth)) ** 3, STEEPER)
     )
     step = logs[..., 1:] - logs[..., :-1]
-    is_gap = (step > longest) & (step > LEAST_STEP) & (places >= FIRST)
+    is_gap = (
+        (step > longest) & (step > LEAST_STEP) & (places >= FIRST) & xp.isfinite(earlier[..., :-1])
+    )
     rung = xp.min(xp.where(is_gap, places, RUNGS - 1), axis=-1, keepdims=True)
     near, far = (
         xp.take_along_axis(logs, lib.clip(rung + up, None, RUNGS - 1), axis=-1) for up in (0, 1)
@@ -73,6 +80,7 @@ def _steps(lib: ArrayLibrary, ladder: Ladder) -> tuple[Array, Array]:
 
 
 def _emptiest(lib: ArrayLibrary, cuts: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the cut that has the fewest values near it, and the count beyond it."""
     xp = lib.xp
     ends = lib.xp.ones_like(counts[..., :1])
     between = xp.concat([ends, counts[..., :-2] - counts[..., 2:], ends], axis=-1)

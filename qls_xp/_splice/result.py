@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from qls_backends import (
+    NUMPY,
     STATIC,
     Array,
     ArrayLibrary,
@@ -23,15 +24,16 @@ from .._data.covariance.ecdf import INDEPENDENT, EcdfCovariance
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import causes
 from .._distribution.distribution import Distribution, Stage
+from .._distribution.lattice import Lattice
 from .._distribution.law import Law
 from .._distribution.measures import valid_level
 from .._distribution.wrappers import Capped, Holed, Truncated, Wrapper, prepared, wrapped
-from .._present.text import show, table
-from .joining import quantile_ends, spliced
+from .._present.document import Document, Table, line
+from .._present.text import show
+from .knots import Knots
 from .ladder import Ladder
+from .law import Parts, drawn_law, law_of, quantile_ends
 from .tails import Tails
-
-Parts = tuple[Ladder, Tails, list[Wrapper]]
 
 
 @saved_as("tail")
@@ -68,7 +70,10 @@ class Splice(Distribution):
     _status: Array
     _covariance: EcdfCovariance
     _recording: tuple[Wrapper, ...]
-    _omits: bool = field(metadata=STATIC)
+    _knots: Knots
+    _omitted: Array  # Whether the low suspects are left out, and the high ones, on a last axis.
+    _bins: tuple[Array, Array] | None = None  # The edges, if the values were binned.
+    _may_be_whole: bool = field(default=False, metadata=STATIC)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -77,26 +82,31 @@ class Splice(Distribution):
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf`: from order statistics, and further out from the tail."""
         deviations = self._covariance.deviations(tail_of(confidence_level))
-        return self._ends(_interval, p, deviations, law_of=self._parts)
+        return self._ends(
+            _interval, p, deviations, law_of=lambda lib: (self._parts(lib), self._wrappers(lib))
+        )
 
-    def __repr__(self) -> str:
+    def _document(self) -> Document:
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):
-            return f"splice, n = {show(self.n)}"
+            return [[line(f"splice, n = {show(self.n)}")]]
         if self._shape():
-            return self._as_table()
+            return super()._document()
         rows: list[tuple[str, ...]] = [("tail", "threshold", "scale", "shape")]
-        rows += [
-            (name, *(show(part, 4) for part in getattr(self, name))) for name in ("lower", "upper")
-        ]
-        lines = [f"{self._title()}, n = {show(self.n)}", table(rows)]
-        if self._tails.is_log[0, 0]:
-            lines.append("the lower tail's scale and shape are those of log x")
-        if any(map(int, self.n_suspect)):
-            counts = "{:,} low and {:,} high values".format(*map(int, self.n_suspect))
-            lines.append(
-                f"{counts} lie beyond a gap, and are {'set aside' if self._omits else 'kept'}"
-            )
-        return "\n".join(lines)
+        remarks = []
+        is_closed = to_device(self._knots.is_closed, NUMPY)[:, 0]
+        for side, (name, tail) in enumerate((("lower", self.lower), ("upper", self.upper))):
+            rows.append((name, *(show(part, 4) for part in tail)))
+            if is_closed[side]:
+                remarks.append(
+                    f"the {name} side ends at {show(self.ppf(side))}, as the sample does"
+                )
+            elif not side and self._tails.is_log[0, 0]:
+                remarks.append("the lower tail's scale and shape are those of log x")
+        for side, name in enumerate(("low", "high")):
+            if suspects := int(self.n_suspect[side]):
+                fate = "left out" if self._omitted[side] else "kept"
+                remarks.append(f"{name} values beyond a gap: {suspects:,}, {fate}")
+        return [[line(f"{self._title()}, n = {show(self.n)}"), Table(rows), *map(line, remarks)]]
 
     @property
     def _anchor(self) -> Array:
@@ -118,29 +128,40 @@ class Splice(Distribution):
             "high_suspect": self.n_suspect[1],
         }
 
-    def _parts(
-        self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None
-    ) -> Parts:
-        """The sample is that of the truncated law, so the limits have only to hold its tails in."""
-        wrappers = [
-            Capped(part.low, part.high) if isinstance(part, Truncated) else part
-            for part in stage.among(self._recording)
-            if not isinstance(part, Holed)
-        ]
-        ladder, tails = map_arrays(partial(to_device, target=lib), (self._ladder, self._tails))
+    def _parts(self, lib: ArrayLibrary) -> Parts:
+        stored = Parts(self._ladder, self._tails, self._knots, self._bins)
+        ladder, tails, knots, bins = map_arrays(partial(to_device, target=lib), stored)
         rung = lib.xp.astype(tails.rung, lib.index_dtype)
         tails = tails._replace(rung=rung, is_log=tails.is_log > 0, has_gap=tails.has_gap > 0)
-        return ladder, tails, prepared(lib, wrappers, normals)
+        knots = knots._replace(is_closed=knots.is_closed > 0, is_whole=knots.is_whole > 0)
+        return Parts(ladder, tails, knots, bins)
+
+    def _wrappers(
+        self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None
+    ) -> list[Wrapper]:
+        """The sample is that of the truncated law, so the limits have only to hold its tails in."""
+        wrappers: list[Wrapper] = []
+        if self._may_be_whole:
+            wrappers.append(Lattice(to_device(self._knots.is_whole, lib)[..., 0, :]))
+        for part in stage.among(self._recording):
+            if not isinstance(part, Holed):
+                wrappers.append(
+                    Capped(part.low, part.high) if isinstance(part, Truncated) else part
+                )
+        return prepared(lib, wrappers, normals)
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        ladder, tails, wrappers = self._parts(lib, stage, normals)
-        if normals is not None:
-            normals = normals * (self._covariance.deviations(0.025) / INDEPENDENT.deviations(0.025))
-        return wrapped(lib.call(bind(spliced, lib), ladder, tails, normals), wrappers)
+        wrappers = self._wrappers(lib, stage, normals)
+        if normals is None:
+            return wrapped(lib.call(bind(law_of, lib), self._parts(lib)), wrappers)
+        normals = normals * (self._covariance.deviations(0.025) / INDEPENDENT.deviations(0.025))
+        return wrapped(lib.call(bind(drawn_law, lib), self._parts(lib), normals), wrappers)
 
 
-def _interval(lib: ArrayLibrary, parts: Parts, p: Array, deviations: Array) -> Array:
-    ladder, tails, wrappers = parts
-    law = wrapped(spliced(lib, ladder, tails), wrappers)
-    of_base = partial(quantile_ends, lib, ladder, tails, deviations)
+def _interval(
+    lib: ArrayLibrary, operands: tuple[Parts, list[Wrapper]], p: Array, deviations: Array
+) -> Array:
+    parts, wrappers = operands
+    law = wrapped(law_of(lib, parts), wrappers)
+    of_base = partial(quantile_ends, lib, parts, deviations)
     return lib.xp.stack(law.interval(lib, valid_level(lib, p), of_base, deviations))

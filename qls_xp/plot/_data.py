@@ -1,6 +1,6 @@
 """The sample against the fit."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from scipy import special
 
 from .. import Comparison, Report
 from .._common.checks import one_of, probability, whole_number
+from .._comparison.verdict import spelled_out
 from ..families._transform import LOGARITHM
 from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, scale_axis
 from ._view import Result, View, host
@@ -82,11 +83,13 @@ def overlay(comparison: Comparison | Report, *, count: int = 4, ax: Axes | None 
     count = whole_number("count", count, 1 + len(OTHERS))
     rows = [row for row in comparison.rows[:count] if row._best.converged]
     views = [view._replace(fit=row._best) for row in rows]
-    names = [f"{row.family} ({float(row.weight):.2f})" for row in rows]
+    names = [f"{spelled_out(row.family)}: {float(row.weight):.2f}" for row in rows]
     return _densities(axes(ax), view, views, names, "The best families, with their weights")
 
 
-def residuals(result: Result, *, against: str = "level", ax: Axes | None = None) -> Axes:
+def residuals(
+    result: Result, *, against: Literal["level", "quantile"] = "level", ax: Axes | None = None
+) -> Axes:
     """Plot the standardised residuals against the "level" or the predicted "quantile".
 
     About 19 in 20 of a true model's are in the band.

@@ -5,7 +5,10 @@ from functools import partial
 from typing import Any
 
 from .. import Comparison, GoodnessOfFit, Report
+from .._comparison.report_result import REPORTED
 from .._comparison.verdict import findings
+from .._present import text
+from .._present.text import point_name
 from ._data import density, overlay, pp, qq, residuals
 from ._shapes import shapes
 from ._style import literal
@@ -35,7 +38,10 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
     qq(result, ax=panels[1])
     tail(result, ax=panels[2])
     if isinstance(result, Report):
-        lower: tuple[Any, ...] = shapes, tail_shape, return_levels
+        # Values of both signs, such as returns, have a lower tail that matters as much.
+        has_both_signs = result.ppf(0.05) < 0 < result.ppf(0.95)
+        first: Any = partial(tail, side="lower") if has_both_signs else shapes
+        lower: tuple[Any, ...] = first, tail_shape, return_levels
     else:
         has_null = isinstance(result, GoodnessOfFit) and result.null_distribution is not None
         lower = (
@@ -51,6 +57,9 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
     if fit.point_mass:
         value, share = map(float, fit.point_mass)
         lines[0] += f", of which {share:.1%} are at {value:g}"
+    if isinstance(result, Report):
+        points = (f"{point_name(p)} {text.figure(float(result.ppf(p)))}" for p in REPORTED)
+        lines = [f"{title + ': ' if title else ''}{', '.join(points)}, from n = {int(fit.n):,}"]
     if isinstance(result, Comparison | Report):
         lines += textwrap.wrap(
             findings((result.comparison if isinstance(result, Report) else result).rows), 130

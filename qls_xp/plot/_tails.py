@@ -1,6 +1,6 @@
 """The extremes: the sample out to its maximum, beside the splice and the best family."""
 
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,11 +8,15 @@ from numpy.typing import NDArray
 from qls_backends import NUMPY
 
 from .. import Comparison, Distribution, Fit, Report, Splice
+from .._common.checks import one_of
+from .._comparison.verdict import spelled_out
 from .._distribution.distribution import Recorded, Stage
-from .._distribution.law import UPPER
+from .._distribution.law import LOWER, UPPER
 from .._distribution.wrappers import WithMass
+from .._present.text import figure
+from .._splice.knots import END_DEPTH
 from .._splice.ladder import RUNGS, Ladder
-from .._splice.tails import FEWEST, fit_tails
+from .._splice.tails import FEWEST, fit_beyond
 from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis
 from ._view import Result, View, alone, host, named
 
@@ -20,7 +24,7 @@ FURTHER = 5  # The curves go on to a share so many times smaller than the last p
 
 
 class Extremes(NamedTuple):
-    """The sample's upper values, and the share of the recorded ones that is above each."""
+    """One side's values, from the median outward, and the share of the sample beyond each."""
 
     y: NDArray
     shares: NDArray
@@ -28,70 +32,90 @@ class Extremes(NamedTuple):
     name: str
     family: Fit | None
     note: str
+    side: int = UPPER
 
     @classmethod
-    def of(cls, result: Result | Splice) -> "Extremes":
+    def of(cls, result: Result | Splice, side: int = UPPER) -> "Extremes":
+        """A report, a comparison and a splice reach the sample's extreme. A fit has its levels."""
         splice = _splice_in(result)
-        ranking = getattr(result, "comparison", result)
         if splice is None:
             view = View.of(cast(Result, result))
-            model = (
-                Recorded(view.fit)
-                if view.fit._sampling and view.fit._sampling.truncation
-                else view.fit
-            )
-            upper = view.p >= min(0.5, view.p[-1])
-            shares = host(model.sf(view.model_quantile(view.p[upper])))
-            return cls(view.y[upper], shares, model, view.fit.family, None, "")
-        ladder = Ladder(*(host(part)[1] for part in splice._ladder))
-        is_new = np.diff(ladder.depth, prepend=-1) > 0
-        among = np.exp(-ladder.depth[is_new])
+            is_truncated = view.fit._sampling and view.fit._sampling.truncation
+            model = Recorded(view.fit) if is_truncated else view.fit
+            shown = np.flatnonzero(side * view.p >= min(side * 0.5, (side * view.p).max()))[::side]
+            beyond = model.sf if side == UPPER else model.cdf
+            shares = host(beyond(view.model_quantile(view.p[shown])))
+            return cls(view.y[shown], shares, model, view.fit.family, None, "", side)
+        place = int(side == UPPER)
+        knots = splice._parts(NUMPY).knots
+        ladder = splice._parts(NUMPY).ladder
+        depth = ladder.depth[place]
+        y = side * ladder.y[place]
+        if splice._bins is not None:  # Only the edges of bins are known.
+            depth = knots.sample_depth[place]
+            y = side * knots.sample_x[place]
+        is_new = (np.diff(depth, prepend=-1) > 0) & (depth < END_DEPTH - 1)
+        shares = np.exp(-depth[is_new])
         for part in splice._recording:  # The ladder's shares are among the values beside a mass.
             if isinstance(part, WithMass):
-                among = among * (1 - host(part.share)) + host(part.share) * (
-                    host(part.value) > ladder.y[is_new]
-                )
+                is_beyond = side * host(part.value) > side * y[is_new]
+                shares = shares * (1 - host(part.share)) + host(part.share) * is_beyond
+        ranking = getattr(result, "comparison", result)
         best = ranking.best if isinstance(ranking, Comparison) and ranking.best.converged else None
-        count = int(splice.n_suspect[1]) if splice._omits else 0
-        note = f"off the page: {count:,} beyond a gap" if count else ""
-        return cls(ladder.y[is_new], among, splice, "splice", best, note)
+        count = int(splice.n_suspect[place]) if splice._omitted[place] else 0
+        note = f"left out: {count:,} beyond a gap" if count else ""
+        if count and isinstance(result, Report):
+            note += f", out to {figure(side * host(result._kept._ladder.y)[place, -1])}"
+        if isinstance(result, Report):
+            return cls(y[is_new], shares, result, "the report's estimate", best, note, side)
+        return cls(y[is_new], shares, splice, "splice", best, note, side)
 
     @np.errstate(all="ignore")
     def curves(self, confidence_level: float) -> tuple[NDArray, list[NDArray], NDArray | None]:
         """Return shares, the model's quantiles with their interval, and the family's."""
-        q = np.geomspace(self.shares[0], self.shares[-1] / FURTHER, 60)
-        own = [*map(host, (self.model.isf(q), *self.model.ppf_interval(1 - q, confidence_level)))]
+        q = np.geomspace(self.shares[0], self.shares[-1] / FURTHER, 200)
+        p = 1 - q if self.side == UPPER else q
+        quantiles = [*map(host, (self.model.ppf(p), *self.model.ppf_interval(p, confidence_level)))]
         if self.family is None:
-            return q, own, None
-        return q, own, self.family._law(NUMPY, Stage.TRUNCATED).tail_quantile(NUMPY, q, UPPER)
+            return q, quantiles, None
+        return (
+            q,
+            quantiles,
+            self.family._law(NUMPY, Stage.TRUNCATED).tail_quantile(NUMPY, q, self.side),
+        )
 
 
 def tail(
-    result: Result | Splice, *, confidence_level: float = 0.95, ax: Axes | None = None
+    result: Result | Splice,
+    *,
+    side: Literal["upper", "lower"] = "upper",
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the probability of exceeding each value, with the model's interval.
 
-    For a report, a comparison or a splice, the points run out to the sample's maximum.
+    For a report, a comparison or a splice, the points run out to the sample's extreme. The
+    "lower" ``side`` shows the probability of falling below, as for the losses among returns.
 
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.tail(qls.splice(x))
     """
-    extremes = Extremes.of(result)
+    one_of("side", side, ("upper", "lower"))
+    extremes = Extremes.of(result, UPPER if side == "upper" else LOWER)
     ax = axes(ax)
     q, (curve, low, high), family = extremes.curves(confidence_level)
     ax.fill_betweenx(q, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
     ax.plot(curve, q, color=MODEL, label=extremes.name)
     if extremes.family and family is not None:
-        ax.plot(family, q, "--", color=OTHERS[0], label=extremes.family.family)
+        ax.plot(family, q, "--", color=OTHERS[0], label=spelled_out(extremes.family.family))
     ax.plot(extremes.y, extremes.shares, "o", **DOTS)
     _value_axis(ax, "x", np.concatenate([curve, extremes.y]))
     log_axis(ax, "y", q[-1], q[0])
     ax.set_ylim(q[-1], q[0] * 1.3)
-    return labelled(
-        ax, "Upper tail", named(result, "value"), "probability of exceeding it", extremes.note
-    )
+    chance = "probability of exceeding it" if side == "upper" else "probability of falling below it"
+    return labelled(ax, f"{side.title()} tail", named(result, "value"), chance, extremes.note)
 
 
 def return_levels(
@@ -115,7 +139,7 @@ def return_levels(
     ax.fill_between(periods, low, high, color=BAND, label=f"{100 * confidence_level:g}% interval")
     ax.plot(periods, curve, color=MODEL, label=extremes.name)
     if extremes.family and family is not None:
-        ax.plot(periods, family, "--", color=OTHERS[0], label=extremes.family.family)
+        ax.plot(periods, family, "--", color=OTHERS[0], label=spelled_out(extremes.family.family))
     ax.plot(1 / (extremes.shares * per_period), extremes.y, "o", **DOTS)
     log_axis(ax, "x", periods[0], periods[-1])
     _value_axis(ax, "y", np.concatenate([curve, extremes.y]))
@@ -146,9 +170,7 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
     each = Ladder(*(np.broadcast_to(part, (len(rungs), *part.shape)) for part in ladder))
     starts = np.broadcast_to(rungs[:, None, None], (len(rungs), 2, 1))
     with np.errstate(all="ignore"):
-        tails = fit_tails(
-            NUMPY, each, np.full(len(rungs), host(splice.n)), np.array([RUNGS - 1]), starts
-        )
+        tails = fit_beyond(NUMPY, each, starts, np.full_like(starts, RUNGS - 1))[0]
     shapes = tails.shape[:, 1, 0]
     errors = np.linalg.norm(tails.response[:, 1, 2, :-1], axis=-1)
     thresholds = ladder.y[1, rungs]

@@ -1,12 +1,13 @@
 """Properties of the estimator and of the test."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import qls_xp as qls
 
+from .._qls.model import Method
 from ..families._lookup import FamilyLike, as_family
 from ._style import DATA, MODEL, Axes, axes, labelled, scale_axis
 from ._view import Result, View, host
@@ -54,7 +55,9 @@ def efficiency(
     """
     curves = {
         name: [
-            qls.efficiency(family, levels=qls.levels(a, b, count), method=name.lower(), **options)
+            qls.efficiency(
+                family, levels=qls.levels(a, b, count), method=cast(Method, name.lower()), **options
+            )
             for count in k
         ]
         for name in ("gQLS", "oQLS")

@@ -9,7 +9,7 @@ from qls_backends import NUMPY, Array, to_device
 
 from .. import Bootstrap, Comparison, Fit, GoodnessOfFit, Report
 from .._distribution.law import LOWER, Law
-from .._fit.design import seen_law
+from .._fit.design import observed_law
 from .._present.batch import Batch
 from ..families._transform import LOGARITHM
 
@@ -78,7 +78,7 @@ class View(NamedTuple):
 
     @property
     def effective_n(self) -> float:
-        sampling = self.fit._fitted(NUMPY).sampling
+        sampling = self.fit._working(NUMPY).sampling
         return self.n / float(
             sampling.covariance.smooth_effect(NUMPY, sampling.p, sampling.n[..., None])
         )
@@ -98,8 +98,8 @@ class View(NamedTuple):
     @property
     def _law(self) -> Law:
         """That of the values that were fitted, so after any truncation."""
-        fitted = self.fit._fitted(NUMPY)
-        return seen_law(NUMPY, self.fit._model, fitted.sampling, fitted.estimate)
+        fitted = self.fit._working(NUMPY)
+        return observed_law(NUMPY, self.fit._model, fitted.sampling, fitted.estimate)
 
     def named(self, label: str) -> str:
         return named(self.fit, label)

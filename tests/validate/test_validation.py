@@ -8,7 +8,7 @@ from scipy import stats
 import qls_xp as qls
 from qls_backends import NUMPY
 from qls_backends.sources.host import HostSource
-from qls_xp._inference.null import Null, simulated_pvalue
+from qls_xp._qls.statistics import Null, simulated_pvalue
 from support import dense
 
 five = pytest.mark.parametrize("name", dense.FIVE)

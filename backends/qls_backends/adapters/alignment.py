@@ -188,3 +188,10 @@ def _by_coordinates(other: Any, indexes: dict[Any, Any], name: str) -> Any:
                 "mend it, or pass its values to match by position"
             ) from error
     return other
+
+
+def labelled_like(like: Data, values: Array) -> Any:
+    """Return values with the labels of an xarray or pandas object of the same shape."""
+    if package_of(like) == "xarray":
+        return like.copy(data=values)
+    return type(like)(values, *like.axes) if hasattr(like, "iloc") else values

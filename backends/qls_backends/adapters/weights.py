@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays.library import ArrayLibrary
+from ..runtime.cures import Cure
 from ..runtime.types import Array
 
 MAX_TOTAL = 2**62
@@ -34,7 +35,7 @@ def checked_weights(library: ArrayLibrary, weights: Array, name: str) -> Array:
         if name == "counts":
             check_total(total, min(MAX_TOTAL, int(xp.iinfo(integer).max)))
             if not xp.isdtype(weights.dtype, "integral") and bool(xp.any(real % 1 != 0)):
-                raise ValueError("counts must be whole numbers; for others, use weights=")
+                raise ValueError(f"counts must be whole numbers; for others, use {Cure('weights')}")
     return xp.astype(weights, integer, copy=False) if name == "counts" else real
 
 

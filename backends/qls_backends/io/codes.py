@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime.cures import Cure
 from ..runtime.errors import warn
 from ..runtime.text import quoted
 
@@ -41,5 +42,5 @@ def warn_of_codes(values: NDArray, name: str) -> None:
             times = "once" if repeats == 1 else f"{repeats:,} times"
             warn(
                 f"column {quoted(name)} holds {code:g} {times}, far from the rest; "
-                f"if that is a code for a missing value, pass missing={code:g}"
+                f"if that is a code for a missing value, pass {Cure('missing', float(code))}"
             )

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapters.values import on_host, package_of
+from ..runtime.cures import Cure
 from ..runtime.errors import warn
 
 THREAD_SAFE = ("numpy", "zarr", "h5py", "qls_backends")
@@ -123,7 +124,7 @@ def _unwritten(array: Any, missing: Sequence[float]) -> dict[str, Any]:
     if written < total:  # Zarr does not write a chunk of true zeros either.
         warn(
             f"{total - written:,} of {total:,} chunks were never written, and are read as 0; "
-            "if those are no data, pass missing=0"
+            f"if those are no data, pass {Cure('missing', 0)}"
         )
     return {}
 

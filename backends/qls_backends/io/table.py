@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapters.values import on_host
+from ..runtime.cures import Cure
 from ..runtime.text import folded, quoted
 from .codes import warn_of_codes
 
@@ -107,7 +108,7 @@ class Table:
             raise ValueError(f"no column holds numbers; the columns are {listed(names)}")
         if len(candidates) > 1:
             raise ValueError(
-                "several columns are numeric; pick one with column=: "
+                f"several columns are numeric; pick one with {Cure('column')}: "
                 f"{listed([names[index] for index in candidates])}"
             )
         return candidates[0]

@@ -63,6 +63,9 @@ class RowsSource(Source):
     def kernel(self) -> Any:
         raise NotImplementedError
 
+    def size_hint(self) -> int:
+        return int(self.rows.lengths.max(initial=0))
+
     def _count(self, rows: Rows, cuts: Keys) -> Integers:
         """Return how many of each row's keys are in each gap of its sorted cuts."""
         raise NotImplementedError

@@ -69,6 +69,9 @@ class JaxSource(Source):
             return []
         return stretches_of(self.library, samples_last(jnp, self._x, self._axes))
 
+    def size_hint(self) -> int:
+        return self._length
+
     def _at(self, query: Query, valid: Any) -> tuple[Array, Array]:
         job = self._job(query.strategy)
         if query.runs_for and isinstance(valid, int):  # A list of their ranks would be huge.

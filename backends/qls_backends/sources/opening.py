@@ -1,8 +1,8 @@
 """From whatever a user passes as ``x`` to a source."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,23 @@ from .sorting import SortedSource
 from .source import Source, sample_axes, samples_last
 
 
+class Arguments(NamedTuple):
+    """Where the samples lie in ``x``, and what goes with them."""
+
+    axis: Axis
+    dim: Any
+    by: Any
+    weights: Weights | None
+    strategy: str
+
+
+class Kind(NamedTuple):
+    """A kind of ``x``: how to tell it, and how to open it."""
+
+    matches: Callable[[Any], bool]
+    open: Callable[[Any, Arguments], Source]
+
+
 def open_source(
     x: Any,
     axis: Axis = 0,
@@ -36,15 +53,30 @@ def open_source(
     weights: Weights | None = None,
     strategy: str = "auto",
 ) -> Source:
+    """Open ``x`` as the first of `KINDS` that it is."""
     is_plain = type(x) is np.ndarray and dim is None and by is None and weights is None
     if is_plain and x.ndim == 1 and x.dtype.char in "df" and strategy == "auto":
         return memory_source(x, sample_axes(axis, x.shape))
-    if is_store(x):
-        x = StoreScan(type(x).__name__, Store(x))
+    kind = next(kind for kind in KINDS if kind.matches(x))
+    return kind.open(x, Arguments(axis, dim, by, weights, strategy))
+
+
+def _open_store(x: Any, arguments: Arguments) -> Source:
+    return _open_scan(StoreScan(type(x).__name__, Store(x)), arguments)
+
+
+def _open_scan(x: Scan, arguments: Arguments) -> Source:
+    axis = arguments.axis
+    if arguments.dim is not None:
+        axis = axis_named(x.store.array if isinstance(x, StoreScan) else x, arguments.dim)
+    return x.open(axis, arguments.weights, arguments.by)
+
+
+def _open_array(x: Any, arguments: Arguments) -> Source:
+    """Open an array of any library, or whatever container holds one, and keep its labels."""
+    axis, dim, by, weights, strategy = arguments
     if dim is not None:
-        axis = axis_named(x.store.array if isinstance(x, StoreScan) else x, dim)
-    if isinstance(x, Scan):
-        return x.open(axis, weights, by)
+        axis = axis_named(x, dim)
     x, weights, keys, names = split_columns(x, weights, aligned_keys(x, by, axis, dim))
     array, unit = unwrapped(x)
     axes = sample_axes(axis, array.shape)
@@ -71,6 +103,14 @@ def open_source(
         source = _of_array(array, axes, column, weighted_by, strategy)
     source.labels = source.labels or labels
     return source
+
+
+# A new kind of data is one entry here. The first that matches is taken.
+KINDS = (
+    Kind(lambda x: isinstance(x, Scan), _open_scan),
+    Kind(is_store, _open_store),
+    Kind(lambda x: True, _open_array),
+)
 
 
 def sample_positions(

@@ -92,6 +92,9 @@ class SortedSource(Source):
         row = self._values[start : start + length]
         return [[self.library.to_host(row[part]) for part in stretch_slices(length)]]
 
+    def size_hint(self) -> int | None:
+        return self._longest if self._weights is None else None
+
     @functools.cached_property
     def _index(self) -> Any:
         return self.library.index_dtype

@@ -133,6 +133,10 @@ class Source:
         """For each of a few samples: some runs of consecutive values, and last an even spread."""
         return []
 
+    def size_hint(self) -> int | None:
+        """Return about how many values the longest sample has, if that needs no reading."""
+        return None
+
     @property
     def holds_integers(self) -> bool:
         return "int" in str(self.stored_dtype)

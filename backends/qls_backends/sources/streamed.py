@@ -134,6 +134,12 @@ class StreamedSource(Source):
         found = [[*runs, values] for values, _, runs in self._glimpses.values() if runs]
         return found[:STRETCHED_SAMPLES]
 
+    def size_hint(self) -> int | None:
+        if self._weighted_by:
+            return None
+        longest = max((glimpse.length for glimpse in self._glimpses.values()), default=0)
+        return int(longest * self._scale * (1 if self._scale == 1 else 1.5))
+
     def _lane(self, lane: Hashable, query: Query) -> Lane:
         values, length, _ = self._glimpses.get(lane, Glimpse(np.empty(0), 1, []))
         keys = self.kernel.format.to_keys(values.astype(self.stored_dtype))

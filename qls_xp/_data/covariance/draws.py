@@ -8,6 +8,8 @@ import math
 
 from qls_backends import Array, ArrayLibrary, Record
 
+from ..._qls.replicates import uniform_deviations
+
 HUGE_SHAPE = 1e8  # A gamma draw of this shape is a normal one.
 
 
@@ -23,17 +25,12 @@ class Draws(Record):
 
 
 class OrderDraws(Draws):
-    """With independent ``G_j ~ Gamma(r_j - r_(j-1))``, the running shares of their sum are
-    exactly the uniform order statistics of ranks ``r_j``.
-    """
+    """The exact law of the order statistics of independent values."""
 
     offsets: Array  # Their means, less the levels.
 
     def deviations(self, lib: ArrayLibrary, excess: Array) -> Array:
-        running = lib.xp.cumulative_sum(excess, axis=-1)
-        total = running[..., -1:]
-        size = total + lib.xp.sum(self.gaps, axis=-1, keepdims=True)
-        return (running[..., :-1] - total * (self.p + self.offsets)) / size + self.offsets
+        return uniform_deviations(lib, excess, self.gaps, self.p + self.offsets) + self.offsets
 
 
 class NormalDraws(Draws):

@@ -9,26 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from qls_backends import NUMPY, Array, ArrayLibrary, Namespace, Record
+from qls_backends import NUMPY, Array, ArrayLibrary, Record
 
 from ..._common.saved import saved_as
+from ..._qls.estimator import cell_shares, differences
+from ..._qls.influence import cell_effects
 from .draws import HUGE_SHAPE, Draws, NormalDraws, OrderDraws, SignDraws, StudentDraws
-
-
-def cell_shares(xp: Namespace, p: Array) -> Array:
-    """Return the k + 1 gaps between 0, the levels and 1."""
-    return xp.concat([p[..., :1], p[..., 1:] - p[..., :-1], 1 - p[..., -1:]], axis=-1)
-
-
-def differences(xp: Namespace, u: Array) -> Array:
-    """Return the k + 1 differences of ``u`` with a zero at each end."""
-    return xp.concat([u[..., :1], u[..., 1:] - u[..., :-1], -u[..., -1:]], axis=-1)
-
-
-def cell_effects(xp: Namespace, jumps: Array, p: Array) -> Array:
-    """Return what a value in each cell does to sums of shares, with shape (..., k + 1, m)."""
-    lowest = xp.sum(jumps * (p[..., None] - 1), axis=-2, keepdims=True)
-    return lowest + xp.cumulative_sum(jumps, axis=-2, include_initial=True)
 
 
 @saved_as("independent")

@@ -10,7 +10,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from qls_backends import Array, ArrayLibrary, Source, library_of, to_device
+from qls_backends import Array, ArrayLibrary, Cure, Source, library_of, to_device
 
 from ..._diagnostics.diagnostic import Diagnostics, diagnose
 from ..._diagnostics.status import known
@@ -84,7 +84,8 @@ class ByBlock:
         counts = to_device(self._source.count(cuts, strict, blocks), lib)
         sums = lib.xp.sum(counts, axis=-2, keepdims=True)
         total = lib.xp.where(sums[..., -1:] > 0, sums[..., -1:], 1.0)
-        return (counts - counts[..., -1:] * sums / total) / total * math.sqrt(blocks / (blocks - 1))
+        shares = counts / total
+        return (shares - shares[..., -1:] * (sums / total)) * math.sqrt(blocks / (blocks - 1))
 
     def diagnose(self, terms: Array, n: Array) -> Diagnostics:
         return short_blocks(self._blocks, n, self._source.batch)
@@ -93,6 +94,6 @@ class ByBlock:
 def short_blocks(blocks: int, n: Array, batch: tuple[int, ...]) -> Diagnostics:
     is_short = np.broadcast_to(known(library_of(n), n < 2 * blocks), batch)
     if not batch and is_short:
-        raise ValueError(f"blocks={blocks} is too many for {n:,} values; ask for fewer")
-    text = f"blocks={blocks} is too many to allow for any dependence; ask for fewer"
+        raise ValueError(f"{Cure('blocks', blocks)} is too many for {n:,} values; ask for fewer")
+    text = f"{Cure('blocks', blocks)} is too many to allow for any dependence; ask for fewer"
     return diagnose(ShortBlocksWarning, is_short, text)

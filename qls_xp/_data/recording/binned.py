@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, Array, ArrayLibrary, Query, to_device
+from qls_backends import NUMPY, Array, ArrayLibrary, Cure, Query, to_device
 
 from ..._diagnostics.status import FEW_BINS, any_if_concrete, flag
 from ..sampling_design import Edges, repeating, rises
@@ -31,6 +31,15 @@ class Bins:
 
     def around(self, lib: ArrayLibrary, values: Array) -> tuple[Array, Array]:
         return values, values
+
+    @property
+    def finite_range(self) -> tuple[float, float]:
+        """Where the bins without an end begin, if there are any."""
+        return -math.inf, math.inf
+
+    def every_bin(self, lib: ArrayLibrary) -> tuple[Array, Array] | None:
+        """Return the low and the high edges of all the bins, if they can be listed."""
+        return None
 
     def check(self, lib: ArrayLibrary, values: Array) -> None:
         """Refuse values that cannot have been recorded so."""
@@ -61,7 +70,7 @@ class Steps(Bins):
             pair = to_device(values, NUMPY)[tuple(sample)][[0, place]]
             raise ValueError(
                 f"x holds {pair[0]:.10g} and {pair[1]:.10g}, which are not a whole number of "
-                f"steps of rounded={step:g} apart; correct the step"
+                f"steps of {Cure('rounded', step)} apart; correct the step"
             )
 
 
@@ -78,6 +87,16 @@ class Histogram(Bins):
         places = xp.searchsorted(edges[1:-1], xp.reshape(values, (-1,)), side="right")
         low, high = (xp.reshape(xp.take(edges, places + up), values.shape) for up in (0, 1))
         return low, high
+
+    @property
+    def finite_range(self) -> tuple[float, float]:
+        edges = self.edges.tolist()
+        low = edges[1] if edges[0] == -math.inf else -math.inf
+        high = edges[-2] if edges[-1] == math.inf else math.inf
+        return low, high
+
+    def every_bin(self, lib: ArrayLibrary) -> tuple[Array, Array]:
+        return lib.work(self.edges[:-1]), lib.work(self.edges[1:])
 
 
 class Binning(Observation):

@@ -7,6 +7,7 @@ import numpy as np
 
 from qls_backends import Array, Query, Sizes, Source, library_of, to_device
 
+from ..._common.checks import NanPolicy
 from ..covariance.meters import Measure
 from ..selection import select
 from ..summary import QuantileRequest, Summary
@@ -57,7 +58,7 @@ class Observation:
 class Exact(Observation):
     """The values as they are. ``sizes`` replace the source's, if its weights are not the user's."""
 
-    def __init__(self, source: Source, nan_policy: str, sizes: Sizes = None) -> None:
+    def __init__(self, source: Source, nan_policy: NanPolicy, sizes: Sizes = None) -> None:
         self.source = source
         self.lib = source.library
         self._nan_policy = nan_policy

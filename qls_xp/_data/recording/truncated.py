@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qls_backends import NUMPY, Array, Query, to_device
+from qls_backends import NUMPY, Array, Cure, Query, to_device
 
 from ..._distribution.wrappers import Truncated
 from ..summary import QuantileRequest, Summary
@@ -30,6 +30,7 @@ class Truncation(Observation):
         if (is_beyond := (ends < low) | (starts > high)).any():
             value, low, high = (part[is_beyond][0] for part in (values, low, high))
             raise ValueError(
-                f"x holds {value:g}, which truncated=({low:g}, {high:g}) says could not have been "
+                f"x holds {value:g}, which {Cure('truncated', (low, high))} "
+                "says could not have been "
                 "recorded; correct the limits, or drop such values"
             )

@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Iterable
 from typing import Any
 
+from ...runtime.cures import Cure
 from ...runtime.errors import warn
 from ...runtime.lazy import LazyModule
 from ...runtime.text import folded, quoted
@@ -59,7 +60,10 @@ def _chosen_sheet(workbook: Any, options: ReadOptions) -> list[Row]:
         sheets.append(((rows > 1 and has_name, rows, bool(head)), name))
     merit, name = max(sheets, key=lambda sheet: sheet[0])
     if merit[1] == FEWEST_ROWS and sum(own == merit for own, _ in sheets) > 1:
-        warn(f"several sheets hold such a table, and {quoted(name)} was read; sheet= picks another")
+        warn(
+            f"several sheets hold such a table, and {quoted(name)} was read; "
+            f"{Cure('sheet')} picks another"
+        )
     sheet = workbook.get_sheet_by_name(name)
     cells = sheet.to_python(skip_empty_area=False) if merit[2] else []
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():  # A label for several rows.

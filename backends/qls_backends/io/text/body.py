@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ...runtime.cures import Cure
 from ...runtime.errors import warn
 from ...runtime.text import quoted
 from ..table import ReadOptions
@@ -85,7 +86,7 @@ def _data_rows(
             if second and any(map(is_number, cells)):
                 warn(
                     f"a second table starts on line {second}, and only the first was read; "
-                    f"for the second, pass skip={second - 1}"
+                    f"for the second, pass {Cure('skip', second - 1)}"
                 )
                 break
             second = second or line  # Unless it is a footnote, and nothing follows.
@@ -216,6 +217,6 @@ def _fitted(line: int, cells: list[Cell], layout: Layout, numbers: Sequence[int]
     if numbers_cut or not is_blank(cells[width:]):
         raise ValueError(
             f"line {line} has {len(cells)} cells where the table has {width}: "
-            f"{quoted(' | '.join(map(str, cells)))}. Mend it, or pass delimiter="
+            f"{quoted(' | '.join(map(str, cells)))}. Mend it, or pass {Cure('delimiter')}"
         )
     return [*cells, *[""] * width][:width]

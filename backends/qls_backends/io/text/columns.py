@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...runtime.cures import Cure
 from ...runtime.errors import warn
 from ...runtime.text import quoted
 from ..table import ReadOptions
@@ -98,7 +99,7 @@ class ColumnReader:
                 raise self._fault(
                     self._doubtful,
                     "is ambiguous, as its mark may separate decimals or thousands; "
-                    "pass decimal='.' or decimal=','",
+                    f"pass {Cure('decimal', '.')} or {Cure('decimal', ',')}",
                 )
             mark = likely_mark or "."
         if "flag" in first and "power" in first:
@@ -139,7 +140,7 @@ class ColumnReader:
                 raise self._fault(
                     undetected,
                     "is below a detection limit that the file does not give. Pass that as "
-                    "detection_limit=, or missing= to drop such values, which biases the fit",
+                    f"{Cure('detection_limit')}, or {Cure('missing')} to drop such values, which biases the fit",
                 )
             values[(signs < 0) & np.isnan(values)] = limit
         return signs

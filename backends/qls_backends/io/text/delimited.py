@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+from ...runtime.cures import Cure
 from ...runtime.errors import warn
 from ...runtime.text import quoted
 from ..table import ReadOptions
@@ -57,7 +58,7 @@ class DelimitedTable(ParsedTable):
             if (self._is_guess and not label.isascii()) or "\\x" in label:
                 warn(
                     f"the file is not in UTF-8, so labels such as {quoted(label)} may be garbled; "
-                    "name its code page with encoding="
+                    f"name its code page with {Cure('encoding')}"
                 )
                 break
         return columns, labels
@@ -85,7 +86,7 @@ class DelimitedTable(ParsedTable):
         if widths and len(names) > max(widths):
             raise ValueError(
                 f"the header has {len(names)} words, which do not line up with the {max(widths)} "
-                f"columns; pass skip={self.layout.first_line - 1} and give the column's number"
+                f"columns; pass {Cure('skip', self.layout.first_line - 1)} and give the column's number"
             )
 
     def _parse_quickly(self, numbers: Sequence[int], keys: Sequence[int]) -> Any:

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TextIO
 
+from ...runtime.cures import Cure
 from ...runtime.text import folded
 from ..table import ReadOptions
 from .layout import Row, is_blank, is_comment, usual_width
@@ -77,7 +78,7 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
         given = {"tab": "\t", "\\t": "\t", "space": SPACES}.get(given, given)
         if len(given) != 1:
             raise ValueError(
-                f"delimiter= takes one character, tab or space, got {options.delimiter!r}"
+                f"{Cure('delimiter')} takes one character, tab or space, got {options.delimiter!r}"
             )
         return given
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\r\n"))):

@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from qls_backends import (
     NUMPY,
     Array,
     ArrayLibrary,
+    Cure,
     Data,
     DType,
     Sizes,
@@ -21,9 +22,10 @@ from qls_backends import (
     in_unit,
     library_of,
     to_device,
+    worded,
 )
 
-from .._common.checks import one_of
+from .._common.checks import OutlierPolicy, one_of
 from .._data.reader import Reader
 from .._data.sampling_design import SamplingDesign
 from .._data.summary import Summary
@@ -32,97 +34,76 @@ from .._diagnostics.status import any_if_concrete, known
 from .._distribution.wrappers import WithMass
 from .._present.batch import size_of
 from .._qls.levels import Levels, largest_k, ranks, smallest_gap
-from .._qls.model import Model
+from .._qls.model import Estimate, Model, Prior, shapes_at
 from ..families._transform import LOGARITHM
 from ..warnings import LogLocationWarning, ManyOutliersWarning, SharedRanksWarning
-from .design import Estimate, seen_law, shapes_at
-from .outliers import Outliers, Start, set_aside, without
+from .design import observed_law
+from .outliers import set_aside, without
 from .result import Fit
-from .solve import Known, for_model, solve
-from .uncertainty import with_prior
-
-FREE = Known(0.0, 1.0)
+from .solve import FREE, Known, Outliers, WorkingFit, for_model, solve
+from .uncertainty import shrink_to_prior
 
 
-class Outcome(NamedTuple):
-    fit: Fit
-    estimate: Estimate  # The fit before rounding to its dtype.
-    known: Known
-    outliers: Outliers | None
-
-    def seen(self, summary: Summary, levels: Levels) -> tuple[Array, SamplingDesign]:
-        """Return the quantiles at some levels, and their frame, as the estimator sees them."""
-        return _as_seen(summary, self.fit._model, levels, self.outliers)
-
-    def start(self, summary: Summary) -> Start:
-        """Return what a refit without outliers needs."""
-        lib = summary.lib
-        model = self.fit._model
-        y, sampling = _as_seen(summary, model, model.levels, None)
-        return Start(
-            model, y, sampling.with_levels(lib, model.levels).on(lib), self.known, self.estimate
-        )
-
-
-def omits_outliers(outlier_policy: str) -> bool:
+def omits_outliers(outlier_policy: OutlierPolicy) -> bool:
     one_of("outlier_policy", outlier_policy, ("keep", "omit"))
     return outlier_policy == "omit"
 
 
 def fit_summary(
     summary: Summary, model: Model, loc: Data = None, scale: Data = None, omit: Reader | None = None
-) -> Outcome:
-    """With a reader to count them, outliers are set aside."""
+) -> WorkingFit:
+    """Fit a model to a sample that was read. With a reader to count them, outliers are set aside."""
     lib = summary.lib
     fixed = FREE
     if loc is not None or scale is not None:
         fixed = Known(_known(summary, model, "loc", loc), _known(summary, model, "scale", scale))
-    y, sampling = _as_seen(summary, model, model.levels, None)
+    y, sampling = as_fitted(summary, model, model.levels, None)
     estimate = lib.call(
         bind(solve, lib, model), sampling._replace(n=None), y, fixed, summary.status
     )
-    if loc is not None and model.family.transform is LOGARITHM:
-        more = _log_location(summary, model, fixed, y, sampling)
-        summary = summary._replace(diagnostics=summary.diagnostics + more)
-    outcome = outcome_of(summary, model, fixed, estimate, None)
-    return without_outliers(omit, summary, [outcome])[0] if omit else outcome
+    fit = WorkingFit(model, estimate, sampling, known=fixed)
+    if omit:
+        (fit,) = without_outliers(omit, summary, [fit])
+    return with_prior(lib, fit, model.prior) if model.prior else fit
+
+
+def with_prior(lib: ArrayLibrary, fit: WorkingFit, prior: Prior) -> WorkingFit:
+    """Return the fit of the same model with a prior."""
+    fit = fit._replace(model=replace(fit.model, prior=prior))
+    on_device = WorkingFit(fit.model, fit.estimate, fit.sampling.on(lib))
+    return fit._replace(estimate=lib.call(bind(shrink_to_prior, lib), on_device))
+
+
+def on_whole_sample(summary: Summary, fit: WorkingFit) -> tuple[WorkingFit, Array]:
+    """Return a fit with the levels of all the values, outliers too, and the quantiles at them."""
+    lib = summary.lib
+    y, sampling = as_fitted(summary, fit.model, fit.model.levels, None)
+    return fit._replace(sampling=sampling.with_levels(lib, fit.model.levels).on(lib)), y
+
+
+def refitted(
+    summary: Summary, fit: WorkingFit, estimate: Estimate, outliers: Outliers
+) -> WorkingFit:
+    """Return a fit with the estimate that it has when some outliers are set aside."""
+    sampling = as_fitted(summary, fit.model, fit.model.levels, outliers)[1]
+    return fit._replace(estimate=estimate, sampling=sampling, outliers=outliers)
 
 
 def without_outliers(
-    reader: Reader, summary: Summary, outcomes: Sequence[Outcome]
-) -> list[Outcome]:
-    """Refit each outcome, all from one pass over the data."""
-    starts = [outcome.start(summary) for outcome in outcomes]
-    refits = set_aside(summary.lib, partial(reader.beyond, summary), summary.extremes, starts)
-    pairs = zip(starts, refits, strict=True)
-    return [outcome_of(summary, start.model, start.known, *refit) for start, refit in pairs]
-
-
-def steadied(
-    summary: Summary,
-    outcome: Outcome,
-    prior: Mapping[str, tuple[float, float]],
-    up_to: float = np.inf,
-) -> Outcome:
-    """The standard errors stay those without a prior, which are a little larger."""
-    lib = summary.lib
-    model = outcome.fit._model
-    names = outcome.fit._model.family.free_shapes
-    for name, (_, deviation) in prior.items():
-        one_of("a name in prior", name, [shape.name for shape in names])
-        if not deviation > 0:
-            raise ValueError(f"prior needs a deviation above zero for {name}, got {deviation}")
-    terms = tuple(
-        (name, float(mean), float(deviation)) for name, (mean, deviation) in prior.items()
+    reader: Reader, summary: Summary, fits: Sequence[WorkingFit]
+) -> list[WorkingFit]:
+    """Refit each of the fits, all from one pass over the data."""
+    starts, quantiles = zip(*(on_whole_sample(summary, fit) for fit in fits), strict=True)
+    refits = set_aside(
+        summary.lib, partial(reader.beyond, summary), summary.extremes, starts, quantiles
     )
-    fitted = outcome.fit._fitted(lib)._replace(estimate=outcome.estimate)
-    estimate = lib.call(bind(with_prior, lib, model, terms, up_to), fitted)
-    return outcome_of(summary, model, outcome.known, estimate, outcome.outliers)
+    return [refitted(summary, fit, *refit) for fit, refit in zip(fits, refits, strict=True)]
 
 
-def _as_seen(
+def as_fitted(
     summary: Summary, model: Model, levels: Levels, outliers: Outliers | None
 ) -> tuple[Array, SamplingDesign]:
+    """Return the quantiles at some levels, and their sampling design, as the estimator sees them."""
     lib = summary.lib
     y, sampling = summary.at(levels)
     if not sampling.truncation and outliers is None:
@@ -134,48 +115,54 @@ def _as_seen(
         return lib.call(bind(without, lib), y, sampling.with_levels(lib, levels).on(lib), outliers)
 
 
-def outcome_of(
-    summary: Summary, model: Model, fixed: Known, estimate: Estimate, outliers: Outliers | None
-) -> Outcome:
+def as_result(summary: Summary, fit: WorkingFit) -> Fit:
+    """Return a fit in the data's precision, with their labels and all that its user must be told."""
     lib = summary.lib
-    xp = summary.lib.xp
-    batch = summary.status.shape
+    xp = lib.xp
+    model = fit.model
+    batch = summary.batch
     mass = summary.mass
     y, recorded = summary.at(model.levels)
-    loc, scale, *shapes = lib.call(bind(_parameters, lib, model, y.dtype), estimate)
+    loc, scale, *shapes = lib.call(bind(_parameters, lib, model, y.dtype), fit.estimate)
     diagnostics = summary.diagnostics
-    sampling = None
-    shares = None
-    counts = None
+    sampling = shares = counts = None
+    if not model.free_loc and model.family.transform is LOGARITHM and "loc" in model.family.linear:
+        diagnostics += _log_location(summary, model, fit.known or FREE)
     if recorded.quantile_kind.are_values and recorded.covariance.is_exact:
         diagnostics += _shared_ranks(model.levels, recorded.n)
-    if outliers or mass or not recorded.is_plain:
-        sampling = _as_seen(summary, model, model.levels, outliers)[1].on(lib).for_each(lib, batch)
+    if fit.outliers or mass or not recorded.is_plain:
+        sampling = fit.sampling.on(lib).for_each(lib, batch)
         sampling = sampling._replace(n=xp.broadcast_to(sampling.n, batch))
         shares = recorded.on(lib).for_each(lib, batch).p
-    if outliers:
-        low, high = (lib.output(xp.round(side[..., 0]), lib.index_dtype) for side in outliers[:2])
+    if fit.outliers:
+        low, high = (
+            lib.output(xp.round(side[..., 0]), lib.index_dtype) for side in fit.outliers[:2]
+        )
         counts = low, high
         diagnostics += diagnose(
             ManyOutliersWarning,
-            known(lib, outliers.overflowing[..., 0]),
+            known(lib, fit.outliers.overflowing[..., 0]),
             "more values look like outliers than lie outside the levels, so the fit is still "
             "biased; narrow the levels, or take a family with heavier tails",
         )
     if mass and sampling and sampling.truncation:
-        mass = lib.call(bind(_whole_mass, lib, model), mass, sampling, estimate)
-    parts = loc, scale, size_of(lib, summary.n, batch), y, tuple(shapes), estimate.status, model
-    fit = Fit(
-        *parts,
-        sampling,
-        shares,
-        counts,
-        mass,
-        summary.recorded,
+        mass = lib.call(bind(_whole_mass, lib, model), mass, sampling, fit.estimate)
+    return Fit(
+        loc=loc,
+        scale=scale,
+        n=size_of(lib, summary.n, batch),
+        quantiles=y,
+        _shapes=tuple(shapes),
+        _status=fit.estimate.status,
+        _model=model,
+        _sampling=sampling,
+        _shares=shares,
+        _outliers=counts,
+        _mass=mass,
+        _recording=summary.recorded,
         _labels=summary.labels,
         _diagnostics=diagnostics,
     )
-    return Outcome(fit, estimate, fixed, outliers)
 
 
 def _whole_mass(
@@ -184,7 +171,7 @@ def _whole_mass(
     """Return the mass as it would be if every other value were seen."""
     share = mass.share
     for depth, part in reversed(list(enumerate(sampling.truncation))):
-        inner = seen_law(
+        inner = observed_law(
             lib, model, sampling._replace(truncation=sampling.truncation[:depth]), estimate
         )
         share = part._replace(law=inner).whole_share(lib, share)
@@ -229,7 +216,8 @@ def _shared_ranks(levels: Levels, n: Sizes) -> Diagnostics:
     if not repeating:
         return ()
     k = largest_k(levels, repeating[0])
-    cure = f"use qls.levels(a={levels[0]:g}, b={levels[-1]:g}, k={k})"
+    a, b = f"{levels[0]:g}", f"{levels[-1]:g}"
+    cure = worded(f"use qls.levels(a={a}, b={b}, k={k})", f"use -a {a} -b {b} -k {k}")
     message = f"n = {repeating[0]} is so small that some levels share a rank; "
     return diagnose(
         SharedRanksWarning,
@@ -238,14 +226,13 @@ def _shared_ranks(levels: Levels, n: Sizes) -> Diagnostics:
     )
 
 
-def _log_location(
-    summary: Summary, model: Model, fixed: Known, y: Array, sampling: SamplingDesign
-) -> Diagnostics:
+def _log_location(summary: Summary, model: Model, fixed: Known) -> Diagnostics:
     """In SciPy, ``loc=0`` means no shift. Here it would fix the location of log x."""
     lib = summary.lib
     model = dataclasses.replace(model, free_loc=True)
     if len(model.parameters) > len(model.levels) or not any_if_concrete(lib, fixed.loc == 0):
         return ()
+    y, sampling = as_fitted(summary, model, model.levels, None)
     free = lib.call(bind(solve, lib, model), sampling._replace(n=None), y, fixed, summary.status)
     if lib.is_traced(free.loc):
         return ()
@@ -256,6 +243,7 @@ def _log_location(
     return diagnose(
         LogLocationWarning,
         is_far & (given == 0),
-        f"loc=0 fixes the location of log x, which the data contradict; {model.family.name} has "
+        f"{Cure('loc', 0)} fixes the location of log x, which the data contradict; "
+        f"{model.family.name} has "
         "no shift to fix, so leave loc out",
     )

@@ -1,0 +1,118 @@
+"""One family's place in a comparison."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qls_backends import NUMPY, Array, Record, to_device
+
+from .._common.saved import saved_as
+from .._fit.result import Fit
+from .._inference.goodness_result import GoodnessOfFit
+from .._present.document import Table, as_text
+from .._present.text import show
+from .tail_check import TailCheck
+
+REJECTED_BELOW = 0.01
+VISIBLE_MISFIT = 0.1
+
+
+@saved_as("comparison row")
+class ComparisonRow(Record):
+    """One family's score and tests. ``statistic``, ``pvalue`` and ``misfit`` are out of sample.
+
+    ``weight`` is the softmax of the scores: the family's probability, if one of them is right.
+    """
+
+    in_sample: GoodnessOfFit
+    out_of_sample: GoodnessOfFit
+    score: Array = math.nan
+    weight: Array = math.nan
+    # The fit with gross outliers set aside, and its test in sample.
+    _trimmed: Fit | None = None
+    _trimmed_pvalue: Array = math.nan
+    _trimmed_misfit: Array = math.nan
+    _tails: TailCheck | None = None  # Of a family that has some weight.
+    _is_wild: Array = False  # Whether its far quantiles keep it out of the average.
+
+    @property
+    def fit(self) -> Fit:
+        return self.out_of_sample.fit
+
+    @property
+    def family(self) -> str:
+        return self.fit.family
+
+    @property
+    def statistic(self) -> Array:
+        return self.out_of_sample.statistic
+
+    @property
+    def pvalue(self) -> Array:
+        return self.out_of_sample.pvalue
+
+    @property
+    def misfit(self) -> Array:
+        return self.out_of_sample.misfit
+
+    @property
+    def _best(self) -> Fit:
+        return self._trimmed or self.fit
+
+    @property
+    def _tails_hold(self) -> NDArray[np.bool_]:
+        return to_device(self._tails.holds, NUMPY).all(axis=-1) if self._tails else np.array(True)
+
+    @property
+    def _body_fits(self) -> NDArray[np.bool_]:
+        figures = self._trimmed_pvalue, self._trimmed_misfit
+        if self._trimmed is None:
+            figures = self.in_sample.pvalue, self.in_sample.misfit
+        pvalue, misfit = (to_device(figure, NUMPY) for figure in figures)
+        is_rejected = pvalue < REJECTED_BELOW
+        null = self.in_sample._null
+        if null and (null.replicates.shape[-1] + 1) * REJECTED_BELOW <= 1:
+            # So few replicates give no such p-value. Then W must be far beyond them all.
+            largest = np.fmax.reduce(to_device(self.in_sample.null_distribution, NUMPY), axis=-1)
+            is_rejected = misfit**2 * to_device(self.fit.n, NUMPY) > largest
+        is_off = is_rejected & (misfit > VISIBLE_MISFIT)
+        return ~is_off & (to_device(self._best.converged, NUMPY) > 0)
+
+    def _trusted(self, side: int) -> NDArray:
+        if self._tails is None:
+            return np.array(math.nan)
+        share = to_device(self._tails.share, NUMPY)[..., side]
+        mass = self._best.point_mass
+        if mass:  # The shares are among the other values.
+            value, own = (to_device(part, NUMPY) for part in mass)
+            is_outside = (2 * side - 1) * (
+                value - to_device(self._best.quantiles, NUMPY)[..., -side]
+            ) > 0
+            share = share * (1 - own) + own * is_outside
+        return np.where(self._body_fits, 1 - share if side else share, math.nan)
+
+    def __repr__(self) -> str:
+        return repr(self.out_of_sample) if self.fit._shape() else as_text([[table_of((self,))]])
+
+
+def table_of(rows: tuple[ComparisonRow, ...]) -> Table:
+    records = [_cells(row) for row in rows]
+    names = [name for name in records[0] if any(record[name] for record in records)]
+    return Table([names, *([record[name] for name in names] for record in records)])
+
+
+def _cells(row: ComparisonRow) -> dict[str, str]:
+    return {
+        "family": row.family,
+        "weight": f"{float(row.weight):.3f}",
+        "score": f"{float(row.score):.1f}",
+        "loc": show(row.fit.loc),
+        "scale": show(row.fit.scale),
+        "shapes": " ".join(f"{name}={show(value, 4)}" for name, value in row.fit.shapes.items()),
+        "W": show(row.in_sample.statistic, 4),
+        "p": show(row.in_sample.pvalue, 3),
+        "W_out": show(row.statistic, 4),
+        "p_out": show(row.pvalue, 3),
+        "misfit": show(row.misfit, 3),
+    }

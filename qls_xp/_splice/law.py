@@ -1,0 +1,141 @@
+"""A splice's law, its random draws, and the intervals of its quantiles."""
+
+import math
+from typing import NamedTuple
+
+from qls_backends import Array, ArrayLibrary, map_arrays
+
+from .._data.sampling_design import running_maximum
+from .._distribution.law import LOWER, Ends
+from .._distribution.piecewise_gpd import GPDSide, PiecewiseGPD, interpolated, looked_up
+from ..families._shaped import box_cox
+from .knots import (
+    Knots,
+    bounded,
+    curve_through,
+    design_effect,
+    on_either_side,
+    sample_curve,
+    standing_at,
+    with_one_median,
+)
+from .ladder import RUNGS, SIGNS, Ladder
+from .tails import PLAUSIBLE_SHAPE, Tails, box_cox_slope
+
+TILT = 2.0  # The deviation of the log of a bin's density, from one edge to the other.
+
+
+class Parts(NamedTuple):
+    """All that formulas need of a splice, in the working precision."""
+
+    ladder: Ladder
+    tails: Tails
+    knots: Knots
+    bins: tuple[Array, Array] | None  # Low and high edges, in increasing order, as (..., bins).
+
+
+def law_of(lib: ArrayLibrary, parts: Parts) -> PiecewiseGPD:
+    return _as_law(curve_through(lib, parts.tails, parts.knots))
+
+
+def drawn_law(lib: ArrayLibrary, parts: Parts, normals: Array) -> PiecewiseGPD:
+    """Return laws that the sample could have come from: one for each row of ``normals``.
+
+    The same errors in the rises of depth move the knots' depths, as far as the sample is trusted,
+    and the tails, as far as it is not.
+    """
+    xp = lib.xp
+    response = parts.tails.response[..., None, :, :, :]
+    ladder, tails, knots = map_arrays(lambda array: array[..., None, :, :], parts[:3])
+    errors = xp.reshape(normals[..., 1 : 2 * RUNGS + 5], (*normals.shape[:-1], 2, RUNGS + 2))
+    # The two sides share the median's error.
+    errors = xp.concat([errors[..., :1, :1] * lib.work(SIGNS), errors[..., 1:]], axis=-1)
+    drawn = tails.moved(lib, lib.dot(response, errors[..., None, :])[..., 0])
+    moves = xp.cumulative_sum(errors[..., :RUNGS] * xp.sqrt(ladder.steps(lib)[1]), axis=-1)
+    moves = moves * xp.sqrt(design_effect(lib, ladder, tails, ladder))
+    depth = knots.depth - knots.trust * interpolated(lib, ladder.asked, moves, knots.depth)
+    x = knots.x + (1 - knots.trust) * (
+        drawn.quantile(lib, knots.depth) - tails.quantile(lib, knots.depth)
+    )
+    is_trusted = knots.trust == 1
+    x = xp.where(
+        is_trusted, x, xp.maximum(x, running_maximum(lib, xp.where(is_trusted, knots.x, -math.inf)))
+    )
+    x = with_one_median(lib, xp.sort(bounded(lib, knots, x), axis=-1))
+    knots = knots._replace(depth=_adding_to_one(lib, depth), x=x)
+    tilt = None if parts.bins is None else TILT * normals[..., None, -2:-1] * lib.work(SIGNS)
+    return _as_law(curve_through(lib, drawn, knots, tilt))
+
+
+def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) -> Ends:
+    """Return a quantile's interval. That of the order statistics gives way to the tail's.
+
+    An end that falls in a bin moves out to its edge, since nothing is known within it.
+    """
+    xp = lib.xp
+    ladder, tails, knots, bins = parts
+    sample = sample_curve(lib, tails, knots)
+    estimate = law_of(lib, parts).tail_quantile(lib, p, LOWER)
+    mirrored = estimate[..., None] * lib.work(SIGNS)
+    wanted = -xp.log(lib.clip(xp.stack([p, 1 - p], axis=-2), 1e-30))
+    depth = lib.clip(wanted, ladder.asked[..., :1], ladder.asked[..., -1:])  # Short of any cap.
+    standing = standing_at(lib, ladder, tails, depth)
+    trust = xp.where(knots.is_closed, 1.0, standing.trust)
+    centre = on_either_side(lib, sample, depth)
+    ends = []
+    for t in (-deviations, deviations):
+        far = _furthest(lib, tails, wanted, t)
+        tail_move_here = far.quantile(lib, depth) - tails.quantile(lib, depth)
+        tail_move = far.quantile(lib, wanted) - tails.quantile(lib, wanted)
+        of_sample = trust * on_either_side(lib, sample, depth + t * standing.error)
+        end = of_sample + (mirrored - trust * centre) + (tail_move - trust * tail_move_here)
+        ends.append(bounded(lib, knots, end))
+    inner = xp.minimum(ends[0], mirrored)
+    outer = xp.maximum(ends[1], mirrored)
+    is_lower = p <= xp.exp(-ladder.asked[..., 0, :1])
+    low = xp.where(is_lower, -outer[..., 0, :], inner[..., 1, :])
+    high = xp.where(is_lower, -inner[..., 0, :], outer[..., 1, :])
+    if bins is not None:
+        low, high = _to_edges(lib, bins, low, high)
+    return xp.where(xp.isinf(estimate), estimate, low), xp.where(xp.isinf(estimate), estimate, high)
+
+
+def _as_law(curve: GPDSide) -> PiecewiseGPD:
+    return PiecewiseGPD(*(GPDSide(*(part[..., side, :] for part in curve)) for side in (0, 1)))
+
+
+def _adding_to_one(lib: ArrayLibrary, depth: Array) -> Array:
+    """Put drawn depths in order, and make the two sides' shares at the median add up to one."""
+    xp = lib.xp
+    shares = xp.exp(-lib.clip(depth[..., :1], 1e-3))
+    first = -xp.log(shares / xp.sum(shares, axis=-2, keepdims=True))
+    rest = depth[..., 1:]
+    rest = xp.where(rest == depth[..., :1], first, xp.maximum(rest, first))
+    return xp.concat([first, xp.sort(rest, axis=-1)], axis=-1)
+
+
+def _furthest(lib: ArrayLibrary, tails: Tails, depth: Array, deviations: Array) -> Tails:
+    """Return the tail that moves a quantile most, among those so many standard errors away.
+
+    The outer one is not tapered, since the data do not rule its shape out.
+    """
+    xp = lib.xp
+    excess = lib.clip(depth - tails.start, 0.0)
+    covariance = lib.product(tails.response, xp.matrix_transpose(tails.response))
+    far = tails
+    for _ in range(3):
+        slopes = box_cox(lib, excess, far.shape), box_cox_slope(lib, excess, far.shape)
+        gradient = xp.concat([xp.ones_like(slopes[0]), *slopes], axis=-1)
+        gradient = gradient / xp.max(gradient, axis=-1, keepdims=True)
+        along = lib.dot(covariance, gradient[..., None, :])[..., 0]
+        far = tails.moved(lib, deviations * along / xp.sqrt(lib.dot(along, gradient)))
+    return far._replace(
+        taper=xp.where(deviations > 0, 0.0, lib.clip(far.shape - PLAUSIBLE_SHAPE, 0.0, tails.taper))
+    )
+
+
+def _to_edges(lib: ArrayLibrary, bins: tuple[Array, Array], low: Array, high: Array) -> Ends:
+    start, end = looked_up(lib, bins, bins[0], low)
+    low = lib.xp.where((start <= low) & (low < end), start, low)
+    start, end = looked_up(lib, bins, bins[0], high, strictly=True)
+    return low, lib.xp.where((start < high) & (high <= end), end, high)
