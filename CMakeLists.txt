@@ -8,10 +8,24 @@ include(CheckLanguage)
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
   enable_language(CXX)
+  # An older compiler, such as GCC 9, counts as none.
+  include(CheckCXXSourceCompiles)
+  set(CMAKE_CXX_STANDARD 20)
+  check_cxx_source_compiles("
+    #include <algorithm>
+    #include <bit>
+    #include <span>
+    int main() {
+      float values[1] = {};
+      std::ranges::sort(std::span<float>(values));
+      return std::bit_cast<int>(values[0]);
+    }" QLS_HAS_CXX20)
+endif()
+if(QLS_HAS_CXX20)
   find_package(Python COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 endif()
 if(NOT Python_Development.Module_FOUND)
-  message(WARNING "No C++ compiler or no Python headers: building without the selection kernel")
+  message(WARNING "No C++20 compiler or no Python headers: building without the selection kernel")
   return()
 endif()
 

@@ -2,9 +2,9 @@
 
 from .adapters.alignment import aligned, aligned_keys, for_batch, labelled_like, split_columns
 from .adapters.groups import find_groups
-from .adapters.labels import Labels, warn_of_lookalikes
+from .adapters.labels import Labels, column_names, warn_of_lookalikes
 from .adapters.units import in_unit, unit_of
-from .adapters.values import as_array
+from .adapters.values import as_array, unwrapped
 from .adapters.weights import Weights
 from .arrays.dispatch import all_to_device, library_of, on_its_device, simulator_for, to_device
 from .arrays.library import ArrayLibrary
@@ -32,5 +32,5 @@ from .runtime.threads import get_num_threads, set_num_threads
 from .runtime.types import Array, Axis, Data, Dims, DType, Keys, Namespace, Seed, Sizes
 from .sources.memory import order_statistics
 from .sources.opening import open_source, sample_positions
-from .sources.scan import is_streamed, scan_of, side_by_side
+from .sources.scan import PartScan, is_streamed, scan_of, side_by_side
 from .sources.source import Query, Source

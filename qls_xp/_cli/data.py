@@ -23,7 +23,8 @@ from qls_backends import (
 )
 
 from .._data.sample import OPTIONS, limits_of
-from .series import date_column, log_returns, storm_peaks, years_spanned
+from .dates import date_column, years_on_record
+from .series import log_returns, storm_peaks
 
 LOADED_UP_TO = 10_000_000  # Rows. A longer binary column is read part by part.
 
@@ -111,12 +112,16 @@ def _ends(name: str, text: str | None) -> list[Any]:
 
 
 def _from_table(table: Table, options: argparse.Namespace) -> Data:
+    """Load the columns that the flags name, and make of them the values to fit."""
     recording = _recording(options)
     ends = [*recording.get("censored", ()), *recording.get("truncated", ())]
     named = (options.minus, options.weights, options.counts, options.event, *ends)
     helpers = {name: table.find(name) for name in named if isinstance(name, str)}
     keys = [] if options.by is None else [table.find(options.by)]
-    dates = date_column(table) if options.returns or options.return_period else []
+    dates = []
+    if options.returns or options.return_period:
+        asked = _chosen(table, options, []) if options.column else []
+        dates = date_column(table, [*asked, *helpers.values(), *keys])
     chosen = _chosen(table, options, [*helpers.values(), *keys, *dates])
     names = table.names
     titles = [shortened(names[index]) for index in chosen]
@@ -145,8 +150,7 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
             values = np.subtract(values.T, beside[options.minus], dtype=np.float64).T
         titles = [f"{title} - {shortened(names[helpers[options.minus]])}" for title in titles]
     codes, labels = _groups(texts[0]) if keys else (np.zeros(len(values), np.int32), [])
-    is_dated = dates and options.return_period and options.per_period is None
-    years = years_spanned(texts[-1], codes) if is_dated else None
+    years = _years(options, values, codes, texts[-1] if dates else None)
     if options.returns:
         values, rows = log_returns(values, codes, texts[-1] if dates else None)
         codes = codes[rows]
@@ -158,16 +162,36 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
         titles = [f"storm peaks of {titles[0]}"]
     rows = np.bincount(codes, minlength=1)
     present = np.flatnonzero(rows) if keys else [0]  # A group of one price has no returns.
-    per_year = (
-        years
-        if years is None
-        else np.bincount(codes, recording.get("counts"))[present] / years[present]
-    )
+    per_year = None
+    if years is not None:
+        per_year = (
+            np.bincount(codes, _are_recorded(values) * recording.get("counts", 1))[present]
+            / years[present]
+        )
     if not keys:
         return Data(values, recording, titles, rows, per_year=per_year)
     codes = (np.cumsum(rows > 0) - 1)[codes]
     labels = [labels[code] for code in present]
     return Data(values, recording, titles, rows[present], codes, labels, per_year)
+
+
+def _years(
+    options: argparse.Namespace, values: NDArray, codes: NDArray, dates: NDArray | None
+) -> NDArray | None:
+    """Return each group's years on record, if they are needed and known. An empty cell is no record."""
+    recorded = np.bincount(codes, _are_recorded(values))
+    if options.per_period is not None:  # It counts rows, of which storms are only a few.
+        return None if options.storms is None else recorded / options.per_period
+    if dates is None or not options.return_period:
+        return None
+    rows = np.bincount(codes)
+    groups = np.split(dates[np.argsort(codes, kind="stable")], rows.cumsum()[:-1])
+    years = [years_on_record(group, options.truncated is not None) for group in groups]
+    return np.array(years) * recorded / rows
+
+
+def _are_recorded(values: NDArray) -> NDArray[np.bool_]:
+    return ~np.isnan(values).reshape(len(values), -1).all(axis=1)
 
 
 def _recording(options: argparse.Namespace) -> dict[str, Any]:

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import qls_xp as qls
-from qls_backends import NUMPY, Array, to_device
+from qls_backends import NUMPY, Array, to_device, warn
 
+from .._distribution.distribution import Recorded
 from .._present.document import Block, Paragraph, Table
 from .._present.text import figure, point_name
 from .data import Data
@@ -37,14 +38,15 @@ def quantiles(result: qls.Distribution, levels: Sequence[float]) -> Measure:
 def others(
     result: qls.Distribution, data: Data, options: argparse.Namespace, periods: Sequence[float]
 ) -> list[Measure]:
-    found = []
+    """Return the value at risk and the shortfall of returns, and any return levels."""
+    asked = []
     if options.returns and options.command == "report":
         p = 1 - _down(result, RISK_LEVELS)
         shortfall = (
             result.expected_shortfall(p, "lower"),
             *result.interval_of(lambda d: d.expected_shortfall(p, "lower")),
         )
-        found += [
+        asked += [
             Measure(
                 "value_at_risk", "var", "level", RISK_LEVELS, -_at_levels(result, p)[[0, 2, 1]]
             ),
@@ -56,15 +58,21 @@ def others(
         count = _down(result, periods) * _per_period(data, options, result)
         if np.any(count <= 1):
             raise ValueError("--return-period must be longer than the time between two values")
-        found.append(
-            Measure("return_levels", "rl", "period", periods, _at_levels(result, 1 - 1 / count))
-        )
-    return found
+        # The rate is that of the recorded values, so it goes with their law.
+        levels = _at_levels(result, 1 - 1 / count, options.truncated is not None)
+        asked.append(Measure("return_levels", "rl", "period", periods, levels))
+        is_guess = data.per_year is None and options.per_period is None
+        if is_guess and (data.is_batch or options.json or options.csv):  # Else the table says so.
+            warn(
+                "no dates were found, so each value is taken as one year; if not, pass --per-period"
+            )
+    return asked
 
 
 def as_section(
     measure: Measure, data: Data, options: argparse.Namespace, is_clustered: bool = False
 ) -> list[Block]:
+    """Return a measure's table, and for return levels what they count."""
     if measure.argument == "level":
         names = [point_name(level) for level in measure.at]
         title = "fitted" if measure.key == "quantiles" else measure.key.replace("_", " ")
@@ -102,15 +110,18 @@ def _down(result: qls.Distribution, values: Sequence[float]) -> NDArray:
     return np.reshape(values, (-1, *[1] * len(result._shape())))
 
 
-def _at_levels(result: qls.Distribution, p: NDArray) -> NDArray:
+def _at_levels(result: qls.Distribution, p: NDArray, is_truncated: bool = False) -> NDArray:
+    """Return quantiles with their intervals. Of a comparison they are those of the best fit."""
     if not isinstance(result, qls.Comparison):
-        return _stacked((result.ppf(p), *result.ppf_interval(p)))
-    # These commands show the best fit.
+        law = Recorded(result, False) if is_truncated and isinstance(result, qls.Fit) else result
+        return _stacked((law.ppf(p), *law.ppf_interval(p)))
     winners = np.ravel(result._winners())
-    found = np.array(np.nan)
+    figures = np.array(np.nan)
     for index in np.unique(winners):
-        found = np.where(winners == index, _at_levels(result.rows[index]._best, p), found)
-    return found
+        figures = np.where(
+            winners == index, _at_levels(result.rows[index]._best, p, is_truncated), figures
+        )
+    return figures
 
 
 def _stacked(parts: Sequence[Array]) -> NDArray:

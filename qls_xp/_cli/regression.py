@@ -12,18 +12,19 @@ from qls_backends import ReadOptions, naming, open_table
 from .._comparison.report_result import REPORTED
 from .._present.document import Paragraph, Table, as_text
 from .._present.text import figure, percent
+from .._regression.formula import sides_of
 from .data import read_options
 from .output import records_of
 
+MOST_LAGS = 400
+
 
 def regress(options: argparse.Namespace, levels: list[float]) -> int:
-    from formulaic import Formula
-
-    texts = [*options.formula.split("~"), options.scale or "1"]
+    """Fit a formula to a file, and print its coefficients and the quantiles of a typical row."""
     response, *others = (
-        sorted({*map(str, Formula(text).required_variables)} - {"np"}) for text in texts
+        side.columns() for side in sides_of(options.formula, options.scale) if side
     )
-    covariates = [name for own in others for name in own]
+    covariates = [name for side in others for name in side]
     names = [*response, *covariates, *filter(None, [options.weights])]
     frame = _frame(options, read_options(options, names), names)
     model = qls.regress(
@@ -37,9 +38,9 @@ def regress(options: argparse.Namespace, levels: list[float]) -> int:
     )
     typical = {name: _typical(values) for name, values in frame.items() if name in covariates}
     p = np.reshape(levels or REPORTED, (-1, 1))
-    row = model.predict(
-        {name: [value] for name, value in typical.items()} or {"": [0]}, residuals="splice"
-    )
+    # Equal rows, so that a lag has some to look back to.
+    typical_rows = {name: [value] * MOST_LAGS for name, value in typical.items()} or {"": [0]}
+    row = model.predict(typical_rows, residuals="splice")[-1:]
     figures = dict(
         zip(
             ("level", "estimate", "low", "high"),

@@ -1,30 +1,11 @@
-"""Columns that run in time: their dates, log returns, and the peaks of storms."""
-
-import re
-from contextlib import suppress
-from datetime import datetime
+"""Columns that run in time: their log returns, and the peaks of storms."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import Table, warn
+from qls_backends import warn
 
-DATE_NAMES = re.compile(r"date|time|day|datum|fecha", re.IGNORECASE)
-YEAR_NAMES = re.compile(r"(\w+[ _]?)?year|yr|jahr|année|año", re.IGNORECASE)
-DATE_FORMATS = ["%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y"]
-DATE_FORMATS += ["%b %d %Y", "%d %b %Y", "%d %b %y", "%B %d %Y", "%d %B %Y", "%Y %m", "%Y"]
-EXAMINED = 200
-YEAR = 365.25
-
-
-def date_column(table: Table) -> list[int]:
-    """Return the position of the column of dates, or else of years, if there is one."""
-    dates = [
-        at
-        for at, name in enumerate(table.names)
-        if DATE_NAMES.search(name) and at not in table.numeric
-    ]
-    return (dates or [at for at, name in enumerate(table.names) if YEAR_NAMES.fullmatch(name)])[:1]
+from .dates import EXAMINED, days_of
 
 
 def log_returns(prices: NDArray, codes: NDArray, dates: NDArray | None) -> tuple[NDArray, NDArray]:
@@ -36,7 +17,7 @@ def log_returns(prices: NDArray, codes: NDArray, dates: NDArray | None) -> tuple
     # Most steps go the same way whether a day or a month comes first.
     if (
         dates is not None
-        and np.sign(np.diff(_days(dates[codes == codes[0]][:EXAMINED])[0])).sum() < 0
+        and np.sign(np.diff(days_of(dates[codes == codes[0]][:EXAMINED]))).sum() < 0
     ):
         warn("the dates run from newest to oldest, so the returns are taken in the other direction")
         order = order[::-1]
@@ -64,34 +45,3 @@ def storm_peaks(values: NDArray, codes: NDArray, apart: int) -> NDArray[np.intp]
             for rows, own in zip(groups, padded, strict=True)
         ]
     )
-
-
-def years_spanned(dates: NDArray, codes: NDArray) -> NDArray[np.float64]:
-    """Return the length of each group's record. Each date stands for one step of it."""
-    spans = []
-    for own in np.split(dates[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1]):
-        days, step = _days(own[np.unique(np.linspace(0, len(own) - 1, 100 * EXAMINED).astype(int))])
-        if not days.size or not (np.ptp(days) or step):
-            raise ValueError("the dates cannot be read, or span no time; pass --per-period")
-        spans.append((np.ptp(days) + (step or np.ptp(days) / (np.unique(days).size - 1))) / YEAR)
-    return np.array(spans)
-
-
-def _days(dates: NDArray) -> tuple[NDArray[np.float64], float]:
-    """Return the dates as numbers of days, and the length of one if they are whole years."""
-    fields = [
-        own
-        for date in dates
-        if (own := re.findall(r"\d+|[A-Za-z]{3,}", str(date).removesuffix(".0")))
-    ]
-    fields = [own for own in fields if own[0] not in ("None", "nan", "NaT")]
-    for form in DATE_FORMATS:
-        with suppress(ValueError):
-            days = [datetime.strptime(" ".join(own[:3]), form).toordinal() for own in fields]
-            clocks = ([*filter(str.isdecimal, own[3:6]), 0, 0, 0] for own in fields)
-            times = [
-                (int(hour) + int(minute) / 60 + int(second) / 3600) / 24
-                for hour, minute, second, *_ in clocks
-            ]
-            return np.add(days, times), YEAR * (form == "%Y")
-    return np.empty(0), 0.0

@@ -34,6 +34,10 @@ class _Wrapper(stats.rv_continuous):  # type: ignore[misc]
     def _argcheck(self, center: NDArray, spread: NDArray, *shapes: NDArray) -> NDArray:
         return spread > 0
 
+    def _get_support(self, *parameters: NDArray) -> tuple[NDArray, NDArray]:
+        ends = np.zeros_like(parameters[0]), np.ones_like(parameters[0])
+        return self._ppf(ends[0], *parameters), self._ppf(ends[1], *parameters)
+
     def _law(self, center: NDArray, spread: NDArray, *shapes: NDArray) -> Member:
         return Member(center, spread, shapes, self.family, self.family.transform)
 

@@ -27,6 +27,7 @@ from qls_backends import (
     map_arrays,
     simulator_for,
     to_device,
+    unit_of,
     warn,
 )
 
@@ -105,6 +106,9 @@ class Distribution(Batch):
 
         It counts values: a storm that lasts for ten of them counts ten times.
         """
+        if unit_of(period) or unit_of(per_period):  # Such as years, and values a day.
+            period = in_unit(period * per_period, None, "period times per_period")
+            per_period = 1
         return self._evaluate(measures.return_level, period, per_period)
 
     def mean(self) -> Array:
@@ -242,7 +246,7 @@ class Distribution(Batch):
     def _computed(
         self, formula: Callable[..., Array], arguments: Sequence[Data], law_of: Any
     ) -> tuple[Array, Callable[[Array], Any]]:
-        placed, labelled = self._placed(arguments)
+        placed, labelled = self._placed([in_unit(one, None, "the argument") for one in arguments])
         lib, arrays = self._operands(*placed)
         with lib.scope(), np.errstate(all="ignore"):
             operands = [self._operand(to_device(array, lib)) for array in arrays]
@@ -301,13 +305,19 @@ class Recorded(Distribution):
     """A distribution as its values were recorded."""
 
     _modelled: Distribution
+    _is_capped: bool = field(default=True, metadata=STATIC)  # If not, it is only truncated.
 
     @property
     def _core(self) -> Batch:
         return self._modelled._core
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
-        return self._modelled._law(lib, Stage.RECORDED, normals)
+        return self._modelled._law(
+            lib, Stage.RECORDED if self._is_capped else Stage.TRUNCATED, normals
+        )
+
+    def _independent_samples(self) -> tuple[int, ...]:
+        return self._modelled._independent_samples()
 
     def _title(self) -> str:
         return f"{self._modelled._title()}, as recorded"

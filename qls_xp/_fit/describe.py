@@ -98,9 +98,10 @@ def describe(
     >>> print(f"{gamma.skewness:.2f} {cauchy.kurtosis:.1f}")
     1.01 6.5
     """
-    if hasattr(x, "ppf"):
-        shape = x._shape() if isinstance(x, Distribution) else np.shape(x.ppf(0.5))
-        lib, y = as_array(x.ppf(np.reshape(DEFAULT_LEVELS, (-1, *[1] * len(shape)))))
+    ppf = getattr(x, "ppf", None) or getattr(x, "icdf", None)
+    if callable(ppf):
+        shape = x._shape() if isinstance(x, Distribution) else np.shape(ppf(0.5))
+        lib, y = as_array(ppf(np.reshape(DEFAULT_LEVELS, (-1, *[1] * len(shape)))))
         labels = x._core._labels if isinstance(x, Distribution) else None
         figures = [*of_quantiles(lib, lib.xp.moveaxis(y, 0, -1)), None]
         return Description(*figures)._replace(_labels=labels)

@@ -33,6 +33,7 @@ from .._present.document import Document, Table, line
 from .._present.text import show
 from .._qls.levels import Levels
 from .._qls.model import Estimate, Model, coordinates_at
+from ..families._transform import LOGARITHM
 from . import uncertainty
 from .printing import bounds, familiar_parameters, span
 from .solve import WorkingFit
@@ -268,6 +269,9 @@ class Fit(Distribution):
         if self._outliers:
             columns["low_outliers"], columns["high_outliers"] = self._outliers
         return columns
+
+    def _has_unit(self, column: str) -> bool:
+        return self._model.family.transform is not LOGARITHM and super()._has_unit(column)
 
     def _deviations(self, confidence_level: float) -> float:
         return (self._sampling or SamplingDesign(1)).covariance.deviations(

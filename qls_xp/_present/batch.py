@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any, Self
@@ -31,6 +32,7 @@ from . import codec, json_files
 from .document import Document, Paragraph, Table, as_html, as_text, line
 
 SHOWN_ROWS = 10
+IN_UNIT = re.compile(r"(loc|location|scale|median|upper_scale|\w+_threshold|q[\d.e-]+)(_\w+)?")
 
 Index = tuple[Any, ...]  # An integer, a slice or an array for each of the first axes.
 
@@ -79,6 +81,12 @@ class Batch(Record):
     def _columns(self) -> dict[str, Array]:
         """Return what `to_pandas` gives, with the batch's shape or as one value for all."""
         raise NotImplementedError
+
+    def _has_unit(self, column: str) -> bool:
+        """Whether a column is in the unit of the data."""
+        if self._core is not self and column.startswith(("loc", "scale")):
+            return self._core._has_unit(column)
+        return bool(IN_UNIT.fullmatch(column))
 
     def _take(self, index: Index) -> Self:
         part = self._mapped(lambda own: taken(own, index), Batch)
@@ -142,11 +150,15 @@ class Batch(Record):
         import xarray as xr
 
         labels = self._known_labels()
-        variables = {name: (labels.dims, values) for name, values in self._host_columns().items()}
+        unit = {"units": str(labels.unit)} if labels.unit else None
+        variables = {
+            name: (labels.dims, values, unit if self._has_unit(name) else None)
+            for name, values in self._host_columns().items()
+        }
         # A key or a coordinate may be called what one of our columns is.
         taken = {name for name in variables if name in labels.coordinates or name in labels.dims}
         variables = {f"{name}_fit" if name in taken else name: v for name, v in variables.items()}
-        return xr.Dataset(variables, labels.coordinates, {"description": self._title()})
+        return xr.Dataset(variables, labels.for_xarray(), {"description": self._title()})
 
     def __repr__(self) -> str:
         return as_text(self._document())

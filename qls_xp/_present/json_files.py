@@ -1,11 +1,12 @@
 """Strict JSON files, and arrays within them."""
 
 import datetime
+import decimal
 import json
 import math
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -111,20 +112,44 @@ def decoded(content: Any) -> NDArray | None:
 
 
 def _label(value: Any) -> Any:
-    """A label of a type that JSON lacks is kept as its text, but for dates."""
+    """Dates, durations and intervals keep their type. Any other that JSON lacks becomes its text."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, tuple):
         return [*map(_label, value)]
     if isinstance(value, datetime.date):
         return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
-    is_plain = isinstance(value, str | int | None) or (
-        isinstance(value, float) and math.isfinite(value)
-    )
+    if isinstance(value, datetime.timedelta):
+        return {"seconds": value.total_seconds()}
+    if isinstance(value, decimal.Decimal):
+        return {"decimal": str(value)}
+    if type(value).__name__ == "Interval":
+        return {"interval": [_label(value.left), _label(value.right), value.closed]}
+    if type(value).__name__ == "Period":
+        return {"period": [str(value), value.freqstr]}
+    if isinstance(value, float) and math.isinf(value):
+        return {"float": str(value)}
+    is_plain = isinstance(value, str | int | float | None) and value == value
     return value if is_plain else str(value)
 
 
 def _from_label(value: Any) -> Any:
-    if isinstance(value, dict):
-        ((kind, text),) = value.items()
-        return {"date": datetime.date, "datetime": datetime.datetime}[kind].fromisoformat(text)
-    return tuple(map(_from_label, value)) if isinstance(value, list) else value
+    if not isinstance(value, dict):
+        return tuple(map(_from_label, value)) if isinstance(value, list) else value
+    ((kind, content),) = value.items()
+    if kind in ("interval", "period"):
+        import pandas as pd
+
+        if kind == "period":
+            return pd.Period(*content)
+        ends = map(_from_label, content[:2])
+        return pd.Interval(
+            *(pd.Timestamp(e) if isinstance(e, datetime.date) else e for e in ends), content[2]
+        )
+    makers: dict[str, Callable[[Any], Any]] = {
+        "date": datetime.date.fromisoformat,
+        "datetime": datetime.datetime.fromisoformat,
+        "seconds": lambda seconds: datetime.timedelta(seconds=seconds),
+        "decimal": decimal.Decimal,
+        "float": float,
+    }
+    return makers[kind](content)

@@ -1,9 +1,13 @@
 """A distribution for each row."""
 
+import math
 from dataclasses import field
 
-from qls_backends import STATIC, Array, ArrayLibrary, to_device
+import numpy as np
 
+from qls_backends import STATIC, Array, ArrayLibrary, Data, as_array, library_of, to_device
+
+from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
 from .._distribution.distribution import Distribution, Stage
 from .._distribution.law import Law, Member
@@ -12,6 +16,8 @@ from .._present.document import Document, line
 from .._present.text import show
 from .._qls.model import Model, shapes_at
 from .._splice.result import Splice
+
+ROWS_AT_ONCE = 1000
 
 
 class Rescaled(Member):
@@ -57,6 +63,22 @@ class Prediction(Distribution):
         if self._shape():
             return super()._document()
         return [[line(f"{self._title()}: loc {show(self.loc)}, scale {show(self.scale)}")]]
+
+    def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """Return an interval for `ppf`. The draws are held for only a few rows at a time."""
+        rows = math.prod(self._shape())
+        if rows <= ROWS_AT_ONCE or library_of(self.loc).is_traced(self.loc):
+            return super().ppf_interval(p, confidence_level)
+        (p,), labelled = self._placed([p])
+        lib, p = as_array(p)
+        p = lib.xp.broadcast_to(p, np.broadcast_shapes(p.shape, (rows,)))
+        blocks = (slice(at, min(at + ROWS_AT_ONCE, rows)) for at in range(0, rows, ROWS_AT_ONCE))
+        parts = [self[block].ppf_interval(p[..., block], confidence_level) for block in blocks]
+        home = library_of(parts[0].low)
+        with home.scope():
+            return ConfidenceInterval(
+                *(labelled(home.xp.concat(ends, axis=-1)) for ends in zip(*parts, strict=True))
+            )
 
     @property
     def _anchor(self) -> Array:

@@ -3,11 +3,20 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from qls_backends import Array, Data, aligned, bind, map_arrays, on_its_device, to_device
+from qls_backends import (
+    Array,
+    Data,
+    bind,
+    column_names,
+    map_arrays,
+    on_its_device,
+    to_device,
+    unit_of,
+)
 
 from .._common.checks import NanPolicy, OutlierPolicy, one_of
 from .._data.reader import Reader
@@ -18,6 +27,7 @@ from .._data.summary import NAN_POLICIES, Layout, QuantileRequest
 from .._diagnostics.diagnostic import Diagnostics, diagnose, emit_warnings
 from .._diagnostics.status import DIVERGED, HAS_NAN, OK, any_if_concrete, causes
 from .._fit.from_summary import omits_outliers
+from .._fit.prior import PriorLike, model_with_prior
 from .._qls.levels import DEFAULT_OUT_LEVELS, LevelsLike, union
 from .._qls.model import Model, make_model
 from .._splice.building import splice_of
@@ -28,7 +38,7 @@ from .._splice.result import Splice
 from ..families._lookup import FamilyLike
 from ..warnings import LeverageWarning, NotPositiveWarning
 from . import scoring
-from .formula import Terms, as_frame, response_and_terms
+from .frames import from_formula
 from .result import Regression
 from .rows import Chunk, Rows
 from .scoring import Parameters, Survey
@@ -51,6 +61,7 @@ def regress(
     shapes: Mapping[str, float] | None = None,
     nan_policy: NanPolicy = "propagate",
     outlier_policy: OutlierPolicy = "keep",
+    prior: PriorLike = None,
 ) -> Regression:
     """Fit ``y = x' b + exp(z' g) e``, with e from a standard family; for a log family, log y.
 
@@ -64,7 +75,9 @@ def regress(
         A row for each value. A constant is added.
     scale : the same, or the right side of a formula, optional
         The covariates of the log of the scale. A constant is added.
-    data : pandas or Polars frame, for a formula
+    data : table, for a formula
+        A pandas, Polars or Arrow table, or a dict of columns. A Dask frame, a path, a lazy frame or
+        a DuckDB relation is read in chunks.
     weights, censored
         As in `Sample`, with fixed limits.
 
@@ -80,9 +93,11 @@ def regress(
     [6.   0.02] [3500.]
     """
     one_of("nan_policy", nan_policy, NAN_POLICIES)
-    model = make_model(family, levels, shapes=shapes)
+    model = model_with_prior(make_model(family, levels, shapes=shapes), prior)
     omit = omits_outliers(outlier_policy)
     terms = None
+    given: tuple[Any, Any]
+    units: tuple[str | None, ...]
     if not (model.free_loc and model.free_scale):
         raise ValueError(
             f"regress needs a family with a location and a scale, and {model.family.name} lacks one"
@@ -90,49 +105,44 @@ def regress(
     if isinstance(y, str):
         if X is not None:
             raise TypeError("with a formula, pass the frame as data= and the family as family=")
-        y, right = response_and_terms(y, data)
-        weights = (
-            as_frame(data)[weights].to_numpy()
-            if isinstance(weights, str)
-            else aligned(data, weights, "weights")
-        )
-        X, x_names, x_terms = Terms(right, {}, {}).matrix(data)
-        z_names = cast(Any, ())
-        z_terms = None
-        if scale is not None:
-            scale, z_names, z_terms = Terms(scale.lstrip("~ "), {}, {}).matrix(data)
-        terms = (x_terms, z_terms)
-        given = list[Any]((x_names, z_names))
+        y, X, scale, weights, given, terms, unit = from_formula(y, scale, data, weights)
+        units = unit, None, None
     else:
-        given = [getattr(own, "columns", None) for own in (X, scale)]
+        if data is not None:
+            raise TypeError('data is for a formula such as "y ~ a + b"; else pass the columns')
+        given = column_names(X), column_names(scale)
+        units = unit_of(y.values if isinstance(y, Sample) else y), unit_of(X), unit_of(scale)
     rows = Rows(
         Sample(y, weights=weights, censored=censored), X, scale, model.family.transform, nan_policy
     )
     with rows.lib.scope(), np.errstate(all="ignore"):
         survey = scoring.surveyed(rows)
         names = [
-            tuple(map(str, own))
-            if own is not None
+            tuple(map(str, columns))
+            if columns is not None
             else tuple(f"{letter}{at}" for at in range(1, centre.shape[0]))
-            for own, letter, centre in zip(given, "xz", survey.centres, strict=True)
+            for columns, letter, centre in zip(given, "xz", survey.centres, strict=True)
         ]
         if not rows.is_traced:
             _check(survey, names, len(model.family.free_shapes))
-        result = _fitted(rows, model, survey, omit, (names[0], names[1]))._replace(_terms=terms)
+        result = _fitted(rows, model, survey, omit, (names[0], names[1]))._replace(
+            _terms=terms, _units=units
+        )
     emit_warnings(result.diagnostics)
     return result
 
 
 def _check(survey: Survey, names: list[tuple[str, ...]], shapes: int) -> None:
+    """Refuse too few rows, and a column that is constant or collinear with others."""
     needed = ROWS_PER_PARAMETER * (2 + shapes + sum(map(len, names)))
     if survey.n < needed:
         raise ValueError(
             f"this model needs at least {needed} rows, and has {survey.n:.0f}; drop some terms"
         )
-    for own, spread, centre, matrix in zip(
+    for block, spread, centre, matrix in zip(
         names, survey.spreads, survey.centres, survey.correlations, strict=True
     ):
-        for at, name in enumerate(own, 1):
+        for at, name in enumerate(block, 1):
             if not spread[at] > 1e-12 * abs(centre[at]):
                 raise ValueError(
                     f"column {name!r} is constant, and a constant is added anyway; drop it"
@@ -140,12 +150,13 @@ def _check(survey: Survey, names: list[tuple[str, ...]], shapes: int) -> None:
             shares = np.linalg.solve(matrix[:at, :at], matrix[:at, at])
             if 1 - shares @ matrix[:at, at] < 1e-11:
                 others = ", ".join(
-                    repr(own[index]) for index in np.flatnonzero(np.abs(shares[1:]) > 1e-6)
+                    repr(block[index]) for index in np.flatnonzero(np.abs(shares[1:]) > 1e-6)
                 )
                 raise ValueError(f"column {name!r} is collinear with {others}; drop one of them")
 
 
 def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) -> Regression:
+    """Solve the estimating equations, and return the result in the covariates' own units."""
     lib = rows.lib
     small = scoring.small_library(rows)
     are_counts = rows.sample.counts is not None
@@ -162,6 +173,9 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
     slope, variance, outliers = scoring.summed(
         rows, bind(scoring.sandwich, are_counts), at, table, inverse
     )
+    precision = scoring.prior_terms(small, model, at)[1] * small.work(np.eye(slope.shape[0]))
+    slope = slope + precision
+    variance = variance + precision
     status = xp.where(
         xp.isnan(survey.weight), HAS_NAN, xp.where(step < 10 * scoring.TOLERANCE, OK, DIVERGED)
     )
@@ -178,17 +192,19 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
         / spreads[:, None]
     )
     coefficients = []
-    for own, centre, spread in zip(at[:2], survey.centres, survey.spreads, strict=True):
-        own = own / spread
-        coefficients.append(own - small.work(np.eye(1, own.shape[0])[0]) * (own @ centre) + blank)
+    for part, centre, spread in zip(at[:2], survey.centres, survey.spreads, strict=True):
+        part = part / spread
+        coefficients.append(
+            part - small.work(np.eye(1, part.shape[0])[0]) * (part @ centre) + blank
+        )
     diagnostics = causes(small, status) + _remarks(rows, model, inverse, survey)
     splice, tested = _of_residuals(
         rows, model, map_arrays(lambda a: to_device(a + blank, lib), at), omit
     )
-    coef, scale_coef = (lib.output(to_device(own, lib), rows.dtype) for own in coefficients)
+    coef, scale_coef = (lib.output(to_device(part, lib), rows.dtype) for part in coefficients)
     low, high = (
-        lib.output(to_device(xp.round(xp.where(status == OK, own, 0.0)), lib), lib.index_dtype)
-        for own in xp.unstack(outliers)
+        lib.output(to_device(xp.round(xp.where(status == OK, part, 0.0)), lib), lib.index_dtype)
+        for part in xp.unstack(outliers)
     )
     parts = map_arrays(
         lambda a: to_device(a, lib), (at.coordinates + blank, cov + blank, tuple(survey.centres))
@@ -211,6 +227,7 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
 
 
 def _remarks(rows: Rows, model: Model, inverse: Array, survey: Survey) -> Diagnostics:
+    """Name the rows of high leverage, and count the values that the family cannot have."""
     if rows.is_traced:
         return ()
     lib = rows.lib
@@ -283,11 +300,11 @@ def _of_residuals(
     reader = Reader(Sample(residuals, **options), layout)
     request = QuantileRequest(union(tested, LADDER))
     summary = reader.summary(request)
-    outline = read_outline(reader, summary)
+    outline = read_outline(reader, summary, not rows.is_streamed)
     gaps = find_gaps(reader, summary, outline.ladder)
     if omit and (rows.is_traced or summary.lib.xp.any(gaps.count > 0)):
         reader = reader.within(-gaps.cut[0, :], gaps.cut[1, :])
         summary = reader.summary(request)
-        outline = read_outline(reader, summary)
+        outline = read_outline(reader, summary, not rows.is_streamed)
         gaps = gaps._replace(rung=summary.lib.xp.full_like(gaps.rung, RUNGS - 1))
     return summary.to_input_device((splice_of(outline, gaps), summary.at(tested)))

@@ -1,5 +1,6 @@
 """The result of `regress`."""
 
+from collections.abc import Mapping
 from dataclasses import field
 from typing import Any, Literal
 
@@ -15,6 +16,8 @@ from qls_backends import (
     Sizes,
     aligned,
     as_array,
+    column_names,
+    in_unit,
     library_of,
     plain,
     to_device,
@@ -30,13 +33,14 @@ from .._inference.goodness_of_fit import gof_test, nulls_for
 from .._inference.goodness_result import GoodnessOfFit
 from .._inference.replicates import resample_count
 from .._present.batch import Batch
-from .._present.document import Block, Document, Table, line
+from .._present.document import Document, Table, line
 from .._present.text import show
 from .._qls.least_squares import square_root
 from .._qls.levels import DEFAULT_OUT_LEVELS, union
 from .._qls.model import Model, shapes_at
 from .._splice.result import Splice
 from .formula import Terms
+from .frames import as_frame
 from .prediction import Prediction
 
 
@@ -67,6 +71,7 @@ class Regression(Batch):
     _model: Model = field(metadata=STATIC)
     _names: tuple[tuple[str, ...], tuple[str, ...]] = field(metadata=STATIC)
     _terms: tuple[Terms, Terms | None] | None = field(default=None, metadata=STATIC)
+    _units: tuple[str | None, ...] = field(default=(None,) * 3, metadata=STATIC)  # Of y, X, scale.
     _is_loaded: bool = field(default=False, metadata=STATIC)
 
     @property
@@ -134,11 +139,17 @@ class Regression(Batch):
                 "the residuals have no splice if both sides are censored, or censored rows are "
                 "streamed"
             )
-        index = X.index.to_numpy() if hasattr(X, "iloc") else None
-        if self._terms and (hasattr(X, "columns") or isinstance(X, dict)):
-            X, scale = (own and own.matrix(X, not self._is_loaded)[0] for own in self._terms)
+        index: Any = X.index.to_numpy() if hasattr(X, "iloc") else None
+        is_one_row = hasattr(X, "iloc") and X.ndim == 1 and X.index.isin(self._names[0]).any()
+        if self._terms and (hasattr(X, "columns") or hasattr(X, "iloc") or isinstance(X, Mapping)):
+            frame = as_frame(X, [name for side in self._terms if side for name in side.columns()])
+            X, scale = (
+                side and side.covariates(frame, not self._is_loaded)[0] for side in self._terms
+            )
+        X = in_unit(X, self._units[1], "X")
+        scale = in_unit(scale, self._units[2], "scale")
         lib = next(
-            (own for own in (library_of(self.coef), as_array(X)[0]) if own is not NUMPY), NUMPY
+            (one for one in (library_of(self.coef), as_array(X)[0]) if one is not NUMPY), NUMPY
         )
         with lib.scope():
             xp = lib.xp
@@ -159,7 +170,9 @@ class Regression(Batch):
                 lib.dot(to_device(self._centres[1], lib), to_device(self.scale_coef, lib))[0]
                 + to_device(self.scale_coef, lib)[0]
             )
-        labels = None if index is None else Labels(("row",), {"row": (("row",), index)})
+        is_labelled = index is not None and len(index) == x.shape[0] and not is_one_row
+        rows = {"row": (("row",), index)} if is_labelled else {}
+        labels = Labels(("row",), rows, unit=self._units[0]) if rows or self._units[0] else None
         splice = self.residuals if residuals == "splice" else None
         return Prediction(loc, scale, coordinates, root, self._model, splice, unit, _labels=labels)
 
@@ -189,19 +202,33 @@ class Regression(Batch):
 
         return pd.DataFrame(self._table(), pd.Index(self._row_names(), name="term"))
 
+    def to_xarray(self) -> Any:
+        """Return a Dataset along the dimension ``term``."""
+        return self.to_pandas().to_xarray().assign_attrs(description=self._title())
+
     def _document(self) -> Document:
         if not hasattr(self.coef, "dtype") or library_of(self.coef).is_traced(self.coef):
             return [[line(f"{self.family} regression")]]
-        head: list[Block] = [line(self._title()), Table(self._text_rows(None))]
-        lines: list[str] = []
-        lines += [", ".join(f"{name} = {show(v, 4)}" for name, v in self.shapes.items())] * bool(
-            self.shapes
-        )
+        lines = self._shape_lines()
         if any(map(int, self.n_outliers)):
             lines.append(
                 "{:,} low and {:,} high outliers set aside".format(*map(int, self.n_outliers))
             )
-        return [[*head, *map(line, lines)]]
+        return [[self._heading(), Table(self._text_rows(None)), *map(line, lines)]]
+
+    def _shape_lines(self) -> list[str]:
+        """Return each shape with its standard error."""
+        free = self._model.family.free_shapes
+        coordinates = to_device(self._coordinates, NUMPY)
+        variances = np.diag(to_device(self._centred_cov, NUMPY))[-len(free) :]
+        notes = {
+            shape.name: f"std. error {abs(shape.slope(np, coordinates[at])) * variances[at] ** 0.5:.3g}"
+            for at, shape in enumerate(free)
+        }
+        return [
+            f"{name} = {show(value, 4)}, {notes.get(name, 'fixed')}"
+            for name, value in self.shapes.items()
+        ]
 
     @property
     def _anchor(self) -> Array:
@@ -239,39 +266,57 @@ class Regression(Batch):
         ]
 
     def _design(self, lib: Any, given: Data, block: int, rows: int | None) -> Array:
+        """Return the new rows of x, or of z, with the constant. Columns are matched by name."""
         names = self._names[block]
         argument = ("X", "scale")[block]
-        if hasattr(given, "columns") and set(names) <= set(map(str, given.columns)):
-            given = given[
-                [next(own for own in given.columns if str(own) == name) for name in names]
-            ]
-        elif hasattr(given, "columns") and names[:1] != ("xz"[block] + "1",):
+        if (
+            hasattr(given, "iloc")
+            and given.ndim == 1
+            and (len(names) > 1 or given.index.isin(names).any())
+        ):
+            given = given.to_frame().T  # One row, whose entries are matched by name.
+        elif isinstance(given, Mapping):
+            given = as_frame(given)
+        columns = {str(name): name for name in column_names(given) or ()}
+        if columns and set(names) <= set(columns):
+            chosen = [columns[name] for name in names]
+            given = given[chosen] if hasattr(given, "iloc") else given.select(chosen)
+        elif columns and names[:1] != ("xz"[block] + "1",):
             raise ValueError(f"{argument} needs the columns {', '.join(names)}")
-        own = (
+        matrix = (
             lib.work(np.empty((rows or 1, 0)))
             if given is None
             else to_device(as_array(given)[1], lib)
         )
-        own = own if own.ndim > 1 else lib.xp.reshape(own, (-1, 1) if len(names) == 1 else (1, -1))
-        if own.ndim != 2 or own.shape[1] != len(names) or own.shape[0] != (rows or own.shape[0]):
+        matrix = (
+            matrix
+            if matrix.ndim > 1
+            else lib.xp.reshape(matrix, (-1, 1) if len(names) == 1 else (1, -1))
+        )
+        if (
+            matrix.ndim != 2
+            or matrix.shape[1] != len(names)
+            or matrix.shape[0] != (rows or matrix.shape[0])
+        ):
             raise ValueError(
                 f"{argument} must have the {len(names)} columns of training, and a row for each "
-                f"case; got shape {tuple(own.shape)}"
+                f"case; got shape {tuple(matrix.shape)}"
             )
-        return lib.xp.concat([lib.work(np.ones((own.shape[0], 1))), own], axis=1)
+        return lib.xp.concat([lib.work(np.ones((matrix.shape[0], 1))), matrix], axis=1)
 
     def _root(self, lib: Any, x: Array, z: Array, is_spliced: bool) -> Array:
         """A splice has the constants' errors in its own."""
         xp = lib.xp
         cov = to_device(self._centred_cov, lib)
         blocks = [
-            own - to_device(centre, lib) for own, centre in zip((x, z), self._centres, strict=True)
+            block - to_device(centre, lib)
+            for block, centre in zip((x, z), self._centres, strict=True)
         ]
         if is_spliced:
-            blocks = [own * lib.work(np.arange(own.shape[1]) > 0) for own in blocks]
+            blocks = [block * lib.work(np.arange(block.shape[1]) > 0) for block in blocks]
         blocks += [x[:, :1]] * (0 if is_spliced else self._coordinates.shape[0])
-        ends = np.cumsum([0, *(own.shape[1] for own in blocks)]).tolist()
-        spans = [(own, slice(ends[at], ends[at + 1])) for at, own in enumerate(blocks)]
+        ends = np.cumsum([0, *(block.shape[1] for block in blocks)]).tolist()
+        spans = [(block, slice(ends[at], ends[at + 1])) for at, block in enumerate(blocks)]
         rows = [
             xp.concat([lib.dot(lib.product(u, cov[a, b]), v) for v, b in spans], axis=1)
             for u, a in spans

@@ -18,6 +18,7 @@ from qls_backends import (
     library_of,
     side_by_side,
     to_device,
+    unwrapped,
 )
 
 from .._common.checks import NanPolicy
@@ -39,6 +40,8 @@ class Chunk(NamedTuple):
 
 
 class Rows:
+    """The columns of a regression, matched by label. Iterating gives them a `Chunk` at a time."""
+
     def __init__(
         self, sample: Sample, x: Data, z: Data, transform: Transform, nan_policy: NanPolicy
     ) -> None:
@@ -62,7 +65,7 @@ class Rows:
         self.dtype: Any = np.float64
         self._held: list[Chunk] | None = None
         if not self.is_streamed:
-            arrays = [as_array(column)[1] for column in self._columns]
+            arrays = [unwrapped(column)[0] for column in self._columns]
             self.lib = next((library_of(a) for a in arrays if library_of(a) is not NUMPY), NUMPY)
             self.dtype = self.lib.result_dtype(self.lib.asarray(arrays[0]).dtype)
             if arrays[0].ndim != 1 or any(
@@ -95,6 +98,7 @@ class Rows:
         self._held = None if self.is_streamed else list(self)
 
     def _prepared(self, columns: Sequence[Data]) -> Chunk:
+        """Return a chunk on the model's scale, with the constant, and no weight for a missing row."""
         lib = self.lib
         xp = self.lib.xp
         nx, nz = self._counts
@@ -104,6 +108,16 @@ class Rows:
         x, z = (side_by_columns(xp, [ones, *part]) for part in (rest[:nx], rest[nx : nx + nz]))
         weights = rest[-1][:, 0] if len(rest) > nx + nz else ones[:, 0]
         sums = xp.sum(x, axis=1) + xp.sum(z, axis=1)
+        masks = [
+            np.ma.getmaskarray(c).reshape(len(c), -1).any(axis=1) for c in columns if np.ma.isMA(c)
+        ]
+        if masks:  # Masked rows are dropped, whatever the policy.
+            is_masked = lib.asarray(np.any(masks, axis=0))
+            y, sums, weights = (
+                xp.where(is_masked, fill, part)
+                for fill, part in ((1.0, y), (0.0, sums), (0.0, weights))
+            )
+            x, z = (xp.where(is_masked[:, None] & xp.isnan(part), 0.0, part) for part in (x, z))
         if any_if_concrete(lib, xp.isinf(sums) | (weights < 0) | xp.isinf(weights)):
             raise ValueError(
                 "the covariates and weights must be finite, and the weights zero or more"

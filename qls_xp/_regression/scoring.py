@@ -11,6 +11,7 @@ from qls_backends import NUMPY, Array, ArrayLibrary, bind, map_arrays, to_device
 
 from .._diagnostics.status import OK
 from .._fit.design import PLAIN
+from .._fit.prior import in_coordinates
 from .._fit.solve import Known, solve
 from .._qls.model import Model, shapes_at
 from ..families._family import Fixed
@@ -23,6 +24,7 @@ STARTING_ROUNDS = 8
 ROUNDS = 100
 TRACED_ROUNDS = 16
 TOLERANCE = 0.01  # Of a step, in standard errors.
+NEAR = 3.0  # The same, of a step after which outliers may be set aside.
 THIN = 0.1  # A row with this leverage gets half of its variance from the family.
 
 
@@ -52,6 +54,7 @@ def small_library(rows: Rows) -> ArrayLibrary:
 
 
 def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Array]:
+    """Add up a formula's results over all the chunks of rows, in one pass."""
     small = small_library(rows)
     total = None
     operands = map_arrays(lambda array: to_device(array, rows.lib), operands)
@@ -67,6 +70,7 @@ def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Arra
 
 
 def surveyed(rows: Rows) -> Survey:
+    """Read the rows once, for their number, their columns' moments and a pilot sample."""
     lib = rows.lib
     small = small_library(rows)
     kept = []
@@ -115,7 +119,10 @@ def _moments(lib: ArrayLibrary, chunk: Chunk, origins: list[Array]) -> list[Arra
 
 
 def _thinned(lib: ArrayLibrary, chunk: Chunk, step: int) -> Chunk:
-    return map_arrays(lambda array: to_device(array[::step, ...], lib), chunk)
+    """Return a copy of every so many rows. A view would keep the whole chunk in memory."""
+    return map_arrays(
+        lambda array: lib.xp.asarray(to_device(array[::step, ...], lib), copy=True), chunk
+    )
 
 
 def _joined(lib: ArrayLibrary, chunks: Sequence[Chunk]) -> Chunk:
@@ -135,7 +142,10 @@ def standardised(lib: ArrayLibrary, survey: Survey, are_counts: bool, chunk: Chu
 
 
 def start(lib: ArrayLibrary, model: Model, pilot: Chunk) -> Parameters:
-    """Least squares on residuals that are clipped to their outer levels, and then gQLS on them."""
+    """Return Huber's regression of the pilot rows, by reweighting, and gQLS on its residuals.
+
+    Reweighting reaches a far row or a small level in one step, where a bounded score would crawl.
+    """
     xp = lib.xp
     y, x, z, weights, _ = pilot
     family = model.family
@@ -145,19 +155,23 @@ def start(lib: ArrayLibrary, model: Model, pilot: Chunk) -> Parameters:
     def quantiles(residuals: Array) -> Array:
         return xp.take(xp.sort(xp.where(used > 0, residuals, math.inf)), places)
 
-    inverse = xp.linalg.inv(
-        xp.matrix_transpose(x) @ (x * used[:, None]) + 1e-6 * lib.work(np.eye(x.shape[1]))
-    )
-    location = xp.zeros_like(x[0, :])
+    y = lib.clip(y, -1e30, 1e30)
+    middle = len(model.levels) // 2
+    location = quantiles(y)[middle] * lib.work(np.eye(1, x.shape[1])[0])
     for _ in range(STARTING_ROUNDS):
-        ends = quantiles(residuals := y - x @ location)
-        location = location + inverse @ ((lib.clip(residuals, ends[0], ends[-1]) * used) @ x)
-    own = quantiles(y - x @ location)
+        residuals = y - x @ location
+        usual = lib.clip(quantiles(xp.abs(residuals))[middle], 1e-30)
+        weighted = xp.matrix_transpose(x) * (used / lib.clip(xp.abs(residuals) / usual, 1.0))
+        gram = weighted @ x
+        ridge = 1e-9 * xp.linalg.diagonal(gram) + 1e-12
+        gram = gram + ridge * lib.work(np.eye(x.shape[1]))
+        location = location + xp.linalg.solve(gram, (weighted @ residuals)[:, None])[:, 0]
+    y_quantiles = quantiles(y - x @ location)
     plain = Model(_on_its_scale(family), model.levels, "gqls", True, True, model.shapes)
-    found = solve(lib, plain, PLAIN, own, Known(0.0, 1.0), lib.asarray(OK), roughly=True)
+    estimate = solve(lib, plain, PLAIN, y_quantiles, Known(0.0, 1.0), lib.asarray(OK), roughly=True)
     coordinates = [
         xp.where(xp.isnan(t), sum(shape.starts) / 2, lib.clip(t, *shape.starts))
-        for t, shape in zip(found.coordinates, family.free_shapes, strict=True)
+        for t, shape in zip(estimate.coordinates, family.free_shapes, strict=True)
     ]
     inset = len(model.levels) // 6
     ends = lib.asarray([inset, len(model.levels) - 1 - inset])
@@ -166,12 +180,14 @@ def start(lib: ArrayLibrary, model: Model, pilot: Chunk) -> Parameters:
             family.quantile(lib, lib.work(model.levels), *shapes_at(lib, family, coordinates)), ends
         )
     )
-    scale = xp.maximum(own[ends[1]] - own[ends[0]], (own[-1] - own[0]) / 10) / (high - low)
+    scale = xp.maximum(
+        y_quantiles[ends[1]] - y_quantiles[ends[0]], (y_quantiles[-1] - y_quantiles[0]) / 10
+    ) / (high - low)
     shift, log_scale = (lib.work(np.eye(1, part.shape[1])[0]) for part in (x, z))
     return Parameters(
-        location + shift * (own[ends[0]] - scale * low),
+        location + shift * (y_quantiles[ends[0]] - scale * low),
         log_scale * xp.log(scale),
-        xp.concat([own[:0], *coordinates]),
+        xp.concat([y_quantiles[:0], *coordinates]),
     )
 
 
@@ -200,14 +216,18 @@ def iterated(
     move = last = xp.zeros_like(low)
     gain = lib.work(1.0)
     size = lib.work(math.inf)
-    for _ in range(TRACED_ROUNDS if rows.is_traced else ROUNDS):
-        table = lib.call(bind(table_at, lib, model, omit), at, n)
+    omits = False  # Not until the fit is near, or a whole level could look like outliers.
+    for done in range(TRACED_ROUNDS if rows.is_traced else ROUNDS):
+        omits = omit and (omits or bool(done >= 3 if rows.is_traced else size < NEAR))
+        table = lib.call(bind(table_at, lib, model, omits), at, n)
         score, gram = summed(rows, _round, at, table)
+        pull, precision = prior_terms(lib, model, at)
         step = bind(_step, lib)
         move, last, gain, size = lib.call(
             step,
-            score,
+            score + pull,
             gram,
+            precision,
             table,
             blocks,
             low - xp.concat(at),
@@ -217,7 +237,7 @@ def iterated(
             gain,
         )
         at = at.moved(move)
-        if not rows.is_traced and not size > TOLERANCE:
+        if not rows.is_traced and not size > TOLERANCE and (omits == omit or not size >= 0):
             break
     return at, size
 
@@ -228,10 +248,22 @@ def table_at(lib: ArrayLibrary, model: Model, omit: bool, at: Parameters, n: Arr
     return table if omit else table._replace(cuts=lib.work([-math.inf, math.inf]))
 
 
+def prior_terms(lib: ArrayLibrary, model: Model, at: Parameters) -> tuple[Array, Array]:
+    """Return what the shapes' priors add to the score, and to the diagonal of the information."""
+    values = lib.xp.concat(at)
+    means, precisions = np.zeros((2, values.shape[0]))
+    for index, mean, deviation in in_coordinates(model):
+        place = index - len(model.parameters)  # The shapes are last in both orders.
+        means[place] = mean
+        precisions[place] = deviation**-2
+    return (lib.work(means) - values) * lib.work(precisions), lib.work(precisions)
+
+
 def _step(
     lib: ArrayLibrary,
     score: Array,
     gram: Array,
+    precision: Array,
     table: Scores,
     blocks: Array,
     down: Array,
@@ -240,9 +272,10 @@ def _step(
     last: Array,
     gain: Array,
 ) -> tuple[Array, ...]:
+    """Return the move, the score, the gain and the step's length in standard errors."""
     xp = lib.xp
     matrix = gram * xp.take(xp.take(table.slope, blocks, axis=0), blocks, axis=1)
-    ridge = 1e-10 * xp.linalg.diagonal(matrix) + 1e-30
+    ridge = 1e-10 * xp.linalg.diagonal(matrix) + 1e-30 + precision
     is_held = ((down >= 0) & (score < 0)) | ((up <= 0) & (score > 0))  # A shape at its bound.
     matrix = matrix + lib.work(np.eye(score.shape[0])) * xp.where(is_held, 1e20 * ridge, ridge)
     direction = xp.linalg.solve(matrix, score[:, None])[:, 0]
@@ -277,6 +310,7 @@ def _parts(
 
 
 def _round(lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores) -> list[Array]:
+    """Return the score of a chunk of rows, and the Gram matrix of their regressors."""
     xp = lib.xp
     e, weights, regressors = _parts(lib, chunk, at, table)
     pairs = zip(scored(lib, table, e, chunk.kinds)[0], regressors, strict=True)

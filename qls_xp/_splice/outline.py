@@ -27,7 +27,7 @@ class Outline(NamedTuple):
     is_binned: bool = False
 
 
-def read_outline(reader: Reader, summary: Summary | None = None) -> Outline:
+def read_outline(reader: Reader, summary: Summary | None = None, refines: bool = True) -> Outline:
     """Select a sample's refined ladder, and count its cells. Continuous data are read once.
 
     ``summary`` is one of the same reader that has the ladder's levels, if there is one.
@@ -40,7 +40,7 @@ def read_outline(reader: Reader, summary: Summary | None = None) -> Outline:
         reader.bins.check(summary.lib, summary.y)
     lib = summary.lib
     ladder = ladder_of(summary)
-    refined = _refined(unbinned, summary, ladder)
+    refined = _refined(unbinned, summary, ladder) if refines else ladder
     is_whole = are_whole(lib, refined, summary.y.dtype) & (not reader.bins.have_width)
     outline = Outline(summary, ladder, refined, is_whole, is_binned=reader.bins.have_width)
     if not may_have_cells(unbinned, refined):

@@ -1,10 +1,15 @@
 """Families made of NumPy functions: a user's own, and SciPy's. They run on the host."""
 
+import copy
+import dataclasses
 import math
 import sys
+import types
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from qls_backends import Array, ArrayLibrary
 
@@ -14,7 +19,11 @@ from ._shape import Shape
 Function = Callable[..., Any]
 
 
-@dataclass(frozen=True, repr=False)
+PROBES = np.array([1e-3, 0.1, 0.37, 0.5, 0.8, 0.99, 0.9999])
+FUNCTIONS = ("ppf", "pdf", "cdf", "sf", "isf")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Foreign(ArrayFamily):
     label: str
     ppf: Function
@@ -25,7 +34,30 @@ class Foreign(ArrayFamily):
     sf: Function | None = None
     isf: Function | None = None
     linear: tuple[str, ...] = LINEAR
-    state: str = ""  # Of a user's object, so that what is cached for it cannot go stale.
+    state: str = ""  # What a user's functions compute, which is what caches know them by.
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Foreign) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self.label, self.shapes, self.linear, self.state or self.ppf
+
+    def frozen(self) -> "Foreign":
+        """Return a user's family as it is now, safe from later changes to what it refers to."""
+        functions = {name: _detached(getattr(self, name)) for name in FUNCTIONS}
+        codes = [id(getattr(function, "__code__", function)) for function in functions.values()]
+        shapes = [shape.value(np, np.full(1, sum(shape.starts) / 2 + 0.1)) for shape in self.shapes]
+        with np.errstate(all="ignore"):
+            z = np.asarray(self.ppf(PROBES, *shapes), np.float64)
+            values = [z, *(function(z, *shapes) for function in (self.pdf, self.cdf) if function)]
+        outputs = [np.asarray(part, np.float64).tobytes().hex() for part in values]
+        owner = getattr(self.ppf, "__self__", None)
+        attributes = vars(owner) if isinstance(owner, Family) else None
+        return dataclasses.replace(self, **functions, state=repr((codes, outputs, attributes)))
 
     @property
     def tail_depth(self) -> float:
@@ -75,10 +107,26 @@ def from_subclass(family: Family) -> Foreign:
     if unknown := set(family.ranges) - set(names):
         raise ValueError(f"family {family.name} has a range for {unknown.pop()!r}, not a shape")
     shapes = tuple(Shape.on(s, *family.ranges.get(s, (-math.inf, math.inf))) for s in names)
+    family = copy.deepcopy(family)
     pdf, cdf, sf, isf = (getattr(family, name, None) for name in ("pdf", "cdf", "sf", "isf"))
     linear = tuple(name for name in LINEAR if name in family.parameters)
-    state = repr(vars(family))
-    return Foreign(family.name, family.quantile, pdf, cdf, shapes, None, sf, isf, linear, state)
+    return Foreign(family.name, family.quantile, pdf, cdf, shapes, None, sf, isf, linear).frozen()
+
+
+def _detached(function: Any) -> Any:
+    """Return a closure with copies of the variables that it has from an outer function."""
+    if not isinstance(function, types.FunctionType) or not function.__closure__:
+        return function
+    contents = (cell.cell_contents for cell in function.__closure__)
+    cells = tuple(
+        types.CellType(copy.copy(one) if isinstance(one, np.ndarray | list | dict) else one)
+        for one in contents
+    )
+    detached = types.FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, cells
+    )
+    detached.__kwdefaults__ = function.__kwdefaults__
+    return detached
 
 
 def scipy_named(name: str) -> ArrayFamily | None:
@@ -99,7 +147,14 @@ def from_scipy(distribution: Any) -> ArrayFamily | None:
         return _frozen(stats, distribution)
     kinds = {kind.__name__ for kind in type(distribution).__mro__}
     if kinds & {"ContinuousDistribution", "Mixture"}:  # The classes of SciPy 1.15 and later.
-        return Foreign(str(distribution), distribution.icdf, distribution.pdf, distribution.cdf)
+        return Foreign(
+            str(distribution),
+            distribution.icdf,
+            distribution.pdf,
+            distribution.cdf,
+            sf=distribution.ccdf,
+            isf=distribution.iccdf,
+        )
     return None
 
 
@@ -113,7 +168,14 @@ def _unfrozen(stats: Any, distribution: Any) -> Foreign:
         domains = {info.name: _rounded(info.domain) for info in distribution._shape_info()}
     shapes = tuple(Shape.on(name, *domain) for name, domain in domains.items())
     functions = distribution.ppf, distribution.pdf, distribution.cdf
-    return Foreign(distribution.name, *functions, shapes, distribution.freeze, distribution.sf)
+    return Foreign(
+        distribution.name,
+        *functions,
+        shapes,
+        distribution.freeze,
+        distribution.sf,
+        distribution.isf,
+    )
 
 
 def _rounded(domain: Any) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from ._counts import Geometric, NBinom, Poisson
 from ._family import ArrayFamily, Family
-from ._foreign import from_scipy, from_subclass, scipy_named
+from ._foreign import Foreign, from_scipy, from_subclass, scipy_named
 from ._location_scale import Cauchy, Exponential, Gumbel, GumbelMin, Laplace, Levy, Logistic, Normal
 from ._shaped import GEV, GH, Gamma, GenPareto, T
 from ._standards import GLO, Pearson3, Weibull3
@@ -41,6 +41,8 @@ OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "gpd": "genpareto", "geom
 
 
 def as_family(family: FamilyLike) -> ArrayFamily:
+    if isinstance(family, Foreign) and family.state:
+        return family.frozen()
     if isinstance(family, ArrayFamily):
         return family
     if isinstance(family, type) and issubclass(family, Family):

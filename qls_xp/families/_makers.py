@@ -92,9 +92,8 @@ def custom(
         raise TypeError(f"custom takes a name and then a quantile function, got {name!r}, {ppf!r}")
     if taken := {"loc", "scale"} & set(shapes or ()):
         raise ValueError(f"a shape cannot be called {taken.pop()!r}; every family has that already")
-    return Foreign(
-        name, ppf, pdf, cdf, tuple(Shape.on(s, *ends) for s, ends in (shapes or {}).items())
-    )
+    ranges = tuple(Shape.on(shape, *ends) for shape, ends in (shapes or {}).items())
+    return Foreign(name, ppf, pdf, cdf, ranges, state="not yet used")
 
 
 def _variant(kind: type[Log | Folded], word: str, base: ArrayFamily) -> Family:

@@ -14,7 +14,7 @@ from ._shapes import shapes
 from ._style import literal
 from ._tails import return_levels, tail, tail_shape
 from ._theory import influence, null_distribution
-from ._view import Result, View
+from ._view import Result, View, tested
 
 
 def diagnostics(result: Result, *, title: str | None = None, figure: Any = None) -> Any:
@@ -25,6 +25,7 @@ def diagnostics(result: Result, *, title: str | None = None, figure: Any = None)
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> figure = qls.plot.diagnostics(qls.fit(x, "gumbel"))
     """
+    result = tested(result)
     fit = View.of(result).fit
     if figure is None:
         from matplotlib import pyplot

@@ -1,6 +1,6 @@
 """What there is to draw of a result."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from .. import Bootstrap, Comparison, Fit, GoodnessOfFit, Report
 from .._distribution.law import LOWER, Law
 from .._fit.design import observed_law
 from .._present.batch import Batch
+from .._regression.result import Regression
 from ..families._transform import LOGARITHM
 
 Result = Fit | GoodnessOfFit | Bootstrap | Comparison | Report
@@ -26,6 +27,11 @@ def host(array: Array) -> NDArray[np.float64]:
 def alone(result: Batch) -> None:
     if shape := result._shape():
         raise ValueError(f"plots show one fit, but this is a batch of shape {shape}; index it")
+
+
+def tested(result: Any) -> Any:
+    """Return the test of a regression's residuals, which is what is drawn of it."""
+    return result.goodness_of_fit(rng=0) if isinstance(result, Regression) else result
 
 
 def named(result: Batch, label: str) -> str:
@@ -44,7 +50,7 @@ class View(NamedTuple):
     @classmethod
     def of(cls, result: Result) -> "View":
         """A test's levels reach further out than its fit's. A comparison shows its best fit."""
-        result = result.comparison if isinstance(result, Report) else result
+        result = result.comparison if isinstance(result, Report) else tested(result)
         if not isinstance(result, Result):
             raise TypeError(
                 f"plots take a fit, a test or a comparison, got {type(result).__name__}"

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.types import Array, Data
+from ..runtime.types import Array, Data, package_of
 from .groups import key_columns, key_names
 from .labels import Labels, column_names
-from .values import package_of
 from .weights import Weights
 
 
@@ -64,6 +63,8 @@ def aligned(x: Data, other: Data, name: str) -> Data:
     Keys keep their own dimension. Anything else is spread over those of ``x``.
     """
     package = package_of(x)
+    if _is_indexed(x) and _is_indexed(other) and "dask" in (package, package_of(other)):
+        return _beside_dask(x, other, name)
     if package != package_of(other) or not getattr(other, "ndim", 0):
         return other
     if package == "pandas" and hasattr(x, "iloc") and hasattr(other, "iloc"):
@@ -86,7 +87,7 @@ def aligned(x: Data, other: Data, name: str) -> Data:
 
 def aligned_keys(x: Data, by: Any, axis: Any, dim: Any) -> Any:
     """Return ``by`` in the order of ``x``, with the names of columns left as they are."""
-    if by is None or package_of(x) not in ("pandas", "xarray"):
+    if by is None or not (package_of(x) == "xarray" or _is_indexed(x)):
         return by
     columns = key_columns(by)
     if package_of(x) == "xarray":
@@ -115,7 +116,7 @@ def for_batch(
     like: Any = None
     for at, own in enumerate(arguments):
         if keys and hasattr(own, "iloc") and own.axes[-1].isin(keys[1]).any():
-            found[at] = like = _by_index(own, keys[1].tolist(), own.ndim - 1, name)
+            found[at] = like = _by_index(own, list(keys[1]), own.ndim - 1, name)
 
     def labelled(values: Array) -> Any:
         is_like = like is not None and tuple(values.shape) == like.shape
@@ -145,10 +146,34 @@ def _by_dimension(
         extra = ("parameter",) * (values.ndim - len(dims))
         if len(extra) > 1 or (extra and not shared and values.shape[: len(dims)] != like.shape):
             return values
-        array = xr.DataArray(values, labels.coordinates | dict(like.coords), (*dims, *extra))
+        array = xr.DataArray(values, labels.for_xarray() | dict(like.coords), (*dims, *extra))
         return array.transpose(*like.dims, ...)
 
     return [placed.get(at, array) for at, array in enumerate(arguments)], labelled
+
+
+def _is_indexed(x: Data) -> bool:
+    """Whether it is a Series or a DataFrame, of pandas or of Dask."""
+    return type(x).__name__ in ("Series", "DataFrame") and package_of(x) in ("pandas", "dask")
+
+
+def _beside_dask(x: Any, other: Any, name: str) -> Any:
+    """Match by index where one of the two is a Dask collection: within each pair of partitions."""
+    if package_of(x) == "pandas":
+        return aligned(x, other.compute(), name)
+    if package_of(other) == "pandas" or other.npartitions != x.npartitions:
+        raise ValueError(
+            f"{name} is matched to x by its index, which needs the same partitions; make it a "
+            "column of the same Dask frame"
+        )
+    if x.index.optimize()._name == other.index.optimize()._name:  # They are of one frame.
+        return other
+    import dask
+    import dask.dataframe as dd
+
+    pairs = zip(other.to_delayed(), x.index.to_delayed(), strict=True)
+    matched = [dask.delayed(_by_index)(part, index, 0, name) for part, index in pairs]
+    return dd.from_delayed(matched, meta=other._meta, verify_meta=False)
 
 
 def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ..arrays.dispatch import library_of
 from ..arrays.numpy_library import NUMPY
-from ..runtime.types import Array
-from .values import package_of
+from ..runtime.types import Array, package_of
 
 DENSE_RANGE = 1 << 20
 CODE_TYPES = (np.int32, np.int64)
@@ -117,6 +116,12 @@ def _of_polars(column: Any) -> tuple[NDArray, NDArray] | None:
         keys = column.drop_nulls().unique()
         codes = column.cast(sys.modules["polars"].Enum(keys)).to_physical()
         return codes.cast(int).fill_null(-1).to_numpy(), keys.to_numpy()
+    if getattr(column.dtype, "time_zone", None):  # NumPy would get them in UTC, without their zone.
+        keys = column.drop_nulls().unique().sort()
+        codes = np.searchsorted(
+            keys.to_physical().to_numpy(), column.to_physical().fill_null(0).to_numpy()
+        )
+        return np.where(column.is_null().to_numpy(), -1, codes), np.fromiter(keys, object)
     if column.dtype.is_integer() and column.has_nulls():  # NumPy would get them as floats.
         keys = column.drop_nulls().unique().sort().to_numpy()
         codes = np.searchsorted(keys, column.fill_null(0).to_numpy())
@@ -130,6 +135,8 @@ def _of_arrow(column: Any) -> tuple[NDArray, NDArray]:
     encoded = column.dictionary_encode()
     encoded = encoded.combine_chunks() if hasattr(encoded, "chunks") else encoded
     keys = encoded.dictionary.to_numpy(zero_copy_only=False)
+    if getattr(column.type, "tz", None):
+        keys = np.fromiter(encoded.dictionary.to_pylist(), object)
     return encoded.indices.fill_null(-1).to_numpy(), keys
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..runtime.errors import warn
 from ..runtime.text import folded, quoted
-from .values import package_of
+from ..runtime.types import package_of
 
 Coordinate = tuple[tuple[str, ...], NDArray]  # Its dimensions, and its values.
 
@@ -23,6 +23,7 @@ class Labels:
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
     keys: tuple[str, ...] = ()
     unit: str | None = None
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)  # Of the coordinates.
 
     @classmethod
     def numbered(cls, ndim: int, unit: str | None = None) -> "Labels":
@@ -35,7 +36,13 @@ class Labels:
             warn_of_lookalikes(values.tolist() if values.dtype.kind in "OU" else ())
         dim = next(iter(keys)) if len(keys) == 1 else "group"
         coordinates = {name: ((dim,), values) for name, values in keys.items()}
-        return Labels((dim, *self.dims), coordinates | self.coordinates, tuple(keys), self.unit)
+        return Labels(
+            (dim, *self.dims),
+            coordinates | self.coordinates,
+            tuple(keys),
+            self.unit,
+            self.attributes,
+        )
 
     def take(self, index: tuple[Any, ...]) -> "Labels":
         """Index the first dimensions, each by an integer, a slice or an array."""
@@ -49,6 +56,11 @@ class Labels:
             for name, (dims, values) in self.coordinates.items()
         }
         return dataclasses.replace(self, dims=kept, coordinates=coordinates)
+
+    def for_xarray(self) -> dict[str, tuple[Any, ...]]:
+        """Return the coordinates with their attributes."""
+        attributes = getattr(self, "attributes", {})  # The oldest pickles have none.
+        return {name: (*pair, attributes.get(name)) for name, pair in self.coordinates.items()}
 
 
 def warn_of_lookalikes(names: Iterable[object]) -> None:
@@ -79,7 +91,12 @@ def labels_of(x: Any, axes: tuple[int, ...], ndim: int, unit: str | None) -> Lab
             for name, coordinate in getattr(x, "coords", {}).items()
             if set(map(str, coordinate.dims)) <= set(dims)
         }
-        return Labels(dims, coordinates, unit=unit or x.attrs.get("units"))
+        attributes = {
+            name: {key: text for key, text in x.coords[name].attrs.items() if isinstance(text, str)}
+            for name in coordinates
+            if name in x.coords
+        }
+        return Labels(dims, coordinates, (), unit or x.attrs.get("units"), attributes)
     names = column_names(x)
     if names is not None and axes == (0,):
         values = np.fromiter(names, object)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.types import Data
-from .values import SECONDS, package_of, without_unit
+from ..runtime.types import Data, package_of
+from .values import SECONDS, seconds_in, without_unit
 
 
 def unit_of(x: Data) -> str | None:
@@ -22,8 +22,11 @@ def in_unit(value: Data, unit: Any, name: str, is_difference: bool = False) -> D
         return value.copy(data=in_unit(value.data, unit, name, is_difference))
     if package == "xarray" and unit and (own := value.attrs.get("units", unit)) != unit:
         raise ValueError(f"{name} is in {own}, but the data are in {unit}; convert it")
-    if isinstance(value, datetime.timedelta | np.timedelta64) and unit == SECONDS:
-        return np.timedelta64(value) / np.timedelta64(1, "s")
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        if unit not in (SECONDS, "second"):
+            data = f"the data are in {unit}" if unit else "the data have no unit"
+            raise ValueError(f"{name} is a duration, but {data}; pass a number")
+        return seconds_in(value)
     if package not in ("pint", "astropy") or not without_unit(value)[1]:
         return value
     try:

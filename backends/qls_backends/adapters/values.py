@@ -15,7 +15,8 @@ from ..arrays.dispatch import library_of
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..runtime.errors import not_real
-from ..runtime.types import Array, Data
+from ..runtime.types import Array, Data, package_of
+from .stores import is_store, loaded, stored_unit
 
 # The narrow types of ml_dtypes are "void" to NumPy.
 EXTENSION_TYPES = ("bfloat", "float", "int", "uint")
@@ -33,10 +34,6 @@ CURES = {
     "TableScan": "it must be in memory here, so load it",
     "StoreScan": "it must be in memory here, so load it",
 }
-
-
-def package_of(x: Any) -> str:
-    return type(x).__module__.partition(".")[0]
 
 
 def to_numpy(x: Any) -> NDArray:
@@ -86,6 +83,8 @@ def without_unit(x: Any) -> tuple[Any, str | None]:
         if hasattr(x, "unmasked"):
             return np.ma.array(np.asarray(x.unmasked), mask=x.mask), unit
         return (np.ma.array(np.asarray(x), mask=x.mask) if np.ma.isMA(x) else np.asarray(x)), unit
+    if is_store(x):
+        return x, stored_unit(x)
     kind = str(getattr(x, "dtype", getattr(x, "type", ""))).lower()
     return x, SECONDS if kind.startswith(("timedelta", "duration")) else None
 
@@ -101,8 +100,8 @@ def _converted(x: Any) -> NDArray:
         )
     if isinstance(x, Iterator):
         raise one_shot()
-    if package == "netCDF4" and name == "Variable":
-        return np.ma.asarray(x[...])
+    if is_store(x):
+        return loaded(x)
     if hasattr(x, "nnz"):
         raise TypeError(
             f"x is a sparse {name}; pass x.toarray(), or x.data for the stored values alone"
@@ -151,11 +150,21 @@ def one_shot() -> TypeError:
     )
 
 
+def seconds_in(duration: Any) -> float:
+    """NumPy would keep only the microseconds of a pandas Timedelta."""
+    exact = (
+        duration.to_timedelta64()
+        if hasattr(duration, "to_timedelta64")
+        else np.timedelta64(duration)
+    )
+    return float(exact / np.timedelta64(1, "s"))
+
+
 def _number(value: Any) -> float:
     if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return math.nan
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        return float(np.timedelta64(value) / np.timedelta64(1, "s"))
+        return seconds_in(value)
     if not isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         raise not_real(type(value).__name__)
     return float(value)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.values import SECONDS, package_of, to_numpy
+from ..adapters.values import SECONDS, to_numpy
 from ..runtime.lazy import LazyModule
+from ..runtime.types import package_of
 from .codes import without_codes
 from .table import Chunks, ReadOptions, Table
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.values import one_shot, package_of
-from ..runtime.types import DType
+from ..adapters.values import one_shot
+from ..runtime.types import DType, package_of
 from .arrays import ArrayTable, raw_array, zarr_table
 from .arrow import arrow_table, is_arrow_source
 from .chunks import ChunkTable, JoinedTable

@@ -69,6 +69,12 @@ class Table:
     def unit(self, column: int) -> str | None:
         return None
 
+    def preview(self, rows: int) -> list[Sequence[Any]]:
+        """Return the first few cells of every column."""
+        parts = self.parts([], range(len(self.headers[0])))
+        chunk = next((chunk for part in parts for chunk in part()), [])
+        return [list(_as_keys(column[:rows])) for column in chunk]
+
     def censoring(self, column: int) -> NDArray[np.int8] | None:
         """Return -1 for each value that was written as <limit, and 1 for >limit, if any was."""
         return None

@@ -12,3 +12,7 @@ Sizes: TypeAlias = Any  # One number for all the samples of a batch, or an array
 Axis: TypeAlias = int | tuple[int, ...] | None
 Keys: TypeAlias = Any  # For ``by``: an array of keys, the name of a column, or a list of either.
 Dims: TypeAlias = str | Sequence[str] | None
+
+
+def package_of(x: Any) -> str:
+    return type(x).__module__.partition(".")[0]

@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 from ..adapters.alignment import aligned_keys, axis_named, split_columns
 from ..adapters.groups import Groups, find_groups, key_columns
 from ..adapters.labels import Labels, labels_of
-from ..adapters.values import package_of, unwrapped
+from ..adapters.stores import is_store
+from ..adapters.values import unwrapped
 from ..adapters.weights import Weights, along_samples, checked_weights, mismatched
 from ..arrays.dispatch import library_of, to_device
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
-from ..io.store import Store, is_store
+from ..io.store import Store
 from ..runtime.errors import empty_sample
-from ..runtime.types import Array, Axis, Data
+from ..runtime.types import Array, Axis, Data, package_of
 from .chunked import store_source
 from .memory import PART, copied_source, grouped_source, in_place, memory_source
 from .native import has_cupy, kernel_source, native_source, sorted_source

@@ -1,7 +1,7 @@
 """What ``qls.scan`` returns: a description of data outside memory, that can be opened."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,12 +10,13 @@ import numpy as np
 
 from ..adapters.groups import key_columns, key_names
 from ..adapters.labels import labels_of
-from ..adapters.values import package_of, unwrapped, without_unit
+from ..adapters.stores import is_store
+from ..adapters.values import unwrapped, without_unit
 from ..adapters.weights import Weights, mismatched
 from ..io.arrays import ArrayTable
 from ..io.store import Store
 from ..io.table import Chunks, Table
-from ..runtime.types import Array, Axis, Data
+from ..runtime.types import Array, Axis, Data, package_of
 from .chunked import store_source
 from .parts import LocalParts, Piece, pieces_of
 from .source import Source, sample_axes
@@ -27,11 +28,20 @@ class Scan:
 
     name: str
 
+    @property
+    def origin(self) -> Hashable:
+        """Equal for scans that one reader can give together."""
+        return id(self)
+
     def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
         raise NotImplementedError
 
     def chunks(self) -> Iterator[Any]:
         """Yield the values of one column, in order."""
+        return (chunk[0] for chunk in self.chunks_with([self]))
+
+    def chunks_with(self, scans: Sequence[Any]) -> Iterator[Sequence[Any]]:
+        """Yield the same rows of some scans that have this one's `origin`."""
         raise NotImplementedError
 
     def censoring(self) -> Array | None:
@@ -65,8 +75,14 @@ class TableScan(Scan):
         source.labels = source.labels or labels_of(None, (0,), 1, table.unit(self.column))
         return source
 
-    def chunks(self) -> Iterator[Any]:
-        return (chunk[0] for part in self.table.parts([self.column], []) for chunk in part())
+    @property
+    def origin(self) -> Hashable:
+        return self.table.origin
+
+    def chunks_with(self, scans: Sequence[Any]) -> Iterator[Sequence[Any]]:
+        places = list(dict.fromkeys(scan.column for scan in scans))
+        chunks = (chunk for part in self.table.parts(places, []) for chunk in part())
+        return ([chunk[places.index(scan.column)] for scan in scans] for chunk in chunks)
 
     def censoring(self) -> Array | None:
         return self.table.censoring(self.column)
@@ -115,9 +131,25 @@ class StoreScan(Scan):
         source.labels = source.labels or labels_of(array, axes, len(shape), unit)
         return source
 
-    def chunks(self) -> Iterator[Any]:
+    def chunks_with(self, scans: Sequence[Any]) -> Iterator[Sequence[Any]]:
         starts = range(0, self.store.shape[0], 1 << 20)
-        return (self.store[(slice(start, start + (1 << 20)),)] for start in starts)
+        return ([self.store[(slice(start, start + (1 << 20)),)]] * len(scans) for start in starts)
+
+
+@dataclass(frozen=True, repr=False)
+class PartScan(Scan):
+    """One of the columns, or blocks of columns, that a reader works out together."""
+
+    name: str
+    reader: Chunks
+    index: int
+
+    @property
+    def origin(self) -> Hashable:
+        return self.reader
+
+    def chunks_with(self, scans: Sequence[Any]) -> Iterator[Sequence[Any]]:
+        return ([chunk[scan.index] for scan in scans] for chunk in self.reader())
 
 
 def scan_of(name: str, table: Table, column: str | int | None) -> Scan:
@@ -144,32 +176,52 @@ def zipped(
 
 
 def is_streamed(column: Data) -> bool:
-    return isinstance(column, Scan) or hasattr(column, "__dask_graph__")
+    """Whether the values are read in chunks: those of a scan, a store or a Dask collection."""
+    if isinstance(column, Scan) or is_store(column):
+        return True
+    return hasattr(column, "__dask_graph__") and column.__dask_graph__() is not None
 
 
 def side_by_side(columns: Sequence[Data], argument: str) -> Iterator[list[Any]]:
     """Yield the same rows of scans, Dask collections and arrays, a chunk at a time."""
-    streams = [filter(len, _chunks_of(column)) for column in columns]
-    held: list[Any] = [()] * len(streams)
+    teams: dict[Hashable, list[int]] = {}
+    for place, column in enumerate(columns):
+        teams.setdefault(("scan", column.origin) if isinstance(column, Scan) else place, []).append(
+            place
+        )
+    streams = [
+        (chunk for chunk in _chunks_of([columns[at] for at in team]) if len(chunk[0]))
+        for team in teams.values()
+    ]
+    order = np.argsort([place for team in teams.values() for place in team])
+    held: list[Sequence[Any]] = [[()]] * len(streams)
     while True:
-        held = [part if len(part) else next(s, ()) for part, s in zip(held, streams, strict=True)]
-        size = min(map(len, held))
+        held = [
+            chunk if len(chunk[0]) else next(s, [()])
+            for chunk, s in zip(held, streams, strict=True)
+        ]
+        size = min(len(chunk[0]) for chunk in held)
         if not size:
             break
-        yield [part[:size] for part in held]
-        held = [part[size:] for part in held]
-    if any(map(len, held)):
+        parts = [part[:size] for chunk in held for part in chunk]
+        yield [parts[at] for at in order]
+        held = [[part[size:] for part in chunk] for chunk in held]
+    if any(len(chunk[0]) for chunk in held):
         raise ValueError(f"{argument} and x differ in length: they must have the same rows")
 
 
-def _chunks_of(column: Data) -> Iterator[Any]:
+def _chunks_of(team: list[Data]) -> Iterator[Sequence[Any]]:
+    """Yield the chunks of scans that have one origin, or of one column of another kind."""
+    column = team[0]
+    if is_store(column):
+        column = StoreScan(type(column).__name__, Store(column))
     if isinstance(column, Scan):
-        return column.chunks()
+        return column.chunks_with(team)
     if not is_streamed(column):
-        return iter([np.asanyarray(column)])
+        return iter([[np.asanyarray(column)]])
     array = unwrapped(column)[0]
     array = array if array.ndim == 1 or array.numblocks[1] == 1 else array.rechunk({1: -1})
-    return (block.compute() for block in array.to_delayed().ravel())
+    return ([block.compute()] for block in array.to_delayed().ravel())
 
 
 def _pieces(weighted_by: str | None, part: Chunks) -> Iterator[Piece]:

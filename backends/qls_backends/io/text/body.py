@@ -1,5 +1,6 @@
 """Tells a table's data from the rest of its rows, and reads columns from them."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -12,7 +13,7 @@ from ...runtime.text import quoted
 from ..table import ReadOptions
 from .columns import ColumnReader, Numbers
 from .layout import Layout, Row, as_name, is_blank, is_comment, kind_of
-from .numbers import Cell, is_number, parse
+from .numbers import Cell, evident_mark, is_number, parse
 
 SUMMARY = re.compile(
     r"\W*(((grand |sub-?)?totals?|totale|summe|gesamt|average|mittelwert|moyenne)( .{0,30})?"
@@ -20,6 +21,8 @@ SUMMARY = re.compile(
     r"|count|n|m(in|ax)(imum)?|range|overall)\W*",
     re.IGNORECASE,
 )
+NOTE_LINES = 3  # A row that does not fit may be a note above the table, if it is among the first.
+QUALIFIED = re.compile(r"\W*(totals?|totale|average) \W*\w.*", re.IGNORECASE)  # Perhaps a name.
 ORDINARY = re.compile(r"\W*(n|count|range|var|sd|min|max)\W*", re.IGNORECASE)  # Also as data.
 
 
@@ -36,7 +39,7 @@ def read_columns(
     labels: list[list[Cell]] = [[] for _ in keys]
     distinct: dict[Cell, Cell] = {}
     if not layout.is_plain:
-        rows = _without_summaries(_data_rows(rows, layout, numbers, keys), layout)
+        rows = _without_summaries(_data_rows(rows, layout, numbers, keys), layout, numbers[:1])
     for line, cells in rows:
         for index, reader in readers:
             reader.add(line, cells[index])
@@ -119,15 +122,17 @@ def _data_rows(
         )
 
 
-def _without_summaries(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
+def _without_summaries(rows: Iterable[Row], layout: Layout, judged: Sequence[int]) -> Iterator[Row]:
     """Drop such rows as Total and Mean from the end, with any notes under them.
 
-    A word that labels several rows, or a row in the table's midst, is data.
+    A word that labels several rows, or a row in the table's midst, is data. So is a row such as
+    Total Energies, if its number in the ``judged`` column sums up nothing.
     """
     held: list[Row] = []
     labels: set[Cell] = set()
     has_labels = len(layout.headers[0]) > 1
     count = 0
+    above: list[Cell] = []
     for row in rows:
         label = row[1][0] or row[1][has_labels]
         is_summary = (
@@ -145,23 +150,37 @@ def _without_summaries(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
         labels.update(cells[0] or cells[1] for _, cells in held)
         yield from (*held, row)
         count = count + len(held) + 1
+        above += (cells[place] for _, cells in (*held, row) for place in judged)
         held = []
     if not held:
         return
     first, cells = held[0]
     last = held[-1][0]
     is_alone = not any(map(is_number, (cell for _, own in held[1:] for cell in own)))
-    if (
-        is_alone
-        and ORDINARY.fullmatch(str(cells[0] or cells[1]))
-        and count not in (parse(c, ".") for c in cells)
-    ):
+    label = str(cells[0] or cells[1])
+    is_ordinary = ORDINARY.fullmatch(label) and count not in (parse(cell, ".") for cell in cells)
+    is_name = judged and QUALIFIED.fullmatch(label) and not _sums_up(cells[judged[0]], above)
+    if is_alone and (is_ordinary or is_name):
         warn(f"line {first} is labelled {quoted(str(cells[0] or cells[1]))}, and was read as data")
         yield held[0]
     elif first == last:
         warn(f"line {first} is a summary row, and was left out")
     else:
         warn(f"lines {first} to {last} are summary rows, and were left out")
+
+
+def _sums_up(cell: Cell, above: list[Cell]) -> bool:
+    """Whether a cell is about the sum or the mean of those above it, or is no number at all."""
+    mark = evident_mark([cell, *above[:200]]) or "."
+    value = parse(cell, mark)
+    numbers = [
+        number for one in above if (number := parse(one, mark)) is not None and number == number
+    ]
+    if value is None or not numbers:
+        return True
+    return any(
+        math.isclose(value, sum(numbers) / count, rel_tol=0.01) for count in (1, len(numbers))
+    )
 
 
 def _is_header(cells: list[Cell], layout: Layout) -> bool:
@@ -215,8 +234,10 @@ def _fitted(line: int, cells: list[Cell], layout: Layout, numbers: Sequence[int]
     width = len(layout.headers[0])
     numbers_cut = min(numbers, default=0) < len(cells) <= max(layout.numeric, default=0)
     if numbers_cut or not is_blank(cells[width:]):
+        is_near_top = line < layout.first_line + NOTE_LINES
+        skip = f"If the table starts after it, pass {Cure('skip', line)}. " if is_near_top else ""
         raise ValueError(
             f"line {line} has {len(cells)} cells where the table has {width}: "
-            f"{quoted(' | '.join(map(str, cells)))}. Mend it, or pass {Cure('delimiter')}"
+            f"{quoted(' | '.join(map(str, cells)))}. {skip}Mend it, or pass {Cure('delimiter')}"
         )
     return [*cells, *[""] * width][:width]

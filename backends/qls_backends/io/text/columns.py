@@ -37,7 +37,7 @@ class ColumnReader:
         marks = [options.decimal] if options.decimal else MARKS
         self._values = {mark: array("d") for mark in marks}
         self._missing = {code.strip().lower() for code in options.missing}
-        self._evidence = f" with decimal='{options.decimal}'"
+        self._evidence = f" with {Cure('decimal', options.decimal)}"
         self._doubtful: tuple[int, str] | None = None
         self._has_whole_numbers = False
         self._censored: dict[int, int] = {}
@@ -79,7 +79,11 @@ class ColumnReader:
             if value is not None:
                 readings[mark] = value
         if not readings:
-            why = self._evidence if is_number(text) else "; if it means no value, pass missing="
+            why = (
+                self._evidence
+                if is_number(text)
+                else f"; if it means no value, pass {Cure('missing')}"
+            )
             raise self._fault((line, text), f"is not a number{why}")
         if len(readings) < len(plain):
             self._values = {mark: self._values[mark] for mark in readings}
@@ -122,6 +126,9 @@ class ColumnReader:
                 )
             )
             values = values / 1000 if is_kelvin else values
+        elif "power" in first:
+            problem = "ends in a letter that is read as a multiplier; if it is a unit, remove it"
+            warn(str(self._fault(first["power"], problem)))
         return Numbers(values, self._censoring(values))
 
     def _censoring(self, values: NDArray[np.float64]) -> NDArray[np.int8] | None:
@@ -140,7 +147,8 @@ class ColumnReader:
                 raise self._fault(
                     undetected,
                     "is below a detection limit that the file does not give. Pass that as "
-                    f"{Cure('detection_limit')}, or {Cure('missing')} to drop such values, which biases the fit",
+                    f"{Cure('detection_limit')}, or {Cure('missing')} to drop such values, "
+                    "which biases the fit",
                 )
             values[(signs < 0) & np.isnan(values)] = limit
         return signs

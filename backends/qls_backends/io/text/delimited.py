@@ -86,7 +86,8 @@ class DelimitedTable(ParsedTable):
         if widths and len(names) > max(widths):
             raise ValueError(
                 f"the header has {len(names)} words, which do not line up with the {max(widths)} "
-                f"columns; pass {Cure('skip', self.layout.first_line - 1)} and give the column's number"
+                f"columns; pass {Cure('skip', self.layout.first_line - 1)} and give the "
+                "column's number"
             )
 
     def _parse_quickly(self, numbers: Sequence[int], keys: Sequence[int]) -> Any:

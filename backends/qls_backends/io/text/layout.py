@@ -16,6 +16,8 @@ Row = tuple[int, list[Cell]]  # The line on which it starts, and its cells.
 HEAD_ROWS = 300
 HEAD_CELLS = 30_000
 COMMENT = re.compile(r"\s*(#(?!N/A|NV|DIV|VALUE|REF|NAME|NUM|NULL)+|//|%(?!$)|\x1a)\s*")
+_SECTION = re.compile(r"\s*\[[^]]+\]\s*")
+_CODE = re.compile(r"-9{2,}([.,])0+\b")  # For a missing value. It shows the decimal mark.
 _DATE = re.compile(r"\s*(\d{1,4}[-/.:]\d|\d{1,2}[ -]\w{3,9}\.?[ -]\d|\w{3,9}\.? \d{1,2}, \d{4})")
 
 
@@ -89,12 +91,21 @@ def find_layout(
     data = [cells for _, cells in head[start:] if len(cells) == width][: len(full)]
     first_line = head[start][0] if start < len(head) else head[-1][0] + 1
     above = head[:start] if named is None else head[max(0, named - 2) : start]
+    if named is None and width > 1:  # What lies before a line such as [Values] is another section.
+        titles = [
+            at
+            for at, (_, cells) in enumerate(above)
+            if len(cells) == 1 and _SECTION.fullmatch(str(cells[0]))
+        ]
+        above = above[titles[-1] + 1 :] if titles else above
     main = None if named is None else head[named]
     quoted_rows = bool(is_quoted and is_quoted(first_line))
     headers = _headers(above, main, usual, data, quoted_rows)
     numeric = [index for index, kind in enumerate(usual) if kind == "number"]
     cells = (row[index] for row in data for index in numeric)
     mark = evident_mark(cell for cell in cells if isinstance(cell, str))
+    if code := _CODE.search(" ".join(as_name(cell) for _, row in head[:start] for cell in row)):
+        mark = mark or code[1]
     return Layout(first_line, headers, numeric, mark, has_comments)
 
 

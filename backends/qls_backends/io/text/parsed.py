@@ -1,5 +1,6 @@
 """A table whose columns are parsed when they are first asked for, and then kept in memory."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -58,3 +59,9 @@ class ParsedTable(Table):
 
     def censoring(self, column: int) -> NDArray[np.int8] | None:
         return self._numbers[column].censoring
+
+    def preview(self, rows: int) -> list[Sequence[Any]]:
+        width = len(self.headers[0])
+        data = (cells for line, cells in self.all_rows() if line >= self.layout.first_line)
+        head = [cells for cells in itertools.islice(data, rows) if len(cells) == width]
+        return list(zip(*head, strict=True))
