@@ -55,6 +55,7 @@ RECORDINGS: dict[str, Callable[[NDArray], Any]] = {
     "values": lambda x: x,
     "counts": _counted,
     "histogram": lambda x: qls.Sample.from_histogram(*np.histogram(x, _edges(x))),
+    "sketch": qls.sketch,
 }
 ANSWERS: dict[str, Callable[[Any], Any]] = {
     "splice": qls.splice,

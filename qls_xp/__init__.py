@@ -14,6 +14,8 @@ from ._data.quantiles import quantiles
 from ._data.sample import Sample
 from ._data.scan import scan
 from ._data.screen import screen_outliers
+from ._data.sketch.building import sketch
+from ._data.sketch.result import Sketch
 from ._diagnostics.diagnostic import Diagnostic
 from ._distribution.distribution import Distribution
 from ._fit.describe import describe
@@ -21,6 +23,8 @@ from ._fit.fit import fit, fit_quantiles
 from ._fit.result import Fit
 from ._inference.bootstrap import bootstrap
 from ._inference.bootstrap_result import Bootstrap
+from ._inference.contrast import contrast
+from ._inference.contrast_result import Contrast
 from ._inference.efficiency import choose_levels, efficiency
 from ._inference.goodness_of_fit import goodness_of_fit
 from ._inference.goodness_result import GoodnessOfFit
@@ -39,6 +43,7 @@ __version__ = "0.3.0"
 __all__ = [
     "Bootstrap",
     "Comparison",
+    "Contrast",
     "Diagnostic",
     "Distribution",
     "Fit",
@@ -47,10 +52,12 @@ __all__ = [
     "Regression",
     "Report",
     "Sample",
+    "Sketch",
     "Splice",
     "bootstrap",
     "choose_levels",
     "compare",
+    "contrast",
     "describe",
     "efficiency",
     "families",
@@ -69,6 +76,7 @@ __all__ = [
     "scan",
     "screen_outliers",
     "set_num_threads",
+    "sketch",
     "splice",
     "warnings",
 ]

@@ -1,7 +1,10 @@
 """Reading a saved result, of any format."""
 
+from pathlib import Path
 from typing import Any
 
+from ._data.sketch.encoding import MAGIC
+from ._data.sketch.result import Sketch
 from ._present import codec, json_files
 from ._released import fit_of_format_1
 from .families._lookup import FamilyLike, as_family
@@ -23,7 +26,13 @@ def load(path: json_files.Place, family: FamilyLike = None) -> Any:
     ...     print(qls.load(path).family)
     logistic
     """
-    content = json_files.read(path)
+    data = Path(path).expanduser().read_bytes()
+    if data.startswith(MAGIC):
+        try:
+            return Sketch.from_bytes(data)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+    content = json_files.parsed(data, path)
     custom = None if family is None else as_family(family)
     try:
         result = (fit_of_format_1 if content["format"] == 1 else codec.value_of)(content, custom)

@@ -132,3 +132,15 @@ class LeverageWarning(QLSWarning):
 
 class WeakShapeWarning(QLSWarning):
     """The data barely determine a shape, on which the far quantiles depend."""
+
+
+class CoarseSketchWarning(QLSWarning):
+    """One cell of a sketch holds too many of the values."""
+
+
+class FewGroupsWarning(QLSWarning):
+    """There are too few groups to pool."""
+
+
+class UnlikeGroupWarning(QLSWarning):
+    """A group is unlike the rest, and is not pooled with them."""

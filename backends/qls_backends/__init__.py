@@ -2,7 +2,7 @@
 
 from .adapters.alignment import aligned, aligned_keys, for_batch, labelled_like, split_columns
 from .adapters.groups import find_groups
-from .adapters.labels import Labels, column_names, warn_of_lookalikes
+from .adapters.labels import Labels, column_names, matched, warn_of_lookalikes
 from .adapters.units import in_unit, unit_of
 from .adapters.values import as_array, unwrapped
 from .adapters.weights import Weights
@@ -14,6 +14,15 @@ from .io.detect import open_table
 from .io.files import naming
 from .io.table import ReadOptions, Table
 from .kernels.cpu.compiled import kernel_in_use
+from .kernels.cpu.prefixes import merge_on_host
+from .kernels.prefixes import (
+    PrefixCounts,
+    cell_ends,
+    keys_of,
+    merge_by_sorting,
+    no_counts,
+    values_of,
+)
 from .runtime.cures import Cure, sample_with, speaking_as_command, worded
 from .runtime.errors import QLSWarning, ReadingWarning, SlowPathWarning, warn
 from .runtime.partial import bind
@@ -31,6 +40,6 @@ from .runtime.text import plain, quoted, shortened
 from .runtime.threads import get_num_threads, set_num_threads
 from .runtime.types import Array, Axis, Data, Dims, DType, Keys, Namespace, Seed, Sizes
 from .sources.memory import order_statistics
-from .sources.opening import open_source, sample_positions
+from .sources.opening import count_prefixes, open_source, sample_positions
 from .sources.scan import PartScan, is_streamed, scan_of, side_by_side
 from .sources.source import Query, Source

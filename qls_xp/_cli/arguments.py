@@ -8,6 +8,8 @@ from typing import NoReturn
 import qls_xp as qls
 from qls_backends import plain
 
+from .._data.sample import OPTIONS
+
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -24,6 +26,22 @@ def joined(words: Sequence[str]) -> list[str]:
         else:
             found.append(word)
     return found
+
+
+# What `load` looks for, and a command may lack.
+NO_FLAGS = dict.fromkeys(
+    (
+        *OPTIONS,
+        "event",
+        "example",
+        "all_columns",
+        "minus",
+        "returns",
+        "return_period",
+        "per_period",
+        "storms",
+    )
+) | {"backend": "numpy"}
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -43,6 +61,11 @@ def make_parser() -> argparse.ArgumentParser:
         _add_method(analysis)
         _add_recording(analysis)
         _add_reading(analysis)
+    for pooled in (report, fit):
+        pooled.add_argument(
+            "--pool", action="store_true", help="let the groups borrow from each other"
+        )
+    compare.set_defaults(pool=False)
     fit.add_argument("--family", default="normal", metavar="NAME", help="or auto; default: normal")
     fit.add_argument("--loc", type=float, help="fix the location; of log x, for a log family")
     fit.add_argument("--scale", type=float, help="fix the scale")
@@ -51,6 +74,10 @@ def make_parser() -> argparse.ArgumentParser:
         text = f"auto, or names with commas between; default: {default}"
         ranking.add_argument("--family", "--families", action="append", metavar="NAMES", help=text)
     _add_regression(command("regress", "Fit a distribution that depends on other columns."))
+    _add_contrast(command("contrast", "Say whether the quantiles of B differ from those of A."))
+    _add_sketch(
+        command("sketch", "Count a column in a few kilobytes, which later commands can merge.")
+    )
     demo = command("demo", "Fit a large contaminated sample, beside its mean and deviation.")
     demo.add_argument("-n", "--n", type=_whole, default=50_000_000, help="default: 5e7")
     demo.add_argument("--seed", type=_whole)
@@ -63,8 +90,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        nargs="?",
-        help="a table, an array, a folder or a pattern; - for standard input",
+        nargs="*",
+        help="a table, an array, a folder or a pattern; - for standard input; or some sketches",
     )
     add(
         "--column",
@@ -103,6 +130,50 @@ def _add_regression(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_whole, help="for the test of the residuals; default: 0")
     add("--json", action="store_true", help="print JSON, with null for NaN")
     _add_reading(parser)
+
+
+def _add_contrast(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "file",
+        metavar="FILE",
+        nargs=2,
+        help="A and then B: tables, sketches, or patterns in quotes",
+    )
+    add("--column", action="append", metavar="NAME", help="a name, or a number from 1")
+    add("--by", metavar="NAME", help="compare each group with its namesake")
+    add("--quantiles", metavar="P,P,...", default="0.99", help="default: 0.99")
+    add(
+        "--fail-above",
+        type=float,
+        metavar="RATIO",
+        help="exit with status 3 if B over A is surely more",
+    )
+    add("--outliers", choices=("auto", "keep", "omit"), default="keep", help="default: keep")
+    add("--plot", metavar="OUT", help="save the shift at every level, as .png, .svg or .pdf")
+    add("--json", action="store_true", help="print JSON, with null for NaN")
+    parser.set_defaults(**NO_FLAGS)
+    _add_recording(parser)
+    _add_reading(parser)
+
+
+def _add_sketch(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", nargs="+", help="a table; - for standard input; or some sketches")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        required=True,
+        help="such as hour.qls; - for standard output",
+    )
+    add("--column", action="append", metavar="NAME", help="a name, or a number from 1")
+    add("--by", metavar="NAME", help="keep a sketch for each value of this column")
+    add("--counts", metavar="NAME", help="the column that says how often each value occurred")
+    add("--size", type=_whole, help="the most cells; default: 4096")
+    add("--center", type=float, default=0.0, help="where the cells are finest; default: 0")
+    _add_reading(parser)
+    parser.set_defaults(**NO_FLAGS)
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import warnings
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
@@ -11,12 +10,11 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import quoted, shortened
+from qls_backends import Labels, quoted, shortened
 
 from .._common.checks import probability
 from .._comparison.report_result import REPORTED
 from .._present.document import Document, as_text, line
-from .._present.json_files import replacing
 from .._qls.levels import LevelsLike
 from . import measures, output
 from .data import Data, load
@@ -42,7 +40,7 @@ def analyse(options: argparse.Namespace) -> int:
             name for at in count() if not Path(name := f"qls-example{at or ''}.png").exists()
         )
     data = load(options)
-    if options.plot and data.rows.size * len(data.titles) > MAX_SHEETS:
+    if options.plot and not options.pool and data.rows.size * len(data.titles) > MAX_SHEETS:
         raise ValueError(
             f"--plot makes a sheet for each group, up to {MAX_SHEETS}, and there are "
             f"{data.rows.size * len(data.titles)}"
@@ -54,13 +52,15 @@ def analyse(options: argparse.Namespace) -> int:
         "nan_policy": "omit",
         "outlier_policy": options.outliers or ("auto" if is_report else "keep"),
     }
+    if options.pool:
+        common["pool"] = True
     result: Any
     drawn: Any
     if options.command != "fit" or families == "auto":
         drawn = result = (qls.report if is_report else qls.compare)(
             x, families, rng=options.seed, **common
         )
-    elif options.plot:
+    elif options.plot and not options.pool:
         drawn = qls.goodness_of_fit(x, families[0], rng=options.seed, **fixed, **common)
         result = drawn.fit
     else:
@@ -123,10 +123,17 @@ def _of_one(
 
 
 def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
-    from qls_xp.plot import diagnostics  # It says what to install, so it comes first.
-
-    from matplotlib.figure import Figure  # isort: skip
-
+    """Save a sheet of diagnostics for each sample; or of pooled groups, one plot of them all."""
+    if options.pool and getattr(result._core, "_pooling", None):
+        labels = Labels().grouped(
+            {"group": output.names_of(data)["group" if data.labels else "column"]}
+        )
+        pooled = result._core._replace(_labels=labels)
+        return output.save_plot(
+            lambda figure: qls.plot.pooling(pooled, ax=figure.subplots()),
+            Path(options.plot),
+            (7, 7),
+        )
     names = output.names_of(data)
     path = Path(options.plot)
     path = path if path.suffix else path.with_suffix(".png")
@@ -141,15 +148,14 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
         fit = ranking.best if isinstance(ranking, qls.Comparison) else one.fit
         if data.is_batch and not fit.converged:
             continue
-        figure = diagnostics(one, title=title, figure=Figure((12, 7.5), 110, layout="constrained"))
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Glyph .* missing|Matplotlib currently does not support"
-            )
-            with replacing(
-                path.with_stem(f"{path.stem}-{number + 1}") if data.is_batch else path
-            ) as file:
-                figure.savefig(file, format=path.suffix[1:] or None)
+        output.save_plot(
+            lambda figure, one=one, title=title: qls.plot.diagnostics(
+                one, title=title, figure=figure
+            ),  # type: ignore[misc]
+            path.with_stem(f"{path.stem}-{number + 1}") if data.is_batch else path,
+            (12, 7.5),
+        )
+    return None
 
 
 def _check(
@@ -158,12 +164,14 @@ def _check(
     """Find what is wrong with the arguments before a long read."""
     for family in () if families in (None, "auto") else families:
         qls.fit(np.empty((1, 0)), family, levels=levels, **fixed)
+    if families == "auto" and options.pool and options.command == "fit":
+        raise ValueError("--pool takes one family; name it with --family, or use report")
     if families == "auto" and fixed:
         raise ValueError("a parameter can be fixed only for one family; name it with --family")
     if options.json and options.csv == "-":
         raise ValueError("--json and --csv cannot both be printed; give --csv a file")
     for path in (Path(name) for name in (options.csv, options.plot) if name and name != "-"):
-        if options.file and path.resolve() == Path(options.file).resolve():
+        if any(path.resolve() == Path(name).resolve() for name in options.file):
             raise ValueError(f"{path} is the input, and would be overwritten; name another file")
 
 

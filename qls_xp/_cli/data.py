@@ -1,8 +1,10 @@
 """From a file and the flags to a sample, or a batch of them."""
 
 import argparse
+import glob
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from qls_backends import (
 )
 
 from .._data.sample import OPTIONS, limits_of
+from .._data.sketch.encoding import MAGIC
 from .dates import date_column, years_on_record
 from .series import log_returns, storm_peaks
 
@@ -43,7 +46,11 @@ class Data(NamedTuple):
         return self.labels is not None or len(self.titles) > 1
 
     def sample(self, backend: str) -> Any:
-        values = _on_backend(self.values, backend)
+        values = (
+            self.values
+            if isinstance(self.values, qls.Sketch)
+            else _on_backend(self.values, backend)
+        )
         return qls.Sample(values, **self.recording) if self.recording else values
 
     def dropped(self) -> NDArray[np.int64] | None:
@@ -58,15 +65,62 @@ class Data(NamedTuple):
         ).ravel()
 
 
-def load(options: argparse.Namespace) -> Data:
+def load(options: argparse.Namespace, files: Sequence[str] | None = None) -> Data:
+    """Read the one table that a command names, or merge its sketches."""
     if options.example:
         return _example(options)
-    with naming("standard input" if options.file == "-" else options.file):
+    files = files or options.file
+    if sketches := _sketches_at(files):
+        return _from_sketches(sketches, options)
+    if len(files) > 1:
+        raise ValueError(
+            "several files must all be sketches; for tables, name a folder or quote a pattern"
+        )
+    with naming("standard input" if files[0] == "-" else files[0]):
         names = [*(options.column or ()), options.minus, options.by, options.weights]
         table = open_table(
-            options.file, read_options(options, [*names, options.counts, options.event])
+            files[0], read_options(options, [*names, options.counts, options.event])
         )[1]
-        return _from_table(table, options)
+        return _from_table(table, files[0], options)
+
+
+def _sketches_at(files: Sequence[str]) -> list[Path]:
+    """Return the files that some names and patterns stand for, if all of them are sketches."""
+    paths = [
+        Path(path)
+        for name in files
+        for path in ([name] if Path(name).exists() else sorted(glob.glob(name)) or [name])
+    ]
+
+    def is_sketch(path: Path) -> bool:
+        if path.suffix == ".qls" or not path.is_file():
+            return path.suffix == ".qls"
+        with path.open("rb") as file:
+            return file.read(len(MAGIC)) == MAGIC
+
+    return paths if all(map(is_sketch, paths)) else []
+
+
+def _from_sketches(paths: Sequence[Path], options: argparse.Namespace) -> Data:
+    for name in ("by", "minus", "returns", "storms", "counts", "weights", "event", "blocks"):
+        if getattr(options, name):
+            raise ValueError(f"--{name} needs the values themselves, which a sketch does not keep")
+    merged = None
+    for path in paths:
+        with naming(str(path)):
+            sketch = qls.Sketch.from_bytes(path.read_bytes())
+            merged = sketch if merged is None else merged + sketch
+    assert merged
+    table = merged._host_columns()
+    labels = merged._sample_names().tolist() if merged._shape() else None
+    if len(merged._shape()) > 1:
+        raise ValueError(
+            "the command takes sketches of one sample or of groups; use Python for this one"
+        )
+    title = paths[0].name if len(paths) == 1 else f"{len(paths):,} sketches"
+    return Data(
+        merged, _recording(options), [title], np.ravel(table["n"] + table["nan"]), None, labels
+    )
 
 
 def _example(options: argparse.Namespace) -> Data:
@@ -111,7 +165,7 @@ def _ends(name: str, text: str | None) -> list[Any]:
     return ends
 
 
-def _from_table(table: Table, options: argparse.Namespace) -> Data:
+def _from_table(table: Table, file: str, options: argparse.Namespace) -> Data:
     """Load the columns that the flags name, and make of them the values to fit."""
     recording = _recording(options)
     ends = [*recording.get("censored", ()), *recording.get("truncated", ())]
@@ -128,7 +182,7 @@ def _from_table(table: Table, options: argparse.Namespace) -> Data:
     in_time = options.returns or options.storms is not None
     is_plain = len(chosen) == 1 and not (helpers or keys or in_time or options.return_period)
     if is_plain and options.backend == "numpy" and (table.rows or 0) > LOADED_UP_TO:
-        scan = scan_of(options.file, table, None if len(names) == 1 else chosen[0])
+        scan = scan_of(file, table, None if len(names) == 1 else chosen[0])
         return Data(scan, recording, titles, np.array([table.rows]))
     if in_time and helpers.keys() - {options.minus}:
         raise ValueError("--returns and --storms cannot be combined with other columns")

@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help()
         return 0
-    if hasattr(options, "example") and options.example == (options.file is not None):
+    if options.command in ("report", "fit", "compare") and options.example == bool(options.file):
         parser.error("give a FILE, or --example")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -51,8 +51,16 @@ def _run(options: argparse.Namespace) -> int:
         from .doctor import doctor
 
         return doctor()
+    if options.command == "sketch":
+        from .sketches import write_sketch
+
+        return write_sketch(options)
     from .commands import analyse, numbers_in
 
+    if options.command == "contrast":
+        from .contrast import contrast
+
+        return contrast(options, numbers_in("quantiles", options.quantiles))
     if options.command == "regress":
         from .regression import regress
 

@@ -1,12 +1,15 @@
 """Results as a table with a row for each sample, as CSV and as JSON."""
 
 import csv
+import importlib
 import io
 import itertools
 import json
 import math
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -121,7 +124,11 @@ def as_json(
         }
         suffixes = {"with_suspects": "kept", "without_suspects": "omitted"}
         for sample, record in enumerate(records):
-            record |= {name: own[name][sample].item() for name in ("source", "suspect", "tails")}
+            record |= {
+                name: own[name][sample].item()
+                for name in ("source", "suspect", "tails", "credibility")
+                if name in own
+            }
             for entry, (key, suffix) in itertools.product(record["quantiles"], suffixes.items()):
                 if (values := own.get(f"q{entry['level']:g}_{suffix}")) is not None:
                     entry |= records_of({key: values[sample : sample + 1]})[0]
@@ -163,7 +170,8 @@ def _estimates(fit: qls.Fit) -> list[dict[str, Any]]:
         "converged": (host(fit.converged) > 0).tolist(),
         "outliers": np.transpose([host(side) for side in fit.n_outliers]).astype(np.int64).tolist(),
     }
-    records = records_of({"loc": host(fit.loc), "scale": host(fit.scale)})
+    pooled = {"credibility": host(fit.credibility)} if fit._pooling else {}
+    records = records_of({"loc": host(fit.loc), "scale": host(fit.scale), **pooled})
     return [
         {"family": fit.family} | record | {name: values[sample] for name, values in nested.items()}
         for sample, record in enumerate(records)
@@ -180,3 +188,15 @@ def records_of(columns: Columns, size: int = 0) -> list[dict[str, Any]]:
         else [()] * size
     )
     return [dict(zip(columns, map(cleaned, row), strict=True)) for row in rows]
+
+
+def save_plot(draw: Callable[[Any], Any], path: Path, inches: tuple[float, float]) -> None:
+    """Draw on a new figure, and write it in the format that the path's suffix names."""
+    importlib.import_module("qls_xp.plot")  # It says what to install, so it comes first.
+    from matplotlib.figure import Figure
+
+    draw(figure := Figure(inches, 110, layout="constrained"))
+    path = path if path.suffix else path.with_suffix(".png")
+    with warnings.catch_warnings(), replacing(path) as file:
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(file, format=path.suffix[1:])

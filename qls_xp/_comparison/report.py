@@ -32,6 +32,7 @@ from .._qls.levels import LevelsLike, union
 from .._splice.building import SplicePolicy, gap_diagnostics, splices_of
 from .._splice.cells import HALF_STEP
 from .._splice.outline import read_outline
+from .._splice.pooling import pooled_splice
 from .._splice.result import Splice
 from ..families._lookup import FamilyLike
 from ..warnings import WanderingWarning
@@ -57,6 +58,7 @@ def report(
     by: Keys = None,
     nan_policy: NanPolicy = "propagate",
     outlier_policy: SplicePolicy = "auto",
+    pool: bool = False,
 ) -> Report:
     """Give a sample's quantiles with their intervals, and say which family it follows, if any.
 
@@ -73,6 +75,8 @@ def report(
     outlier_policy : {"auto", "keep", "omit"}
         What to do with values beyond a gap that the tail cannot explain. "auto" leaves them out
         only if they look like errors. The other answer always stands beside the figures.
+    pool : bool
+        Let the groups of a batch borrow from each other, by as much as the data support.
 
     Returns
     -------
@@ -114,12 +118,13 @@ def report(
     splices = splices_of(reader, outline, outlier_policy)
     comparison = checked_against(comparison, splices.chosen, described.reader.sample.rounded or 0.0)
 
-    diagnostics = comparison.diagnostics + splices.kept.diagnostics + _remarks(described, allowed)
+    chosen = pooled_splice(splices.chosen) if pool else splices.chosen
+    diagnostics = comparison.diagnostics + chosen.diagnostics + _remarks(described, allowed)
     if outlier_policy != "omit":
         diagnostics += gap_diagnostics(splices)
     result = Report(
         comparison=comparison,
-        _spliced=splices.chosen,
+        _spliced=chosen,
         _kept=splices.kept,
         _omitted=splices.omitted,
         _families_from=_unobserved_from(splices.chosen, comparison),
@@ -133,7 +138,7 @@ def report(
 
 def _unobserved_from(splice: Splice, comparison: Comparison) -> Array:
     """Return the value beyond which too much is hidden for a splice's tail; or infinity."""
-    ladder, _, knots, _ = splice._parts(NUMPY)
+    ladder, _, knots, *_ = splice._parts(NUMPY)
     hidden = np.exp(-ladder.asked[..., 1, -1])
     is_hidden = (hidden * np.sqrt(to_device(splice.n, NUMPY)) > 3) & (hidden > 1e-8)
     start = knots.x[..., 1, -1] + knots.is_whole[..., 1, 0] * (0.5 - HALF_STEP)

@@ -80,6 +80,11 @@ class Report(Distribution):
         """What was noticed, with what was then allowed for first."""
         return self._allowed + self._diagnostics
 
+    @property
+    def credibility(self) -> Array:
+        """With ``pool=True``, the weight of each group's own data in the shape of its upper tail."""
+        return self._spliced.credibility
+
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return the splice's interval for `ppf`; or in an unobserved tail, that of the families."""
         if self.model is self._spliced:
@@ -194,6 +199,7 @@ class Report(Distribution):
                 for name, suffix in suffixes.items()
                 if name in figures
             },
+            **({"credibility": self.credibility} if self._spliced._pooling else {}),
             "suspect": self._kept.n_suspect[0] + self._kept.n_suspect[1],
             **{name: ranking[name] for name in RANKING},
         }

@@ -25,7 +25,7 @@ def reader_for(x: Data, layout: Layout, families: Sequence[ArrayFamily]) -> Read
 def as_counts(x: Data, layout: Layout) -> Sample:
     """Refuse what is no count. A limit of truncation takes in the whole bin of a count on it."""
     sample = Sample(x)
-    if sample._edges is not None:
+    if sample._edges is not None or sample._cells:
         return sample
     if (value := _first_non_count(sample, layout)) is not None:
         raise ValueError(f"x holds {value:.10g}, and a count is a whole number from zero on")
@@ -41,7 +41,12 @@ def look_like_counts(x: Data, layout: Layout, summary: Summary) -> bool:
     sample = as_sample(x)
     y = y[~np.isnan(y).any(axis=-1)] + 0.5 * (sample.rounded == 1)
     is_small = y.size and np.all((y >= 0) & (y % 1 == 0)) and np.median(y) <= SMALL
-    return bool(is_small) and sample._edges is None and _first_non_count(Sample(x), layout) is None
+    return (
+        bool(is_small)
+        and sample._edges is None
+        and not sample._cells
+        and _first_non_count(Sample(x), layout) is None
+    )
 
 
 def _first_non_count(sample: Sample, layout: Layout) -> float | None:

@@ -14,6 +14,7 @@ from ..warnings import PrecisionWarning
 from .reader import Reader
 from .recording.binned import Bins
 from .sample import PLAIN, Sample, as_sample
+from .sketch.cells import coarse_cells
 from .summary import Layout, QuantileRequest, Summary
 
 
@@ -56,14 +57,16 @@ def quantiles(
     layout = Layout(axis, dim, by, nan_policy, strategy)
     request = QuantileRequest(levels, levels)
     sample = as_sample(x)
+    bins = sample._cells or (None if sample._edges is None else sample._bins)
     if sample._edges is not None:
         x = Sample(sample._values(layout, False), sample.counts, sample.weights)
     elif sample is not PLAIN:  # These options change no quantile.
-        x = sample._without("rounded", "point_mass", "blocks")
+        x = sample._without("rounded", "point_mass", "blocks", "_cells")
     reader = Reader(x, layout)
-    reader.meter = None if sample._edges is not None else reader.meter
-    summary = reader.summary(request)
-    y = summary.y if sample._edges is None else _interpolated(reader, summary, sample._bins)
+    summary = (reader.unmetered() if bins else reader).summary(request)
+    y = _interpolated(reader, summary, bins) if bins else summary.y
+    if sample._cells and not summary.lib.is_traced(y):
+        emit_warnings(coarse_cells(sample._cells))
     rounding = _rounded_integers(summary) if reader.observed.source.holds_integers else ()
     emit_warnings(causes(summary.lib, summary.status) + summary.diagnostics + rounding)
     return summary.to_input_device(y)
@@ -74,11 +77,11 @@ def _interpolated(reader: Reader, summary: Summary, bins: Bins) -> Array:
     xp = summary.lib.xp
     low, high = bins.around(lib, lib.work(summary.y))
     below, upto, total = (
-        to_device(n, lib) for n in reader.observed.counts([low, high], [True, True])
+        to_device(n, lib) for n in reader.observed.counts([low, high], [True, False])
     )
     with np.errstate(invalid="ignore"):
         y = low + (high - low) * (total * lib.work(summary.levels) - below) / (upto - below)
-    return xp.where(xp.isnan(summary.y), math.nan, xp.where(xp.isinf(low), low, y))
+    return xp.where(xp.isnan(summary.y), math.nan, xp.where(xp.isinf(low) | (low == high), low, y))
 
 
 def _rounded_integers(summary: Summary) -> Diagnostics:

@@ -18,6 +18,7 @@ from qls_backends import (
     Weights,
     aligned_keys,
     as_array,
+    library_of,
     open_source,
     split_columns,
     to_device,
@@ -39,6 +40,7 @@ from .recording.trimmed import Trimmed
 from .recording.truncated import Truncation
 from .sample import NO_LIMITS, PLAIN, as_sample
 from .selection import query_for
+from .sketch.cells import coarse_cells
 from .summary import NAN_POLICIES, Layout, QuantileRequest, Summary
 
 # The least share of a pile that is worth a word. A fit ignores what lies beyond its levels.
@@ -58,6 +60,10 @@ class Reader:
             layout = layout._replace(
                 by=aligned_keys(sample.values, layout.by, layout.axis, layout.dim)
             )
+        if sample._sketch is not None:
+            if layout.by is not None or layout.dim is not None:
+                raise ValueError("a sketch has its samples already; give by or dim to qls.sketch")
+            layout = layout._replace(axis=-1)
         self._layout = layout
         self._absolute = absolute
         self.meter: CovarianceMeter | None = None
@@ -125,6 +131,8 @@ class Reader:
                 raise ValueError(f"{name} are all zero, so there is no sample")
             summary = self.with_covariance(summary)
         diagnostics = self._diagnostics(summary, asked) if asked.probes else ()
+        if sample._cells and not source.traced:
+            diagnostics += coarse_cells(sample._cells)
         return (
             summary._replace(diagnostics=summary.diagnostics + diagnostics)
             if diagnostics
@@ -241,6 +249,10 @@ class Reader:
                 )
         else:
             source, sizes = self._weighted_repeats(x)
+        if sample._sketch is not None:
+            source.labels = sample._sketch._labels
+            if not source.traced:
+                source.home = library_of(sample._sketch._held)
         if sample.blocks:
             self.meter = ByBlock(source, sample.blocks)
         return Exact(source, self._layout.nan_policy, sizes)

@@ -35,6 +35,8 @@ from .covariance.meters import CovarianceMeter
 from .recording.binned import Bins, Histogram, Steps
 from .recording.intervals import turnbull
 from .recording.observation import Observation
+from .sketch.cells import SketchBins, as_bins
+from .sketch.result import Sketch
 from .summary import Layout
 
 OPTIONS = ("counts", "weights", "censored", "truncated", "rounded", "point_mass", "blocks")
@@ -100,6 +102,8 @@ class Sample:
     values: Data
     _edges: NDArray | None = None
     _meter: CovarianceMeter | None = None  # If a histogram's shares are estimates.
+    _sketch: Sketch | None = None
+    _cells: SketchBins | None = None  # Of a sketch that is not exact.
     _size: Sizes = None  # Of a histogram whose counts are shares.
 
     def __init__(
@@ -115,6 +119,8 @@ class Sample:
         *,
         event: Data = None,
     ) -> None:
+        if isinstance(x, Sketch):
+            x = _of_sketch(x)
         if event is not None:
             x, censored = _with_events(x, event, censored)
         values = x.values if isinstance(x, Sample) else x
@@ -241,12 +247,16 @@ class Sample:
 
     @property
     def _bins(self) -> Bins:
+        if self._cells is not None:
+            return self._cells
         if self._edges is not None:
             return Histogram(self._edges)
         return Steps(self.rounded) if self.rounded else Bins()
 
     def _values(self, layout: Layout, absolute: bool) -> Data:
         """For a histogram, return a point inside each count's bin."""
+        if absolute and self._cells and any_if_concrete(library_of(self.values), self.values < 0):
+            raise ValueError("a folded family needs a sketch of |x|")
         if self._edges is None:
             return self.values
         if layout.by is not None or layout.dim is not None:
@@ -286,12 +296,21 @@ class Sample:
         self._edges = inner._edges
         self._size = inner._size
         self._meter = inner._meter
+        self._sketch = inner._sketch
+        self._cells = inner._cells
         for name in inner._given():
             if getattr(self, name) is not None:
                 raise ValueError(f"x already says that it is {name}; give that only once")
             setattr(self, name, getattr(inner, name))
 
     def _check(self) -> None:
+        """Refuse options that contradict each other."""
+        if self._sketch is not None and (
+            self.weights is not None or self.blocks or self._has_own_limits
+        ):
+            raise ValueError(
+                "a sketch has no single values, nor their order: it takes no weights, blocks or limits for each"
+            )
         if self._edges is not None:
             for name, reason in NOT_FOR_HISTOGRAMS.items():
                 if getattr(self, name) is not None and (name != "weights" or self._size is None):
@@ -334,7 +353,21 @@ def as_sample(x: Data) -> Sample:
     """Return `PLAIN` for plain values."""
     if isinstance(x, Sample):
         return x
-    return Sample(x) if type(x).__name__ == "CensoredData" else PLAIN
+    return Sample(x) if isinstance(x, Sketch) or type(x).__name__ == "CensoredData" else PLAIN
+
+
+def _of_sketch(sketch: Sketch) -> Sample:
+    """Return a point for each cell, and NaN, with their counts, on the last axis."""
+    lib, state = sketch._for_formulas()
+    bins = as_bins(lib, state, sketch.center)
+    if not sketch._shape() and any_if_concrete(lib, state.total + state.tallies[..., 2] == 0):
+        raise ValueError("the sketch is empty: a sample needs at least one value")
+    points = lib.xp.concat([bins.points, math.nan + bins.points[..., :1]], axis=-1)
+    sample = Sample(points, lib.xp.concat([bins.counts, state.tallies[..., 2:]], axis=-1))
+    sample._sketch = sketch
+    if lib.is_traced(state.shift) or np.any(state.shift):
+        sample._cells = bins
+    return sample
 
 
 def cures(diagnostics: Diagnostics) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -380,3 +380,20 @@ def _variates(lib: ArrayLibrary, excess: Array, law: Law) -> Array:
     """A gamma draw of shape one is minus the log of a uniform one."""
     below_one = 1 - float(lib.xp.finfo(excess.dtype).eps)
     return law.variate(lib, lib.clip(lib.xp.exp(-1 - excess), None, below_one))
+
+
+@saved_as("pooling")
+class Pooling(NamedTuple):
+    """What a pooled distribution keeps."""
+
+    errors: Any  # What it needs for its intervals.
+    credibility: Array
+    before: Distribution
+
+
+def credibility_in(result: Distribution, pooling: Pooling | None) -> Array:
+    """Return each sample's credibility, which is one if it was not pooled."""
+    lib = library_of(result._anchor)
+    with lib.scope():
+        shares = pooling.credibility if pooling else lib.xp.ones_like(result._anchor)
+        return lib.output(shares, result._anchor.dtype)

@@ -38,14 +38,14 @@ def looked_up(
 
 
 def interpolated(lib: ArrayLibrary, knots: Array, values: Array, at: Array) -> Array:
-    """Interpolate linearly along the last axis. ``values`` may have more draws than the others."""
+    """Interpolate linearly along the last axis. The other axes broadcast."""
     xp = lib.xp
     places = xp.broadcast_to(lib.asarray(np.arange(knots.shape[-1] - 1)), knots[..., 1:].shape)
-    place, start, end = looked_up(
-        lib, (places, knots[..., :-1], knots[..., 1:]), knots[..., :-1], at
-    )
+    table = places, knots[..., :-1], knots[..., 1:]
+    place, start, end = looked_up(lib, table, knots[..., :-1], at)
     along = lib.clip((at - start) / xp.where(end > start, end - start, 1.0), 0.0, 1.0)
-    place = xp.broadcast_to(place, (*values.shape[:-1], place.shape[-1]))
+    rows = np.broadcast_shapes(values.shape[:-1], place.shape[:-1])
+    place, values = (xp.broadcast_to(part, (*rows, part.shape[-1])) for part in (place, values))
     before, after = (xp.take_along_axis(values, place + step, axis=-1) for step in (0, 1))
     return before + along * (after - before)
 

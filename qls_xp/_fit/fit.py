@@ -18,6 +18,7 @@ from .._qls.model import Method, make_model
 from ..families._lookup import FamilyLike
 from .from_summary import as_result, fit_summary, omits_outliers
 from .planned import planned_fit
+from .pooling import pooled_fit
 from .prior import PriorLike, model_with_prior
 from .result import Fit
 from .weak_shapes import weak_shapes
@@ -39,6 +40,7 @@ def fit(
     nan_policy: NanPolicy = "propagate",
     outlier_policy: OutlierPolicy = "keep",
     prior: PriorLike = None,
+    pool: bool = False,
 ) -> Fit:
     """Fit a distribution by regressing the sample's quantiles on the model's.
 
@@ -69,6 +71,9 @@ def fit(
     prior : dict, optional
         A mean and a deviation for each shape that it names, which steady a small sample. For
         30 to 100 annual maxima, ``{"xi": (0.0, 0.2)}`` makes a GEV as precise as L-moments do.
+    pool : bool
+        Let the groups of a batch share their shapes and their relative scale, by as much as the
+        data support.
 
     Returns
     -------
@@ -91,7 +96,7 @@ def fit(
     is_usual = (
         is_usual and axis in (0, -1) and nan_policy in NAN_POLICIES and outlier_policy == "keep"
     )
-    if is_usual and (planned := planned_fit(x, model)) is not None:
+    if is_usual and not pool and (planned := planned_fit(x, model)) is not None:
         return planned
     model = model_with_prior(model, prior)
     omit = omits_outliers(outlier_policy)
@@ -103,9 +108,11 @@ def fit(
     counter = reader if omit else None
     del reader  # Its source may hold a copy of the data, in groups.
     working = fit_summary(summary, model, loc, scale, counter)
-    if weak := weak_shapes(summary, working):
+    if not pool and (weak := weak_shapes(summary, working)):
         summary = summary._replace(diagnostics=summary.diagnostics + weak)
     result = as_result(summary, working)
+    if pool:
+        result = pooled_fit(summary, working, result)
     emit_warnings(result.diagnostics)
     return summary.to_input_device(result)
 

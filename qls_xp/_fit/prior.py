@@ -54,15 +54,22 @@ def in_coordinates(model: Model) -> list[tuple[int, float, float]]:
     return priors
 
 
-def observe(lib: ArrayLibrary, terms: Array, index: int, deviation: Array) -> tuple[Array, Array]:
-    """Update errors by an observation of one parameter, as a Kalman filter does.
+def observe(
+    lib: ArrayLibrary, terms: Array, gradient: Array, deviation: Array
+) -> tuple[Array, Array]:
+    """Update errors by an observation of ``gradient' parameters``, as a Kalman filter does.
 
     ``terms`` is (..., sources, m), and its outer products add up to the covariance. Return the
     gain, as (..., m), and the new terms, whose last source is the observation's own error.
     """
     xp = lib.xp
-    observed = terms[..., index : index + 1]
+    observed = lib.dot(terms, gradient[..., None, :])
     covariances = xp.sum(terms * observed, axis=-2)
-    gain = covariances / (covariances[..., index : index + 1] + deviation**2)
+    gain = covariances / (lib.dot(covariances, gradient) + deviation**2)
     rest = terms - observed * gain[..., None, :]
     return gain, xp.concat([rest, (deviation * gain)[..., None, :]], axis=-2)
+
+
+def only(lib: ArrayLibrary, model: Model, index: int) -> Array:
+    """Return the gradient of one free parameter."""
+    return lib.work(np.eye(len(model.parameters))[index])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import field
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from qls_backends import (
     Sizes,
     bind,
     library_of,
+    map_arrays,
     plain,
     to_device,
 )
@@ -26,7 +28,7 @@ from .._data.sampling_design import SamplingDesign
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import AT_BOUNDARY, CAUSES, causes
 from .._distribution.counts import member_of
-from .._distribution.distribution import Distribution, Stage
+from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in
 from .._distribution.law import Law
 from .._distribution.wrappers import WithMass, Wrapper, prepared, wrapped
 from .._present.document import Document, Table, line
@@ -66,10 +68,16 @@ class Fit(Distribution):
     _outliers: tuple[Array, Array] | None = None
     _mass: WithMass | None = None
     _recording: tuple[Wrapper, ...] = ()
+    _pooling: Pooling | None = None
 
     @property
     def diagnostics(self) -> Diagnostics:
         return causes(library_of(self._status), self._status) + self._diagnostics
+
+    @property
+    def credibility(self) -> Array:
+        """With ``pool=True``, the mean weight of each group's own data in what was pooled."""
+        return credibility_in(self, self._pooling)
 
     @property
     def family(self) -> str:
@@ -264,6 +272,8 @@ class Fit(Distribution):
         columns = {"n": self.n, "loc": self.loc, "scale": self.scale}
         columns |= {f"shape_{name}" if name == "n" else name: v for name, v in self.shapes.items()}
         columns |= {f"{name}_se": errors[..., at] for at, name in enumerate(self.parameters)}
+        if self._pooling:
+            columns["credibility"] = self.credibility
         if self.point_mass:
             columns["point_mass_share"] = self.point_mass[1]
         if self._outliers:
@@ -305,7 +315,10 @@ class Fit(Distribution):
         wrappers = tuple(prepared(lib, self._wrappers(Stage.MODELLED), None))
         sampling = (self._sampling or SamplingDesign(self.n)).on(lib)
         estimate = Estimate(loc[..., None], scale[..., None], coordinates)
-        return WorkingFit(self._model, estimate, sampling, wrappers)
+        borrowed = map_arrays(
+            partial(to_device, target=lib), self._pooling.errors if self._pooling else ()
+        )
+        return WorkingFit(self._model, estimate, sampling, wrappers, borrowed=borrowed)
 
     def _derive(self, formula: Callable[..., Array], *arguments: Data) -> Array:
         """Evaluate a formula whose arguments and result have no spare last axis."""

@@ -55,6 +55,8 @@ class WorkingFit(Record):
     wrappers: tuple[Wrapper, ...] = ()  # What makes the family's law into the fitted one.
     known: Known | None = None
     outliers: Outliers | None = None
+    # What other groups tell of it: for each observation, a gradient (..., m) and a deviation.
+    borrowed: tuple[tuple[Array, Array], ...] = ()
 
     def law(self, lib: ArrayLibrary) -> Law:
         return wrapped(member(lib, self.model, self.estimate), self.wrappers)

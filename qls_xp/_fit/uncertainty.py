@@ -15,7 +15,7 @@ from .._qls.model import Estimate, Model, shapes_at, standard
 from .._qls.shapes import shape_columns
 from ..families._shaped import box_cox
 from .design import curve_at, design_at, error_terms, member, slopes, unit_covariance
-from .prior import in_coordinates, observe
+from .prior import in_coordinates, observe, only
 from .solve import WorkingFit
 
 
@@ -71,7 +71,7 @@ def shrink_to_prior(lib: ArrayLibrary, fit: WorkingFit, means: Sequence[Array] =
     estimate = fit.estimate
     terms = error_terms(lib, design_at(lib, model, fit.sampling, estimate), fit.sampling)
     for place, (index, mean, deviation) in enumerate(in_coordinates(model)):
-        gain, terms = observe(lib, terms, index, deviation)
+        gain, terms = observe(lib, terms, only(lib, model, index), deviation)
         coordinate = free_coordinates(lib, model, estimate)[..., index : index + 1]
         estimate = moved_estimate(
             lib, model, estimate, gain * ((means[place] if means else mean) - coordinate)
@@ -80,10 +80,12 @@ def shrink_to_prior(lib: ArrayLibrary, fit: WorkingFit, means: Sequence[Array] =
 
 
 def posterior_terms(lib: ArrayLibrary, fit: WorkingFit) -> Array:
-    """Return `error_terms`, as any prior narrows them."""
+    """Return `error_terms`, as any prior and any pooling narrow them."""
     terms = error_terms(lib, design_at(lib, fit.model, fit.sampling, fit.estimate), fit.sampling)
     for index, _, deviation in in_coordinates(fit.model):
-        terms = observe(lib, terms, index, deviation)[1]
+        terms = observe(lib, terms, only(lib, fit.model, index), deviation)[1]
+    for gradient, deviation in fit.borrowed:
+        terms = observe(lib, terms, gradient, deviation)[1]
     return terms
 
 

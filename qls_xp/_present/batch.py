@@ -91,7 +91,7 @@ class Batch(Record):
     def _take(self, index: Index) -> Self:
         part = self._mapped(lambda own: taken(own, index), Batch)
         labels = self._labels and self._known_labels().take(index)
-        if getattr(part, "n", None) is not None:
+        if vars(part).get("n") is not None:
             part = part._replace(
                 n=size_of(library_of(self._anchor), vars(part)["n"], part._shape())
             )
@@ -229,6 +229,11 @@ class Batch(Record):
                 spread = [-1 if other == axis else 1 for other in range(len(shape))]
                 found[name] = np.broadcast_to(values.reshape(spread), shape).ravel()
         return found
+
+    def _sample_names(self) -> NDArray:
+        """Return a name for each sample, in C order."""
+        keys = zip(*self._row_labels().values(), strict=True)
+        return np.array([", ".join(map(str, key)) for key in keys], object)
 
     def _place(self, part: Any, axis: int) -> Any:
         size = self._shape()[axis]

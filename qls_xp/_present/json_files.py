@@ -53,9 +53,9 @@ def write(path: Place, content: dict[str, Any]) -> None:
         file.write(text.encode() + b"\n")
 
 
-def read(path: Place) -> dict[str, Any]:
+def parsed(data: bytes, path: Place) -> dict[str, Any]:
     try:
-        content = json.loads(Path(path).expanduser().read_bytes())
+        content = json.loads(data)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is cut off, damaged or not JSON: {error}") from None
     if (

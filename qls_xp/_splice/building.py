@@ -12,7 +12,7 @@ from .._diagnostics.diagnostic import Diagnostics, diagnose
 from .._present.batch import size_of
 from .._present.text import figure, percent
 from ..warnings import GapWarning, UnseenTailWarning
-from .cells import Cells, at_edges
+from .cells import at_edges
 from .errors import look_like_errors
 from .gaps import Gaps, find_gaps, first_gap
 from .knots import knots_of, without_repeats
@@ -104,7 +104,7 @@ def splice_of(outline: Outline, gaps: Gaps) -> Splice:
         _recording=summary.recorded,
         _knots=without_repeats(lib, knots),
         _omitted=lib.xp.zeros_like(knots.is_closed[..., 0]),
-        _bins=_edges(lib, outline.bins or outline.refined_cells) if outline.is_binned else None,
+        _bins=_bins_of(lib, outline) if outline.recording.have_width else None,
         _may_be_whole=lib.is_traced(outline.is_whole) or bool(lib.xp.any(outline.is_whole)),
         _labels=summary.labels,
         _diagnostics=summary.diagnostics + _unobserved_tails(outline, edges),
@@ -149,14 +149,30 @@ def _as_shown(lib: ArrayLibrary, dtype: DType, tails: Tails, is_closed: Array) -
     return [Tail(*(lib.output(part[..., side, 0], dtype) for part in parts)) for side in (0, 1)]
 
 
-def _edges(lib: ArrayLibrary, cells: Cells | None) -> tuple[Array, Array]:
-    """Return the finite bins' low and high edges, in increasing order."""
-    assert cells
+def _bins_of(lib: ArrayLibrary, outline: Outline) -> tuple[Array, Array, Array]:
+    """Return `Parts.bins`. Fine bins are in doubt only as far as their densities jump."""
     xp = lib.xp
-    low = xp.concat([-cells.outer[..., 0, :], cells.inner[..., 1, :]], axis=-1)
-    high = xp.concat([-cells.inner[..., 0, :], cells.outer[..., 1, :]], axis=-1)
+    cells = outline.bins or outline.refined_cells
+    assert cells
+    low = cells.inner[..., 1, :]
+    high = cells.outer[..., 1, :]
+    if not outline.bins:
+        low = xp.concat([-xp.flip(cells.outer[..., 0, :], axis=-1), low], axis=-1)
+        high = xp.concat([-xp.flip(cells.inner[..., 0, :], axis=-1), high], axis=-1)
     low, high = xp.where(xp.isinf(low), high, low), xp.where(xp.isinf(high), low, high)
-    return xp.sort(low, axis=-1), xp.sort(high, axis=-1)
+    if not outline.recording.are_fine:
+        return low, high, xp.ones_like(low)
+    with np.errstate(all="ignore"):
+        density = xp.log((cells.inner_share - cells.outer_share)[..., 1, :] / (high - low))
+        jumps = xp.abs(density[..., 1:] - density[..., :-1])
+        are_adjacent = low[..., 1:] - high[..., :-1] < 0.01 * (high - low)[..., 1:]
+    jumps = xp.where(are_adjacent & (jumps < 1), jumps, 1.0)
+    ends = xp.ones_like(low[..., :1])
+    return (
+        low,
+        high,
+        xp.maximum(xp.concat([ends, jumps], axis=-1), xp.concat([jumps, ends], axis=-1)),
+    )
 
 
 def _unobserved_tails(outline: Outline, edges: Ladder) -> Diagnostics:
@@ -167,7 +183,9 @@ def _unobserved_tails(outline: Outline, edges: Ladder) -> Diagnostics:
     shares = np.exp(-to_device(outline.ladder.asked, NUMPY)[..., -1])
     limits = to_device(edges.y, NUMPY)[..., -1] * SIGNS[:, 0]
     n = to_device(summary.sampling.n, NUMPY)[..., None]
-    is_hidden = (shares > 1e-8) & (shares * n > (3 * np.sqrt(n) if outline.is_binned else 0.9))
+    is_hidden = (shares > 1e-8) & (
+        shares * n > (3 * np.sqrt(n) if outline.recording.have_width else 0.9)
+    )
     diagnostics: Diagnostics = ()
     for side, name in enumerate(("lowest", "highest")):
         if (holds := is_hidden[..., side]).any():

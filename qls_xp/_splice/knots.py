@@ -148,16 +148,11 @@ def _blended(
     sample = sample_curve(lib, tails, knots)
     standing = standing_at(lib, ladder, tails, depth)
     is_kept = pinned | standing.is_body
-    own_quantile = on_either_side(lib, sample, depth)
-    x = standing.trust * own_quantile + (1 - standing.trust) * tails.quantile(lib, depth)
-    low, high = (on_either_side(lib, sample, depth + t * standing.error) for t in (-BAND, BAND))
-    x = xp.where(standing.beyond >= BANDED_FROM, lib.clip(x, low, high), x)
+    of_sample = on_either_side(lib, sample, depth)
+    x = standing.trust * of_sample + (1 - standing.trust) * tails.quantile(lib, depth)
+    x = within_sample(lib, sample, standing, depth, x)
     reached = xp.minimum(sample.tail_quantile(lib, xp.exp(REACHED - depth)), sample.x[..., -1:])
-    floor = running_maximum(lib, xp.where(is_kept, knots.x, -math.inf))
-    ceiling = -xp.flip(
-        running_maximum(lib, xp.flip(xp.where(pinned, -knots.x, -math.inf), axis=-1)), axis=-1
-    )
-    x = xp.minimum(xp.maximum(x, xp.maximum(floor, reached)), ceiling)
+    x = between_fixed(lib, xp.maximum(x, reached), knots.x, is_kept, pinned)
     return xp.where(is_kept, 1.0, standing.trust), bounded(
         lib, knots, xp.where(is_kept, knots.x, x)
     )
@@ -184,6 +179,24 @@ def standing_at(lib: ArrayLibrary, ladder: Ladder, tails: Tails, depth: Array) -
     return Standing(
         beyond, xp.sqrt(variance * design_effect(lib, ladder, tails, near)), is_body, trust
     )
+
+
+def within_sample(
+    lib: ArrayLibrary, sample: GPDSide, standing: Standing, depth: Array, x: Array
+) -> Array:
+    """Keep values within the sample's own error, where it has enough values beyond them."""
+    low, high = (on_either_side(lib, sample, depth + t * standing.error) for t in (-BAND, BAND))
+    return lib.xp.where(standing.beyond >= BANDED_FROM, lib.clip(x, low, high), x)
+
+
+def between_fixed(
+    lib: ArrayLibrary, x: Array, fixed: Array, is_floor: Array, is_ceiling: Array
+) -> Array:
+    """Keep each value from passing the fixed ones that are marked, before it and after it."""
+    xp = lib.xp
+    floor = running_maximum(lib, xp.where(is_floor, fixed, -math.inf))
+    backward = xp.flip(xp.where(is_ceiling, -fixed, -math.inf), axis=-1)
+    return xp.minimum(xp.maximum(x, floor), -xp.flip(running_maximum(lib, backward), axis=-1))
 
 
 def design_effect(lib: ArrayLibrary, ladder: Ladder, tails: Tails, near: Ladder) -> Array:

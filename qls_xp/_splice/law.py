@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from qls_backends import Array, ArrayLibrary, map_arrays
 
 from .._data.sampling_design import running_maximum
@@ -19,9 +21,11 @@ from .knots import (
     standing_at,
     with_one_median,
 )
-from .ladder import RUNGS, SIGNS, Ladder
+from .ladder import RUNGS, SHARES, SIGNS, Ladder
 from .tails import PLAUSIBLE_SHAPE, Tails, box_cox_slope
 
+# Where a pooled splice keeps its errors.
+POOLED_DEPTHS = -np.log(np.array([*SHARES[1:9:2], *SHARES[8:32:2], *SHARES[32::8]], float))
 TILT = 2.0  # The deviation of the log of a bin's density, from one edge to the other.
 
 
@@ -31,7 +35,11 @@ class Parts(NamedTuple):
     ladder: Ladder
     tails: Tails
     knots: Knots
-    bins: tuple[Array, Array] | None  # Low and high edges, in increasing order, as (..., bins).
+    # Each bin's low and high edge, and the share of it that is in doubt, in order, as (..., bins).
+    bins: tuple[Array, Array, Array] | None
+    # If pooled: the standard error of the log of the distance from the median, at `POOLED_DEPTHS`,
+    # or zero for a side that stands alone.
+    pooled_errors: Array = None
 
 
 def law_of(lib: ArrayLibrary, parts: Parts) -> PiecewiseGPD:
@@ -54,16 +62,25 @@ def drawn_law(lib: ArrayLibrary, parts: Parts, normals: Array) -> PiecewiseGPD:
     moves = xp.cumulative_sum(errors[..., :RUNGS] * xp.sqrt(ladder.steps(lib)[1]), axis=-1)
     moves = moves * xp.sqrt(design_effect(lib, ladder, tails, ladder))
     depth = knots.depth - knots.trust * interpolated(lib, ladder.asked, moves, knots.depth)
-    x = knots.x + (1 - knots.trust) * (
-        drawn.quantile(lib, knots.depth) - tails.quantile(lib, knots.depth)
-    )
+    tail_move = drawn.quantile(lib, knots.depth) - tails.quantile(lib, knots.depth)
+    if parts.pooled_errors is not None:
+        pooled_errors = parts.pooled_errors[..., None, :, :]
+        # It goes with the error in the sample's outermost depth.
+        scores = moves[..., -1:] / xp.sqrt(xp.sum(ladder.steps(lib)[1], axis=-1, keepdims=True))
+        pooled = _pooled_move(lib, pooled_errors, knots.x - knots.x[..., :1], knots.depth, scores)
+        tail_move = xp.where(pooled_errors[..., :1] > 0, pooled, tail_move)
+    x = knots.x + (1 - knots.trust) * tail_move
     is_trusted = knots.trust == 1
     x = xp.where(
         is_trusted, x, xp.maximum(x, running_maximum(lib, xp.where(is_trusted, knots.x, -math.inf)))
     )
     x = with_one_median(lib, xp.sort(bounded(lib, knots, x), axis=-1))
     knots = knots._replace(depth=_adding_to_one(lib, depth), x=x)
-    tilt = None if parts.bins is None else TILT * normals[..., None, -2:-1] * lib.work(SIGNS)
+    tilt = None
+    if parts.bins is not None:
+        values = xp.reshape(parts.knots.x * lib.work(SIGNS), (*parts.knots.x.shape[:-2], -1))
+        doubt = xp.reshape(looked_up(lib, parts.bins[2], parts.bins[0], values), knots.trust.shape)
+        tilt = TILT * normals[..., None, -2:-1] * lib.work(SIGNS) * doubt[..., :-1]
     return _as_law(curve_through(lib, drawn, knots, tilt))
 
 
@@ -73,7 +90,7 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
     An end that falls in a bin moves out to its edge, since nothing is known within it.
     """
     xp = lib.xp
-    ladder, tails, knots, bins = parts
+    ladder, tails, knots, bins, pooled_errors = parts
     sample = sample_curve(lib, tails, knots)
     estimate = law_of(lib, parts).tail_quantile(lib, p, LOWER)
     mirrored = estimate[..., None] * lib.work(SIGNS)
@@ -87,6 +104,11 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
         far = _furthest(lib, tails, wanted, t)
         tail_move_here = far.quantile(lib, depth) - tails.quantile(lib, depth)
         tail_move = far.quantile(lib, wanted) - tails.quantile(lib, wanted)
+        if pooled_errors is not None:
+            pooled = _pooled_move(lib, pooled_errors, mirrored - knots.x[..., :1], wanted, t)
+            is_pooled = pooled_errors[..., :1] > 0
+            tail_move = xp.where(is_pooled, pooled, tail_move)
+            tail_move_here = xp.where(is_pooled & (wanted == depth), pooled, tail_move_here)
         of_sample = trust * on_either_side(lib, sample, depth + t * standing.error)
         end = of_sample + (mirrored - trust * centre) + (tail_move - trust * tail_move_here)
         ends.append(bounded(lib, knots, end))
@@ -102,6 +124,14 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
 
 def _as_law(curve: GPDSide) -> PiecewiseGPD:
     return PiecewiseGPD(*(GPDSide(*(part[..., side, :] for part in curve)) for side in (0, 1)))
+
+
+def _pooled_move(
+    lib: ArrayLibrary, errors: Array, distance: Array, depth: Array, deviations: Array
+) -> Array:
+    """Return how far a pooled quantile, at a distance from the median, moves in so many errors."""
+    depths = lib.xp.broadcast_to(lib.work(POOLED_DEPTHS), errors.shape)
+    return distance * lib.xp.expm1(deviations * interpolated(lib, depths, errors, depth))
 
 
 def _adding_to_one(lib: ArrayLibrary, depth: Array) -> Array:
@@ -134,8 +164,8 @@ def _furthest(lib: ArrayLibrary, tails: Tails, depth: Array, deviations: Array) 
     )
 
 
-def _to_edges(lib: ArrayLibrary, bins: tuple[Array, Array], low: Array, high: Array) -> Ends:
-    start, end = looked_up(lib, bins, bins[0], low)
-    low = lib.xp.where((start <= low) & (low < end), start, low)
-    start, end = looked_up(lib, bins, bins[0], high, strictly=True)
-    return low, lib.xp.where((start < high) & (high <= end), end, high)
+def _to_edges(lib: ArrayLibrary, bins: tuple[Array, Array, Array], low: Array, high: Array) -> Ends:
+    start, end, doubt = looked_up(lib, bins, bins[0], low)
+    low = lib.xp.where((start <= low) & (low < end), start + (1 - doubt) * (low - start), low)
+    start, end, doubt = looked_up(lib, bins, bins[0], high, strictly=True)
+    return low, lib.xp.where((start < high) & (high <= end), end - (1 - doubt) * (end - high), high)

@@ -7,6 +7,7 @@ import numpy as np
 from qls_backends import NUMPY, Array, ArrayLibrary, bind, library_of, to_device
 
 from .._data.reader import Reader
+from .._data.recording.binned import Bins
 from .._data.sampling_design import running_maximum
 from .._data.summary import QuantileRequest, Summary
 from .._qls.levels import Levels, union
@@ -24,7 +25,7 @@ class Outline(NamedTuple):
     ladder_cells: Cells | None = None
     refined_cells: Cells | None = None
     bins: Cells | None = None  # All those of a histogram.
-    is_binned: bool = False
+    recording: Bins = Bins()
 
 
 def read_outline(reader: Reader, summary: Summary | None = None, refines: bool = True) -> Outline:
@@ -41,8 +42,8 @@ def read_outline(reader: Reader, summary: Summary | None = None, refines: bool =
     lib = summary.lib
     ladder = ladder_of(summary)
     refined = _refined(unbinned, summary, ladder) if refines else ladder
-    is_whole = are_whole(lib, refined, summary.y.dtype) & (not reader.bins.have_width)
-    outline = Outline(summary, ladder, refined, is_whole, is_binned=reader.bins.have_width)
+    is_whole = are_whole(lib, refined, summary.y.dtype) & reader.bins.hold_exact_values(lib)
+    outline = Outline(summary, ladder, refined, is_whole, recording=reader.bins)
     if not may_have_cells(unbinned, refined):
         return outline
     with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ from .._common.saved import saved_as
 from .._data.covariance.ecdf import INDEPENDENT, EcdfCovariance
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import causes
-from .._distribution.distribution import Distribution, Stage
+from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in
 from .._distribution.lattice import Lattice
 from .._distribution.law import Law
 from .._distribution.measures import valid_level
@@ -72,12 +72,18 @@ class Splice(Distribution):
     _recording: tuple[Wrapper, ...]
     _knots: Knots
     _omitted: Array  # Whether the low suspects are left out, and the high ones, on a last axis.
-    _bins: tuple[Array, Array] | None = None  # The edges, if the values were binned.
+    _bins: tuple[Array, Array, Array] | None = None  # As in `Parts`, if the values were binned.
+    _pooling: Pooling | None = None
     _may_be_whole: bool = field(default=False, metadata=STATIC)
 
     @property
     def diagnostics(self) -> Diagnostics:
         return causes(library_of(self._status), self._status) + self._diagnostics
+
+    @property
+    def credibility(self) -> Array:
+        """With ``pool=True``, the weight of each group's own data in the shape of its upper tail."""
+        return credibility_in(self, self._pooling)
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf`: from order statistics, and further out from the tail."""
@@ -126,15 +132,17 @@ class Splice(Distribution):
             **tails,
             "low_suspect": self.n_suspect[0],
             "high_suspect": self.n_suspect[1],
-        }
+        } | ({"credibility": self.credibility} if self._pooling else {})
 
     def _parts(self, lib: ArrayLibrary) -> Parts:
         stored = Parts(self._ladder, self._tails, self._knots, self._bins)
-        ladder, tails, knots, bins = map_arrays(partial(to_device, target=lib), stored)
+        ladder, tails, knots, bins, _ = map_arrays(partial(to_device, target=lib), stored)
         rung = lib.xp.astype(tails.rung, lib.index_dtype)
         tails = tails._replace(rung=rung, is_log=tails.is_log > 0, has_gap=tails.has_gap > 0)
         knots = knots._replace(is_closed=knots.is_closed > 0, is_whole=knots.is_whole > 0)
-        return Parts(ladder, tails, knots, bins)
+        return Parts(
+            ladder, tails, knots, bins, self._pooling and to_device(self._pooling.errors, lib)
+        )
 
     def _wrappers(
         self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None

@@ -10,6 +10,7 @@ from .._data.summary import Layout
 from .._diagnostics.diagnostic import emit_warnings
 from .building import SplicePolicy, gap_diagnostics, splices_of
 from .outline import read_outline
+from .pooling import pooled_splice
 from .result import Splice
 
 
@@ -22,6 +23,7 @@ def splice(
     by: Keys = None,
     nan_policy: NanPolicy = "propagate",
     outlier_policy: SplicePolicy = "keep",
+    pool: bool = False,
 ) -> Splice:
     """Join the sample's own quantiles to a generalised Pareto tail at each end.
 
@@ -36,6 +38,8 @@ def splice(
     outlier_policy : {"keep", "omit", "auto"}
         What to do with values beyond a gap that the tail cannot explain. "auto" leaves them out
         only if they look like errors. But for "omit", a `GapWarning` gives the answer both ways.
+    pool : bool
+        Let the groups of a batch borrow from each other, by as much as the data support.
 
     Returns
     -------
@@ -60,5 +64,7 @@ def splice(
     result = splices.chosen
     if outlier_policy != "omit" and not reader.lib.is_traced(outline.ladder.y):
         result = result._replace(_diagnostics=result._diagnostics + gap_diagnostics(splices))
+    if pool:
+        result = pooled_splice(result)
     emit_warnings(result.diagnostics)
     return outline.summary.to_input_device(result)

@@ -4,18 +4,21 @@ They draw from the quantiles that a result already holds, so the sample's size i
 """
 
 from ._data import density, overlay, pp, qq, residuals
+from ._groups import contrast, pooling
 from ._shapes import shapes
 from ._sheet import diagnostics
 from ._tails import return_levels, tail, tail_shape
 from ._theory import efficiency, influence, null_distribution
 
 __all__ = [
+    "contrast",
     "density",
     "diagnostics",
     "efficiency",
     "influence",
     "null_distribution",
     "overlay",
+    "pooling",
     "pp",
     "qq",
     "residuals",

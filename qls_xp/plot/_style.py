@@ -136,3 +136,16 @@ def literal(text: Any) -> None:
         if found := {code for code in missing if font_manager.get_font(path).get_char_index(code)}:
             missing -= found
             text.set_fontfamily([*text.get_fontfamily(), *([name] if name else [])])
+
+
+def value_axis(ax: Axes, name: str, values: NDArray) -> None:
+    """Fit an axis to some values, on a log scale if they are positive and span a wide range."""
+    low = values[np.isfinite(values)].min()
+    high = values[np.isfinite(values)].max()
+    if 0 < 8 * low < high:
+        log_axis(ax, name, low, high)
+        ends = low / 1.15, high * 1.4
+    else:
+        margin = high - low or abs(high) or 1
+        ends = low - 0.04 * margin, high + 0.1 * margin
+    getattr(ax, f"set_{name}lim")(*ends)

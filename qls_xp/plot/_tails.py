@@ -17,7 +17,7 @@ from .._present.text import figure
 from .._splice.knots import END_DEPTH
 from .._splice.ladder import RUNGS, Ladder
 from .._splice.tails import FEWEST, fit_beyond
-from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis
+from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis, value_axis
 from ._view import Result, View, alone, host, named
 
 FURTHER = 5  # The curves go on to a share so many times smaller than the last point's.
@@ -111,7 +111,7 @@ def tail(
     if extremes.family and family is not None:
         ax.plot(family, q, "--", color=OTHERS[0], label=spelled_out(extremes.family.family))
     ax.plot(extremes.y, extremes.shares, "o", **DOTS)
-    _value_axis(ax, "x", np.concatenate([curve, extremes.y]))
+    value_axis(ax, "x", np.concatenate([curve, extremes.y]))
     log_axis(ax, "y", q[-1], q[0])
     ax.set_ylim(q[-1], q[0] * 1.3)
     chance = "probability of exceeding it" if side == "upper" else "probability of falling below it"
@@ -142,7 +142,7 @@ def return_levels(
         ax.plot(periods, family, "--", color=OTHERS[0], label=spelled_out(extremes.family.family))
     ax.plot(1 / (extremes.shares * per_period), extremes.y, "o", **DOTS)
     log_axis(ax, "x", periods[0], periods[-1])
-    _value_axis(ax, "y", np.concatenate([curve, extremes.y]))
+    value_axis(ax, "y", np.concatenate([curve, extremes.y]))
     unit = "values" if per_period == 1 else f"periods of {per_period:.4g} values"
     return labelled(
         ax, "Return levels", f"return period, in {unit}", named(result, "level"), extremes.note
@@ -186,7 +186,7 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
         color=MODEL,
         label="the splice's",
     )
-    _value_axis(ax, "x", np.append(thresholds, float(splice.upper.threshold)))
+    value_axis(ax, "x", np.append(thresholds, float(splice.upper.threshold)))
     return labelled(ax, "Shape of the upper tail", named(result, "threshold"), "shape")
 
 
@@ -198,15 +198,3 @@ def _splice_in(result: object) -> Splice | None:
     if int(found._status):
         raise ValueError("the fit failed, so there is nothing to plot")
     return found
-
-
-def _value_axis(ax: Axes, name: str, values: NDArray) -> None:
-    low = values[np.isfinite(values)].min()
-    high = values[np.isfinite(values)].max()
-    if 0 < 8 * low < high:
-        log_axis(ax, name, low, high)
-        ends = low / 1.15, high * 1.4
-    else:
-        margin = high - low or abs(high) or 1
-        ends = low - 0.04 * margin, high + 0.1 * margin
-    getattr(ax, f"set_{name}lim")(*ends)

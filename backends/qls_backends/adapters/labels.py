@@ -1,6 +1,7 @@
 """What the samples of a batch are called."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -57,6 +58,17 @@ class Labels:
         }
         return dataclasses.replace(self, dims=kept, coordinates=coordinates)
 
+    def names_along(self, axis: int) -> list[str]:
+        """Return the coordinates that identify the samples along an axis."""
+        dim = self.dims[axis]
+        keys = [name for name in self.keys if self.coordinates[name][0] == (dim,)]
+        return keys or [dim] * (dim in self.coordinates)
+
+    def keys_along(self, axis: int) -> list[tuple[Any, ...]]:
+        return list(
+            zip(*(self.coordinates[name][1] for name in self.names_along(axis)), strict=True)
+        )
+
     def for_xarray(self) -> dict[str, tuple[Any, ...]]:
         """Return the coordinates with their attributes."""
         attributes = getattr(self, "attributes", {})  # The oldest pickles have none.
@@ -105,3 +117,70 @@ def labels_of(x: Any, axes: tuple[int, ...], ndim: int, unit: str | None) -> Lab
         dim = str(x.index.name or "row")
         return Labels((dim,), {dim: ((dim,), x.index.to_numpy())}, unit=unit)
     return Labels.numbered(ndim - len(axes), unit) if unit else None
+
+
+def matched(
+    ours: Labels | None,
+    shape: tuple[int, ...],
+    theirs: Labels | None,
+    other_shape: tuple[int, ...],
+    name: str,
+    may_differ: bool = False,
+) -> tuple[Labels | None, NDArray | None, NDArray | None]:
+    """Match two batches by label. Return the labels, and each batch's flat position of every sample.
+
+    Positions are None if they need no change. With ``may_differ``, a label that one batch lacks has
+    the position -1 there; otherwise it is refused.
+    """
+    if len(shape) != len(other_shape) or (not (ours and theirs) and shape != other_shape):
+        raise ValueError(f"{name} have batches of the shapes {shape} and {other_shape}")
+    if not (ours and theirs):
+        return ours or theirs, None, None
+    coordinates = dict(ours.coordinates)
+    order = (
+        [theirs.dims.index(dim) for dim in ours.dims]
+        if set(ours.dims) == set(theirs.dims)
+        else range(len(shape))
+    )
+    places = np.arange(math.prod(shape)).reshape(shape)
+    other_places = np.arange(math.prod(other_shape)).reshape(other_shape).transpose(order)
+    for axis, other_axis in enumerate(order):
+        names = ours.names_along(axis)
+        keys = ours.keys_along(axis)
+        other_keys = theirs.keys_along(other_axis)
+        if not (keys and other_keys) or keys == other_keys:
+            if shape[axis] != other_shape[other_axis]:
+                raise ValueError(f"{name} have batches of the shapes {shape} and {other_shape}")
+            continue
+        lookups = [{key: at for at, key in enumerate(some)} for some in (keys, other_keys)]
+        if len(lookups[0]) < len(keys) or len(lookups[1]) < len(other_keys):
+            raise ValueError(f"{name} are matched by label, but a label repeats")
+        if (lacking := lookups[0].keys() ^ lookups[1].keys()) and not may_differ:
+            raise ValueError(
+                f"{name} are matched by label, but only one has {', '.join(map(repr, lacking.pop()))}"
+            )
+        try:
+            every = sorted({*keys, *other_keys}) if lacking else keys
+        except TypeError:
+            raise TypeError(
+                f"{name} have labels of different kinds: {keys[0]} and {other_keys[0]}"
+            ) from None
+        index, other_index = (
+            np.array([lookup.get(key, -1) for key in every]) for lookup in lookups
+        )
+        places, other_places = (
+            np.take(
+                np.pad(some, [(0, int(at == axis)) for at in range(some.ndim)], constant_values=-1),
+                chosen,
+                axis,
+            )
+            for some, chosen in ((places, index), (other_places, other_index))
+        )
+        dim = ours.dims[axis]
+        if lacking:
+            coordinates = {key: pair for key, pair in coordinates.items() if dim not in pair[0]}
+            for key, other_key in zip(names, theirs.names_along(other_axis), strict=True):
+                both = np.concatenate([ours.coordinates[key][1], theirs.coordinates[other_key][1]])
+                coordinates[key] = (dim,), both[np.where(index < 0, len(keys) + other_index, index)]
+    coordinates = {key: coordinates[key] for key in ours.coordinates if key in coordinates}
+    return dataclasses.replace(ours, coordinates=coordinates), places, other_places

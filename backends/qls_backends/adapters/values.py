@@ -146,7 +146,8 @@ def _from_columns(x: Any, package: str) -> NDArray:
 def one_shot() -> TypeError:
     return TypeError(
         "an iterator can be read only once, and exact quantiles take several passes. "
-        "Give qls.scan a function that returns a fresh iterator of chunks at each call"
+        "Read it once with qls.sketch, whose result goes wherever x does; or give qls.scan a "
+        "function that returns a fresh iterator of chunks at each call"
     )
 
 

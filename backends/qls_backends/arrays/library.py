@@ -72,6 +72,13 @@ class ArrayLibrary:
         """Make an array into part of a result."""
         return self.xp.astype(array, dtype, copy=False)
 
+    def reinterpret(self, array: Array, dtype: DType) -> Array:
+        """Return the same bits as another type of that width. The standard has no way to."""
+        if hasattr(array, "view"):
+            return array.view(dtype)
+        target = self.to_host(self.asarray(np.zeros(1, np.int8), dtype)).dtype
+        return self.asarray(self.to_host(array).view(target))
+
     def to_host(self, array: Array) -> NDArray:
         try:
             return np.from_dlpack(array, device="cpu")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..arrays.dispatch import to_device
 from ..arrays.numpy_library import NUMPY
+from ..kernels.prefixes import PrefixCounts
 from ..runtime.types import Array
 from .source import Query, Selection, Source, one_size
 
@@ -69,6 +70,10 @@ class BlockedSource(Source):
         ]
         return self._joined(self._run(_count, arguments))
 
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        each = self._run(_count_prefixes, [(size, center)] * len(self._blocks))
+        return PrefixCounts(*map(self._joined, zip(*each, strict=True)))
+
     def stretches(self) -> list[list[NDArray]]:
         return self._stretches
 
@@ -81,11 +86,17 @@ class BlockedSource(Source):
 
 
 def _select(source: Source, absolute: bool, query: Query, first: bool) -> tuple[Selection, Any]:
+    source.prepare()
     source.absolute = absolute
     stretches = [[run.copy() for run in runs] for runs in source.stretches()] if first else []
     return source.select(query), stretches
 
 
 def _count(source: Source, absolute: bool, *arguments: Any) -> Array:
+    source.prepare()
     source.absolute = absolute
     return source.count(*arguments)
+
+
+def _count_prefixes(source: Source, size: int, center: float) -> PrefixCounts:
+    return source.count_prefixes(size, center)

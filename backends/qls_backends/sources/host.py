@@ -12,9 +12,11 @@ from ..arrays.dispatch import to_device
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
+from ..kernels.cpu.prefixes import count_column
 from ..kernels.grid import Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
+from ..kernels.prefixes import PrefixCounts, count_by_sorting, no_counts, stacked
 from ..kernels.rows import Integers, Rows
 from ..runtime.progress import Meter
 from ..runtime.threads import get_num_threads
@@ -102,6 +104,18 @@ class HostSource(RowsSource):
             values = values.astype(NUMPY.result_dtype(values.dtype))
         total = total if type(total) is int else total.reshape(self.batch)
         return Selection(self.library.asarray(values, self.dtype), total, nans.reshape(self.batch))
+
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        home = self.home
+        rows = [self.rows.view(row) for row in range(self.rows.lengths.size)]
+        if center and home.xp.finfo(home.work_dtype).bits < 64:  # Its cells must be single too.
+            each = [count_by_sorting(home, home.work(row), None, size, center) for row in rows]
+            return stacked(home, each, self.batch)
+        counts = no_counts(size, self.batch)
+        for place, row in zip(np.ndindex(self.batch), rows, strict=True):
+            for whole, part in zip(counts, count_column(row, None, size, center), strict=True):
+                whole[place] = part
+        return PrefixCounts(*home.from_host(counts))
 
     def stretches(self) -> list[list[NDArray]]:
         longest = np.argsort(-self.rows.lengths, kind="stable")[:STRETCHED_SAMPLES]

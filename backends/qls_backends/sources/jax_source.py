@@ -14,6 +14,7 @@ from ..arrays.jax_sharding import varying_axes
 from ..arrays.library import ArrayLibrary
 from ..kernels.jax.radix import count_keys, radix_select, sort_select, to_keys
 from ..kernels.keys import has_keys
+from ..kernels.prefixes import PrefixCounts, count_by_sorting
 from ..kernels.rows import block_bounds
 from ..runtime.partial import bind
 from ..runtime.types import Array
@@ -63,6 +64,14 @@ class JaxSource(Source):
         cuts = lax.stop_gradient(self.library.work(cuts))
         found = _count(self._job("auto"), self._counter, blocks, self._x, cuts, strict)
         return found if self.library.is_traced(found) else np.asarray(found, np.int64)
+
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        def count(x: Array) -> PrefixCounts:
+            return count_by_sorting(
+                self.library, samples_last(jnp, x, self._axes), None, size, center
+            )
+
+        return _on_samples(count, self._x)
 
     def stretches(self) -> list[list[np.ndarray]]:
         if self.traced or AxisType.Explicit in jax.typeof(self._x).sharding.mesh.axis_types:

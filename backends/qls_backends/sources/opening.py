@@ -17,6 +17,7 @@ from ..arrays.dispatch import library_of, to_device
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
 from ..io.store import Store
+from ..kernels.prefixes import PrefixCounts
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis, Data, package_of
 from .chunked import store_source
@@ -54,12 +55,28 @@ def open_source(
     weights: Weights | None = None,
     strategy: str = "auto",
 ) -> Source:
-    """Open ``x`` as the first of `KINDS` that it is."""
+    """Open ``x`` as the first of `KINDS` that it is, ready to select from."""
     is_plain = type(x) is np.ndarray and dim is None and by is None and weights is None
     if is_plain and x.ndim == 1 and x.dtype.char in "df" and strategy == "auto":
         return memory_source(x, sample_axes(axis, x.shape))
-    kind = next(kind for kind in KINDS if kind.matches(x))
-    return kind.open(x, Arguments(axis, dim, by, weights, strategy))
+    source = _opened(x, Arguments(axis, dim, by, weights, strategy))
+    source.prepare()
+    return source
+
+
+def count_prefixes(
+    x: Any, axis: Axis, dim: Any, by: Any, repeats: Weights | None, size: int, center: float
+) -> tuple[PrefixCounts, Labels | None]:
+    """Return the state of a sketch of ``x``, from one pass, and its samples' labels."""
+    held = x.data if package_of(x) == "xarray" else x
+    strategy = "sort" if library_of(held).place_of(held) == "cuda" else "auto"
+    source = _opened(x, Arguments(axis, dim, by, repeats, strategy))
+    counts = source.count_prefixes(size, center)
+    return counts, source.labels
+
+
+def _opened(x: Any, arguments: Arguments) -> Source:
+    return next(kind for kind in KINDS if kind.matches(x)).open(x, arguments)
 
 
 def _open_store(x: Any, arguments: Arguments) -> Source:
@@ -97,12 +114,12 @@ def _open_array(x: Any, arguments: Arguments) -> Source:
         source = dask_source(array, axes, column, weighted_by, keys, names)
     elif keys:
         groups = find_groups(keys)
-        source, present = _grouped(array, axes, column, weighted_by, groups)
+        source, present = _grouped(array, axes, column, weighted_by, groups, strategy)
         labels = labels or Labels.numbered(array.ndim - 1)
         labels = labels.grouped({n: k[present] for n, k in zip(names, groups.keys, strict=True)})
     else:
         source = _of_array(array, axes, column, weighted_by, strategy)
-    source.labels = source.labels or labels
+    source.label(labels)
     return source
 
 
@@ -186,7 +203,12 @@ def _of_array(
 
 
 def _grouped(
-    x: Array, axes: tuple[int, ...], weights: Any, weighted_by: str | None, groups: Groups
+    x: Array,
+    axes: tuple[int, ...],
+    weights: Any,
+    weighted_by: str | None,
+    groups: Groups,
+    strategy: str,
 ) -> tuple[Source, NDArray[np.bool_]]:
     library = library_of(x)
     if tuple(groups.codes.shape) != (x.shape[axes[0]],):
@@ -206,7 +228,8 @@ def _grouped(
         part if part is None else library.xp.take(library.xp.reshape(part, (-1,)), order)
         for part in (rows, weights)
     )
-    if weights is None and library.place_of(values) == "cuda" and has_cupy(else_sorted=True):
+    is_on_gpu = weights is None and strategy != "sort" and library.place_of(values) == "cuda"
+    if is_on_gpu and has_cupy(else_sorted=True):
         from .cuda_source import cuda_source
 
         if source := cuda_source(library, values, (0,), lengths[present]):

@@ -72,7 +72,7 @@ class TableScan(Scan):
         readers = [partial(_pieces, weighted_by, part) for part in table.parts(numbers, labels)]
         parts = LocalParts(readers, table.rows, table.repeatable, table.thread_safe)
         source = StreamedSource(parts, (), None, weighted_by, [table.names[at] for at in labels])
-        source.labels = source.labels or labels_of(None, (0,), 1, table.unit(self.column))
+        source.label(labels_of(None, (0,), 1, table.unit(self.column)))
         return source
 
     @property
@@ -128,7 +128,7 @@ class StoreScan(Scan):
         unit = (
             self.store.unit or without_unit(array[:0] if package_of(array) == "numpy" else None)[1]
         )
-        source.labels = source.labels or labels_of(array, axes, len(shape), unit)
+        source.label(labels_of(array, axes, len(shape), unit))
         return source
 
     def chunks_with(self, scans: Sequence[Any]) -> Iterator[Sequence[Any]]:

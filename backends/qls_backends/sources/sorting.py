@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..arrays.dispatch import to_device
 from ..arrays.library import ArrayLibrary
+from ..kernels.prefixes import PrefixCounts, count_by_sorting, stacked
 from ..kernels.rows import block_bounds
 from ..runtime.records import map_arrays
 from ..runtime.types import Array
@@ -80,6 +81,19 @@ class SortedSource(Source):
         running = self._running(xp.where(missing, xp.zeros_like(weights), weights))
         found = self._at(running, places - 1)
         return self._counted(xp.where(places > 0, found, xp.zeros_like(found)))
+
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        library = self.library
+        if not self._ragged:
+            return count_by_sorting(library, self._values, self._weights, size, center)
+        each = []
+        for start, length in zip(
+            self._starts.ravel().tolist(), self._lengths.ravel().tolist(), strict=True
+        ):
+            sample = slice(start, start + length)
+            repeats = None if self._weights is None else self._weights[sample]
+            each.append(count_by_sorting(library, self._values[sample], repeats, size, center))
+        return stacked(library, each, self.batch)
 
     def stretches(self) -> list[list[NDArray]]:
         if self.traced or not self._lengths.size:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ..adapters.labels import Labels
 from ..arrays.library import ArrayLibrary
 from ..kernels.keys import Keys, key_format
+from ..kernels.prefixes import PrefixCounts
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis
 from ..selection.lanes import Lane
@@ -111,6 +112,9 @@ class Source:
         self.stored_dtype = dtype
         self.dtype = library.result_dtype(dtype)
 
+    def prepare(self) -> None:
+        """Do what must come before `select` and `count`. After it, ``batch`` is known."""
+
     def select(self, query: Query) -> Selection:
         raise NotImplementedError
 
@@ -122,6 +126,14 @@ class Source:
         for each sample, the weights are divided by it and squared.
         """
         raise NotImplementedError
+
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        """Return the state of a sketch of each sample, in the ``home`` library, from one pass."""
+        raise NotImplementedError
+
+    def label(self, labels: Labels | None) -> None:
+        """Name the samples, unless they are groups, which have their keys."""
+        self.labels = self.labels or labels
 
     def recall(self, cuts: Array, strict: Any) -> NDArray[np.float64]:
         """Count without reading, from what is remembered. A count that is not known is NaN."""

@@ -12,6 +12,7 @@ from ..arrays.dispatch import to_device
 from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.grid import Plan, Tally
+from ..kernels.prefixes import PrefixCounts, no_counts, stacked
 from ..kernels.rows import block_bounds
 from ..runtime.errors import data_changed, empty_sample
 from ..runtime.progress import Meter, progress
@@ -20,7 +21,7 @@ from ..selection import driver
 from ..selection.lanes import Lane, memory_budget, shuffled
 from .parts import Parts
 from .source import STRETCHED_SAMPLES, Query, Selection, Source, one_size, stack_rows
-from .tasks import Count, Glimpse, Report, Survey, Sweep, Task
+from .tasks import Count, CountPrefixes, Glimpse, Report, Survey, Sweep, Task
 
 MAX_KEPT = 1 << 25
 
@@ -38,33 +39,56 @@ class StreamedSource(Source):
         weighted_by: str | None = None,
         key_names: Sequence[str] = (),
     ) -> None:
+        """Nothing is read until `prepare`, which a sketch does without."""
+        super().__init__(NUMPY, batch, np.dtype(dtype or float))
         self._parts = parts
+        self._declared_dtype = dtype
         self._weighted_by = weighted_by
+        self._key_names = key_names
+        self._lanes: list[Any] = list(range(int(np.prod(batch))))
         self._lengths: dict[int, dict[Hashable, int]] = {}
         self._checksums: dict[int, int] = {}
         self._passes = 0
+
+    def prepare(self) -> None:
+        """Read a pilot sample, which shows the values' type and where to look for each rank."""
+        if hasattr(self, "_glimpses"):
+            return
+        parts = self._parts
         # Groups are known only once everything has been read.
-        chosen = list(range(parts.count)) if key_names else _spread_out(parts.count)
+        chosen = list(range(parts.count)) if self._key_names else _spread_out(parts.count)
         with Meter("sampling", None) as meter:
             self._glimpses = self._run(Survey(not parts.repeatable), chosen, meter).found
         self._scale = parts.count / len(chosen)
-        self._lanes: list[Any] = list(range(int(np.prod(batch))))
-        if key_names:
-            if not self._glimpses:
-                raise empty_sample()
-            self._lanes = sorted(self._glimpses)
-            batch = (len(self._lanes),)
-            keys = map(_key_array, zip(*self._lanes, strict=True))
-            self.labels = Labels().grouped(dict(zip(key_names, keys, strict=True)))
-        seen = {glimpse.values.dtype for glimpse in self._glimpses.values()}
-        super().__init__(NUMPY, batch, np.result_type(*seen) if seen else np.dtype(dtype or float))
-        if (
-            dtype is not None
-            and np.dtype(self.dtype).itemsize > NUMPY.result_dtype(dtype)().itemsize
-        ):
+        self._find_groups(self._glimpses)
+        if dtypes := {glimpse.values.dtype for glimpse in self._glimpses.values()}:
+            self.stored_dtype = np.result_type(*dtypes)
+            self.dtype = NUMPY.result_dtype(self.stored_dtype)
+        declared = self._declared_dtype
+        if declared is not None and self.dtype().itemsize > NUMPY.result_dtype(declared)().itemsize:
             raise ValueError(
-                f"x is declared as {dtype}, but a chunk is {self.stored_dtype}; correct its dtype"
+                f"x is declared as {declared}, but a chunk is {self.stored_dtype}; correct its dtype"
             )
+
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        with self._next_pass(True) as meter:
+            by_lane = self._run(CountPrefixes(size, center), range(self._parts.count), meter).found
+        self._find_groups(by_lane)
+        return stacked(
+            NUMPY, [by_lane.get(lane) or no_counts(size) for lane in self._lanes], self.batch
+        )
+
+    def _find_groups(self, by_lane: Mapping[Hashable, Any]) -> None:
+        """With keys, the lanes are the groups that were met."""
+        if not self._key_names:
+            return
+        if not by_lane:
+            raise empty_sample()
+        self._lanes = sorted(by_lane)  # type: ignore[type-var]
+        self.batch = (len(self._lanes),)
+        keys = map(_key_array, zip(*self._lanes, strict=True))
+        unit = self.labels.unit if self.labels else None
+        self.labels = Labels(unit=unit).grouped(dict(zip(self._key_names, keys, strict=True)))
 
     def select(self, query: Query) -> Selection:
         if query.strategy == "sort":

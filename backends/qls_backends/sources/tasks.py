@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from ..adapters.weights import check_total
 from ..kernels.cpu.compiled import cpu_kernel
+from ..kernels.cpu.prefixes import count_column, merge_on_host
 from ..kernels.grid import Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
+from ..kernels.prefixes import PrefixCounts
 from ..kernels.rows import rows_of
 from ..runtime.errors import data_changed
 from ..runtime.threads import get_num_threads
@@ -193,3 +195,18 @@ class Count(KeyedTask):
                 )
             self.note(report, lane, found)
         return report
+
+
+@dataclass
+class CountPrefixes(Task):
+    size: int
+    center: float
+
+    def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
+        report = Report()
+        for lane, values, weights in report.reading(part, pieces, False):
+            self.note(report, lane, count_column(values, weights, self.size, self.center))
+        return report
+
+    def add(self, lane: Hashable, one: PrefixCounts, other: PrefixCounts) -> PrefixCounts:
+        return merge_on_host(one, other, self.size)

@@ -23,6 +23,7 @@ class Bins:
     """What a recorded value stands for. Here it is itself."""
 
     have_width = False
+    are_fine = False  # Whether the values can be taken to spread smoothly within a bin.
 
     @property
     def reach(self) -> float:
@@ -40,6 +41,10 @@ class Bins:
     def every_bin(self, lib: ArrayLibrary) -> tuple[Array, Array] | None:
         """Return the low and the high edges of all the bins, if they can be listed."""
         return None
+
+    def hold_exact_values(self, lib: ArrayLibrary) -> Array:
+        """Return whether the values are known exactly: for all the samples, or as (..., 1, 1)."""
+        return not self.have_width
 
     def check(self, lib: ArrayLibrary, values: Array) -> None:
         """Refuse values that cannot have been recorded so."""
@@ -169,7 +174,7 @@ class Binning(Observation):
         lib = self.lib
         edges = self._bins.around(self.lib, self.lib.work(values))
         *counts, total = (
-            to_device(part, lib) for part in self.inner.counts([*edges], [True, True])
+            to_device(part, lib) for part in self.inner.counts([*edges], [True, False])
         )
         return edges, [count / lib.xp.where(total > 0, total, 1.0) for count in counts]
 

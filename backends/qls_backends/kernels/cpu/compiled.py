@@ -145,6 +145,14 @@ def cpu_kernel(dtype: np.dtype, absolute: bool, size: int) -> PortableKernel:
     return _kernel(dtype, absolute, name)
 
 
+def kernel_module(size: int) -> Any:
+    """Return the compiled module itself, for about ``size`` values; or None if it was not built."""
+    name = instruction_set()
+    if name is None and size >= SLOW_FROM:
+        _warn_of_slow_path()
+    return name and _module(name)
+
+
 def call_with_subnormals(function: Callable[[], None]) -> None:
     """Call ``function`` with IEEE arithmetic, in a thread that flushes subnormals to zero."""
     if instruction_sets():
@@ -159,6 +167,7 @@ def _kernel(dtype: np.dtype, absolute: bool, name: str | None) -> PortableKernel
     return CompiledKernel(format, _module(name)) if name else PortableKernel(format)
 
 
+@functools.cache
 def _module(name: str) -> Any:
     return importlib.import_module(f"{__package__}._{name}")
 

@@ -15,6 +15,7 @@
 
 #include "count.hpp"
 #include "groups.hpp"
+#include "prefixes.hpp"
 #include "rows.hpp"
 #include "select.hpp"
 #include "sweep.hpp"
@@ -193,6 +194,34 @@ void group(const RowsArgument& given, Array<const Code> codes, Array<int64_t> si
        threads);
 }
 
+// Returns the shift, the extremes, their counts and the number of NaNs.
+template <class Value>
+auto count_prefixes(nb::ndarray<const Value, nb::ndim<1>, nb::device::cpu> column, double center,
+                    Array<double> values, Array<int64_t> counts) {
+  thread_local PrefixCounter counter;  // Groups come in loops, and a table is slow to make.
+  counter.start(counts.size(), center);
+  counter.add<Value>(reinterpret_cast<const char*>(column.data()),
+                     column.stride(0) * std::ptrdiff_t{sizeof(Value)}, column.size());
+  const auto [low, high, lows, highs, nans] = counter.extremes;
+  const int shift = counter.finish({span_of(values), span_of(counts)});
+  return std::tuple(shift, low, high, lows, highs, nans);
+}
+
+int merge_prefixes(Array<const double> values, Integers counts, Array<const double> other_values,
+                   Integers other_counts, int shift, Array<double> new_values,
+                   Array<int64_t> new_counts) {
+  return merge_cells({span_of(values), span_of(counts)},
+                     {span_of(other_values), span_of(other_counts)}, shift,
+                     {span_of(new_values), span_of(new_counts)});
+}
+
+template <class... Values>
+void define_prefixes(nb::module_ module) {
+  const nb::call_guard<nb::gil_scoped_release> unlocked;
+  (module.def("count_prefixes", count_prefixes<Values>, unlocked), ...);
+  module.def("merge_prefixes", merge_prefixes);
+}
+
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> found;
 #if defined(__x86_64__) && defined(__GNUC__)
@@ -244,6 +273,7 @@ void define(nb::module_ module) {
 QLS_DEFINE_MODULE(QLS_MODULE) {
   define<int32_t>(module.def_submodule("narrow"));
   define<int64_t>(module.def_submodule("wide"));
+  define_prefixes<double, float, int64_t>(module);
   module.def("group", group<int32_t>, nb::call_guard<nb::gil_scoped_release>());
   module.def("group", group<int64_t>, nb::call_guard<nb::gil_scoped_release>());
   module.def(

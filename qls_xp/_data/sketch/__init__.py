@@ -1,0 +1,1 @@
+"""Sketches: histograms of a fixed size that merge exactly."""
