@@ -90,7 +90,7 @@ def too_few_groups(count: int) -> Diagnostics:
 def unlike_groups(is_unlike: NDArray, names: NDArray) -> Diagnostics:
     """``names`` are those of all the samples, in C order."""
     named = ", ".join(quoted(str(name)) for name in names[is_unlike.ravel()][:8])
-    more = ", ..." * (np.count_nonzero(is_unlike) > 8)
+    more = ", ..." if np.count_nonzero(is_unlike) > 8 else ""
     return diagnose(
         UnlikeGroupWarning,
         is_unlike,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qls_backends import Array, ArrayLibrary
+from qls_backends import NUMPY, Array, ArrayLibrary
 
 from .._common.saved import saved_as
 from .._data.sampling_design import rises, running_maximum
@@ -144,18 +144,24 @@ def _blended(
 ) -> tuple[Array, Array]:
     """Return each knot's trust, and its value between the sample's and the tail's."""
     xp = lib.xp
-    depth = knots.depth
+    is_body = knots.depth <= ladder.at(lib, tails.rung).asked
+    is_kept = pinned | is_body
+    # Most of a large sample's knots are inside every threshold, and need no work.
+    skipped = 0
+    if lib is NUMPY:
+        skipped = np.count_nonzero(is_body.all(axis=tuple(range(is_body.ndim - 1)))[:-1])
+    depth = knots.depth[..., skipped:]
     sample = sample_curve(lib, tails, knots)
     standing = standing_at(lib, ladder, tails, depth)
-    is_kept = pinned | standing.is_body
     of_sample = on_either_side(lib, sample, depth)
     x = standing.trust * of_sample + (1 - standing.trust) * tails.quantile(lib, depth)
     x = within_sample(lib, sample, standing, depth, x)
     reached = xp.minimum(sample.tail_quantile(lib, xp.exp(REACHED - depth)), sample.x[..., -1:])
-    x = between_fixed(lib, xp.maximum(x, reached), knots.x, is_kept, pinned)
-    return xp.where(is_kept, 1.0, standing.trust), bounded(
-        lib, knots, xp.where(is_kept, knots.x, x)
-    )
+    inside = knots.x[..., :skipped]
+    x = xp.concat([inside, xp.maximum(x, reached)], axis=-1)
+    x = xp.where(is_kept, knots.x, between_fixed(lib, x, knots.x, is_kept, pinned))
+    trust = xp.concat([xp.ones_like(inside), standing.trust], axis=-1)
+    return xp.where(is_kept, 1.0, trust), bounded(lib, knots, x)
 
 
 class Standing(NamedTuple):
@@ -238,8 +244,12 @@ def on_either_side(lib: ArrayLibrary, curve: GPDSide, depth: Array) -> Array:
     """Return each side's quantile, also at a depth that lies across the median."""
     xp = lib.xp
     q = xp.exp(-lib.clip(depth, 1e-6))
+    is_across = ~(depth >= curve.depth[..., :1])
+    on_its_side = curve.tail_quantile(lib, q)
+    if lib.surely_none(is_across):
+        return on_its_side
     across = -xp.flip(curve.tail_quantile(lib, xp.flip(1 - q, axis=-2)), axis=-2)
-    return xp.where(depth >= curve.depth[..., :1], curve.tail_quantile(lib, q), across)
+    return xp.where(is_across, across, on_its_side)
 
 
 def with_one_median(lib: ArrayLibrary, x: Array) -> Array:

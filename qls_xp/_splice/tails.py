@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qls_backends import Array, ArrayLibrary, bind
+from qls_backends import NUMPY, Array, ArrayLibrary, bind, map_arrays
 
 from .._common.saved import saved_as
 from .._qls.gauss_newton import Problem, descend
@@ -97,11 +97,20 @@ def fit_tails(lib: ArrayLibrary, ladder: Ladder, n: Array, gap: Array) -> Tails:
     halved. If W rejects them all, the best is taken.
     """
     first = lib.call(bind(_first_threshold, lib), ladder, n, gap)
-    if not lib.is_traced(ladder.y):
-        tails, score = lib.call(bind(fit_beyond, lib), ladder, first, gap)
-        if not lib.xp.any(score > REJECTED):
-            return tails
-    return lib.call(bind(_chosen_by_w, lib), ladder, first, gap)
+    if lib.is_traced(ladder.y):
+        return lib.call(bind(_chosen_by_w, lib), ladder, first, gap)
+    tails, score = lib.call(bind(fit_beyond, lib), ladder, first, gap)
+    is_rejected = lib.xp.any(score > REJECTED, axis=(-2, -1))
+    if not lib.xp.any(is_rejected):
+        return tails
+    if lib is not NUMPY or not is_rejected.ndim:
+        return lib.call(bind(_chosen_by_w, lib), ladder, first, gap)
+    # In a large batch few samples are rejected, and only those are fitted again.
+    rejected = map_arrays(lambda part: part[is_rejected], (ladder, first, gap))
+    tails = Tails(*map(np.array, tails))
+    for part, refitted in zip(tails, _chosen_by_w(lib, *rejected), strict=True):
+        part[is_rejected] = refitted
+    return tails
 
 
 def _chosen_by_w(lib: ArrayLibrary, ladder: Ladder, first: Array, gap: Array) -> Tails:

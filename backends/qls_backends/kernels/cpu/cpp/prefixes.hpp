@@ -27,10 +27,11 @@ QLS_INLINE int64_t key_of(double value) {
   return bits < 0 ? bits ^ HIGHEST<int64_t> : bits;
 }
 
+QLS_INLINE uint64_t magnitude_of(int64_t cell) { return uint64_t(cell < 0 ? ~cell : cell); }
+
 // Returns the value in a cell that is nearest to zero.
 inline double value_of(int64_t cell, int shift) {
-  const uint64_t magnitude = uint64_t(cell < 0 ? ~cell : cell) << shift;
-  return std::bit_cast<double>(magnitude | (cell < 0 ? uint64_t{1} << 63 : 0));
+  return std::bit_cast<double>(magnitude_of(cell) << shift | (cell < 0 ? uint64_t{1} << 63 : 0));
 }
 
 // Adds up the neighbours that are one cell without so many more bits.
@@ -134,7 +135,94 @@ struct Extremes {
   }
 };
 
-// A hash table of cells, which coarsens itself whenever it holds too many.
+// Counters for a range of magnitudes of either sign, and for zero, which need no search. Nearly
+// every block of a long sample lies wholly inside.
+class DenseCounts {
+ public:
+  struct Placement {
+    bool is_covered;    // Every value has a counter.
+    bool has_extremes;  // Some value is NaN, or not strictly between the extremes so far.
+  };
+
+  bool is_open() const { return is_open_; }
+
+  // Centres the range on the fullest of some cells. Low bits that none of them uses, as whole
+  // numbers do not, get no counters.
+  void open(const std::vector<CellCount>& cells, int shift) {
+    uint64_t used_bits = uint64_t{1} << 52;
+    CellCount fullest{};
+    for (const CellCount cell : cells) {
+      const uint64_t magnitude = magnitude_of(cell.cell) << shift;
+      used_bits |= magnitude;
+      if (magnitude && cell.count > fullest.count) fullest = cell;
+    }
+    shift_ = shift;
+    grain_ = std::max(shift, std::countr_zero(used_bits));
+    const uint64_t middle = magnitude_of(fullest.cell) >> (grain_ - shift);
+    base_ = (middle - std::min(middle, SPAN / 2)) << grain_;
+    counts_.resize(ZERO + 1);
+    is_open_ = true;
+  }
+
+  // Empties the counters into add(cell, count).
+  template <class Add>
+  void close(Add add) {
+    if (!std::exchange(is_open_, false)) return;
+    for (uint64_t slot = 0; slot <= ZERO; ++slot) {
+      if (!counts_[slot]) continue;
+      const int64_t magnitude = slot == ZERO ? 0 : (base_ + (slot % SPAN << grain_)) >> shift_;
+      add(slot & SPAN ? ~magnitude : magnitude, std::exchange(counts_[slot], 0));
+    }
+  }
+
+  template <class Value>
+  QLS_INLINE Placement place(const Value* values, double center, const Extremes& extremes) {
+    const uint64_t base = base_;
+    const int grain = grain_;
+    const double low = extremes.low;
+    const double high = extremes.high;
+    const double offset = 0.0 - center;  // Adding it makes -0 into 0.
+    uint64_t used_bits = 0;
+    int64_t inside = -1;
+    for (size_t at = 0; at < BLOCK; ++at) {
+      const double value = double(values[at]);
+      inside &= -int64_t((value > low) & (value < high));
+      const uint64_t bits = std::bit_cast<uint64_t>(value + offset);
+      const uint64_t is_zero = -uint64_t(bits == 0);
+      const uint64_t distance = ((bits & uint64_t(HIGHEST<int64_t>)) - base) & ~is_zero;
+      used_bits |= distance;
+      slots_[at] = distance >> grain | (bits >> 63) * SPAN | (is_zero & ZERO);
+    }
+    const uint64_t allowed = ((SPAN - 1) << grain | ((uint64_t{1} << shift_) - 1)) << 1 >> 1;
+    return {!(used_bits & ~allowed), !inside};
+  }
+
+  // Counts the block that was placed last.
+  template <size_t VALUE_SIZE>
+  QLS_INLINE void count(Prefetcher ahead) {
+    uint32_t* counts = counts_.data();
+    constexpr size_t STEP = CACHE_LINE / VALUE_SIZE;
+    for (size_t at = 0; at < BLOCK; at += STEP) {
+      ahead.advance<STEP, VALUE_SIZE>();
+#pragma GCC unroll 16
+      for (size_t one = 0; one < STEP; ++one) ++counts[slots_[at + one]];
+    }
+  }
+
+ private:
+  static constexpr uint64_t SPAN = 1 << 16;  // The counters of each sign.
+  static constexpr uint64_t ZERO = 2 * SPAN;
+
+  alignas(CACHE_LINE) uint64_t slots_[BLOCK];
+  std::vector<uint32_t> counts_;
+  uint64_t base_ = 0;  // The bits of the least magnitude.
+  int grain_ = 0;      // How many low bits do not choose a counter.
+  int shift_ = 0;
+  bool is_open_ = false;
+};
+
+// A hash table of cells, which coarsens itself whenever it holds too many. It takes the blocks
+// that the dense counters do not cover.
 class PrefixCounter {
  public:
   void start(size_t size, double center) {
@@ -150,16 +238,20 @@ class PrefixCounter {
 
   template <class Value>
   void add(const char* data, std::ptrdiff_t stride, size_t length) {
+    size_t next_review = FIRST_REVIEW;
     for (size_t start = 0; start < length; start += BLOCK) {
-      const size_t count = std::min(BLOCK, length - start);
       const char* from = data + std::ptrdiff_t(start) * stride;
-      alignas(CACHE_LINE) double values[BLOCK];
-      if (stride == sizeof(Value)) load<Value>(from, sizeof(Value), count, values);
-      else load<Value>(from, stride, count, values);
-      const Prefetcher ahead{size_t(from) + AHEAD * size_t(stride), size_t(stride)};
-      count_block<sizeof(Value)>(values, extremes.note(values, count), ahead);
-      if (occupied_.size() > size_) rebuild();
+      add_block<Value>(from, stride, std::min(BLOCK, length - start));
+      if (occupied_.size() > size_) {
+        rebuild();
+        next_review = std::max(FIRST_REVIEW, start + 16 * BLOCK);
+      } else if (start >= next_review) {
+        const std::vector<CellCount> cells = rebuild();
+        dense_.open(cells, shift_);
+        next_review = start + std::min(3 * start, LONGEST_RUN);
+      }
     }
+    if (dense_.is_open()) rebuild();
   }
 
   // Writes the cells in order, and returns the shift.
@@ -173,6 +265,28 @@ class PrefixCounter {
  private:
   static constexpr int64_t NO_CELL = HIGHEST<int64_t>;  // It is the key of a NaN.
   static constexpr int RUN_BITS = 4;  // Runs of neighbours stay together, to share cache lines.
+
+  // The dense counters are opened after so many values, and emptied at least so often.
+  static constexpr size_t FIRST_REVIEW = 1 << 16;
+  static constexpr size_t LONGEST_RUN = 1 << 23;
+
+  template <class Value>
+  QLS_INLINE void add_block(const char* from, std::ptrdiff_t stride, size_t count) {
+    const Prefetcher ahead{size_t(from) + AHEAD * size_t(stride), size_t(stride)};
+    const bool is_contiguous = stride == sizeof(Value);
+    alignas(CACHE_LINE) double values[BLOCK];
+    if (!is_contiguous) load<Value>(from, stride, count, values);
+    DenseCounts::Placement placed{false, true};
+    if (dense_.is_open() && count == BLOCK)
+      placed = is_contiguous ? dense_.place(reinterpret_cast<const Value*>(from), center_, extremes)
+                             : dense_.place(values, center_, extremes);
+    if (placed.has_extremes || !placed.is_covered) {
+      if (is_contiguous) load<Value>(from, sizeof(Value), count, values);
+      count = extremes.note(values, count);
+    }
+    if (placed.is_covered && count == BLOCK) dense_.count<sizeof(Value)>(ahead);
+    else count_block<sizeof(Value)>(values, count, ahead);
+  }
 
   template <class Value>
   QLS_INLINE static void load(const char* from, std::ptrdiff_t stride, size_t count,
@@ -228,25 +342,28 @@ class PrefixCounter {
     table_[slot] = {cell, table_[slot].count + count};
   }
 
-  // Empties the table, and returns its cells in order.
+  // Empties the table and the dense counters, and returns its cells in order.
   std::vector<CellCount> take_cells() {
     std::vector<CellCount> cells;
-    cells.reserve(occupied_.size());
+    dense_.close([&](int64_t cell, int64_t count) { cells.push_back({cell, count}); });
     for (const uint32_t slot : occupied_) cells.push_back(std::exchange(table_[slot], {NO_CELL, 0}));
     occupied_.clear();
     std::ranges::sort(cells, {}, &CellCount::cell);
+    drop_bits(cells, 0);
     return cells;
   }
 
-  // The fullest cells go in first, so that they get their first slots.
-  void rebuild() {
+  // Coarsens the cells, and returns them. The fullest go in first, to get their first slots.
+  std::vector<CellCount> rebuild() {
     std::vector<CellCount> cells = take_cells();
     shift_ += coarsen(cells, size_);
     std::ranges::sort(cells, std::greater{}, &CellCount::count);
     for (const auto [cell, count] : cells)
       insert(cell, slot_of(cell, std::countr_zero(table_.size())), count);
+    return cells;
   }
 
+  DenseCounts dense_;
   std::vector<CellCount> table_;
   std::vector<uint32_t> occupied_;
   size_t size_ = 0;
