@@ -11,6 +11,8 @@ nav:
       - recipes.md
       - tails.md
       - real-data.md
+      - sketches.md
+      - several-samples.md
       - regression.md
       - cli.md
       - levels-and-tests.md

@@ -29,6 +29,7 @@ SUITES = (
     "shapes",
     "recorded",
     "groups",
+    "sketches",
     "streams",
     "command",
 )

@@ -57,7 +57,16 @@ RECORDINGS: dict[str, Callable[[NDArray], Any]] = {
     "histogram": lambda x: qls.Sample.from_histogram(*np.histogram(x, _edges(x))),
     "sketch": qls.sketch,
 }
+
+
+def _pooled(x: NDArray) -> Any:
+    """Return the splice of x after it has borrowed from seven resamples of itself."""
+    others = np.random.default_rng(0).choice(x, (x.size, 7))
+    return qls.splice(np.column_stack([x, others]), pool=True)[0]
+
+
 ANSWERS: dict[str, Callable[[Any], Any]] = {
+    "pooled": _pooled,
     "splice": qls.splice,
     "report": lambda x: qls.report(x, outlier_policy="keep"),
     "fit": lambda x: qls.fit(x, "logistic"),
@@ -188,9 +197,9 @@ def is_stored(cell: Cell) -> Iterator[str]:
 # Law 6, that intervals cover, needs many samples of each cell: see `coverage`.
 # A family is not bound to follow a sample that is not from it, so laws 1, 2, 3 and 5 spare it.
 LAWS: dict[Callable[[Cell], Iterator[str]], tuple[str, ...]] = {
-    follows_its_sample: ("splice", "report"),
-    has_its_samples_mean: ("splice", "report"),
-    stays_near: ("splice", "report"),
+    follows_its_sample: ("splice", "pooled", "report"),
+    has_its_samples_mean: ("splice", "pooled", "report"),
+    stays_near: ("splice", "pooled", "report"),
     is_one_law: tuple(ANSWERS),
     changes_little: ("splice",),
     says_it_fits_only_if_so: ("report",),
@@ -212,7 +221,7 @@ def breaches(kind: str, n: int, recording: str, answer: str, seed: int = 0) -> l
 
 
 def coverage(kind: str, n: int, runs: int = 300) -> NDArray:
-    """Law 6: return how often a splice's 95% intervals hold the median and the 90% and 99% points."""
+    """Law 6: return how often a splice's 95% intervals hold the 50%, 90% and 99% points."""
     rng = np.random.default_rng([n, list(KINDS).index(kind)])
     p = np.array([[0.5], [0.9], [0.99]])
     truth = np.quantile(KINDS[kind](rng, 2_000_000), p, method="inverted_cdf")
@@ -223,6 +232,8 @@ def coverage(kind: str, n: int, runs: int = 300) -> NDArray:
 
 def main() -> None:
     cells = list(itertools.product(KINDS, SIZES, RECORDINGS, ANSWERS))
+    # The other groups of a pooled sample are drawn from its values, so it needs those.
+    cells = [cell for cell in cells if cell[3] != "pooled" or cell[2] == "values"]
     broken = 0
     for cell in cells:
         if faults := breaches(*cell):

@@ -54,14 +54,14 @@ def pooled_quantiles(folder: Path, n: int, runs: int, p: float = 0.99) -> None:
         rows.append(np.mean(figures, axis=0))
     pooled, alone, plain, covers = np.transpose(rows)
     print(
-        f"n = {n}, {len(rows)} panels: over np.quantile, median {np.median(pooled / plain):.2f}; over "
-        f"the unpooled splice, median {np.median(pooled / alone):.2f} and worst {np.max(pooled / alone):.2f}; "
-        f"covers {covers.mean():.3f}, least {covers.min():.3f}"
+        f"n = {n}, {len(rows)} panels: over np.quantile, median {np.median(pooled / plain):.2f}; "
+        f"over the unpooled splice, median {np.median(pooled / alone):.2f} and worst "
+        f"{np.max(pooled / alone):.2f}; covers {covers.mean():.3f}, least {covers.min():.3f}"
     )
 
 
 def index_flood(x: NDArray, p: float) -> NDArray:
-    """Hosking and Wallis: each column's mean, times a GEV with the region's mean L-moment ratios."""
+    """Hosking and Wallis: each column's mean, times a GEV with the mean L-moment ratios."""
     mean, spread, skew = stats.lmoment(x, [1, 2, 3], axis=0)
     c = 2 / (3 + skew.mean()) - np.log(2) / np.log(3)
     k = 7.859 * c + 2.9554 * c**2
@@ -70,7 +70,7 @@ def index_flood(x: NDArray, p: float) -> NDArray:
 
 
 def annual_maxima(name: str, regions: list[list[NDArray]], runs: int) -> None:
-    """Print the pinball loss on the other years, in units of each gauge's mean, over the rival's."""
+    """Print the pinball loss on the other years, relative to a gauge's mean, over the rival's."""
     rng = np.random.default_rng(0)
     losses = []
     for gauges in regions * runs:

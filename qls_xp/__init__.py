@@ -38,7 +38,7 @@ from ._regression.result import Regression
 from ._splice.result import Splice
 from ._splice.splice import splice
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Bootstrap",

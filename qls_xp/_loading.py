@@ -16,7 +16,17 @@ DAMAGE = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError
 def load(path: json_files.Place, family: FamilyLike = None) -> Any:
     """Return the result that ``save`` wrote, with NumPy arrays. No code from the file is run.
 
-    Pass ``family`` if the result's was your own.
+    Parameters
+    ----------
+    path : str or path
+        A file that ``save`` wrote, or one with a sketch's bytes.
+    family : optional
+        The result's family, if it was your own.
+
+    Returns
+    -------
+    result
+        Of the class that was saved.
 
     Examples
     --------

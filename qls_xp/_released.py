@@ -111,6 +111,8 @@ def _restore_test(test: GoodnessOfFit, state: dict[str, Any]) -> None:
 
 
 def fit_of_format_1(content: dict[str, Any], custom: ArrayFamily | None) -> Fit:
+    """Return the fit that a file of format 1 holds."""
+
     def array(part: Any) -> Array:
         return np.asarray(decoded(dict(part)))[()]
 
@@ -182,7 +184,7 @@ def _upgraded_splice(fields: dict[str, Any], stored: Callable[[str], Any]) -> di
 
 
 def _upgraded_report(fields: dict[str, Any], stored: Callable[[str], Any]) -> dict[str, Any]:
-    """In format 2 a report left all suspects out, and was wholly a splice or wholly the families."""
+    """In format 2 a report left all suspects out, and was wholly a splice or the families."""
     if "_families_from" in fields:
         return fields
     is_spliced = to_device(stored("is_spliced"), NUMPY)

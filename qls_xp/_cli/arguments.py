@@ -18,14 +18,14 @@ class Parser(argparse.ArgumentParser):
 
 def joined(words: Sequence[str]) -> list[str]:
     """Attach such values as -1e30 or -1,5 to their flags, or they would be taken for flags."""
-    found: list[str] = []
+    rejoined: list[str] = []
     for word in words:
-        follows_flag = bool(found) and re.fullmatch(r"--[a-z-]+", found[-1])
+        follows_flag = bool(rejoined) and re.fullmatch(r"--[a-z-]+", rejoined[-1])
         if follows_flag and re.match(r"-([\d.]|inf|--+$)", word):
-            found[-1] += f"={word}"
+            rejoined[-1] += f"={word}"
         else:
-            found.append(word)
-    return found
+            rejoined.append(word)
+    return rejoined
 
 
 # What `load` looks for, and a command may lack.
@@ -45,6 +45,7 @@ NO_FLAGS = dict.fromkeys(
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of every subcommand."""
     epilog = "Start with: qls-xp report FILE"
     parser = Parser(prog="qls-xp", description=qls.__doc__, epilog=epilog, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"qls-xp {qls.__version__}")
@@ -86,6 +87,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that choose a file and its columns."""
     add = parser.add_argument
     add(
         "file",
@@ -114,6 +116,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_regression(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``regress``."""
     add = parser.add_argument
     add("file", metavar="FILE", help="a table")
     add("formula", metavar="FORMULA", help='as in "paid ~ age + region"')
@@ -133,6 +136,7 @@ def _add_regression(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_contrast(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``contrast``."""
     add = parser.add_argument
     add(
         "file",
@@ -158,6 +162,7 @@ def _add_contrast(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_sketch(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``sketch``."""
     add = parser.add_argument
     add("file", metavar="FILE", nargs="+", help="a table; - for standard input; or some sketches")
     add(
@@ -177,6 +182,7 @@ def _add_sketch(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for outliers, levels and replicates."""
     add = parser.add_argument_group("the method").add_argument
     if parser.prog.endswith("report"):
         text = "auto, the default, leaves out only what looks like an error"
@@ -192,6 +198,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_recording(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each option of `Sample`."""
     add = parser.add_argument_group("how the data were recorded").add_argument
     add("--counts", metavar="NAME", help="the column that says how often each value occurred")
     add("--weights", metavar="NAME", help="the column of sampling weights")

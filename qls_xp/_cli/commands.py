@@ -27,6 +27,7 @@ EXTRAPOLATED = (
 
 
 def analyse(options: argparse.Namespace) -> int:
+    """Run ``report``, ``fit`` or ``compare``, and return the exit status."""
     is_report = options.command == "report"
     families = _families(options)
     fixed = _fixed(options)
@@ -142,7 +143,7 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
         title = names["column"][number]
         if "group" in names:
             title += f", {shortened(options.by)} = {shortened(names['group'][number])}"
-        if any(own.code == "wandering" for own in one.diagnostics):
+        if any(diagnostic.code == "wandering" for diagnostic in one.diagnostics):
             title += " (the values wander, so do not rely on this)"
         ranking = getattr(one, "comparison", one)
         fit = ranking.best if isinstance(ranking, qls.Comparison) else one.fit
@@ -186,6 +187,7 @@ def _families(options: argparse.Namespace) -> Any:
 
 
 def _fixed(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the parameters that the flags fix, as arguments of `fit`."""
     if options.command != "fit":
         return {}
     shapes = {}

@@ -102,6 +102,7 @@ def _sketches_at(files: Sequence[str]) -> list[Path]:
 
 
 def _from_sketches(paths: Sequence[Path], options: argparse.Namespace) -> Data:
+    """Merge some files of sketches into the data of a command."""
     for name in ("by", "minus", "returns", "storms", "counts", "weights", "event", "blocks"):
         if getattr(options, name):
             raise ValueError(f"--{name} needs the values themselves, which a sketch does not keep")
@@ -132,6 +133,7 @@ def _example(options: argparse.Namespace) -> Data:
 
 
 def read_options(options: argparse.Namespace, names: Sequence[str | None]) -> ReadOptions:
+    """Return what the flags say of how to read a file."""
     codes = [
         code for given in options.missing or () for code in {given, *re.split(r",(?=\D)|;", given)}
     ]
@@ -232,7 +234,7 @@ def _from_table(table: Table, file: str, options: argparse.Namespace) -> Data:
 def _years(
     options: argparse.Namespace, values: NDArray, codes: NDArray, dates: NDArray | None
 ) -> NDArray | None:
-    """Return each group's years on record, if they are needed and known. An empty cell is no record."""
+    """Return each group's years on record, if needed and known. An empty cell is no record."""
     recorded = np.bincount(codes, _are_recorded(values))
     if options.per_period is not None:  # It counts rows, of which storms are only a few.
         return None if options.storms is None else recorded / options.per_period
@@ -257,6 +259,7 @@ def _recording(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _chosen(table: Table, options: argparse.Namespace, taken: list[int]) -> list[int]:
+    """Return the positions of the columns to analyse. ``taken`` serve another flag."""
     if options.all_columns:
         return [index for index in table.numeric if index not in taken] or [
             table.only_numeric(taken)
@@ -287,11 +290,11 @@ def _add_censoring(
         name = quoted(table.names[marked[0]])
         raise ValueError(f"column {name} has censored values, so it must be taken alone")
     signs: Any = table.censoring(marked[0])
-    found = limits_of(values, signs)
+    cell_limits = limits_of(values, signs)
     given = recording.get("censored", (None, None))
     recording["censored"] = [
-        own if other is None else other if own is None else tighter(own, other)
-        for own, other, tighter in zip(found, given, (np.maximum, np.minimum), strict=True)
+        limit if other is None else other if limit is None else tighter(limit, other)
+        for limit, other, tighter in zip(cell_limits, given, (np.maximum, np.minimum), strict=True)
     ]
     count = np.count_nonzero(signs)
     warn(f"{count:,} values are written as beyond a limit, and are read as censored")
@@ -299,8 +302,11 @@ def _add_censoring(
 
 def _groups(keys: NDArray) -> tuple[NDArray, list[str]]:
     """Rows without a label make a group too."""
-    codes, (found,) = find_groups([keys])
-    names = [f"{key:.15g}" if isinstance(key, float) else str(key) for key in found.astype(object)]
+    codes, (distinct_keys,) = find_groups([keys])
+    names = [
+        f"{key:.15g}" if isinstance(key, float) else str(key)
+        for key in distinct_keys.astype(object)
+    ]
     warn_of_lookalikes(names)
     names.append("")
     present, firsts = np.unique(codes, return_index=True)
@@ -311,6 +317,7 @@ def _groups(keys: NDArray) -> tuple[NDArray, list[str]]:
 
 
 def _on_backend(values: Any, backend: str) -> Any:
+    """Move values to the library that ``--backend`` names."""
     if backend == "jax":
         import jax
 

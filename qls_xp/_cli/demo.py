@@ -16,6 +16,7 @@ OUTLIER_EVERY = 100
 
 
 def demo(n: int, seed: int | None) -> int:
+    """Time a fit beside its rivals, on normal values with gross outliers."""
     if n < 1000:
         raise ValueError(f"the demo needs -n of at least 1000, got {n}")
     print(f"Drawing {n:,} normal values, and replacing 1% by gross outliers...\n", flush=True)

@@ -22,6 +22,7 @@ NONE = ("", "", "")
 
 
 def doctor() -> int:
+    """Print the versions, and check and time each back end that is installed."""
     print(f"qls-xp {qls.__version__}, Python {platform.python_version()}, {platform.machine()}")
     print(f"kernel: {kernel_in_use()}")
     print(f"threads: {qls.get_num_threads()}\n")
@@ -53,6 +54,7 @@ def doctor() -> int:
 
 
 def _check(place: Callable[[Any], Any]) -> str:
+    """Compare a back end's quantiles with a sort's, and return the outcome as text."""
     x = np.random.default_rng(0).standard_cauchy(200_000).astype(np.float32)
     x[::70] = 0
     x[1::1000] = np.inf

@@ -16,6 +16,7 @@ from .messages import explained
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. An error becomes one line on standard error, and an exit status."""
     parser = make_parser()
     options = parser.parse_args(joined(sys.argv[1:] if argv is None else argv))
     if options.command is None:
@@ -43,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
+    """Hand over to a subcommand, which is imported only now, so that the others cost no time."""
     if options.command == "demo":
         from .demo import demo
 

@@ -41,14 +41,15 @@ def names_of(data: Data) -> dict[str, NDArray]:
 
 
 def columns_of(data: Data, result: Any, measures: Sequence[Measure]) -> Columns:
+    """Return a batch's table: its names, the result's columns, and the measures asked for."""
     names = names_of(data)
     if data.labels is not None and len(data.titles) == 1:
         del names["column"]
     if isinstance(result, qls.Report):  # Its figures come first, and then those of the best family.
-        own = result._host_columns(measures[0].at) | result.comparison._host_columns()
+        of_result = result._host_columns(measures[0].at) | result.comparison._host_columns()
     else:
-        own = result._host_columns()
-    columns = names | {name: values.ravel() for name, values in own.items()}
+        of_result = result._host_columns()
+    columns = names | {name: values.ravel() for name, values in of_result.items()}
     columns["dropped"] = dropped(data, columns["n"])
     for measure in measures:
         for argument, *ends in zip(measure.at, *measure.values, strict=True):
@@ -58,8 +59,8 @@ def columns_of(data: Data, result: Any, measures: Sequence[Measure]) -> Columns:
 
 
 def dropped(data: Data, n: Sizes) -> NDArray[np.int64]:
-    found = data.dropped()
-    return data.rows - host(n).astype(np.int64) if found is None else found
+    dropped_counts = data.dropped()
+    return data.rows - host(n).astype(np.int64) if dropped_counts is None else dropped_counts
 
 
 def as_table(columns: Columns) -> Table:
@@ -111,7 +112,9 @@ def as_json(
     if is_ranking:
         _add_rankings(records, result, shows_best)
     else:
-        records = [record | own for record, own in zip(records, _estimates(fit), strict=True)]
+        records = [
+            record | estimate for record, estimate in zip(records, _estimates(fit), strict=True)
+        ]
     for measure in measures:
         for sample, record in enumerate(records):
             figures = zip(("estimate", "low", "high"), measure.values[..., sample], strict=True)
@@ -119,23 +122,24 @@ def as_json(
                 {measure.argument: np.array(measure.at), **dict(figures)}
             )
     if report:
-        own = {
+        estimate = {
             name: values.ravel() for name, values in report._host_columns(measures[0].at).items()
         }
         suffixes = {"with_suspects": "kept", "without_suspects": "omitted"}
         for sample, record in enumerate(records):
             record |= {
-                name: own[name][sample].item()
+                name: estimate[name][sample].item()
                 for name in ("source", "suspect", "tails", "credibility")
-                if name in own
+                if name in estimate
             }
             for entry, (key, suffix) in itertools.product(record["quantiles"], suffixes.items()):
-                if (values := own.get(f"q{entry['level']:g}_{suffix}")) is not None:
+                if (values := estimate.get(f"q{entry['level']:g}_{suffix}")) is not None:
                     entry |= records_of({key: values[sample : sample + 1]})[0]
     return json.dumps(records if data.is_batch else records[0] | more, indent=2, allow_nan=False)
 
 
 def _add_rankings(records: list[dict[str, Any]], result: Any, shows_best: bool) -> None:
+    """Add each sample's ranking of the families to its JSON record."""
     families = []
     for row in result.rows:
         merits = records_of({"score": host(row.score), "weight": host(row.weight)})
@@ -147,7 +151,10 @@ def _add_rankings(records: list[dict[str, Any]], result: Any, shows_best: bool) 
         ]
         entries = zip(_estimates(row.fit), merits, *tests, strict=True)
         families.append(
-            [own | merit | {"in_sample": a, "out_of_sample": b} for own, merit, a, b in entries]
+            [
+                estimate | merit | {"in_sample": a, "out_of_sample": b}
+                for estimate, merit, a, b in entries
+            ]
         )
     shown = [_estimates(row._trimmed if shows_best else row.fit) for row in result.rows]
     orders = np.argsort([-host(row.score) for row in result.rows], axis=0, kind="stable").T
@@ -162,6 +169,7 @@ def _add_rankings(records: list[dict[str, Any]], result: Any, shows_best: bool) 
 
 
 def _estimates(fit: qls.Fit) -> list[dict[str, Any]]:
+    """Return a JSON record of each sample's estimates."""
     size = math.prod(fit.loc.shape)
     errors = host(fit.standard_error).reshape(size, -1).T
     nested = {

@@ -93,8 +93,8 @@ def _frame(options: argparse.Namespace, reading: ReadOptions, names: list[str]) 
         source = open_table(options.file, reading)[1]
         places = {name: source.find(name) for name in names}
         numbers, keys = (
-            [name for name, at in places.items() if (at in source.numeric) == own]
-            for own in (True, False)
+            [name for name, at in places.items() if (at in source.numeric) == as_keys]
+            for as_keys in (True, False)
         )
         columns = source.load([places[name] for name in numbers], [places[name] for name in keys])
     return dict(zip(numbers + keys, columns, strict=True))

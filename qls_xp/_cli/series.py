@@ -41,7 +41,7 @@ def storm_peaks(values: NDArray, codes: NDArray, apart: int) -> NDArray[np.intp]
     )
     return np.concatenate(
         [
-            rows[find_peaks(own, distance=apart)[0] - 1]
-            for rows, own in zip(groups, padded, strict=True)
+            rows[find_peaks(peaks, distance=apart)[0] - 1]
+            for rows, peaks in zip(groups, padded, strict=True)
         ]
     )

@@ -26,7 +26,7 @@ def percentiles(lib: ArrayLibrary, replicates: Array, *shares: float) -> list[Ar
     failed = lib.xp.isnan(replicates)
     valid = xp.count_nonzero(~failed, axis=-1, keepdims=True)
     ordered = xp.sort(xp.where(failed, math.inf, replicates), axis=-1)
-    found = []
+    ends = []
     for share in shares:
         position = share * lib.clip(xp.astype(valid, replicates.dtype) - 1, 0.0)
         below, above = (
@@ -35,5 +35,5 @@ def percentiles(lib: ArrayLibrary, replicates: Array, *shares: float) -> list[Ar
         )
         between = below + (position - xp.floor(position)) * (above - below)
         between = xp.where((above == below) | xp.isinf(below), below, between)
-        found.append(xp.where(valid > 0, between, math.nan)[..., 0])
-    return found
+        ends.append(xp.where(valid > 0, between, math.nan)[..., 0])
+    return ends

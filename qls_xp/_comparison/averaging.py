@@ -31,8 +31,8 @@ def pooled(
     points = []
     masses = []
     cells = lib.work(np.diff(np.concatenate([[0], (_CHANCES[1:] + _CHANCES[:-1]) / 2, [1]])))
-    for own, weight in zip(ends, weights, strict=True):
-        x = xp.concat([xp.flip(own[0, ...], axis=-1), own[1, ...]], axis=-1)
+    for family_ends, weight in zip(ends, weights, strict=True):
+        x = xp.concat([xp.flip(family_ends[0, ...], axis=-1), family_ends[1, ...]], axis=-1)
         is_used = (weight > 0) & ~xp.isnan(x)
         points.append(xp.where(is_used, x, math.inf))
         masses.append(xp.where(is_used, weight * cells, 0.0))
@@ -42,7 +42,7 @@ def pooled(
     )
     total = xp.sum(mass, axis=-1, keepdims=True)
     shares = (xp.cumulative_sum(mass, axis=-1) - mass / 2) / total
-    found = []
+    percentile_ends = []
     for wanted in (tail, 1 - tail):
         above = lib.clip(
             xp.count_nonzero(shares < wanted, axis=-1, keepdims=True), 1, x.shape[-1] - 1
@@ -51,8 +51,10 @@ def pooled(
             xp.take_along_axis(a, above - back, axis=-1) for a in (x, shares) for back in (1, 0)
         )
         between = x0 + (x1 - x0) * lib.clip((wanted - s0) / (s1 - s0), 0.0, 1.0)
-        found.append(xp.where(total > 0, xp.where(xp.isfinite(x1 - x0), between, x0), math.nan))
-    return xp.stack(found)
+        percentile_ends.append(
+            xp.where(total > 0, xp.where(xp.isfinite(x1 - x0), between, x0), math.nan)
+        )
+    return xp.stack(percentile_ends)
 
 
 def wild_families(lib: ArrayLibrary, reaches: Array, weights: Array) -> Array:

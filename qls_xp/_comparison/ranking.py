@@ -125,8 +125,13 @@ def compare(
     outlier_policy : {"keep", "omit"}
         For the rows' fits and tests. ``best`` sets values aside in any case, if they lie beyond
         a gap or the rest then follow the family.
+    x, levels, out_levels, rng, axis, dim, by, nan_policy
+        As in `goodness_of_fit`.
 
-    The other parameters are those of `goodness_of_fit`.
+    Returns
+    -------
+    Comparison
+        Its rows are the families, best first.
 
     Examples
     --------

@@ -158,7 +158,7 @@ def _allowing_for(
         new = {name: value for name, value in cures(diagnostics).items() if name not in given}
         if not new:
             break
-        with suppress(ValueError):  # Such as a step that only a glimpse of the values keeps to.
+        with suppress(ValueError):  # Such as a step that only the pilot sample keeps to.
             cured = Sample(x, **new)
             evidence = evidence_from(Reader(cured, layout), contest)
             x = cured
@@ -169,7 +169,7 @@ def _allowing_for(
 
 
 def _remarks(evidence: Evidence, allowed: Diagnostics) -> Diagnostics:
-    """Return what a report says beyond its comparison: that the values wander, or start abruptly."""
+    """Return what a report adds to its comparison: that the values wander, or start abruptly."""
     reader = evidence.reader
     summary = evidence.summary
     wandering = tuple(

@@ -82,11 +82,11 @@ class Report(Distribution):
 
     @property
     def credibility(self) -> Array:
-        """With ``pool=True``, the weight of each group's own data in the shape of its upper tail."""
+        """With ``pool=True``, the weight of each group's own data in its upper tail's shape."""
         return self._spliced.credibility
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
-        """Return the splice's interval for `ppf`; or in an unobserved tail, that of the families."""
+        """Return the splice's interval for `ppf`; or in an unobserved tail, the families'."""
         if self.model is self._spliced:
             return self._spliced.ppf_interval(p, confidence_level)
         is_truncated = any(isinstance(part, Truncated) for part in self._spliced._recording)
@@ -117,6 +117,7 @@ class Report(Distribution):
         return pd.DataFrame(self._figures(REPORTED), pd.Index(REPORTED, name="level"))
 
     def _document(self, levels: Sequence[float] = REPORTED) -> Document:
+        """Return the figures, their source, the notes, the verdict and the best family's fit."""
         if self._shape():
             return super()._document()
         comparison = self.comparison
@@ -146,6 +147,7 @@ class Report(Distribution):
         return self._spliced
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        """Return the splice's law, continued by the families' where the tail was not observed."""
         model = self.model
         if model is not self:
             return model._law(lib, max(stage, Stage.TRUNCATED), normals)
@@ -179,6 +181,7 @@ class Report(Distribution):
         return self.comparison._title()
 
     def _columns(self, levels: Sequence[float] = REPORTED) -> dict[str, Array]:
+        """Return each sample's figures, and then its best family."""
         figures = self._figures(levels)
         ranking = self.comparison._columns()
         suffixes = {

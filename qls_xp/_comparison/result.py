@@ -67,16 +67,16 @@ class Comparison(Distribution):
         """The first family's `Fit`, with gross outliers set aside. A batch has an array."""
         if not self._shape():
             return self.rows[0]._best
-        found = np.empty(self._shape(), object)
+        fits = np.empty(self._shape(), object)
         for index, winner in np.ndenumerate(self._winners()):
-            found[index] = self.rows[winner]._best[index]
-        return found
+            fits[index] = self.rows[winner]._best[index]
+        return fits
 
     @property
     def adequate(self) -> Any:
         """False if the best family is rejected and visibly off, in its body or in a tail."""
-        found = self._of_winners([row._body_fits & row._tails_hold for row in self.rows])
-        return found if self._shape() else bool(found)
+        verdicts = self._of_winners([row._body_fits & row._tails_hold for row in self.rows])
+        return verdicts if self._shape() else bool(verdicts)
 
     @property
     def trusted(self) -> tuple[Any, Any]:
@@ -199,16 +199,16 @@ class Comparison(Distribution):
     def _best_quantiles(self, p: NDArray, stage: Stage) -> NDArray:
         """Return the quantiles of each sample's best family, on the host."""
         winners = self._winners()
-        found = np.array(math.nan)
+        quantiles = np.array(math.nan)
         for index in np.unique(winners):
             with np.errstate(all="ignore"):
-                own = (
+                quantile = (
                     self.rows[index]
                     ._best._law(NUMPY, stage)
                     .tail_quantile(NUMPY, p[..., None], LOWER)
                 )
-            found = np.where(winners == index, own[..., 0], found)
-        return found
+            quantiles = np.where(winners == index, quantile[..., 0], quantiles)
+        return quantiles
 
     def _winners(self) -> NDArray[np.intp]:
         return np.argmax([to_device(row.score, NUMPY) for row in self.rows], axis=0)
@@ -224,6 +224,7 @@ class Comparison(Distribution):
         )
 
     def _columns(self) -> dict[str, Array]:
+        """Return each sample's best family, with its estimates and its verdict."""
         each = [
             row._best._columns()
             | {"weight": row.weight, "pvalue": row._trimmed_pvalue, "misfit": row._trimmed_misfit}
@@ -231,18 +232,19 @@ class Comparison(Distribution):
         ]
         winners = np.unique(self._winners()).tolist() or [0]
         names = dict.fromkeys(name for index in winners for name in each[index])
-        found = {
-            name: self._of_winners([own.get(name, math.nan) for own in each]) for name in names
+        best_columns = {
+            name: self._of_winners([row_columns.get(name, math.nan) for row_columns in each])
+            for name in names
         }
         return {
             "family": self._names(),
-            "weight": found.pop("weight"),
+            "weight": best_columns.pop("weight"),
             "adequate": self.adequate,
             "tails": np.where(
                 self._of_winners([row._tails_hold for row in self.rows]), "agree", "differ"
             ),
             "trusted_to": self.trusted[1],
-        } | found
+        } | best_columns
 
     def _take(self, index: Index) -> "Comparison":
         part = super()._take(index)

@@ -66,6 +66,7 @@ class ComparisonRow(Record):
 
     @property
     def _body_fits(self) -> NDArray[np.bool_]:
+        """Whether the family fits between its levels, once the outliers are aside."""
         figures = self._trimmed_pvalue, self._trimmed_misfit
         if self._trimmed is None:
             figures = self.in_sample.pvalue, self.in_sample.misfit
@@ -80,16 +81,17 @@ class ComparisonRow(Record):
         return ~is_off & (to_device(self._best.converged, NUMPY) > 0)
 
     def _trusted(self, side: int) -> NDArray:
+        """Return the outermost level on one side at which the data bear the family out."""
         if self._tails is None:
             return np.array(math.nan)
         share = to_device(self._tails.share, NUMPY)[..., side]
         mass = self._best.point_mass
         if mass:  # The shares are among the other values.
-            value, own = (to_device(part, NUMPY) for part in mass)
+            value, mass_share = (to_device(part, NUMPY) for part in mass)
             is_outside = (2 * side - 1) * (
                 value - to_device(self._best.quantiles, NUMPY)[..., -side]
             ) > 0
-            share = share * (1 - own) + own * is_outside
+            share = share * (1 - mass_share) + mass_share * is_outside
         return np.where(self._body_fits, 1 - share if side else share, math.nan)
 
     def __repr__(self) -> str:
@@ -103,6 +105,7 @@ def table_of(rows: tuple[ComparisonRow, ...]) -> Table:
 
 
 def _cells(row: ComparisonRow) -> dict[str, str]:
+    """Return a family's row of the printed table."""
     return {
         "family": row.family,
         "weight": f"{float(row.weight):.3f}",

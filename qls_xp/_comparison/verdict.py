@@ -72,6 +72,7 @@ def findings(rows: Sequence[ComparisonRow]) -> str:
 
 
 def batch_verdict(names: Sequence[str], inadequate: int) -> str:
+    """Say how often each family is the best, and for how many samples none fits."""
     counts = Counter(names)
     failed = counts.pop("", 0)
     parts = [f"{plain(name)} for {count:,}" for name, count in counts.most_common()]
@@ -86,6 +87,7 @@ def batch_verdict(names: Sequence[str], inadequate: int) -> str:
 
 
 def _against_next(rows: Sequence[ComparisonRow]) -> str:
+    """Say how clearly the best family beats the next."""
     name = spelled_out(rows[0].family)
     if len(rows) == 1 or not rows[1]._best.converged:
         return f"Only {name} could be considered."

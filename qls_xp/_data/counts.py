@@ -37,6 +37,7 @@ def as_counts(x: Data, layout: Layout) -> Sample:
 
 
 def look_like_counts(x: Data, layout: Layout, summary: Summary) -> bool:
+    """Whether the values are small whole numbers, none of them negative."""
     y = to_device(summary.y, NUMPY)
     sample = as_sample(x)
     y = y[~np.isnan(y).any(axis=-1)] + 0.5 * (sample.rounded == 1)
@@ -50,6 +51,7 @@ def look_like_counts(x: Data, layout: Layout, summary: Summary) -> bool:
 
 
 def _first_non_count(sample: Sample, layout: Layout) -> float | None:
+    """Return the first value that is not a count, or None if all are."""
     values = sample.values
     if any(
         isinstance(name, str) for name in (layout.by, sample.counts, sample.weights)

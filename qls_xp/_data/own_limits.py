@@ -42,6 +42,7 @@ class Followed(NamedTuple):
 
 
 def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: bool) -> Followed:
+    """Turn values that have their own limits into weighted ones, by the product-limit estimate."""
     lib, x = as_array(sample.values)
     xp = lib.xp
     dtype = lib.result_dtype(x.dtype)
@@ -52,8 +53,8 @@ def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: b
     x = lib.work(xp.abs(x) if absolute else x)
     limit, entry = (_for_each(lib, e, x, axes, dtype) for e in (cap if sign > 0 else floor, entry))
     counts, weights = (
-        _for_each(lib, 1.0 if own is None else own, x, axes, lib.work_dtype)
-        for own in (sample.counts, sample.weights)
+        _for_each(lib, 1.0 if column is None else column, x, axes, lib.work_dtype)
+        for column in (sample.counts, sample.weights)
     )
     flat = xp.reshape(x, (-1,))
     step = sample.rounded or 0.0
@@ -69,8 +70,10 @@ def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: b
     entry = xp.where(counts > 0, entry, math.inf)
     places = [lib.asarray(row) for row in rows]
     units = times, is_exact, entry, counts * weights
-    samples = [survival(lib, *(xp.take(part, own) for part in units)) for own in places]
-    values, masses, last, margins = zip(*(_steps(lib, own, dtype) for own in samples), strict=True)
+    samples = [survival(lib, *(xp.take(part, column) for part in units)) for column in places]
+    values, masses, last, margins = zip(
+        *(_steps(lib, column, dtype) for column in samples), strict=True
+    )
 
     def in_place(parts: tuple[Array, ...]) -> Array:
         """Rows without a group take the first unit's place, and are dropped later."""
@@ -84,7 +87,7 @@ def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: b
     def stacked(parts: Data) -> Array:
         return xp.reshape(xp.stack(list(parts)), (*batch, 1))
 
-    repeats = [xp.take(counts, own) for own in places]
+    repeats = [xp.take(counts, column) for column in places]
     sizes = stacked(map(xp.sum, repeats))[..., 0]
     margin = stacked(margins)
     if not lib.is_traced(sizes):
@@ -98,27 +101,29 @@ def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: b
         axes,
         sizes,
         (-math.inf, far, (0.0, margin)) if sign > 0 else (far, math.inf, (margin, 0.0)),
-        stacked(_earliest(lib, own, step) for own in samples),
+        stacked(_earliest(lib, column, step) for column in samples),
         ByRisk(
             lib, samples, batch, sign, sample.blocks, None if sample.weights is None else repeats
         ),
     )
 
 
-def _for_each(lib: ArrayLibrary, own: Data, x: Array, axes: tuple[int, ...], dtype: DType) -> Array:
+def _for_each(
+    lib: ArrayLibrary, limit: Data, x: Array, axes: tuple[int, ...], dtype: DType
+) -> Array:
     """Return a flat array with an entry for each value."""
     xp = lib.xp
-    own = lib.work(lib.xp.astype(to_device(as_array(own)[1], lib), dtype))
-    if own.ndim and own.shape != x.shape:
-        if own.shape != tuple(x.shape[axis] for axis in axes):
+    limit = lib.work(lib.xp.astype(to_device(as_array(limit)[1], lib), dtype))
+    if limit.ndim and limit.shape != x.shape:
+        if limit.shape != tuple(x.shape[axis] for axis in axes):
             raise ValueError(
                 "limits, counts and weights must have one entry for each value of x, which has "
-                f"shape {tuple(x.shape)}, but one has shape {tuple(own.shape)}"
+                f"shape {tuple(x.shape)}, but one has shape {tuple(limit.shape)}"
             )
-        own = xp.reshape(own, tuple(n if axis in axes else 1 for axis, n in enumerate(x.shape)))
-    if any_if_concrete(lib, xp.isnan(own) & ~xp.isnan(x)):
+        limit = xp.reshape(limit, tuple(n if axis in axes else 1 for axis, n in enumerate(x.shape)))
+    if any_if_concrete(lib, xp.isnan(limit) & ~xp.isnan(x)):
         raise ValueError("a limit or a weight is NaN or null; for no limit, use an infinite one")
-    return xp.reshape(xp.broadcast_to(own, x.shape), (-1,))
+    return xp.reshape(xp.broadcast_to(limit, x.shape), (-1,))
 
 
 def _times(lib: ArrayLibrary, x: Array, limit: Array, step: float) -> tuple[Array, Array]:
@@ -137,27 +142,27 @@ def _times(lib: ArrayLibrary, x: Array, limit: Array, step: float) -> tuple[Arra
     return xp.where(is_exact, x, limit), is_exact
 
 
-def _steps(lib: ArrayLibrary, own: Survival, dtype: DType) -> tuple[Array, ...]:
+def _steps(lib: ArrayLibrary, units: Survival, dtype: DType) -> tuple[Array, ...]:
     """Return the values and their masses, where the rest lies, and the share known poorly."""
     xp = lib.xp
-    rest = own.surviving[-1]
-    last = xp.max(xp.where(xp.isfinite(own.times), own.times, xp.min(own.times)))
+    rest = units.surviving[-1]
+    last = xp.max(xp.where(xp.isfinite(units.times), units.times, xp.min(units.times)))
     far = lib.work(xp.astype(last + lib.clip(xp.abs(last), 1e-20) * 1e-5, dtype))
-    is_left = lib.work((own.events == 0) & (own.weights > 0))
+    is_left = lib.work((units.events == 0) & (units.weights > 0))
     masses = (
-        own.surviving[:-1] - own.surviving[1:] + rest * is_left / lib.clip(xp.sum(is_left), 1.0)
+        units.surviving[:-1] - units.surviving[1:] + rest * is_left / lib.clip(xp.sum(is_left), 1.0)
     )
-    is_known = own.at_risk >= LAST_AT_RISK * xp.max(own.at_risk * lib.work(own.weights > 0))
-    well_known = xp.max(xp.where(is_known & (own.weights > 0), 1 - own.surviving[1:], 0.0))
+    is_known = units.at_risk >= LAST_AT_RISK * xp.max(units.at_risk * lib.work(units.weights > 0))
+    well_known = xp.max(xp.where(is_known & (units.weights > 0), 1 - units.surviving[1:], 0.0))
     margin = lib.clip(1 - rest - well_known / (1 - LAST_AT_RISK), 0.0)
-    return xp.where(own.events > 0, own.times, far), lib.clip(masses, 0.0), far, margin
+    return xp.where(units.events > 0, units.times, far), lib.clip(masses, 0.0), far, margin
 
 
-def _earliest(lib: ArrayLibrary, own: Survival, step: float) -> Array:
+def _earliest(lib: ArrayLibrary, units: Survival, step: float) -> Array:
     """With rounding, that is the start of the first whole bin."""
     xp = lib.xp
-    entry = lib.xp.min(own.entries)
+    entry = lib.xp.min(units.entries)
     if not step:
         return entry
-    first = xp.min(xp.where(own.events > 0, own.times, math.inf))
+    first = xp.min(xp.where(units.events > 0, units.times, math.inf))
     return first - step * (xp.floor((first - entry) / step + 1e-6) + 0.5)

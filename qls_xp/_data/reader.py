@@ -54,6 +54,7 @@ class Reader:
     _is_unbinned = False
 
     def __init__(self, x: Data, layout: Layout, absolute: bool = False) -> None:
+        """Open the source, and wrap it in an observation for each way in which it was recorded."""
         one_of("nan_policy", layout.nan_policy, NAN_POLICIES)
         self.sample = sample = PLAIN if type(x) is np.ndarray else as_sample(x)
         if layout.by is not None and sample._has_own_limits:  # Their values lose their labels.
@@ -109,6 +110,7 @@ class Reader:
         return reader
 
     def summary(self, request: QuantileRequest) -> Summary:
+        """Select the quantiles that are asked for, with their covariance and the diagnostics."""
         source = self.observed.source
         sample = self.sample
         asked = request = (
@@ -155,11 +157,11 @@ class Reader:
         if counts is None or (not partly and np.isnan(np.concatenate(counts)).any()):
             counts = self.observed.counts([*cuts], [True, False])
         below, upto, total = counts
-        found = to_device(below, lib), to_device(total - upto, lib)
+        outside = to_device(below, lib), to_device(total - upto, lib)
         if summary.total is None:
-            return found
+            return outside
         each = to_device(summary.sampling.n, lib)[..., None] / to_device(total + (total == 0), lib)
-        return lib.clip(found[0] * each, 0.0), lib.clip(found[1] * each, 0.0)
+        return lib.clip(outside[0] * each, 0.0), lib.clip(outside[1] * each, 0.0)
 
     def with_covariance(self, summary: Summary) -> Summary:
         """Measure the covariance of the shares below the quantiles, and that of a point mass."""
@@ -178,20 +180,21 @@ class Reader:
             spread = spread / (1 - mass.share[..., None])
             ends = [*self.bins.around(lib, mass.value), math.inf]
             strict, cuts = self.observed.joined(ends, [True, False, False])
-            own = self.meter.terms(cuts, strict)
-            own = own[..., 1] - own[..., 0] - mass.share * own[..., 2]
-            mass = mass._replace(error=xp.sqrt(lib.dot(own, own)))
+            mass_terms = self.meter.terms(cuts, strict)
+            mass_terms = mass_terms[..., 1] - mass_terms[..., 0] - mass.share * mass_terms[..., 2]
+            mass = mass._replace(error=xp.sqrt(lib.dot(mass_terms, mass_terms)))
         sampling = sampling._replace(covariance=self.meter.kind(spread))
         diagnostics = summary.diagnostics + self.meter.diagnose(terms, summary.n)
         return summary._replace(sampling=sampling, mass=mass, diagnostics=diagnostics)
 
     def pilot(self, stretches: list[list[NDArray]]) -> NDArray:
         """Return some of the values whose recording is not described yet."""
-        values = np.concatenate([np.empty(0), *(own[-1].astype(np.float64) for own in stretches)])
+        values = np.concatenate([np.empty(0), *(runs[-1].astype(np.float64) for runs in stretches)])
         values = np.abs(values) if self._absolute else values
         return values[np.isfinite(values) & self.sample._are_exact(values, self.observed.source)]
 
     def _diagnostics(self, summary: Summary, request: QuantileRequest) -> Diagnostics:
+        """Look for the ties, piles and dependence that the sample was not said to have."""
         sample = self.sample
         source = self.observed.source
         purpose = str(request.probes)
@@ -201,19 +204,19 @@ class Reader:
         levels = request.probed or request.levels
         y = summary.probes.y if summary.probes else summary.lib.to_host(summary.at(levels)[0])
         stretches = source.stretches()
-        found = cast(Diagnostics, ())
+        diagnostics = cast(Diagnostics, ())
         observed = list[tuple[float, Array]]()
         values = self.pilot(stretches)
         is_sequence = sample.counts is None
         if has_ties and summary.probes:
-            found, observed = ties(y, np.array(levels), summary.probes, purpose, values)
+            diagnostics, observed = ties(y, np.array(levels), summary.probes, purpose, values)
         if is_sequence and not summary.batch and y[0] < y[-1]:
             common = piles_in(values, PILE_SHARES[purpose])
             observed += [(value, np.True_) for value in common if y[0] <= value <= y[-1]]
-        found += piles(dict(observed), y, values, summary.mass is not None)
+        diagnostics += piles(dict(observed), y, values, summary.mass is not None)
         if request.thorough and is_sequence and not sample.blocks:
-            found += dependence(stretches, int(np.min(summary.n, initial=2**62)))
-        return found
+            diagnostics += dependence(stretches, int(np.min(summary.n, initial=2**62)))
+        return diagnostics
 
     def _opened(
         self, x: Data, weights: Data = None, name: str = "weights", **where: Data
@@ -224,6 +227,7 @@ class Reader:
         return source.of_absolute_values() if self._absolute else source
 
     def _described(self) -> Observation:
+        """Open the values with their counts or weights, and choose what measures their noise."""
         sample = self.sample
         x = self.sample._values(self._layout, self._absolute)
         sizes = None
@@ -261,8 +265,8 @@ class Reader:
         """Each row stands for several values of one weight."""
         columns = []
         for name in ("counts", "weights"):
-            x, own, *_ = split_columns(x, Weights(getattr(self.sample, name), name), None)
-            columns.append(as_array(own and own.column))
+            x, split, *_ = split_columns(x, Weights(getattr(self.sample, name), name), None)
+            columns.append(as_array(split and split.column))
         (_, counts), (lib, weights) = columns
         sizes = _total(self._opened(x, counts, "counts"))
         counts = to_device(counts, lib)
@@ -280,14 +284,18 @@ class Reader:
         sample = self.sample
         layout = self._layout
         plain = self._opened(sample.values)
-        own = followed(sample, layout, plain.batch, self._absolute)
-        source = self._opened(own.values, own.weights, axis=own.axes, dim=None)
+        weighted = followed(sample, layout, plain.batch, self._absolute)
+        source = self._opened(weighted.values, weighted.weights, axis=weighted.axes, dim=None)
         source.labels = plain.labels
-        self.meter = own.meter
-        self._limits = sample.truncated and (own.earliest, sample.truncated.high), own.censored
-        return Exact(source, layout.nan_policy, own.sizes)
+        self.meter = weighted.meter
+        self._limits = (
+            sample.truncated and (weighted.earliest, sample.truncated.high),
+            weighted.censored,
+        )
+        return Exact(source, layout.nan_policy, weighted.sizes)
 
     def _limited(self, observed: Observation) -> Observation:
+        """Wrap an observation in the truncation, point mass, censoring and bins, in that order."""
         sample = self.sample
         truncated, censored = self._limits
         stored = partial(sample._as_stored, source=observed.source)

@@ -119,6 +119,7 @@ class Sample:
         *,
         event: Data = None,
     ) -> None:
+        """Match each argument to x by label and by unit, and check that they go together."""
         if isinstance(x, Sketch):
             x = _of_sketch(x)
         if event is not None:
@@ -292,6 +293,7 @@ class Sample:
         )
 
     def _inherit(self, inner: "Sample") -> None:
+        """Take over the values and the options of a sample that this one wraps."""
         self.values = inner.values
         self._edges = inner._edges
         self._size = inner._size
@@ -309,7 +311,8 @@ class Sample:
             self.weights is not None or self.blocks or self._has_own_limits
         ):
             raise ValueError(
-                "a sketch has no single values, nor their order: it takes no weights, blocks or limits for each"
+                "a sketch has no single values, nor their order: it takes no weights, "
+                "blocks or limits for each"
             )
         if self._edges is not None:
             for name, reason in NOT_FOR_HISTOGRAMS.items():
@@ -372,14 +375,14 @@ def _of_sketch(sketch: Sketch) -> Sample:
 
 def cures(diagnostics: Diagnostics) -> dict[str, Any]:
     """Return the arguments for `Sample` that allow for all of them. The first of a kind counts."""
-    found: dict[str, Any] = {}
-    for name, value in (item for own in diagnostics for item in own.cure.items()):
-        if name == "censored" and name in found:
+    arguments: dict[str, Any] = {}
+    for name, value in (item for diagnostic in diagnostics for item in diagnostic.cure.items()):
+        if name == "censored" and name in arguments:
             value = tuple(
-                b if a is None else a for a, b in zip(found.pop(name), value, strict=True)
+                b if a is None else a for a, b in zip(arguments.pop(name), value, strict=True)
             )
-        found.setdefault(name, value)
-    return found
+        arguments.setdefault(name, value)
+    return arguments
 
 
 def _number(name: str, value: object) -> float | None:
@@ -392,6 +395,7 @@ def _number(name: str, value: object) -> float | None:
 
 
 def _limits(name: str, given: Data, x: Data) -> Limits | None:
+    """Return a pair of limits in the unit and the order of x, with infinity for none."""
     if given is None:
         return None
     if not isinstance(given, tuple | list) or len(given) != 2:
@@ -431,9 +435,10 @@ def _with_events(x: Data, event: Data, censored: Data) -> tuple[Data, Data]:
     """Return the values, and the limits that the flags stand for."""
     if censored is not None:
         raise ValueError("event and censored say the same thing in two ways; give one")
-    x, own, *_ = split_columns(x, Weights(event, "event"), None)
+    x, split, *_ = split_columns(x, Weights(event, "event"), None)
     values, flags = (
-        to_device(as_array(part)[1], NUMPY) for part in (x, aligned(x, own and own.column, "event"))
+        to_device(as_array(part)[1], NUMPY)
+        for part in (x, aligned(x, split and split.column, "event"))
     )
     if flags.shape != values.shape or not np.all((flags == 0) | (flags == 1) | np.isnan(values)):
         raise ValueError("event must be 1 or 0, or true or false, for each value of x")
@@ -461,11 +466,11 @@ def limits_of(values: np.ndarray, signs: np.ndarray) -> tuple[Any, Any]:
     """Return ``censored`` for values that are marked as lying below (-1) or above (1)."""
     ends: list[Any] = []
     for sign in (-1, 1):
-        own = values[(signs == sign) & ~np.isnan(values)]
-        if not own.size:
+        flagged = values[(signs == sign) & ~np.isnan(values)]
+        if not flagged.size:
             ends.append(None)
-        elif np.ptp(own) == 0 and not np.any(sign * values[signs == 0] >= sign * own[0]):
-            ends.append(float(own[0]))
+        elif np.ptp(flagged) == 0 and not np.any(sign * values[signs == 0] >= sign * flagged[0]):
+            ends.append(float(flagged[0]))
         else:
             ends.append(np.where(signs == sign, values, sign * math.inf))
     return ends[0], ends[1]

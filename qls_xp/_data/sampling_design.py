@@ -84,8 +84,8 @@ class SamplingDesign(NamedTuple):
         self, function: Callable[[Array], Array], covariance: bool = True
     ) -> "SamplingDesign":
         p, lead = map_arrays(function, (self.p, self.lead))
-        own = map_arrays(function, self.covariance) if covariance else self.covariance
-        return self._replace(p=p, lead=lead, covariance=own)
+        covariance_part = map_arrays(function, self.covariance) if covariance else self.covariance
+        return self._replace(p=p, lead=lead, covariance=covariance_part)
 
 
 def columns(lib: ArrayLibrary, array: Array, whole: Levels, some: Levels) -> Array:
@@ -120,7 +120,7 @@ def rises(xp: Namespace, values: Array) -> Array:
 
 
 def running_maximum(lib: ArrayLibrary, values: Array) -> Array:
-    """Return the largest value so far along the last axis, by doubling, as the standard has none."""
+    """Return the largest value so far along the last axis. The standard has no such function."""
     xp = lib.xp
     for step in (1 << bit for bit in range((values.shape[-1] - 1).bit_length())):
         values = xp.maximum(values, xp.concat([values[..., :step], values[..., :-step]], axis=-1))

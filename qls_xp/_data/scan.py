@@ -48,6 +48,11 @@ def scan(
     detection_limit : float, optional
         The limit that cells such as ``ND`` are below.
 
+    Returns
+    -------
+    Scan or Sample
+        A description of the data, which are read when they are needed.
+
     Examples
     --------
     >>> def chunks():
@@ -67,9 +72,9 @@ def scan(
     )
     name, table = open_table(source, options, column is not None, dtype)
     with naming(name):
-        found = scan_of(name, table, column)
-    if (signs := found.censoring()) is not None:
-        (values,) = found.chunks()
+        opened = scan_of(name, table, column)
+    if (signs := opened.censoring()) is not None:
+        (values,) = opened.chunks()
         limits = limits_of(values, signs)
-        return Sample(values if any(map(np.ndim, limits)) else found, censored=limits)
-    return found
+        return Sample(values if any(map(np.ndim, limits)) else opened, censored=limits)
+    return opened

@@ -31,8 +31,24 @@ def screen_outliers(x: Data) -> OutlierScreen:
     """Count the values beyond Tukey's fences, 1.5 interquartile ranges outside the quartiles.
 
     The result's ``levels`` are the default ones, with each end moved inward to the next whole
-    percent past its outliers if need be. ``x`` is taken as one sample, without its NaNs.
+    percent past its outliers if need be.
 
+    Parameters
+    ----------
+    x : anything that `fit` takes
+        It is taken as one sample, without its NaNs.
+
+    Returns
+    -------
+    result
+        With the two fences, the counts beyond them, ``n`` and ``levels``.
+
+    References
+    ----------
+    J. W. Tukey, Exploratory Data Analysis, 1977.
+
+    Examples
+    --------
     >>> x = np.concatenate([np.linspace(0, 1, 880), np.full(120, 50.0)])
     >>> screen = qls.screen_outliers(x)
     >>> screen.n_above, screen.levels

@@ -32,6 +32,7 @@ def query_for(request: QuantileRequest, layout: Layout) -> Query:
 def select(
     source: Source, request: QuantileRequest, query: Query, nan_policy: NanPolicy
 ) -> Summary:
+    """Take a query's order statistics from a source, and return them as a summary."""
     lib = source.library
     k = len(request.levels)
     tails = TAILS * (request.counts_next and not source.batch)
@@ -113,16 +114,16 @@ def every_rank(request: QuantileRequest, valid: Sizes) -> Array:
 
 def _ranks(request: QuantileRequest, valid: Sizes) -> Array:
     """After the levels' ranks come the extremes and the probes."""
-    parts = [own := level_ranks(request.levels, valid)]
+    parts = [at_levels := level_ranks(request.levels, valid)]
     if request.thorough or request.extremes:
         last = valid * (1 - WEIGHT_TOLERANCE) if is_weighted(valid) else np.maximum(valid - 1, 0)
         parts.append(np.stack([np.zeros_like(last), last], axis=-1))
     if request.probes:
         probed = request.probed or request.levels
-        beside = own[..., places_in(request.levels, probed)[probed_places(request)]]
+        beside = at_levels[..., places_in(request.levels, probed)[probed_places(request)]]
         parts.append(probe_ranks(beside, valid, len(probed), request.probes))
     if len(parts) == 1:
-        return own
+        return at_levels
     batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return np.concatenate([np.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
 
@@ -133,6 +134,7 @@ _of_one_size = functools.lru_cache(maxsize=256)(_ranks)
 def _sizes_and_status(
     lib: ArrayLibrary, total: Sizes, nans: Array, policy: str
 ) -> tuple[Sizes, Array]:
+    """Apply the policy for NaN, and return each sample's size and status."""
     if lib.is_traced(nans):
         if policy != "propagate":
             raise ValueError(
@@ -165,7 +167,9 @@ def around(
     *more: Array,
 ) -> Array:
     """Return ranks among all the values but those."""
-    own = ranks_for((total - (upto - below))[..., 0], *more)
-    xp = library_of(own).xp
+    other_ranks = ranks_for((total - (upto - below))[..., 0], *more)
+    xp = library_of(other_ranks).xp
     last = total * (1 - WEIGHT_TOLERANCE) if is_weighted(total) else xp.maximum(total - 1, 0)
-    return xp.minimum(xp.where(own >= below, own + (upto - below), own), last)
+    return xp.minimum(
+        xp.where(other_ranks >= below, other_ranks + (upto - below), other_ranks), last
+    )

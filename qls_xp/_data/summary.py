@@ -75,5 +75,5 @@ class Summary(NamedTuple):
         """Move a result to where the data are, if it was worked out elsewhere."""
         if self.home is self.lib:
             return result
-        arrays = iter(self.home.from_host([self.lib.to_host(own) for own in arrays_in(result)]))
+        arrays = iter(self.home.from_host([self.lib.to_host(leaf) for leaf in arrays_in(result)]))
         return map_arrays(lambda _: next(arrays), result)

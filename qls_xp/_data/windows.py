@@ -48,5 +48,5 @@ def _windows(levels: Levels, n: int) -> Windows:
 
 def window_runs(levels: Levels, n: Sizes) -> NDArray[np.int64]:
     """Return the start and the stop of each part that no earlier window covers."""
-    own = windows(levels, n)
-    return np.stack([own.starts, own.high + 1], axis=-1)
+    ranges = windows(levels, n)
+    return np.stack([ranges.starts, ranges.high + 1], axis=-1)

@@ -43,6 +43,7 @@ def dependence(samples: list[list[NDArray]], n: int) -> Diagnostics:
 
 
 def _dependent_in(stretches: list[NDArray]) -> str | None:
+    """Return whether the values' "level" or their "spread" is serially dependent, or None."""
     stretches = [run for run in stretches if run.size > 1 and not _is_sorted(run)]
     values = np.concatenate([np.empty(0), *stretches])
     if values.size < SHORTEST:

@@ -82,13 +82,13 @@ def of_samples(diagnostics: Diagnostics, index: tuple[Any, ...]) -> Diagnostics:
 
 
 def distinct(diagnostics: Iterable[Diagnostic]) -> Diagnostics:
-    return tuple({own.message: own for own in diagnostics}.values())
+    return tuple({diagnostic.message: diagnostic for diagnostic in diagnostics}.values())
 
 
 def emit_warnings(diagnostics: Iterable[Diagnostic]) -> None:
     """Give one warning for each kind."""
     messages: dict[type[QLSWarning], list[str]] = {}
-    for own in distinct(diagnostics):
-        messages.setdefault(own.category, []).append(own.message)
+    for diagnostic in distinct(diagnostics):
+        messages.setdefault(diagnostic.category, []).append(diagnostic.message)
     for category, texts in messages.items():
         warn(". Also, ".join(texts), category)

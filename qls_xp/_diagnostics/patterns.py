@@ -1,4 +1,4 @@
-"""What a glimpse of some thousands of values shows of how they were recorded."""
+"""What a pilot sample of some thousands of values shows of how they were recorded."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -42,12 +42,16 @@ def reach(n: Sizes, k: int, purpose: str) -> NDArray:
     )
 
 
-def probe_ranks(own: NDArray, valid: Sizes, k: int, purpose: str) -> NDArray:
+def probe_ranks(level_ranks: NDArray, valid: Sizes, k: int, purpose: str) -> NDArray:
     """Probes point outward, so that the end ones find a pile that only touches the levels."""
     valid = np.asarray(valid)[..., None]
-    outward = np.where(2 * np.arange(own.shape[-1]) + 1 < own.shape[-1], -1, 1)
+    outward = np.where(2 * np.arange(level_ranks.shape[-1]) + 1 < level_ranks.shape[-1], -1, 1)
     step = reach(valid, k, purpose).astype(np.int64) * outward
-    probes = np.where((own + step < 0) | (own + step >= valid), own - step, own + step)
+    probes = np.where(
+        (level_ranks + step < 0) | (level_ranks + step >= valid),
+        level_ranks - step,
+        level_ranks + step,
+    )
     return np.clip(probes, 0, np.maximum(valid - 1, 0))
 
 
@@ -85,7 +89,7 @@ def _rounding(is_rounded: NDArray, y: NDArray, values: NDArray, purpose: str) ->
 
 
 def piles(seen: dict[float, NDArray], y: NDArray, values: NDArray, has_mass: bool) -> Diagnostics:
-    """Word the piles that were ``seen``, by where they lie in a glimpse of the ``values``."""
+    """Word the piles that were ``seen``, by where they lie among the pilot ``values``."""
     diagnostics: Diagnostics = ()
     for value, holds in seen.items():
         rest = np.append(values[values != value], y[np.isfinite(y) & (y != value)])

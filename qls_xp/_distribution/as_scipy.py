@@ -13,9 +13,9 @@ from .law import LOWER, Member
 
 
 def as_scipy(family: ArrayFamily, loc: NDArray, scale: NDArray, shapes: list[NDArray]) -> Any:
-    own = family.scipy_frozen(stats, loc, scale, *shapes)
-    if own is not None:
-        return own
+    frozen = family.scipy_frozen(stats, loc, scale, *shapes)
+    if frozen is not None:
+        return frozen
     names = ", ".join(["center", "spread", *(shape.name for shape in family.free_shapes)])
     start = family.transform.floor
     return _Wrapper(family, a=start, name=family.name, shapes=names)(loc, scale, *shapes)

@@ -208,21 +208,21 @@ class Distribution(Batch):
         As in SciPy, a tuple that ends in the batch's shape is the shape of the whole.
         """
         batch = self._shape()
-        own = library_of(self._anchor)
+        library = library_of(self._anchor)
         shape = () if size is None else size if isinstance(size, tuple) else (size,)
         shape = tuple(map(operator.index, shape))
         if any(length < 0 for length in shape):
             raise ValueError(f"size cannot be negative, got {size}")
         if batch and isinstance(size, tuple) and shape[-len(batch) :] == batch:
             shape = shape[: -len(batch)]
-        lib = simulator_for(rng, own, math.inf)
+        lib = simulator_for(rng, library, math.inf)
         count = math.prod(shape)
         with lib.scope():
             gaps = lib.work(np.ones((*batch, 1)))
             width = math.prod(batch)
             job = Replicates(bind(_variates, lib), self._law(lib), gaps, max(1, count), width)
             values = lib.xp.reshape(lib.replicate(job, rng)[:count, ...], (*shape, *batch))
-            holder = own if lib is NUMPY else lib
+            holder = library if lib is NUMPY else lib
             return holder.output(to_device(values, holder), holder.dtype_like(self._anchor))
 
     def _evaluate(
@@ -246,13 +246,16 @@ class Distribution(Batch):
     def _computed(
         self, formula: Callable[..., Array], arguments: Sequence[Data], law_of: Any
     ) -> tuple[Array, Callable[[Array], Any]]:
+        """Apply a formula to the law. Return its value, and a function that labels it."""
         placed, labelled = self._placed([in_unit(one, None, "the argument") for one in arguments])
         lib, arrays = self._operands(*placed)
         with lib.scope(), np.errstate(all="ignore"):
             operands = [self._operand(to_device(array, lib)) for array in arrays]
             value = lib.call(bind(formula, lib), (law_of or self._law)(lib), *operands)
             value = lib.output(self._result(value), lib.dtype_like(self._anchor))
-        has_mask = any(np.ma.isMA(own) or hasattr(own, "unmasked") for own in arguments)
+        has_mask = any(
+            np.ma.isMA(argument) or hasattr(argument, "unmasked") for argument in arguments
+        )
         return np.ma.masked_where(
             np.isnan(value), value
         ) if has_mask and lib is NUMPY else value, labelled
@@ -272,6 +275,7 @@ class Distribution(Batch):
     def _integral(
         self, formula: Callable[..., Array], *arguments: Data, may_be_infinite: bool = False
     ) -> Array:
+        """Apply a formula that integrates a tail, and warn if it has no finite value."""
         result = self._evaluate(formula, *arguments)
         value = as_array(result)[1]
         lib = library_of(value)

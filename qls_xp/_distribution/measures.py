@@ -64,9 +64,9 @@ def shortfall(side: int, lib: ArrayLibrary, law: Law, p: Array) -> Array:
     share = 1 - p if side == UPPER else p
     far = xp.full_like(start, side * math.inf)
     ends = (start, far) if side == UPPER else (far, start)
-    found = xp.where(
+    mean_beyond = xp.where(
         share == 0, start, start + side * law.partial_expectation(lib, *ends, side) / share
     )
     if lib.surely_none(share == 1):
-        return found
-    return xp.where(share == 1, limited_mean(lib, law, xp.abs(far)), found)
+        return mean_beyond
+    return xp.where(share == 1, limited_mean(lib, law, xp.abs(far)), mean_beyond)

@@ -48,19 +48,19 @@ class Mixture(Law):
             )
             below = xp.where(is_past, below, middle)
             above = xp.where(is_past, middle, above)
-        found = lib.clip(origin + unit * xp.sinh(above), low, high)
+        quantile = lib.clip(origin + unit * xp.sinh(above), low, high)
         at_end = xp.where((q == 0) == (side == LOWER), low, high)
-        return xp.where((q == 0) | (q == 1) | (low == high), at_end, found)
+        return xp.where((q == 0) | (q == 1) | (low == high), at_end, quantile)
 
     def variate(self, lib: ArrayLibrary, u: Array) -> Array:
         """The draw chooses a law, and what is left of it the value."""
-        found = u * math.nan
+        variates = u * math.nan
         start = 0.0
         for law, weight in zip(self.laws, self.weights, strict=True):
-            own = law.variate(lib, lib.clip((u - start) / weight, 0.0, 1.0))
-            found = lib.xp.where((u >= start) & (weight > 0), own, found)
+            drawn = law.variate(lib, lib.clip((u - start) / weight, 0.0, 1.0))
+            variates = lib.xp.where((u >= start) & (weight > 0), drawn, variates)
             start = start + weight
-        return found
+        return variates
 
     def _average(self, lib: ArrayLibrary, of: Callable[[Law], Array]) -> Array:
         pairs = zip(self.laws, self.weights, strict=True)

@@ -26,8 +26,10 @@ class Wrapper(Law):
 
 def prepared(lib: ArrayLibrary, wrappers: Sequence[Wrapper], normals: Array) -> list[Wrapper]:
     """Return them in a library's working precision; with ``normals``, as draws."""
-    found = map_arrays(lambda array: to_device(array, lib), list(wrappers))
-    return found if normals is None else [part.drawn(lib, normals[..., -1:]) for part in found]
+    on_device = map_arrays(lambda array: to_device(array, lib), list(wrappers))
+    return (
+        on_device if normals is None else [part.drawn(lib, normals[..., -1:]) for part in on_device]
+    )
 
 
 def wrapped(law: Law, wrappers: Sequence[Wrapper]) -> Law:
@@ -50,8 +52,8 @@ class Limited(Wrapper):
         at_infinity = lib.xp.astype(side * limit < 0, limit.dtype)
         if lib.surely_none(is_finite := xp.isfinite(limit)):
             return at_infinity
-        found = self.law.tail_probability(lib, xp.where(is_finite, limit, 0.0), side)
-        return xp.where(is_finite, found, at_infinity)
+        at_limit = self.law.tail_probability(lib, xp.where(is_finite, limit, 0.0), side)
+        return xp.where(is_finite, at_limit, at_infinity)
 
     def _outer(self, side: int) -> Array:
         return self.high if side == UPPER else self.low
@@ -228,8 +230,8 @@ class WithMass(Wrapper):
         return self._mixed(self.law.density(lib, x), 0.0)
 
     def partial_expectation(self, lib: ArrayLibrary, start: Array, end: Array, side: int) -> Array:
-        own = side * (lib.clip(self.value, start, end) - (start if side == UPPER else end))
-        return self._mixed(self.law.partial_expectation(lib, start, end, side), own)
+        of_mass = side * (lib.clip(self.value, start, end) - (start if side == UPPER else end))
+        return self._mixed(self.law.partial_expectation(lib, start, end, side), of_mass)
 
     def interval(
         self, lib: ArrayLibrary, p: Array, of_base: Callable[[Array], Ends], deviations: Array
@@ -252,8 +254,8 @@ class WithMass(Wrapper):
         return xp.where(is_above, xp.maximum(low, self.value), low), high
 
     def drawn(self, lib: ArrayLibrary, normal: Array) -> Self:
-        own = super().drawn(lib, normal)
-        return own._replace(share=lib.clip(own.share + own.error * normal, 0.0, 1.0))
+        law = super().drawn(lib, normal)
+        return law._replace(share=lib.clip(law.share + law.error * normal, 0.0, 1.0))
 
     def _mixed(self, of_law: Array, of_mass: Array) -> Array:
         return (1 - self.share) * of_law + self.share * of_mass

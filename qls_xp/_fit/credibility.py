@@ -23,7 +23,7 @@ FURTHEST_PULL = 2.5  # In a group's own standard errors (Efron and Morris's limi
 
 
 def unlike_the_rest(values: NDArray, noise: NDArray, is_used: NDArray) -> NDArray[np.bool_]:
-    """Return which groups lie further from the median group than chance and the others' spread allow."""
+    """Return which groups lie further from the median one than chance and their spread allow."""
     departures = values - np.median(values[is_used])
     usual_noise = np.median(noise[is_used])
     spread = (1.4826 * np.median(np.abs(departures[is_used]))) ** 2

@@ -91,8 +91,25 @@ def describe(
     quantiles. Of the coefficients c, the summaries are ``c0, c1, 6 c2 / c1, 24 c3 / c1``. Near
     the normal law they are the usual ones (Cornish and Fisher), with a kurtosis of zero there.
 
-    ``x`` is what `fit` takes; or a distribution, ours or SciPy's, whose errors are then zero.
+    Parameters
+    ----------
+    x : anything that `fit` takes, or a distribution
+        A distribution may be ours or SciPy's. Its errors are zero.
+    axis, dim, by, nan_policy
+        As in `fit`.
 
+    Returns
+    -------
+    Description
+        With ``location``, ``scale``, ``skewness``, ``kurtosis``, ``standard_error`` and ``cov``.
+
+    References
+    ----------
+    E. A. Cornish and R. A. Fisher, "Moments and Cumulants in the Specification of Distributions",
+    Revue de l'Institut International de Statistique, 1938.
+
+    Examples
+    --------
     >>> from scipy import stats
     >>> gamma, cauchy = qls.describe(stats.gamma(4)), qls.describe(stats.cauchy())
     >>> print(f"{gamma.skewness:.2f} {cauchy.kurtosis:.1f}")
@@ -112,12 +129,13 @@ def describe(
 
 
 def description_of(summary: Summary) -> Description:
+    """Return the robust moments of a sample that was read."""
     lib = summary.lib
     y, sampling = summary.at(DEFAULT_LEVELS)
     between, around = summary.at(BETWEEN)
     samplings = (
-        own.with_levels(lib, at).on(lib)
-        for own, at in ((sampling, DEFAULT_LEVELS), (around, BETWEEN))
+        design.with_levels(lib, at).on(lib)
+        for design, at in ((sampling, DEFAULT_LEVELS), (around, BETWEEN))
     )
     *figures, status = lib.call(bind(_of_sample, lib), y, between, *samplings, summary.status)
     diagnostics = causes(lib, status) + summary.diagnostics
@@ -158,6 +176,7 @@ def _of_sample(
     around: SamplingDesign,
     status: Array,
 ) -> list[Array]:
+    """Return the four figures, their errors and covariance, and each sample's status."""
     xp = lib.xp
     design = _design(lib, sampling)
     dtype = y.dtype

@@ -86,23 +86,24 @@ def slopes(
     Those two move in units of the scale.
     """
     step = difference_step(lib)
-    found = []
+    derivatives = []
     for name in model.parameters[: linear * (model.free_loc + model.free_scale)]:
         low, high = (
             at._replace(**{name: getattr(at, name) + move * at.scale}) for move in (-step, step)
         )
-        found.append((function(high) - function(low)) / (2 * step))
+        derivatives.append((function(high) - function(low)) / (2 * step))
     for index, (shape, t) in enumerate(zip(model.family.free_shapes, at.coordinates, strict=True)):
         ends = difference_ends(lib, shape, t)
         low, high = (
             at._replace(coordinates=[*at.coordinates[:index], end, *at.coordinates[index + 1 :]])
             for end in ends
         )
-        found.append((function(high) - function(low)) / (ends[1] - ends[0]))
-    return found
+        derivatives.append((function(high) - function(low)) / (ends[1] - ends[0]))
+    return derivatives
 
 
 def design_at(lib: ArrayLibrary, model: Model, sampling: SamplingDesign, at: Estimate) -> Design:
+    """Return X and A at an estimate. With truncation, every column is a derivative."""
     if is_constant(sampling, at.coordinates):
         design = constant_design(model)
         if lib is NUMPY:

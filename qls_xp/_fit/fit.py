@@ -131,9 +131,26 @@ def fit_quantiles(
 ) -> Fit:
     """Fit from sample quantiles that a database or a report gave.
 
-    ``y`` has the quantiles at ``levels`` on its last axis, and ``n`` is the size of the sample,
-    or of each. The other arguments are those of `fit`.
+    Parameters
+    ----------
+    y : array
+        The quantiles at ``levels``, on the last axis.
+    n : int or array
+        The size of the sample, or of each.
+    family, levels, method, loc, scale, shapes
+        As in `fit`.
 
+    Returns
+    -------
+    Fit
+
+    References
+    ----------
+    M. Adjieteh and V. Brazauskas, "Quantile Least Squares: A Flexible Approach for Robust
+    Estimation and Validation of Location-Scale Families", Statistics and Computing, 2025.
+
+    Examples
+    --------
     >>> result = qls.fit_quantiles([8, 10, 12], "cauchy", levels=[0.25, 0.5, 0.75], n=500)
     >>> print(f"{result.loc:.3f} {result.scale:.3f}")
     10.000 2.000

@@ -52,7 +52,7 @@ def omits_outliers(outlier_policy: OutlierPolicy) -> bool:
 def fit_summary(
     summary: Summary, model: Model, loc: Data = None, scale: Data = None, omit: Reader | None = None
 ) -> WorkingFit:
-    """Fit a model to a sample that was read. With a reader to count them, outliers are set aside."""
+    """Fit a model to a sample that was read. With a reader to count them, outliers go aside."""
     lib = summary.lib
     fixed = FREE
     if loc is not None or scale is not None:
@@ -103,7 +103,7 @@ def without_outliers(
 def as_fitted(
     summary: Summary, model: Model, levels: Levels, outliers: Outliers | None
 ) -> tuple[Array, SamplingDesign]:
-    """Return the quantiles at some levels, and their sampling design, as the estimator sees them."""
+    """Return the quantiles at some levels, and their sampling design, for the estimator."""
     lib = summary.lib
     y, sampling = summary.at(levels)
     if not sampling.truncation and outliers is None:
@@ -116,7 +116,7 @@ def as_fitted(
 
 
 def as_result(summary: Summary, fit: WorkingFit) -> Fit:
-    """Return a fit in the data's precision, with their labels and all that its user must be told."""
+    """Return a fit in the data's precision, with their labels and its diagnostics."""
     lib = summary.lib
     xp = lib.xp
     model = fit.model
@@ -184,6 +184,7 @@ def _parameters(lib: ArrayLibrary, model: Model, dtype: DType, estimate: Estimat
 
 
 def _known(summary: Summary, model: Model, name: str, value: Data) -> Array:
+    """Return a fixed parameter as one value for each sample, in the data's unit."""
     if value is None:
         return getattr(FREE, name)
     lib = summary.lib
@@ -208,6 +209,7 @@ def _known(summary: Summary, model: Model, name: str, value: Data) -> Array:
 
 
 def _shared_ranks(levels: Levels, n: Sizes) -> Diagnostics:
+    """Warn of a sample so small that levels share a rank, and name a k that fits."""
     if library_of(n).is_traced(n) or (type(n) is int and n * smallest_gap(levels) > 1):
         return ()
     sizes = to_device(n, NUMPY, np.int64)

@@ -19,7 +19,7 @@ from .._qls.model import Model, standard
 from .design import PLAIN, design_at
 from .result import Fit
 
-SHORT = 1 << 17  # Beyond it, a glimpse is cheap beside a selection that is then done again.
+SHORT = 1 << 17  # Beyond it, a pilot sample is cheap beside a selection that is then done again.
 _OK = np.zeros((), np.int64)
 
 
@@ -30,6 +30,7 @@ class Plan(NamedTuple):
 
 
 def planned_fit(x: NDArray, model: Model) -> Fit | None:
+    """Fit a plain vector by a cached plan. Return None if it needs the general path."""
     is_column = x.ndim == 1 and x.dtype.char in "df" and x.dtype.isnative
     plan = _plan(model, x.size) if is_column else None
     if (
@@ -61,6 +62,7 @@ def _shows_ties_or_nan(x: NDArray) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _plan(model: Model, n: int) -> Plan | None:
+    """Return the ranks and A for a model and a size, if those are all that a fit needs."""
     is_linear = model.parameters == ("loc", "scale") and not model.family.transform.absolute
     if not is_linear or n * smallest_gap(model.levels) <= 1:
         return None

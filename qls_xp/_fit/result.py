@@ -198,6 +198,7 @@ class Fit(Distribution):
         return as_scipy(self._model.family, loc, scale, shapes)
 
     def _document(self) -> Document:
+        """Return the estimates with their errors, and remarks on how to read them."""
         if not self._is_whole():
             return [[line(f"{self._name()}, n = {show(self.n)}")]]
         is_traced = library_of(self.loc).is_traced(self.loc)
@@ -250,6 +251,7 @@ class Fit(Distribution):
         return self.loc
 
     def _check(self) -> None:
+        """Refuse a loaded fit whose parts do not belong together."""
         fits_together = (
             len(self._shapes) == len(self._model.family.free_shapes)
             and {part.shape for part in (self.scale, self._status, *self._shapes)}
@@ -268,6 +270,7 @@ class Fit(Distribution):
         return f"{self._name()}{count}, {span(self.levels)}"
 
     def _columns(self) -> dict[str, Array]:
+        """Return each sample's estimates and standard errors."""
         errors = self.standard_error
         columns = {"n": self.n, "loc": self.loc, "scale": self.scale}
         columns |= {f"shape_{name}" if name == "n" else name: v for name, v in self.shapes.items()}
@@ -294,6 +297,7 @@ class Fit(Distribution):
         return stage.among(self._recording)
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        """Return the fitted law; or with ``normals``, laws drawn from its uncertainty."""
         family = self._model.family
         wrappers = prepared(lib, self._wrappers(stage), normals)
         if normals is None:
@@ -308,6 +312,7 @@ class Fit(Distribution):
         return wrapped(lib.call(formula, self._working(lib), normals), wrappers)
 
     def _working(self, lib: ArrayLibrary) -> WorkingFit:
+        """Return the fit as the formulas take it, in a library's working precision."""
         loc, scale, *shapes = (
             to_device(value, lib) for value in (self.loc, self.scale, *self._shapes)
         )

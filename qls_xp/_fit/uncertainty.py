@@ -45,7 +45,10 @@ def drawn_member(lib: ArrayLibrary, fit: WorkingFit, normals: Array) -> Member:
         u = xp.take(design.curve.u, lib.asarray([inset, len(model.levels) - 1 - inset]), axis=-1)[
             ..., None, :
         ]
-        z, new = (model_quantile(lib, model, standard(own.coordinates), u) for own in (at, drawn))
+        z, new = (
+            model_quantile(lib, model, standard(estimate.coordinates), u)
+            for estimate in (at, drawn)
+        )
         columns = xp.ones_like(z), z, *shape_columns(lib, model, u, at.coordinates)
         errors: Array = sum(
             column * moves[..., index : index + 1] for index, column in enumerate(columns)
@@ -184,6 +187,8 @@ def growing_error(lib: ArrayLibrary, fit: WorkingFit, level: Array) -> tuple[Arr
 
 
 def ppf_interval(lib: ArrayLibrary, fit: WorkingFit, p: Array, deviations: Array) -> Array:
+    """Return the two ends of each quantile's interval, on a first axis."""
+
     def of_base(level: Array) -> Ends:
         error, rate = growing_error(lib, fit, level)
         # Small samples pull far quantiles inward, so the long side takes the error at its end.

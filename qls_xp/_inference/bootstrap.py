@@ -88,8 +88,15 @@ def bootstrap(
     confidence_level : float
     rng : None, int, NumPy or CuPy Generator, or JAX key
         The replicates are drawn on its device, or else on that of ``x``.
+    x, family, levels, method, loc, scale, shapes, axis
+        As in `fit`.
+    dim, by, nan_policy, outlier_policy, prior
+        As in `fit`.
 
-    The other parameters are those of `fit`.
+    Returns
+    -------
+    Bootstrap
+        With the intervals, the standard errors and the replicates.
 
     Examples
     --------

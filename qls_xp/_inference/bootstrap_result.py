@@ -75,6 +75,7 @@ class Bootstrap(Batch):
             )
 
     def _document(self) -> Document:
+        """Return each parameter's estimate, standard error and interval."""
         if getattr(self.standard_error, "shape", ())[-1:] != (len(self.fit.parameters),):
             # A pytree transformation has replaced the arrays.
             return [[line(f"bootstrap of a {self.fit!r}")]]

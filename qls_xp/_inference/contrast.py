@@ -62,7 +62,7 @@ def contrast(
     Parameters
     ----------
     a, b : anything that `splice` takes, or a fitted distribution
-        Data are spliced. Batches are matched by label, and a lone sample meets every one of a batch.
+        Data are spliced. Batches are matched by label, and a lone sample meets each of a batch.
     p : float or sequence of floats
         With several levels, the result also has a band and a p-value that hold for all at once.
     confidence_level : float

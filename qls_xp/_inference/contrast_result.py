@@ -135,13 +135,17 @@ class Contrast(Batch):
         return not re.search("ratio|pvalue", column)
 
     def _document(self) -> Document:
+        """Return a row for each level and one sentence; or for a batch, a row for each sample."""
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):
             return [[line(self._title())]]
         if self._shape():
             changed = np.count_nonzero(
                 to_device(self.overall_pvalue, NUMPY) < 1 - self._confidence_level
             )
-            sentence = f"A change is found in {changed:,} of {math.prod(self._shape()):,} samples, each tested alone."
+            sentence = (
+                f"A change is found in {changed:,} of {math.prod(self._shape()):,} samples, "
+                "each tested alone."
+            )
             return [[*super()._document()[0], Paragraph(sentence)]]
         interval = f"{percent(self._confidence_level)} interval"
         rows = [["point", "a", "b", "difference", interval, "ratio", interval, "p"]]
@@ -168,7 +172,7 @@ class Contrast(Batch):
         return [[Table(rows), Paragraph(self._sentence())]]
 
     def _sentence(self) -> str:
-        """Speak of the clearest change; or if there is none, of the largest that could be hidden."""
+        """Speak of the clearest change; or without one, of the largest that could be hidden."""
         figures = self._on_host()
         if np.isnan(figures.difference).any():
             return "The two cannot be compared, as one could not be fitted."
@@ -193,6 +197,12 @@ class Contrast(Batch):
             len(self._levels) > 1
         )
         if not is_changed:
-            return f"No change is found ({test}), but one of {low} to {high} in {point} could have been missed."
+            return (
+                f"No change is found ({test}), but one of {low} to {high} in {point} could have "
+                "been missed."
+            )
         direction = "higher" if row.difference > 0 else "lower"
-        return f"{point.capitalize()} of b is {direction} than that of a, by {size[1:]}: the change is between {low} and {high} ({test})."
+        return (
+            f"{point.capitalize()} of b is {direction} than that of a, by {size[1:]}: the change "
+            f"is between {low} and {high} ({test})."
+        )

@@ -26,9 +26,20 @@ def efficiency(
 
     Parameters
     ----------
+    family, levels, method
+        As in `fit`.
     target : "both" for all the free parameters, or the name of one
     known : the name of a parameter that is not estimated, or several
     shapes : dict of the true shapes, for a family that has any
+
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    M. Adjieteh and V. Brazauskas, "Quantile Least Squares: A Flexible Approach for Robust
+    Estimation and Validation of Location-Scale Families", Statistics and Computing, 2025.
 
     Examples
     --------
@@ -52,9 +63,27 @@ def choose_levels(
 ) -> Levels:
     """Return the most robust levels at which gQLS reaches ``efficiency``.
 
-    They run from ``a`` to ``1 - a``, with ``a`` a multiple of 0.001. ``known`` and ``shapes``
-    are as in `efficiency`.
+    They run from ``a`` to ``1 - a``, with ``a`` a multiple of 0.001.
 
+    Parameters
+    ----------
+    family
+        As in `fit`.
+    efficiency : float
+        The least efficiency against maximum likelihood that will do.
+    k : int
+        The number of levels.
+    known : str or sequence of str
+        The parameters that are not estimated.
+    shapes : dict, optional
+        The true shapes, for a family that has any.
+
+    Returns
+    -------
+    Levels
+
+    Examples
+    --------
     >>> qls.choose_levels("logistic", efficiency=0.9)
     levels(a=0.102, b=0.898, k=25)
     """

@@ -74,8 +74,20 @@ def goodness_of_fit(
     n_resamples : int
     rng : None, int, NumPy or CuPy Generator, or JAX key
         The replicates are drawn on its device, or else on that of ``x``.
+    x, family, levels, loc, scale, shapes, axis, dim
+        As in `fit`.
+    by, nan_policy, outlier_policy, prior
+        As in `fit`.
 
-    The other parameters are those of `fit`.
+    Returns
+    -------
+    GoodnessOfFit
+        With the statistic, its p-value and the fit.
+
+    References
+    ----------
+    M. Adjieteh and V. Brazauskas, "Quantile Least Squares: A Flexible Approach for Robust
+    Estimation and Validation of Location-Scale Families", Statistics and Computing, 2025.
 
     Examples
     --------
@@ -114,7 +126,9 @@ def request_for_test(
 ) -> QuantileRequest:
     """One selection has the fit's quantiles, the test's, the extremes and probes for ties."""
     given = [
-        own for own, asked in ((model.levels, levels), (tested, out_levels)) if asked is not None
+        chosen
+        for chosen, asked in ((model.levels, levels), (tested, out_levels))
+        if asked is not None
     ]
     return QuantileRequest(
         union(model.levels, tested), union(*given) if given else None, "test", True

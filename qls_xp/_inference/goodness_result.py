@@ -54,6 +54,7 @@ class GoodnessOfFit(Batch):
             return lib.xp.reshape(rows, (*members.shape, -1))
 
     def _document(self) -> Document:
+        """Return the fit, and a line with the statistic, the p-value and the misfit."""
         if (
             self.fit._is_whole()
             and self._shape()

@@ -25,9 +25,31 @@ def influence(
 ) -> Array:
     """Return the influence function at loc 0 and scale 1, with the parameters on a last axis.
 
-    ``IF(x) = A v`` with ``v_i = (p_i - [x <= z_i]) / f_i``: a bounded step function. ``known``
-    names the parameters that are not estimated, and ``shapes`` gives the true shapes.
+    ``IF(x) = A v`` with ``v_i = (p_i - [x <= z_i]) / f_i``: a bounded step function.
 
+    Parameters
+    ----------
+    x : array
+        Where a value is added.
+    family, levels, method
+        As in `fit`.
+    known : str or sequence of str
+        The parameters that are not estimated.
+    shapes : dict, optional
+        The true shapes, for a family that has any.
+
+    Returns
+    -------
+    array
+        In the library of ``x``.
+
+    References
+    ----------
+    M. Adjieteh and V. Brazauskas, "Quantile Least Squares: A Flexible Approach for Robust
+    Estimation and Validation of Location-Scale Families", Statistics and Computing, 2025.
+
+    Examples
+    --------
     >>> qls.influence([3.0, 1e9], "normal").round(2)
     array([[2.1 , 2.01],
            [2.1 , 2.01]])

@@ -99,15 +99,13 @@ def quantile_interval(
         return with_margins(lib, fit, at, (low, high))
 
     p = p[..., None]
-    found = []
+    ends = []
     if studentised:
         law = fit.law(lib)
-        found.append(
-            xp.stack(law.interval(lib, valid_level(lib, p), of_base, lib.work(deviations)))
-        )
+        ends.append(xp.stack(law.interval(lib, valid_level(lib, p), of_base, lib.work(deviations))))
     if not studentised or not _is_pivotal(fit):
-        found.append(xp.stack(ends_of(point(LOWER, lib, drawn.law(lib), p))))
-    return _spanning(xp, found[0], found[-1])[..., 0]
+        ends.append(xp.stack(ends_of(point(LOWER, lib, drawn.law(lib), p))))
+    return _spanning(xp, ends[0], ends[-1])[..., 0]
 
 
 def _is_pivotal(fit: WorkingFit) -> bool:
@@ -150,7 +148,7 @@ def _as_fits(lib: ArrayLibrary, replicates: Array, fit: WorkingFit, spare_axes: 
 def with_priors(
     lib: ArrayLibrary, is_parametric: bool, replicates: Array, fit: WorkingFit
 ) -> Array:
-    """Shrink each replicate as the fit was. A prior is an observation, so it is drawn afresh too."""
+    """Shrink each replicate as the fit was. A prior is an observation, so it is drawn too."""
     model = fit.model
     scores = np.random.default_rng(0).standard_normal((len(model.prior), replicates.shape[-1]))
     scores = lib.work(scores.reshape(*scores.shape, *[1] * (replicates.ndim - 1)))

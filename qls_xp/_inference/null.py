@@ -55,10 +55,31 @@ def null_distribution(
 ) -> Array:
     """Simulate the statistic of `goodness_of_fit` for samples of ``n`` from ``family``.
 
-    It costs the same for any ``n``. ``known`` names the parameters that the fit does not
-    estimate, and ``shapes`` gives the true shapes of a family that has any. The result is in
-    the library of ``rng``.
+    It costs the same for any ``n``.
 
+    Parameters
+    ----------
+    n : int
+        The size of the samples.
+    family, levels, test, out_levels, n_resamples, rng
+        As in `goodness_of_fit`.
+    known : str or sequence of str
+        The parameters that are not estimated.
+    shapes : dict, optional
+        The true shapes, for a family that has any.
+
+    Returns
+    -------
+    array
+        The replicates, in the library of ``rng``.
+
+    References
+    ----------
+    M. Adjieteh and V. Brazauskas, "Quantile Least Squares: A Flexible Approach for Robust
+    Estimation and Validation of Location-Scale Families", Statistics and Computing, 2025.
+
+    Examples
+    --------
     >>> null = qls.null_distribution("normal", 10**9, test="in", rng=0)
     >>> print(f"{null.mean():.0f} {np.quantile(null, 0.95):.0f}")
     23 35
@@ -75,6 +96,7 @@ def null_distribution(
 
 
 def levels_to_test(model: Model, test: Test, out_levels: LevelsLike) -> Levels:
+    """Return the levels at which a test compares the sample with the family."""
     one_of("test", test, ("in", "out"))
     if test == "in" and out_levels is not None:
         raise ValueError('out_levels is only for test="out"')
@@ -129,9 +151,9 @@ def simulate_nulls(
     members = None
     is_traced = any(library_of(part).is_traced(part) for part in arrays_in((draws, varying)))
     if not varying and draws.gaps.ndim == 1 and sampling.p is None:
-        found = run(draws, sampling, true)
+        statistics = run(draws, sampling, true)
     elif is_traced or not batch or 0 in batch:
-        found = run(draws, sampling, true, batch)
+        statistics = run(draws, sampling, true, batch)
     else:
         chosen, membership = classes(
             batch, draws, [to_device(part, NUMPY) for part in varying], count
@@ -141,13 +163,15 @@ def simulate_nulls(
             for row in chosen.tolist():
                 each.append(run(*rows_of((draws, sampling, true), batch, row)))
                 meter.advance()
-        found = each[0]
+        statistics = each[0]
         if len(each) > 1:
-            found = simulator.xp.stack(each)
+            statistics = simulator.xp.stack(each)
             members = lib.asarray(membership)
-    holder = simulator if simulator.is_traced(found) else lib
-    found = to_device(found, holder)
-    return holder, [Null(found[..., index, :], members) for index in range(found.shape[-2])]
+    holder = simulator if simulator.is_traced(statistics) else lib
+    statistics = to_device(statistics, holder)
+    return holder, [
+        Null(statistics[..., index, :], members) for index in range(statistics.shape[-2])
+    ]
 
 
 def _replicate(
@@ -157,10 +181,11 @@ def _replicate(
     deviations: Array,
     operands: tuple[SamplingDesign, Estimate],
 ) -> Array:
+    """Refit each model to some simulated quantiles, and return W at each set of levels."""
     sampling = operands[0]
     true = standard(operands[1].coordinates)
     fitted = models[0].levels
-    found = []
+    statistics = []
     whole = union(fitted, *tested)
     samplings = {levels: sampling.at(lib, whole, levels) for levels in (fitted, *tested)}
     every = [
@@ -189,5 +214,5 @@ def _replicate(
                 curve = curve_at(lib, model, levels, samplings[levels], again)
                 residuals = residuals + (curves[levels].z - curve.z)
             residuals = (residuals - stretch * curve.z) * (1 / again.scale)
-            found.append(statistic(lib, sampling, curve, residuals))
-    return lib.xp.stack(found, axis=-1)
+            statistics.append(statistic(lib, sampling, curve, residuals))
+    return lib.xp.stack(statistics, axis=-1)

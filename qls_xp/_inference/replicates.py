@@ -78,8 +78,10 @@ def simulate(
     draws, operands = all_to_device((draws, operands), simulator)
     width = max(draws.p.shape[-1], draws.gaps.shape[-1]) * math.prod(batch)
     block = bind(_block, simulator, statistic, len(batch))
-    found = simulator.replicate(Replicates(block, (draws, operands), draws.gaps, count, width), rng)
-    return simulator.xp.moveaxis(found, 0, -1)
+    replicates = simulator.replicate(
+        Replicates(block, (draws, operands), draws.gaps, count, width), rng
+    )
+    return simulator.xp.moveaxis(replicates, 0, -1)
 
 
 def _block(
@@ -144,10 +146,10 @@ def refit(
         )
     zeros = lib.xp.zeros_like(errors[..., :1])
     start = Estimate(zeros, zeros + 1, _first_step(lib, model, sampling, true, errors))
-    found = solve_checked(
+    estimate = solve_checked(
         lib, model, sampling, curve.z + errors, Known(0.0, 1.0), lib.asarray(OK), start, True
     )
-    return Estimate(found.loc, found.scale - 1, found.coordinates)
+    return Estimate(estimate.loc, estimate.scale - 1, estimate.coordinates)
 
 
 def _first_step(

@@ -16,6 +16,7 @@ DEVIATIONS = 6.0
 
 
 def beyond_support(summary: Summary, fit: Fit, among: Array = True) -> Diagnostics:
+    """Warn if the sample has values that the fitted family could not produce."""
     lib = summary.lib
     diagnostics: Diagnostics = ()
     if summary.extremes is None or lib.is_traced(fit.loc) or not _may_end(fit._model):

@@ -89,7 +89,7 @@ class Batch(Record):
         return bool(IN_UNIT.fullmatch(column))
 
     def _take(self, index: Index) -> Self:
-        part = self._mapped(lambda own: taken(own, index), Batch)
+        part = self._mapped(lambda leaf: taken(leaf, index), Batch)
         labels = self._labels and self._known_labels().take(index)
         if vars(part).get("n") is not None:
             part = part._replace(
@@ -172,6 +172,7 @@ class Batch(Record):
         return [[self._heading(), table]]
 
     def _text_rows(self, most: int | None) -> list[list[str]]:
+        """Return the table as text, without its middle rows if there are more than ``most``."""
         size = math.prod(self._shape())
         keys = self._row_labels()
         cut = most is not None and size > most
@@ -187,10 +188,10 @@ class Batch(Record):
         return [[shortened(name) for name, _ in columns], *rows]
 
     def _host_columns(self, *options: Any) -> dict[str, NDArray]:
-        found = self._columns(*options).items()
+        named = self._columns(*options).items()
         return {
             name: np.broadcast_to(library_of(v).to_host(v), self._shape()).copy()
-            for name, v in found
+            for name, v in named
         }
 
     def _known_labels(self) -> Labels:
@@ -207,7 +208,9 @@ class Batch(Record):
 
     def _placed(self, arguments: Sequence[Data]) -> tuple[list[Data], Callable[[Array], Any]]:
         """Match labelled arguments to the batch. The function labels a result alike."""
-        if not any(hasattr(own, "iloc") or hasattr(own, "dims") for own in arguments):
+        if not any(
+            hasattr(argument, "iloc") or hasattr(argument, "dims") for argument in arguments
+        ):
             return list(arguments), lambda values: values
         if self._shape() and not self._core._labels:  # Only positions can be matched.
             return list(arguments), lambda values: values
@@ -217,7 +220,7 @@ class Batch(Record):
         """Return the labels of the samples in C order: one array for each dimension or key."""
         labels = self._known_labels()
         shape = self._shape()
-        found = {}
+        row_labels = {}
         for axis, dim in enumerate(labels.dims):
             names = [name for name in labels.keys if labels.coordinates[name][0] == (dim,)] or [dim]
             for name in names:
@@ -227,8 +230,8 @@ class Batch(Record):
                     else np.arange(shape[axis])
                 )
                 spread = [-1 if other == axis else 1 for other in range(len(shape))]
-                found[name] = np.broadcast_to(values.reshape(spread), shape).ravel()
-        return found
+                row_labels[name] = np.broadcast_to(values.reshape(spread), shape).ravel()
+        return row_labels
 
     def _sample_names(self) -> NDArray:
         """Return a name for each sample, in C order."""
@@ -236,6 +239,7 @@ class Batch(Record):
         return np.array([", ".join(map(str, key)) for key in keys], object)
 
     def _place(self, part: Any, axis: int) -> Any:
+        """Return the positions on one axis that a label, a slice, an array or a number selects."""
         size = self._shape()[axis]
         if isinstance(part, str):
             labels = self._known_labels()

@@ -28,6 +28,7 @@ NAMES[Labels] = "labels"
 
 
 def content_of(value: Any, attach: Attach | None = None) -> Any:
+    """Return a value as JSON's types. ``attach`` keeps its arrays outside the document."""
     if isinstance(value, SharedSize):
         return {"type": "shared size", "value": int(value)}
     if hasattr(value, "dtype") or (isinstance(value, float) and not math.isfinite(value)):
@@ -52,6 +53,7 @@ def content_of(value: Any, attach: Attach | None = None) -> Any:
 
 
 def value_of(content: Any, custom: ArrayFamily | None, attached: Sequence[Any] = ()) -> Any:
+    """Invert `content_of`. Only the types that are listed here can be made."""
     if isinstance(content, list):
         return tuple(value_of(part, custom, attached) for part in content)
     if not isinstance(content, dict):

@@ -40,6 +40,7 @@ def as_html(document: Document) -> str:
 
 
 def _text_of(block: Block) -> str:
+    """Wrap a paragraph, or line up a table's columns."""
     if isinstance(block, Paragraph):
         return (
             textwrap.fill(block.text, LINE, break_on_hyphens=False) if block.wraps else block.text

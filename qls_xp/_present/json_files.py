@@ -54,6 +54,7 @@ def write(path: Place, content: dict[str, Any]) -> None:
 
 
 def parsed(data: bytes, path: Place) -> dict[str, Any]:
+    """Return a saved file's document, or say why it is not one."""
     try:
         content = json.loads(data)
     except (ValueError, RecursionError) as error:
@@ -96,6 +97,7 @@ def encoded(array: Array) -> Any:
 
 
 def decoded(content: Any) -> NDArray | None:
+    """Invert `encoded`."""
     if content is None:
         return None
     dtype = np.dtype(content["dtype"])
@@ -112,7 +114,7 @@ def decoded(content: Any) -> NDArray | None:
 
 
 def _label(value: Any) -> Any:
-    """Dates, durations and intervals keep their type. Any other that JSON lacks becomes its text."""
+    """Dates, durations and intervals keep their type. Any other that JSON lacks becomes text."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, tuple):
         return [*map(_label, value)]
@@ -133,6 +135,7 @@ def _label(value: Any) -> Any:
 
 
 def _from_label(value: Any) -> Any:
+    """Return the label that JSON holds, with its type."""
     if not isinstance(value, dict):
         return tuple(map(_from_label, value)) if isinstance(value, list) else value
     ((kind, content),) = value.items()

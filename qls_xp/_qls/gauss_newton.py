@@ -115,10 +115,10 @@ def _newton_step(lib: ArrayLibrary, problem: Problem, t: Array, *operands: Array
     ends = lib.clip(t + lib.work(moves), low, high)
     # All in one batch, since a compiler would write the whole problem out again for each.
     repeated = (
-        xp.concat([*[own] * 2 * k, last]) for own, last in zip(fixed, operands, strict=True)
+        xp.concat([*[held] * 2 * k, last]) for held, last in zip(fixed, operands, strict=True)
     )
-    found = _direction(lib, problem, xp.reshape(ends, (len(moves) * rows, k)), *repeated)[0]
-    *beside, direction = xp.unstack(xp.reshape(found, ends.shape))
+    directions = _direction(lib, problem, xp.reshape(ends, (len(moves) * rows, k)), *repeated)[0]
+    *beside, direction = xp.unstack(xp.reshape(directions, ends.shape))
     columns = [
         lib.without_gradient(beside[at] - beside[k + at])
         / (ends[k + at, ...] - ends[at, ...])[:, at : at + 1]

@@ -56,6 +56,20 @@ def levels(a: float = 0.05, b: float = 0.95, k: int = 25) -> Levels:
 
     A fit on them ignores the lowest share ``a`` and the highest share ``1 - b`` of the data.
 
+    Parameters
+    ----------
+    a, b : float
+        The lowest level and the highest, between 0 and 1.
+    k : int
+        How many levels.
+
+    Returns
+    -------
+    Levels
+        A hashable tuple of floats.
+
+    Examples
+    --------
     >>> qls.levels(0.1, 0.9, 5)[1]
     0.3
     """
@@ -72,6 +86,7 @@ def levels(a: float = 0.05, b: float = 0.95, k: int = 25) -> Levels:
 
 
 def as_levels(value: LevelsLike, name: str = "levels") -> Levels:
+    """Return a user's levels as `Levels`, or refuse them."""
     if isinstance(value, Levels):
         return value
     lib = library_of(value)
@@ -117,9 +132,9 @@ def leads(levels: Levels, n: Sizes) -> Array:
 
 @functools.lru_cache(maxsize=1024)
 def _of_one_size(levels: Levels, n: int) -> tuple[NDArray, NDArray]:
-    found = _of_sizes(levels, n)
-    found[0].flags.writeable = False
-    return found
+    ranks_and_leads = _of_sizes(levels, n)
+    ranks_and_leads[0].flags.writeable = False
+    return ranks_and_leads
 
 
 def _of_sizes(levels: Levels, n: Sizes) -> tuple[Array, Array]:
@@ -134,9 +149,13 @@ def _of_sizes(levels: Levels, n: Sizes) -> tuple[Array, Array]:
         n = np.asarray(n, np.int64).astype(tops.dtype)
     n = lib.xp.maximum(n[..., None], 1)
     rest = n % bottoms * tops
-    found = n // bottoms * tops + (rest - 1) // bottoms
+    exact_ranks = n // bottoms * tops + (rest - 1) // bottoms
     lead = -rest % bottoms / bottoms
-    return (found, lead) if lib.is_traced(n) else (found.astype(np.int64), lead.astype(float))
+    return (
+        (exact_ranks, lead)
+        if lib.is_traced(n)
+        else (exact_ranks.astype(np.int64), lead.astype(float))
+    )
 
 
 @functools.lru_cache(maxsize=256)

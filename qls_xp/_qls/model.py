@@ -69,6 +69,7 @@ def _made_model(
     scale: Array,
     shapes: Mapping[str, float] | None,
 ) -> Model:
+    """Check the arguments, and return the model that they describe."""
     one_of("method", method, ("gqls", "oqls"))
     family = as_family(family)
     values = shape_values(family, shapes)

@@ -95,7 +95,7 @@ def _problem(lib: ArrayLibrary, model: Model) -> Problem:
 def _linearise(
     lib: ArrayLibrary, model: Model, t: Array, y: Array, p: Array = None
 ) -> tuple[Array, list[Array]]:
-    """Return the residuals in units of the scale, and the shapes' columns, off the span of (1, z)."""
+    """Return the residuals over the scale, and the shapes' columns, with (1, z) projected out."""
     coordinates = split(t)
     if p is None:
         gaps = lib.work(cell_shares(np, np.array(model.levels)))

@@ -132,6 +132,7 @@ def sides_of(formula: str, scale: str | None) -> tuple[Terms, Terms, Terms | Non
 
 
 def _parsed(text: str) -> Any:
+    """Parse one side of a formula, with our own errors."""
     try:
         from formulaic import Formula, errors
     except ModuleNotFoundError as error:
@@ -155,7 +156,7 @@ def _factors(text: str) -> list[Any]:
 
 @functools.cache
 def _materializer(is_trusted: bool) -> Any:
-    """Return formulaic's maker of matrices, with our evaluation of expressions in place of its own."""
+    """Return formulaic's maker of matrices, with our evaluation in place of its own."""
     from formulaic.materializers import PandasMaterializer
     from interface_meta import override
 
@@ -180,6 +181,7 @@ def _materializer(is_trusted: bool) -> Any:
 
 
 def _in_our_words(error: Exception, frame: Any) -> ValueError:
+    """Reword an error from formulaic, so that it names the term and the cure."""
     cause = error.__cause__ or error
     if isinstance(cause, NotListed):
         return ValueError(

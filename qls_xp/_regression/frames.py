@@ -1,4 +1,4 @@
-"""The tables that a formula takes, as pandas frames: whole if they are in memory, else in chunks."""
+"""The tables that a formula takes, as pandas frames: whole from memory, and else in chunks."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence

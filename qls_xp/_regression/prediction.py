@@ -31,8 +31,8 @@ class Rescaled(Member):
         )
 
     def tail_quantile(self, lib: ArrayLibrary, q: Array, side: int) -> Array:
-        own = self.transform.forward(lib, self.residual.tail_quantile(lib, q, side))
-        return self.transform.inverse(lib, self.loc + self.scale * own)
+        residual = self.transform.forward(lib, self.residual.tail_quantile(lib, q, side))
+        return self.transform.inverse(lib, self.loc + self.scale * residual)
 
     def density(self, lib: ArrayLibrary, x: Array) -> Array:
         r = self.transform.inverse(lib, self._standardised(lib, x))
@@ -101,6 +101,7 @@ class Prediction(Distribution):
         )
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
+        """Return each row's law; or with ``normals``, laws drawn from the model's uncertainty."""
         xp = lib.xp
         family = self._model.family
         loc = to_device(self.loc, lib)[..., None]
@@ -108,8 +109,8 @@ class Prediction(Distribution):
         coordinates = to_device(self._coordinates, lib)
         if normals is not None:  # A splice takes the first columns, and leaves the last few.
             root = to_device(self._root, lib)
-            own = normals[..., -4:-2] if self._residuals else normals[..., : root.shape[-1]]
-            moves = lib.product(own, xp.matrix_transpose(root))
+            row_normals = normals[..., -4:-2] if self._residuals else normals[..., : root.shape[-1]]
+            moves = lib.product(row_normals, xp.matrix_transpose(root))
             loc = loc[..., None] + moves[..., :1]
             scale = scale[..., None] * xp.exp(moves[..., 1:2])
             coordinates = coordinates[..., None, :] + (0.0 if self._residuals else moves[..., 2:])

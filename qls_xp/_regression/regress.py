@@ -80,8 +80,13 @@ def regress(
         a DuckDB relation is read in chunks.
     weights, censored
         As in `Sample`, with fixed limits.
+    family, levels, shapes, nan_policy, outlier_policy, prior
+        As in `fit`. Any shape is common to all the rows.
 
-    The other parameters are those of `fit`. Any shape is common to all the rows.
+    Returns
+    -------
+    Regression
+        Its ``predict`` gives a distribution for each row.
 
     Examples
     --------

@@ -222,7 +222,8 @@ class Regression(Batch):
         coordinates = to_device(self._coordinates, NUMPY)
         variances = np.diag(to_device(self._centred_cov, NUMPY))[-len(free) :]
         notes = {
-            shape.name: f"std. error {abs(shape.slope(np, coordinates[at])) * variances[at] ** 0.5:.3g}"
+            shape.name: "std. error "
+            + format(abs(shape.slope(np, coordinates[at])) * variances[at] ** 0.5, ".3g")
             for at, shape in enumerate(free)
         }
         return [

@@ -45,6 +45,7 @@ class Rows:
     def __init__(
         self, sample: Sample, x: Data, z: Data, transform: Transform, nan_policy: NanPolicy
     ) -> None:
+        """Match the response, the covariates and the weights to each other, and check them."""
         if other := set(sample._given()) - {"weights", "counts", "censored"}:
             raise ValueError(f"regress takes weights, counts and censored, but not {other.pop()}")
         if sample._has_own_limits or (sample.counts is not None and sample.weights is not None):
@@ -52,7 +53,7 @@ class Rows:
         y = sample.values
         weights = sample.weights if sample.counts is None else sample.counts
         blocks = [
-            [aligned(y, own, name) for own in _columns(part)]
+            [aligned(y, covariate, name) for covariate in _columns(part)]
             for name, part in (("X", x), ("scale", z))
         ]
         self._columns = [y, *blocks[0], *blocks[1], *([] if weights is None else [weights])]
@@ -81,6 +82,7 @@ class Rows:
         self._change: Callable[[Chunk], Chunk] = lambda chunk: chunk
 
     def __iter__(self) -> Iterator[Chunk]:
+        """Yield the rows in chunks, reading a stream afresh each time."""
         if self._held is not None:
             return iter(self._held)
         parts = side_by_side(self._columns, "X") if self.is_streamed else [self._columns]
@@ -98,7 +100,7 @@ class Rows:
         self._held = None if self.is_streamed else list(self)
 
     def _prepared(self, columns: Sequence[Data]) -> Chunk:
-        """Return a chunk on the model's scale, with the constant, and no weight for a missing row."""
+        """Return a chunk on the model's scale, with the constant. A missing row has no weight."""
         lib = self.lib
         xp = self.lib.xp
         nx, nz = self._counts

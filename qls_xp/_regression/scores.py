@@ -34,6 +34,7 @@ class Scores(NamedTuple):
 
 
 def scores_at(lib: ArrayLibrary, model: Model, coordinates: Coordinates, n: Array) -> Scores:
+    """Tabulate the scores at some shapes, centred so that their mean is zero."""
     xp = lib.xp
     at = standard(coordinates)
     family = model.family

@@ -59,11 +59,11 @@ def summed(rows: Rows, formula: Callable[..., Any], *operands: Any) -> list[Arra
     total = None
     operands = map_arrays(lambda array: to_device(array, rows.lib), operands)
     for chunk in rows:
-        found = [
+        sums = [
             to_device(part, small)
             for part in rows.lib.call(bind(formula, rows.lib), chunk, *operands)
         ]
-        total = found if total is None else [a + b for a, b in zip(total, found, strict=True)]
+        total = sums if total is None else [a + b for a, b in zip(total, sums, strict=True)]
     if total is None:
         raise ValueError("y is empty: a sample needs at least one value")
     return total
@@ -78,12 +78,14 @@ def surveyed(rows: Rows) -> Survey:
     origins = None
     total: list[Array] = [0.0] * 4
     for chunk in rows:
-        origins = origins or [lib.xp.concat([0 * own[0, :1], own[0, 1:]]) for own in chunk[1:3]]
+        origins = origins or [
+            lib.xp.concat([0 * array[0, :1], array[0, 1:]]) for array in chunk[1:3]
+        ]
         step = max(step, chunk.y.shape[0] // PILOT_ROWS)
-        found = lib.call(bind(_moments, lib), chunk, origins)
-        total = [a + to_device(b, small) for a, b in zip(total, found, strict=True)]
+        moments = lib.call(bind(_moments, lib), chunk, origins)
+        total = [a + to_device(b, small) for a, b in zip(total, moments, strict=True)]
         kept.append(_thinned(small, chunk, step))
-        if sum(own.y.shape[0] for own in kept) > 2 * PILOT_ROWS:
+        if sum(array.y.shape[0] for array in kept) > 2 * PILOT_ROWS:
             kept = [_thinned(small, _joined(small, kept), 2)]
             step = 2 * step
     if origins is None:
@@ -112,9 +114,10 @@ def surveyed(rows: Rows) -> Survey:
 def _moments(lib: ArrayLibrary, chunk: Chunk, origins: list[Array]) -> list[Array]:
     is_used = lib.work(chunk.weights > 0)
     shifted = (
-        (own - origin) * is_used[:, None] for own, origin in zip(chunk[1:3], origins, strict=True)
+        (covariates - origin) * is_used[:, None]
+        for covariates, origin in zip(chunk[1:3], origins, strict=True)
     )
-    grams = [lib.product(lib.xp.matrix_transpose(own), own) for own in shifted]
+    grams = [lib.product(lib.xp.matrix_transpose(covariates), covariates) for covariates in shifted]
     return [lib.xp.sum(is_used), lib.xp.sum(chunk.weights), *grams]
 
 
@@ -133,8 +136,10 @@ def _joined(lib: ArrayLibrary, chunks: Sequence[Chunk]) -> Chunk:
 
 def standardised(lib: ArrayLibrary, survey: Survey, are_counts: bool, chunk: Chunk) -> Chunk:
     x, z = (
-        (own - to_device(centre, lib)) / to_device(spread, lib)
-        for own, centre, spread in zip(chunk[1:3], survey.centres, survey.spreads, strict=True)
+        (covariates - to_device(centre, lib)) / to_device(spread, lib)
+        for covariates, centre, spread in zip(
+            chunk[1:3], survey.centres, survey.spreads, strict=True
+        )
     )
     return chunk._replace(
         x=x, z=z, weights=chunk.weights / (1.0 if are_counts else to_device(survey.weight, lib))
@@ -315,7 +320,10 @@ def _round(lib: ArrayLibrary, chunk: Chunk, at: Parameters, table: Scores) -> li
     e, weights, regressors = _parts(lib, chunk, at, table)
     pairs = zip(scored(lib, table, e, chunk.kinds)[0], regressors, strict=True)
     score = xp.concat(
-        [lib.product(xp.matrix_transpose(own), (weights * s)[:, None])[:, 0] for s, own in pairs]
+        [
+            lib.product(xp.matrix_transpose(covariates), (weights * s)[:, None])[:, 0]
+            for s, covariates in pairs
+        ]
     )
     every = side_by_columns(xp, regressors)
     return [score, lib.product(xp.matrix_transpose(every), every * weights[:, None])]
@@ -359,14 +367,14 @@ def sandwich(
 
     def slope(a: int, b: int) -> Array:
         # For a shape, the slope under the family is the scores' covariance.
-        own = (
+        row_terms = (
             slopes[a] * (e if b else 1.0)
             if b < 2
             else table.slope[a, b]
             if chunk.kinds is None
             else scores[a] * scores[b]
         )
-        return weights * (own + leaning * (table.slope[a, b] - own))
+        return weights * (row_terms + leaning * (table.slope[a, b] - row_terms))
 
     def variance(a: int, b: int) -> Array:
         return squares * (scores[a] * scores[b] * (1 - leaning) + leaning * table.variance[a, b])

@@ -33,7 +33,7 @@ class Cells(NamedTuple):
 
 
 def are_whole(lib: ArrayLibrary, rungs: Ladder, dtype: DType) -> Array:
-    """Return whether each sample's rungs are whole, and small enough that they need not have been."""
+    """Return whether each sample's rungs are whole, and too small to be so by rounding."""
     xp = lib.xp
     largest = 0.01 / float(xp.finfo(dtype).eps)
     is_whole = (xp.floor(rungs.y) == rungs.y) & (xp.abs(rungs.y[..., :1]) < largest)
@@ -128,7 +128,7 @@ def are_closed(lib: ArrayLibrary, cells: Cells, n: Array) -> Array:
 def at_edges(lib: ArrayLibrary, ladder: Ladder, cells: Cells) -> Ladder:
     """Move each rung that lies in a cell to the outer edge, where its depth is known.
 
-    That is the rule for binned data. The last cell has nothing beyond it, so it gives its inner edge.
+    That is the rule for binned data. The last cell has nothing beyond, and gives its inner edge.
     """
     xp = lib.xp
     is_last = cells.outer_share <= 0

@@ -39,7 +39,7 @@ def look_like_errors(lib: ArrayLibrary, ladder: Ladder, gaps: Gaps, n: Array) ->
 
 
 def _are_a_copy(lib: ArrayLibrary, ladder: Ladder, share: Array, count: Array) -> Array:
-    """On a log scale, a copy has the body's spread, and its median a whole number of decades away."""
+    """On a log scale, a copy has the body's spread, and lies a whole number of decades away."""
     xp = lib.xp
     logs = xp.log(ladder.y)  # NaN unless the values grow away from zero.
 

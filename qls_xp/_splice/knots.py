@@ -259,7 +259,7 @@ def with_one_median(lib: ArrayLibrary, x: Array) -> Array:
 
 
 def bounded(lib: ArrayLibrary, knots: Knots, x: Array) -> Array:
-    """Keep mirrored values within a closed side, and from below zero if the sample has none there."""
+    """Keep mirrored values within a closed side, and not below zero if no value is."""
     xp = lib.xp
     x = xp.where(knots.is_closed, xp.minimum(x, knots.sample_x[..., -1:]), x)
     floor = lib.work(knots.is_whole) * HALF_STEP

@@ -68,7 +68,7 @@ def count(lib: ArrayLibrary, condition: Array) -> Array:
 
 
 def on_both_sides(lib: ArrayLibrary, lower: Array, upper: Array) -> Array:
-    """Fold arrays at levels that are symmetric about 1/2, from (..., k) to (..., 2, (k + 1) / 2)."""
+    """Fold arrays at levels symmetric about 1/2, from (..., k) to (..., 2, (k + 1) / 2)."""
     lower, upper = lib.xp.broadcast_arrays(lower, upper)
     middle = lower.shape[-1] // 2
     return lib.xp.stack(

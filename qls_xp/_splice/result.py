@@ -82,7 +82,7 @@ class Splice(Distribution):
 
     @property
     def credibility(self) -> Array:
-        """With ``pool=True``, the weight of each group's own data in the shape of its upper tail."""
+        """With ``pool=True``, the weight of each group's own data in its upper tail's shape."""
         return credibility_in(self, self._pooling)
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
@@ -93,6 +93,7 @@ class Splice(Distribution):
         )
 
     def _document(self) -> Document:
+        """Return the two tails' parameters, and remarks on how to read them."""
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):
             return [[line(f"splice, n = {show(self.n)}")]]
         if self._shape():

@@ -86,13 +86,13 @@ class CountFamily(ArrayFamily):
         mean = parts[0] + 0.5
         width = np.minimum(np.sqrt(self.variance(*parts) + 1 / 12) / mean, 1.5)
         z = sign * NUMPY.special("ndtri", flat).clip(-20, 20)
-        found = np.log(mean) + 3 * np.log(np.maximum(1 - width**2 / 9 + z * width / 3, 0.3))
-        rows = np.flatnonzero((flat > 0) & (flat < 1) & np.isfinite(found))
-        before = error(found[rows], rows)
+        log_count = np.log(mean) + 3 * np.log(np.maximum(1 - width**2 / 9 + z * width / 3, 0.3))
+        rows = np.flatnonzero((flat > 0) & (flat < 1) & np.isfinite(log_count))
+        before = error(log_count[rows], rows)
         move = np.copysign(0.05 * width[rows], before)
         for _ in range(SECANTS):
-            found[rows] -= move
-            now = error(found[rows], rows)
+            log_count[rows] -= move
+            now = error(log_count[rows], rows)
             longest = 4 * width[rows]
             slope = (before - now) / move
             move = np.where(slope > 0, now / slope, now.clip(-1, 1) * longest / 8).clip(
@@ -104,8 +104,11 @@ class CountFamily(ArrayFamily):
             before = now[is_open]
             if not rows.size:
                 break
-        at_end = np.where((flat == 0) == (sign > 0), 0 * found, np.inf)
-        return np.where((flat == 0) | (flat == 1), at_end, np.exp(found)).reshape(share.shape) - 0.5
+        at_end = np.where((flat == 0) == (sign > 0), 0 * log_count, np.inf)
+        return (
+            np.where((flat == 0) | (flat == 1), at_end, np.exp(log_count)).reshape(share.shape)
+            - 0.5
+        )
 
 
 def _logit(p: NDArray) -> NDArray:

@@ -101,6 +101,7 @@ class Foreign(ArrayFamily):
 
 
 def from_subclass(family: Family) -> Foreign:
+    """Wrap a copy of a user's family, so that changing theirs later changes no result."""
     if not callable(getattr(family, "quantile", None)):
         raise TypeError(f"family {family.name} must define a method quantile(self, u)")
     names = [name for name in family.parameters if name not in LINEAR]
@@ -159,6 +160,7 @@ def from_scipy(distribution: Any) -> ArrayFamily | None:
 
 
 def _unfrozen(stats: Any, distribution: Any) -> Foreign:
+    """Wrap a SciPy distribution whose shapes are free."""
     shared = getattr(stats, distribution.name, None)
     if type(shared) is type(distribution):  # Freezing copies it; equal families must compare equal.
         distribution = shared

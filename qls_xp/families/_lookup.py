@@ -41,6 +41,7 @@ OTHER_NAMES = {"gaussian": "normal", "student_t": "t", "gpd": "genpareto", "geom
 
 
 def as_family(family: FamilyLike) -> ArrayFamily:
+    """Return the family that a name, a class, an object or a SciPy distribution means."""
     if isinstance(family, Foreign) and family.state:
         return family.frozen()
     if isinstance(family, ArrayFamily):
@@ -50,15 +51,15 @@ def as_family(family: FamilyLike) -> ArrayFamily:
     if isinstance(family, Family):
         return from_subclass(family)
     if isinstance(family, str):
-        if found := NAMED.get(family.lower()) or scipy_named(family.lower()):
-            return found
+        if named := NAMED.get(family.lower()) or scipy_named(family.lower()):
+            return named
         near = difflib.get_close_matches(family.lower(), [*NAMED, *OTHER_NAMES], n=1, cutoff=0.5)
         hint = f"did you mean {OTHER_NAMES.get(near[0], near[0])!r}? " if near else ""
         raise ValueError(
             f"unknown family {family!r}: {hint}The names are {', '.join(NAMED)}, and SciPy's"
         )
-    if found := from_scipy(family):
-        return found
+    if named := from_scipy(family):
+        return named
     cure = "; for a quantile function use qls.families.custom" if callable(family) else ""
     raise TypeError(
         "family must be a name, an object from qls.families or a continuous SciPy "

@@ -18,6 +18,15 @@ from ._variants import Folded, Log
 def student_t(df: float) -> Family:
     """Return Student's t with known degrees of freedom. The name ``"t"`` estimates them.
 
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom.
+
+    Returns
+    -------
+    Family
+
     Examples
     --------
     >>> x = np.random.default_rng(0).standard_t(4, 500)
@@ -33,6 +42,15 @@ def student_t(df: float) -> Family:
 def log(family: FamilyLike) -> Family:
     """Return the family of x such that log x is in ``family``. Its loc and scale are log x's.
 
+    Parameters
+    ----------
+    family
+        As in `fit`.
+
+    Returns
+    -------
+    Family
+
     Examples
     --------
     >>> x = np.random.default_rng(0).lognormal(3, 1, 2000)
@@ -44,6 +62,15 @@ def log(family: FamilyLike) -> Family:
 
 def folded(family: FamilyLike) -> Family:
     """Return the scale family of ``|x|``, for x in a family that is symmetric about zero.
+
+    Parameters
+    ----------
+    family
+        As in `fit`.
+
+    Returns
+    -------
+    Family
 
     Examples
     --------
@@ -81,6 +108,10 @@ def custom(
         ``pdf(z, *shapes)`` and ``cdf(z, *shapes)``. They are derived from ``ppf`` if absent.
     shapes : dict, optional
         The range ``(low, high)`` of each shape parameter. An end may be infinite.
+
+    Returns
+    -------
+    Family
 
     Examples
     --------

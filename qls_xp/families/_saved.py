@@ -19,9 +19,9 @@ def described(family: ArrayFamily, attach: Callable[[Any], int] | None = None) -
     if BY_NAME.get(name) == family:
         return {"kind": "named", "name": name}
     if isinstance(family, Fixed | Log | Folded):
-        own = {"values": family.values} if isinstance(family, Fixed) else {}
+        fixed_values = {"values": family.values} if isinstance(family, Fixed) else {}
         kind = type(family).__name__.lower()
-        return {"kind": kind, "name": name, "base": described(family.base, attach), **own}
+        return {"kind": kind, "name": name, "base": described(family.base, attach), **fixed_values}
     assert isinstance(family, Foreign)
     if family.freeze and scipy_named(name) == family:
         return {"kind": "scipy", "name": name}
@@ -40,8 +40,8 @@ def from_description(
     if kind == "named":
         return BY_NAME[name]
     if kind == "scipy":
-        if found := scipy_named(name):
-            return found
+        if known := scipy_named(name):
+            return known
         raise MissingFamily(f"its family is SciPy's {name!r}, which this version of SciPy lacks")
     if kind == "attached":
         parts = attached[content["place"]]

@@ -50,6 +50,7 @@ class Shape:
         return -1 / coordinate**2 if self.link == "reciprocal" else xp.ones_like(coordinate)
 
     def checked(self, value: Any) -> float:
+        """Return a value of this shape as a float, or refuse it."""
         try:
             number = float(value)
         except (TypeError, ValueError):

@@ -19,6 +19,18 @@ REACH = 2.5  # Of a density beyond the quartiles, in interquartile ranges.
 def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Plot the sample's quantiles against the fit's, in a pointwise band for the former.
 
+    Parameters
+    ----------
+    result : Fit, GoodnessOfFit, Comparison or Report
+    confidence_level : float
+        That of the band.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
@@ -40,6 +52,18 @@ def qq(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
 def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Plot the fitted probability of each sample quantile against its level.
 
+    Parameters
+    ----------
+    result : Fit, GoodnessOfFit, Comparison or Report
+    confidence_level : float
+        That of the band.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
@@ -59,6 +83,16 @@ def pp(result: Result, *, confidence_level: float = 0.95, ax: Axes | None = None
 def density(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the fitted density over a histogram whose edges are the sample's quantiles.
 
+    Parameters
+    ----------
+    result : Fit, GoodnessOfFit, Comparison or Report
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
@@ -70,6 +104,18 @@ def density(result: Result, *, ax: Axes | None = None) -> Axes:
 
 def overlay(comparison: Comparison | Report, *, count: int = 4, ax: Axes | None = None) -> Axes:
     """Plot the densities of a comparison's first few families, with their weights.
+
+    Parameters
+    ----------
+    comparison : Comparison or Report
+    count : int
+        How many families to show.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -93,6 +139,17 @@ def residuals(
     """Plot the standardised residuals against the "level" or the predicted "quantile".
 
     About 19 in 20 of a true model's are in the band.
+
+    Parameters
+    ----------
+    result : Fit, GoodnessOfFit, Comparison or Report
+    against : {"level", "quantile"}
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -133,8 +190,8 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
     ax.stairs(heights, unwarp(edges), fill=True, color=DATA, alpha=0.35, label="sample")
     grid = np.linspace(edges[0], edges[-1], 400)
     top = heights.max()
-    for own, name, color in zip(views, names, (MODEL, *OTHERS), strict=False):
-        slopes = np.diff(own.model_probability(unwarp(grid))) / np.diff(grid)
+    for of_family, name, color in zip(views, names, (MODEL, *OTHERS), strict=False):
+        slopes = np.diff(of_family.model_probability(unwarp(grid))) / np.diff(grid)
         style: dict[str, Any] = (
             {"linewidth": 1.8, "zorder": 3} if color == MODEL else {"linewidth": 1}
         )

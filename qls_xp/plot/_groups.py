@@ -22,6 +22,16 @@ def contrast(change: Contrast, *, ax: Axes | None = None) -> Axes:
 
     The dots and bars are the levels that were asked for, with their own intervals.
 
+    Parameters
+    ----------
+    change : Contrast
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=(2, 2000))
@@ -61,6 +71,19 @@ def pooling(result: Splice | Report | Fit, *, p: float = 0.99, ax: Axes | None =
     """Plot each group's quantile at level ``p`` before and after pooling, with its new interval.
 
     Of many groups, it shows some that are spread evenly over their estimates.
+
+    Parameters
+    ----------
+    result : Splice, Report or Fit
+        A batch that was pooled.
+    p : float
+        The level of the quantile.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------

@@ -32,12 +32,24 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
 
     ``x`` is a sample, a description or a report. A batch gives a point for each sample.
 
+    Parameters
+    ----------
+    x : anything that `describe` takes or returns, or a Report
+    confidence_level : float
+        That of the band.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
     >>> ax = qls.plot.shapes(x)
     """
-    own = (
+    description = (
         x._description
         if isinstance(x, Report)
         else x
@@ -45,7 +57,9 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
         else describe(x)
     )
     ax = axes(ax)
-    centres = np.column_stack([host(own.skewness).ravel(), host(own.kurtosis).ravel()])
+    centres = np.column_stack(
+        [host(description.skewness).ravel(), host(description.kurtosis).ravel()]
+    )
     for index, name in enumerate(CURVES, 1):
         ax.plot(*_of_family(name), color=f"C{index}", linewidth=1, label=name)
     for name, marker in zip(POINTS, "osD*^v", strict=True):
@@ -53,9 +67,9 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
             *_of_family(name), marker, color="0.3", markersize=4, markerfacecolor="none", label=name
         )
     shown = np.vstack([[[-0.5, -1.5], [2.2, 2.5]], centres])
-    if not own._shape() and np.isfinite(centres).all():
+    if not description._shape() and np.isfinite(centres).all():
         angles = np.linspace(0, 2 * np.pi, 100)
-        sizes, directions = np.linalg.eigh(host(own.cov)[2:, 2:])
+        sizes, directions = np.linalg.eigh(host(description.cov)[2:, 2:])
         radii = np.sqrt(-2 * np.log(2 * tail_of(confidence_level)) * sizes.clip(0))
         region = centres + np.column_stack([np.cos(angles), np.sin(angles)]) * radii @ directions.T
         ax.fill(*region.T, color=DATA, alpha=0.3, linewidth=0)

@@ -20,6 +20,17 @@ from ._view import Result, View, tested
 def diagnostics(result: Result, *, title: str | None = None, figure: Any = None) -> Any:
     """Draw a sheet of six plots, under ``title``, and return the Matplotlib figure.
 
+    Parameters
+    ----------
+    result : Regression, Fit, GoodnessOfFit, Comparison or Report
+    title : str, optional
+    figure : Figure, optional
+        Where to draw. The default is a new one.
+
+    Returns
+    -------
+    Figure
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)

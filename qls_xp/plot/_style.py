@@ -64,6 +64,8 @@ def log_axis(ax: Axes, name: str, low: float, high: float) -> None:
 
 
 def _asinh_axis(ax: Axes, name: str, ends: NDArray, middle: float, width: float) -> None:
+    """Give an axis a scale that is linear near ``middle``, and logarithmic far from it."""
+
     def bent(x: NDArray) -> NDArray:
         return np.arcsinh((x - middle) / width)
 
@@ -92,6 +94,7 @@ class _Uncrowded(ticker.Locator):
         self._inner = inner
 
     def __call__(self) -> list[float]:
+        """Return the ticks, thinned until their labels do not touch."""
         axis: Any = self.axis
         ticks = np.asarray(self._inner())
         low, high = sorted(axis.get_view_interval())
@@ -112,6 +115,7 @@ class _Uncrowded(ticker.Locator):
 
 
 def labelled(ax: Axes, title: str, xlabel: str, ylabel: str, note: str = "") -> Axes:
+    """Give a plot its title, labels, note and legend, and return it."""
     ax.xaxis.set_major_locator(_Uncrowded(ax.xaxis.get_major_locator()))
     literal(ax.set_title(title, loc="left", fontsize="medium", pad=16))
     literal(ax.set_xlabel(xlabel))
@@ -128,13 +132,18 @@ def literal(text: Any) -> None:
     """A user's text is not mathematics, and may need another of the system's fonts."""
     text.set_parse_math(False)
     missing = {ord(char) for char in text.get_text() if not char.isascii()}
-    own = font_manager.findfont(text.get_fontproperties())
-    fonts = [(own, None), *((font.fname, font.name) for font in font_manager.fontManager.ttflist)]
+    default_font = font_manager.findfont(text.get_fontproperties())
+    fonts = [
+        (default_font, None),
+        *((font.fname, font.name) for font in font_manager.fontManager.ttflist),
+    ]
     for path, name in fonts if missing else ():
         if name and "Last Resort" in name:  # It draws a box for everything.
             continue
-        if found := {code for code in missing if font_manager.get_font(path).get_char_index(code)}:
-            missing -= found
+        if covered := {
+            code for code in missing if font_manager.get_font(path).get_char_index(code)
+        }:
+            missing -= covered
             text.set_fontfamily([*text.get_fontfamily(), *([name] if name else [])])
 
 

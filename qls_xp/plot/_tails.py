@@ -97,6 +97,19 @@ def tail(
     For a report, a comparison or a splice, the points run out to the sample's extreme. The
     "lower" ``side`` shows the probability of falling below, as for the losses among returns.
 
+    Parameters
+    ----------
+    result : Splice, Fit, GoodnessOfFit, Comparison or Report
+    side : {"upper", "lower"}
+    confidence_level : float
+        That of the band.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
@@ -127,6 +140,20 @@ def return_levels(
 ) -> Axes:
     """Plot the level that is exceeded once in so many periods, each of ``per_period`` values.
 
+    Parameters
+    ----------
+    result : Splice, Fit, GoodnessOfFit, Comparison or Report
+    per_period : float
+        The number of values in a period, such as 365.25 for days in a year.
+    confidence_level : float
+        That of the band.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
@@ -153,6 +180,16 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
     """Plot the upper tail's fitted shape against the threshold.
 
     Where it is level, the tail is Pareto.
+
+    Parameters
+    ----------
+    result : Splice, Comparison or Report
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -191,10 +228,10 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
 
 
 def _splice_in(result: object) -> Splice | None:
-    found = result._spliced if isinstance(result, Report) else getattr(result, "_splice", result)
-    if not isinstance(found, Splice):
+    splice = result._spliced if isinstance(result, Report) else getattr(result, "_splice", result)
+    if not isinstance(splice, Splice):
         return None
-    alone(found)
-    if int(found._status):
+    alone(splice)
+    if int(splice._status):
         raise ValueError("the fit failed, so there is nothing to plot")
-    return found
+    return splice

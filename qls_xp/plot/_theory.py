@@ -16,6 +16,16 @@ from ._view import Result, View, host
 def influence(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot each free parameter's influence function, which is flat beyond the levels.
 
+    Parameters
+    ----------
+    result : Fit, GoodnessOfFit, Comparison or Report
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> x = np.random.default_rng(0).gumbel(size=2000)
@@ -49,6 +59,24 @@ def efficiency(
 ) -> Axes:
     """Plot the efficiency of gQLS and oQLS against k. ``options`` go to `qls_xp.efficiency`.
 
+    Parameters
+    ----------
+    family : str, Family or SciPy distribution
+    a : float
+        The lowest level.
+    b : float
+        The highest level.
+    k : sequence of ints
+        The numbers of levels.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+    **options : dict
+        More arguments for `qls_xp.efficiency`.
+
+    Returns
+    -------
+    Axes
+
     Examples
     --------
     >>> ax = qls.plot.efficiency("gumbel")
@@ -74,6 +102,16 @@ def efficiency(
 
 def null_distribution(test: qls.GoodnessOfFit, *, ax: Axes | None = None) -> Axes:
     """Plot the simulated null distribution and the observed statistic.
+
+    Parameters
+    ----------
+    test : GoodnessOfFit
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------

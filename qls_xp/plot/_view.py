@@ -118,6 +118,7 @@ class View(NamedTuple):
         return f"off the page: about {below:,} below, {above:,} above"
 
     def _on_the_page(self) -> "View":
+        """Drop the points that lie so far out that they would squeeze the others."""
         levels = np.array(self.fit.levels)
         warp = np.log if self.fit._model.family.transform is LOGARITHM else np.asarray
         low, high = warp(host(self.fit.quantiles)[[0, -1]])

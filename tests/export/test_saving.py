@@ -57,7 +57,7 @@ def test_a_round_trip(name, tmp_path):
     fit = FITS[name]()
     fit.save(tmp_path / "fit.json")
     assert (
-        json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)["format"] == 2
+        json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)["format"] == 3
     )
     assert_same(qls.load(tmp_path / "fit.json"), fit)
 
@@ -82,7 +82,7 @@ def test_a_custom_family_is_passed_to_load(tmp_path):
     ("edit", "message"),
     [
         (lambda text: text[:-40], "cut off"),
-        (lambda text: text.replace('"format": 2', '"format": 3'), "newer"),
+        (lambda text: text.replace('"format": 3', '"format": 4'), "newer"),
         (lambda text: "[1]", "not a fit"),
         (lambda text: text.replace('"quantiles"', '"other"'), "damaged"),
         (

@@ -196,7 +196,7 @@ def test_runs_of_ranks_follow_the_single_ones_within_any_budget(kind, budget, mo
 
 @pytest.mark.parametrize("dtype", [np.int32, np.int64])
 @pytest.mark.parametrize("clusters", [3, 11, 19, 31, 40])
-def test_tight_clusters_are_sieved_exactly_up_to_the_extreme_keys(isa, dtype, clusters, rng):
+def test_tight_clusters_are_prefiltered_exactly_up_to_the_extreme_keys(isa, dtype, clusters, rng):
     limits = np.iinfo(dtype)
     kernel = cpu.cpu_kernel(np.dtype(dtype), False, 0)
     starts = np.sort(rng.integers(limits.min // 2, limits.max // 2, clusters, dtype))

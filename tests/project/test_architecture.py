@@ -44,9 +44,8 @@ def name_of(path):
 
 
 def imports_of(path):
-    """What only annotations need is never imported, so it is left out."""
-    text = path.read_text(encoding="utf-8")
-    for node in ast.walk(ast.parse(re.sub(r"(?m)^if TYPE_CHECKING:\n(    .*\n)+", "", text))):
+    """Lazy imports count, and so do those that only annotations need."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -54,13 +53,9 @@ def imports_of(path):
             yield from (".".join(filter(None, [*base, node.module, a.name])) for a in node.names)
 
 
-def files(paths):
-    return pytest.mark.parametrize("path", sorted(paths), ids=name_of)
-
-
-@files(BACK.rglob("*.py"))
-def test_back_ends_never_import_the_statistics(path):
-    assert not [name for name in imports_of(path) if name.startswith("qls_xp")]
+def test_back_ends_never_import_the_statistics():
+    for path in BACK.rglob("*.py"):
+        assert not [name for name in imports_of(path) if name.startswith("qls_xp")], path
 
 
 MODULES = {name_of(path): path for package in (FRONT, BACK) for path in package.rglob("*.py")}
@@ -74,15 +69,16 @@ def modules_used_by(path):
         yield from [candidate for candidate in candidates if candidate in MODULES][:1]
 
 
-@files(MODULES.values())
-def test_imports_run_one_way(path):
-    package, layer, *_ = name_of(path).split(".")
-    for used in modules_used_by(path):
-        other_package, other_layer, *_ = used.split(".")
-        if other_package == package:
-            assert LAYERS[package].index(other_layer) <= LAYERS[package].index(layer), used
-        else:
-            assert used == "qls_backends.__init__", "the statistics enter by one door"
+def test_imports_run_one_way():
+    for name, path in MODULES.items():
+        package, layer, *_ = name.split(".")
+        for used in modules_used_by(path):
+            other_package, other_layer, *_ = used.split(".")
+            if other_package == package:
+                order = LAYERS[package]
+                assert order.index(other_layer) <= order.index(layer), f"{name} uses {used}"
+            else:
+                assert used == "qls_backends.__init__", f"{name} must enter by the one door"
 
 
 def test_there_is_no_cycle():
@@ -94,12 +90,15 @@ def test_the_top_of_the_package_is_small():
     assert len(list(FRONT.glob("*.py"))) <= 12
 
 
-@files(path for path in FRONT.rglob("*.py") if name_of(path).split(".")[1] not in ("_cli", "plot"))
-def test_the_statistics_name_no_array_library(path):
-    assert not [name for name in imports_of(path) if name.startswith(("matplotlib", "pyarrow"))]
-    tree = ast.parse(path.read_text(encoding="utf-8"))
-    names = [getattr(node, "id", None) or getattr(node, "attr", "") for node in ast.walk(tree)]
-    assert not re.findall("|".join(LIBRARIES), " ".join([*names, *imports_of(path)]).lower())
+def test_the_statistics_name_no_array_library():
+    for path in FRONT.rglob("*.py"):
+        if name_of(path).split(".")[1] in ("_cli", "plot"):
+            continue
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        names = [getattr(node, "id", None) or getattr(node, "attr", "") for node in ast.walk(tree)]
+        text = " ".join([*names, *imports_of(path)]).lower()
+        assert not re.findall("|".join(LIBRARIES), text), path
+        assert not re.findall("matplotlib|pyarrow", " ".join(imports_of(path))), path
 
 
 @pytest.mark.parametrize("module", [qls, qls.families, qls.plot])

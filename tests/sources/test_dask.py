@@ -134,6 +134,7 @@ def test_a_worker_killed_in_mid_pass_does_not_change_the_answer(tmp_path):
         assert np.array_equal(qls.fit(x).quantiles, dense.quantiles(whole))
         assert len(list(tmp_path.glob("killed*"))) == 2
         assert repr(qls.bootstrap(x.persist(), rng=0)) == repr(qls.bootstrap(whole, rng=0))
+        assert qls.sketch(x).to_bytes() == qls.sketch(whole).to_bytes()
         with pytest.raises(ZeroDivisionError):
             qls.fit(
                 da.ones(40, chunks=1).map_blocks(

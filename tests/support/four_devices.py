@@ -69,6 +69,14 @@ def scales_of(x):
     return qls.fit(x, axis=1).scale
 
 
+def merged_across_devices(x):
+    gathered = jax.lax.all_gather(qls.sketch(x, 32, axis=None), "rows")
+    total = sum(jax.tree.map(lambda part, at=at: part[at], gathered) for at in range(4))
+    return jax.tree.map(lambda part: part[None], total)
+
+
+assert jax.jit(by_device(merged_across_devices))(short)[2] == qls.sketch(short, 32, axis=None)
+
 whole = jax.grad(lambda x: scales_of(x).sum())
 for gradient in (by_device(whole), jax.grad(lambda x: by_device(scales_of)(x).sum())):
     np.testing.assert_allclose(jax.jit(gradient)(short), jax.jit(whole)(short), atol=1e-6)

@@ -93,53 +93,61 @@ def aligned_keys(x: Data, by: Any, axis: Any, dim: Any) -> Any:
     if package_of(x) == "xarray":
         axes = axis_named(x, dim) if dim is not None else (axis,) if isinstance(axis, int) else ()
         for key in columns:
-            own = x[key] if isinstance(key, str) and key.partition(".")[0] in x.coords else key
-            if package_of(own) == "xarray" and len(axes) == 1 and own.dims != (x.dims[axes[0]],):
+            key_column = (
+                x[key] if isinstance(key, str) and key.partition(".")[0] in x.coords else key
+            )
+            if (
+                package_of(key_column) == "xarray"
+                and len(axes) == 1
+                and key_column.dims != (x.dims[axes[0]],)
+            ):
                 raise ValueError(
-                    f"by runs along {own.dims}, but the samples along {x.dims[axes[0]]!r}; say "
+                    f"by runs along {key_column.dims}, but the samples along {x.dims[axes[0]]!r}; say "
                     "which with dim="
                 )
-    found = [aligned(x, key, "by") for key in columns]
-    return found[0] if columns[0] is by else found
+    matched_keys = [aligned(x, key, "by") for key in columns]
+    return matched_keys[0] if columns[0] is by else matched_keys
 
 
 def for_batch(
     labels: Labels | None, arguments: Sequence[Data], name: str
 ) -> tuple[list[Data], Callable[[Array], Any]]:
     """Return arguments that broadcast against a batch by position, and what labels the result."""
-    packages = [package_of(own) if hasattr(own, "ndim") else "" for own in arguments]
+    packages = [package_of(argument) if hasattr(argument, "ndim") else "" for argument in arguments]
     labels = labels or Labels()
     if "xarray" in packages:
         return _by_dimension(labels, arguments, name)
     keys = labels.coordinates.get(labels.dims[0]) if len(labels.dims) == 1 else None
-    found = list(arguments)
+    placed = list(arguments)
     like: Any = None
-    for at, own in enumerate(arguments):
-        if keys and hasattr(own, "iloc") and own.axes[-1].isin(keys[1]).any():
-            found[at] = like = _by_index(own, list(keys[1]), own.ndim - 1, name)
+    for at, argument in enumerate(arguments):
+        if keys and hasattr(argument, "iloc") and argument.axes[-1].isin(keys[1]).any():
+            placed[at] = like = _by_index(argument, list(keys[1]), argument.ndim - 1, name)
 
     def labelled(values: Array) -> Any:
         is_like = like is not None and tuple(values.shape) == like.shape
         return type(like)(values, *like.axes) if is_like else values
 
-    return found, labelled
+    return placed, labelled
 
 
 def _by_dimension(
     labels: Labels, arguments: Sequence[Data], name: str
 ) -> tuple[list[Data], Callable[[Array], Any]]:
+    """Match xarray arguments to a batch by dimension. Return them, and what labels a result."""
     import xarray as xr
 
-    own = {at: array for at, array in enumerate(arguments) if package_of(array) == "xarray"}
+    named = {at: array for at, array in enumerate(arguments) if package_of(array) == "xarray"}
     indexes = {dim: labels.coordinates[dim][1] for dim in labels.dims if dim in labels.coordinates}
-    arrays = [_by_coordinates(array, indexes, name) for array in own.values()]
+    arrays = [_by_coordinates(array, indexes, name) for array in named.values()]
     arrays = list(xr.broadcast(*xr.align(*arrays, join="exact")))
     like = arrays[0]
     shared = labels.dims
     dims = (*(dim for dim in like.dims if dim not in shared), *shared)
     missing = [dim for dim in shared if dim not in like.dims]
     placed = {
-        at: a.expand_dims(missing).transpose(*dims).data for at, a in zip(own, arrays, strict=True)
+        at: a.expand_dims(missing).transpose(*dims).data
+        for at, a in zip(named, arrays, strict=True)
     }
 
     def labelled(values: Array) -> Any:
@@ -187,7 +195,7 @@ def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:
     is_found = ours.isin(theirs) if ours.nlevels == theirs.nlevels else np.zeros(1, bool)
     if is_found.all() and theirs.is_unique:
         return other.reindex(ours, axis=axis)
-    is_numbered = any(own.equals(pd.RangeIndex(len(own))) for own in (ours, theirs))
+    is_numbered = any(index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs))
     if is_numbered and not is_found.any() and ours.dtype != theirs.dtype:
         return other
     why = (
@@ -202,6 +210,7 @@ def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:
 
 
 def _by_coordinates(other: Any, indexes: dict[Any, Any], name: str) -> Any:
+    """Put an xarray argument in the order of some coordinates, or refuse it."""
     for dim in (dim for dim in indexes if dim in other.indexes and dim in other.dims):
         if np.array_equal(other.indexes[dim], indexes[dim]):
             continue

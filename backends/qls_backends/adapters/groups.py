@@ -48,6 +48,7 @@ def key_names(columns: Sequence[Any]) -> list[str]:
 
 
 def find_groups(columns: Sequence[Any]) -> Groups:
+    """Return a code for each row, and the distinct combinations of keys in sorted order."""
     groups = _factorised(columns[0])
     for column in columns[1:]:
         more = _factorised(column)
@@ -72,6 +73,7 @@ def _is_column(column: Any) -> bool:
 
 
 def _factorised(column: Any) -> Groups:
+    """Return one column's codes and sorted keys. A missing key has the code -1."""
     if package_of(column) == "xarray":
         column = column.data
     library = library_of(column)
@@ -91,8 +93,8 @@ def _factorised(column: Any) -> Groups:
 def _on_host(column: Any) -> tuple[NDArray, NDArray]:
     """Return codes and keys, in any order, by the fastest means that the column's library has."""
     own_means = {"pandas": _of_pandas, "polars": _of_polars, "pyarrow": _of_arrow}
-    if (factorise := own_means.get(package_of(column))) and (found := factorise(column)):
-        return found
+    if (factorise := own_means.get(package_of(column))) and (factorised := factorise(column)):
+        return factorised
     is_text = isinstance(column, list | tuple) and any(isinstance(key, str) for key in column)
     array = np.array(column, object) if is_text else np.asanyarray(column)
     if array.ndim != 1:
@@ -111,6 +113,7 @@ def _of_pandas(column: Any) -> tuple[NDArray, NDArray] | None:
 
 
 def _of_polars(column: Any) -> tuple[NDArray, NDArray] | None:
+    """Return the codes and keys of Polars' text or zoned times; or None for another type."""
     if type(column.dtype).__name__ in ("String", "Categorical", "Enum"):
         column = column.cast(str)
         keys = column.drop_nulls().unique()
@@ -141,6 +144,7 @@ def _of_arrow(column: Any) -> tuple[NDArray, NDArray]:
 
 
 def _of_array(array: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the codes and keys of an array. Integers in a short range need no sort."""
     if array.dtype.kind in "iu" and array.size:
         low = array.min()
         high = array.max()

@@ -81,7 +81,11 @@ def warn_of_lookalikes(names: Iterable[object]) -> None:
     for name in names:
         if isinstance(name, str):
             forms.setdefault(folded(name).rstrip(". "), set()).add(name)
-    if alike := [" and ".join(map(quoted, sorted(own))) for own in forms.values() if len(own) > 1]:
+    if alike := [
+        " and ".join(map(quoted, sorted(alike_forms)))
+        for alike_forms in forms.values()
+        if len(alike_forms) > 1
+    ]:
         warn(f"the groups {', '.join(alike[:5])} are kept apart; if they are one, spell them alike")
 
 
@@ -127,7 +131,7 @@ def matched(
     name: str,
     may_differ: bool = False,
 ) -> tuple[Labels | None, NDArray | None, NDArray | None]:
-    """Match two batches by label. Return the labels, and each batch's flat position of every sample.
+    """Match two batches by label. Return the labels, and each sample's flat position in each.
 
     Positions are None if they need no change. With ``may_differ``, a label that one batch lacks has
     the position -1 there; otherwise it is refused.
@@ -157,7 +161,8 @@ def matched(
             raise ValueError(f"{name} are matched by label, but a label repeats")
         if (lacking := lookups[0].keys() ^ lookups[1].keys()) and not may_differ:
             raise ValueError(
-                f"{name} are matched by label, but only one has {', '.join(map(repr, lacking.pop()))}"
+                f"{name} are matched by label, but only one has "
+                f"{', '.join(map(repr, lacking.pop()))}"
             )
         try:
             every = sorted({*keys, *other_keys}) if lacking else keys

@@ -40,8 +40,8 @@ def by_convention(packed: NDArray, encoding: Mapping[str, Any]) -> NDArray:
 
 
 def attributes_of(array: Any) -> Mapping[str, Any]:
-    found = vars(array) if package_of(array) == "netCDF4" else getattr(array, "attrs", {})
-    return found if isinstance(found, Mapping) else {}
+    attributes = vars(array) if package_of(array) == "netCDF4" else getattr(array, "attrs", {})
+    return attributes if isinstance(attributes, Mapping) else {}
 
 
 def encoding_of(array: Any, missing: Sequence[float]) -> dict[str, Any]:
@@ -50,15 +50,15 @@ def encoding_of(array: Any, missing: Sequence[float]) -> dict[str, Any]:
     names = ["_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"]
     if package_of(array) == "netCDF4":
         names = names[2 * bool(array.mask) : 2 if array.scale else None]
-    found = {name: attributes[name] for name in names if name in attributes}
+    encoding = {name: attributes[name] for name in names if name in attributes}
     if package_of(array) == "zarr":
         if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:
-            found["_FillValue"] = array.fill_value  # As xarray writes format 2.
-        elif isinstance(found.get("_FillValue"), str):  # And format 3.
-            found["_FillValue"] = np.frombuffer(base64.b64decode(found["_FillValue"]), "<f8")
-    if package_of(array) in ("h5py", "zarr") and "_FillValue" not in found:
-        found |= _unwritten(array, missing)
-    return found
+            encoding["_FillValue"] = array.fill_value  # As xarray writes format 2.
+        elif isinstance(encoding.get("_FillValue"), str):  # And format 3.
+            encoding["_FillValue"] = np.frombuffer(base64.b64decode(encoding["_FillValue"]), "<f8")
+    if package_of(array) in ("h5py", "zarr") and "_FillValue" not in encoding:
+        encoding |= _unwritten(array, missing)
+    return encoding
 
 
 def _unwritten(array: Any, missing: Sequence[float]) -> dict[str, Any]:

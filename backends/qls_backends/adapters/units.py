@@ -20,8 +20,8 @@ def in_unit(value: Data, unit: Any, name: str, is_difference: bool = False) -> D
     package = package_of(value)
     if package == "xarray" and package_of(value.data) in ("pint", "astropy"):
         return value.copy(data=in_unit(value.data, unit, name, is_difference))
-    if package == "xarray" and unit and (own := value.attrs.get("units", unit)) != unit:
-        raise ValueError(f"{name} is in {own}, but the data are in {unit}; convert it")
+    if package == "xarray" and unit and (stated_unit := value.attrs.get("units", unit)) != unit:
+        raise ValueError(f"{name} is in {stated_unit}, but the data are in {unit}; convert it")
     if isinstance(value, datetime.timedelta | np.timedelta64):
         if unit not in (SECONDS, "second"):
             data = f"the data are in {unit}" if unit else "the data have no unit"
@@ -30,9 +30,9 @@ def in_unit(value: Data, unit: Any, name: str, is_difference: bool = False) -> D
     if package not in ("pint", "astropy") or not without_unit(value)[1]:
         return value
     try:
-        found = without_unit(value.to(unit or ""))[0]
+        converted = without_unit(value.to(unit or ""))[0]
         zero = type(value)(0, value.units if package == "pint" else value.unit)
-        return found - without_unit(zero.to(unit or ""))[0] if is_difference else found
+        return converted - without_unit(zero.to(unit or ""))[0] if is_difference else converted
     except (AttributeError, TypeError, ValueError):
         data = f"the data are in {unit}" if unit else "the data have no unit"
         raise ValueError(f"{name} is in {without_unit(value)[1]}, but {data}") from None

@@ -90,6 +90,7 @@ def without_unit(x: Any) -> tuple[Any, str | None]:
 
 
 def _converted(x: Any) -> NDArray:
+    """Return the NumPy array that a container holds, or say what to pass instead."""
     name = type(x).__name__
     package = package_of(x)
     if isinstance(x, np.ma.MaskedArray):
@@ -172,6 +173,7 @@ def _number(value: Any) -> float:
 
 
 def _dask_array(x: Any) -> Any:
+    """Return a Dask collection as an array of real numbers, without computing it."""
     if hasattr(x, "numblocks"):
         to_numpy(np.empty(0, x.dtype))
         return x

@@ -28,8 +28,8 @@ def checked_weights(library: ArrayLibrary, weights: Array, name: str) -> Array:
         lowest = float(xp.min(real))
         total = float(xp.sum(real))
         if not lowest >= 0:
-            found = "NaN or null" if math.isnan(lowest) else f"{lowest:g}"
-            raise ValueError(f"{name} must be zero or more, but one is {found}")
+            fault = "NaN or null" if math.isnan(lowest) else f"{lowest:g}"
+            raise ValueError(f"{name} must be zero or more, but one is {fault}")
         if not math.isfinite(total):
             raise ValueError(f"{name} must be finite, and so must their sum")
         if name == "counts":

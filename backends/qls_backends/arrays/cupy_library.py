@@ -125,6 +125,7 @@ class CupyLibrary(ArrayLibrary):
             return super().call(function, *arguments)
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
+        """Draw the gammas on the device, in blocks, and apply the job's statistic to each."""
         if isinstance(rng, cupy.random.Generator):
             with cupy.cuda.Device(device_of(rng)):
                 rng = int(rng.integers(1 << 62, size=1).get()[0])

@@ -80,10 +80,12 @@ def to_device(array: Any, target: ArrayLibrary, dtype: Any = None) -> Array:
 
 def all_to_device(tree: Nested, target: ArrayLibrary) -> Nested:
     """The same for each array of a tree. Those on the host go together."""
-    on_host = [np.asarray(own, np.float64) for own in arrays_in(tree) if library_of(own) is NUMPY]
+    on_host = [
+        np.asarray(leaf, np.float64) for leaf in arrays_in(tree) if library_of(leaf) is NUMPY
+    ]
     sent = iter(target.from_host(on_host))
     return map_arrays(
-        lambda own: to_device(next(sent) if library_of(own) is NUMPY else own, target), tree
+        lambda leaf: to_device(next(sent) if library_of(leaf) is NUMPY else leaf, target), tree
     )
 
 

@@ -34,27 +34,28 @@ def interpolated(name: str, shape: Any, u: Any) -> NDArray | None:
         first = int(pieces.min())
         last = int(pieces.max())
         table = np.array([_along_levels(name, shape.item(), at) for at in range(first, last + 1)])
-        found = _horner(table.T, (pieces - first).astype(np.intp), 2 * (place - pieces) - 1)
-        return _restored(name, found).reshape(np.broadcast_shapes(shape.shape, u.shape))
+        values = _horner(table.T, (pieces - first).astype(np.intp), 2 * (place - pieces) - 1)
+        return _restored(name, values).reshape(np.broadcast_shapes(shape.shape, u.shape))
     if u.ndim != 1 or shape.shape[-1:] != (1,) or shape.size < 64:
         return None
     return _at_many_shapes(name, shape.ravel(), u).reshape(*shape.shape[:-1], u.size)
 
 
 def _at_many_shapes(name: str, shapes: NDArray, u: NDArray) -> NDArray:
+    """Return an inverse function at levels u for many shapes, by polynomials in the shape."""
     place = np.log(np.where(shapes > SMALLEST_SHAPE, shapes, np.nan)) / SHAPE_WIDTH
     is_smooth = np.isfinite(place)
     pieces = np.floor(place)
     basis = np.vander(2 * (place - pieces) - 1, DEGREE + 1, increasing=True)
-    found = np.zeros((shapes.size, u.size))
+    values = np.zeros((shapes.size, u.size))
     for piece in np.unique(pieces[is_smooth]).tolist():
         rows = np.flatnonzero(pieces == piece)
         # Row by row, or BLAS would start threads that compete with ours.
-        found[rows] = np.vecmat(basis[rows], _along_shapes(name, u.tobytes(), piece))
-    found = _restored(name, found)
+        values[rows] = np.vecmat(basis[rows], _along_shapes(name, u.tobytes(), piece))
+    values = _restored(name, values)
     if not is_smooth.all():
-        found[~is_smooth] = _exact(name, shapes[~is_smooth, None], u)
-    return found
+        values[~is_smooth] = _exact(name, shapes[~is_smooth, None], u)
+    return values
 
 
 def _exact(name: str, shape: Any, u: Any) -> NDArray:
@@ -90,8 +91,8 @@ def _along_shapes(name: str, levels: bytes, piece: float) -> NDArray:
 
 
 def _horner(table: NDArray, pieces: NDArray[np.intp], x: NDArray) -> NDArray:
-    found = table[-1].take(pieces)
+    polynomial = table[-1].take(pieces)
     for coefficients in table[-2::-1]:
-        found *= x
-        found += coefficients.take(pieces)
-    return found
+        polynomial *= x
+        polynomial += coefficients.take(pieces)
+    return polynomial

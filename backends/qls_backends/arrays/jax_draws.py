@@ -19,8 +19,8 @@ def map_replicates(
         return statistic(gamma_excess(key, gaps)[None], operands)[0]
 
     blocks = -(-count // block)
-    found = lax.map(jax.vmap(one), jax.random.split(key, (blocks, -(-count // blocks))))
-    return found.reshape(-1, *found.shape[2:])[:count]
+    replicates = lax.map(jax.vmap(one), jax.random.split(key, (blocks, -(-count // blocks))))
+    return replicates.reshape(-1, *replicates.shape[2:])[:count]
 
 
 def gamma_excess(key: Array, shapes: Array) -> Array:

@@ -72,6 +72,7 @@ class JaxLibrary(ArrayLibrary):
         return _implicit(step, root, *operands)
 
     def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
+        """Call a NumPy function from a trace. Its gradient is by differences."""
         arrays = jnp.broadcast_arrays(*map(self.work, arrays))
         result = jax.ShapeDtypeStruct(arrays[0].shape, self.work_dtype)
 
@@ -103,6 +104,7 @@ class JaxLibrary(ArrayLibrary):
         return lax.while_loop(lambda c: (c[0] < limit) & ~c[1][0].all(), advance, (0, state))[1]
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
+        """Draw the gammas from a key or a seed, in blocks, and apply the job's statistic."""
         if not isinstance(rng, jax.Array):
             words = np.array(divmod(seed_from(rng), 1 << 32), np.uint32)
             rng = jax.random.wrap_key_data(self.asarray(words), impl="threefry2x32")

@@ -89,11 +89,12 @@ def _gamma_tail(a: Array, x: Array) -> tuple[Array, Array]:
 
     first = 1 / jnp.where(is_upper, x + 1 - a, a)
     state = jnp.zeros((), x.dtype), jnp.stack([first, first, first + jnp.inf, first > 0])
-    found = lax.while_loop(lambda state: state[1][3].any(), advance, state)
-    return found[1][0], is_upper
+    final = lax.while_loop(lambda state: state[1][3].any(), advance, state)
+    return final[1][0], is_upper
 
 
 def gammaincinv(a: Array, u: Array) -> Array:
+    """Invert the regularised gamma function, by Newton's steps on the log of x."""
     z = ndtri(u)
     log_gamma = gammaln(a)
     by_power = (jnp.log(u * a) + log_gamma) / a  # Exact as x tends to zero.

@@ -41,6 +41,7 @@ FAR_TAIL = (
 
 
 def normal_quantile(levels: NDArray) -> NDArray[np.float64]:
+    """Return the standard normal quantiles, by rational approximations in three ranges."""
     u = np.asarray(levels, np.float64).ravel()
     offset = u - 0.5
     outer = np.flatnonzero(np.abs(offset) > 0.425)

@@ -51,14 +51,15 @@ class NumpyLibrary(ArrayLibrary):
     def special(self, name: str, *arrays: Array) -> Array:
         if name == "ndtr" and np.size(arrays[0]) <= FEW:
             return np.vectorize(math.erfc, [float])(-arrays[0] / math.sqrt(2)) / 2
-        found = interpolated(name, *arrays) if name in SLOW_INVERSES else None
-        return super().special(name, *arrays) if found is None else found
+        interpolation = interpolated(name, *arrays) if name in SLOW_INVERSES else None
+        return super().special(name, *arrays) if interpolation is None else interpolation
 
     def clip(self, array: Array, low: Any = None, high: Any = None) -> Array:
         array = array if low is None else np.maximum(array, low)
         return array if high is None else np.minimum(array, high)
 
     def stack_blocks(self, blocks: Iterable[Array], length: int) -> Array:
+        """Join blocks along their first axis, without holding them all twice."""
         stacked = None
         filled = 0
         for block in blocks:
@@ -71,6 +72,7 @@ class NumpyLibrary(ArrayLibrary):
         return stacked
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
+        """Draw the gammas in blocks, on threads, and apply the job's statistic to each."""
         sizes = job.blocks(REPLICATE_BLOCK)
         seed = seed_from(rng)
         # Once it has freed so large an array, glibc stops unmapping the blocks' temporaries.

@@ -62,19 +62,20 @@ class _OnHost(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(context: Any, gradient: Array) -> tuple[Array | None, ...]:
+        """Return the gradient in each argument, by central differences."""
         arrays = context.saved_tensors
-        found = [None]
+        gradients = [None]
         for index, array in enumerate(arrays):
             if not context.needs_input_grad[index + 1]:
-                found.append(None)
+                gradients.append(None)
                 continue
             step = torch.finfo(array.dtype).eps ** (1 / 3) * torch.where(array == 0, 1, array.abs())
             low, high = (
                 context.function(*arrays[:index], array + move, *arrays[index + 1 :])
                 for move in (-step, step)
             )
-            found.append((gradient * (high - low) / (2 * step)).sum_to_size(array.shape))
-        return tuple(found)
+            gradients.append((gradient * (high - low) / (2 * step)).sum_to_size(array.shape))
+        return tuple(gradients)
 
 
 @functools.cache

@@ -28,6 +28,7 @@ class ArrayTable(Table):
 
     @classmethod
     def of_array(cls, name: str, array: Any, options: ReadOptions) -> "ArrayTable":
+        """Return a table of an array's fields or columns, or of the one column that it is."""
         if fields := array.dtype.names:
             table = cls(
                 name, {field: partial(array.__getitem__, field) for field in fields}, options
@@ -47,6 +48,7 @@ class ArrayTable(Table):
         return table
 
     def store(self, column: str | int | None) -> Store:
+        """Return the array that a column's name or number selects."""
         if self.lone is None:
             store = self._store(self.only_numeric() if column is None else self.find(column))
         elif column is None:
@@ -84,6 +86,7 @@ class RawArray:
         self.shape = (length,)
 
     def __getitem__(self, index: tuple[slice]) -> NDArray:
+        """Read a slice from the file."""
         start, stop, _ = index[0].indices(self.shape[0])
         self._file.check_unchanged()
         values = np.empty(stop - start, self.dtype)

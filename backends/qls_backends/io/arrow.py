@@ -20,6 +20,7 @@ Batches = Callable[[list[str]], Iterable[Any]]  # Of the columns with those name
 
 class ArrowTable(Table):
     def __init__(self, schema: Any, readers: Sequence[Batches], options: ReadOptions) -> None:
+        """Find the numeric columns, but for any that holds a pandas index."""
         self.schema = schema
         self._readers = readers
         self._codes = options.missing_numbers()
@@ -77,6 +78,7 @@ def is_arrow_source(source: Any) -> bool:
 
 
 def arrow_table(source: Any, options: ReadOptions) -> ArrowTable:
+    """Return a table that reads a dataset, a lazy frame, a relation or any Arrow stream."""
     if hasattr(source, "get_fragments"):
         readers = [partial(_of_fragment, part, source.schema) for part in source.get_fragments()]
         return ArrowTable(source.schema, readers, options)

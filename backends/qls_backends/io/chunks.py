@@ -35,10 +35,11 @@ class ChunkTable(Table):
         return [partial(self._read, numbers, keys)]
 
     def _read(self, numbers: Sequence[int], keys: Sequence[int]) -> Iterator[list[Any]]:
+        """Yield the wanted columns of each chunk."""
         for chunk in self._chunks():
             if self._columns:
-                found = [self._floats(chunk[self._columns[index]]) for index in numbers]
-                yield found + [chunk[self._columns[index]] for index in keys]
+                columns = [self._floats(chunk[self._columns[index]]) for index in numbers]
+                yield columns + [chunk[self._columns[index]] for index in keys]
                 continue
             names = _columns_of(chunk) or ()
             values = (
@@ -78,16 +79,21 @@ class JoinedTable(Table):
         self.numeric = first.numeric
 
     def parts(self, numbers: Sequence[int], keys: Sequence[int]) -> Sequence[Chunks]:
-        found: list[Chunks] = []
+        """Return the parts of every file, with the columns matched by name."""
+        all_parts: list[Chunks] = []
         for name, table in self._tables.items():
             with naming(name):
-                own = [[table.find(self.names[at]) for at in some] for some in (numbers, keys)]
-                found += [partial(_in_doubles, part, len(numbers)) for part in table.parts(*own)]
-                if any(table.censoring(index) is not None for index in own[0]):
+                positions = [
+                    [table.find(self.names[at]) for at in some] for some in (numbers, keys)
+                ]
+                all_parts += [
+                    partial(_in_doubles, part, len(numbers)) for part in table.parts(*positions)
+                ]
+                if any(table.censoring(index) is not None for index in positions[0]):
                     raise ValueError(
                         "it has censored values, which are read from one file at a time"
                     )
-        return found
+        return all_parts
 
 
 def _in_doubles(part: Chunks, numbers: int) -> Iterator[list[Any]]:

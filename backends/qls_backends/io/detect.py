@@ -88,6 +88,7 @@ def _of_raw_values(name: str, dtype: np.dtype, options: ReadOptions) -> Table:
 
 
 def _of_object(source: Any, named: bool, options: ReadOptions) -> Table:
+    """Return the table for a source that is not a path."""
     kind = type(source).__name__
     if isinstance(source, Iterator) or kind == "RecordBatchReader":
         raise one_shot()

@@ -166,14 +166,16 @@ def files_at(name: str) -> list[File]:
         paths = sorted(filesystem.glob(path) if filesystem else glob.glob(path, recursive=True))
         if not paths:
             raise FileNotFoundError(f"no file matches {name}")
-    found: list[str] = []
+    file_paths: list[str] = []
     for one in paths:
-        found += _in_folder(one, filesystem) if is_folder(one) else [one]
-    if not found:
+        file_paths += _in_folder(one, filesystem) if is_folder(one) else [one]
+    if not file_paths:
         raise ValueError(f"the folder {name} holds no Parquet file")
     if filesystem:
-        return [File(one, filesystem) for one in dict.fromkeys(found)]
-    return [File(one) if os.path.isfile(one) else _from_pipe(one) for one in dict.fromkeys(found)]
+        return [File(one, filesystem) for one in dict.fromkeys(file_paths)]
+    return [
+        File(one) if os.path.isfile(one) else _from_pipe(one) for one in dict.fromkeys(file_paths)
+    ]
 
 
 def _from_pipe(path: str) -> File:
@@ -182,7 +184,8 @@ def _from_pipe(path: str) -> File:
 
 
 def _in_folder(folder: str, filesystem: Any) -> list[str]:
-    found = []
+    """Return the data files under a folder, and refuse one that holds a versioned table."""
+    paths = []
     visited = set()
     walk = filesystem.walk(folder) if filesystem else os.walk(folder, followlinks=True)
     for root, folders, files in walk:
@@ -196,9 +199,9 @@ def _in_folder(folder: str, filesystem: Any) -> list[str]:
         real = root if filesystem else os.path.realpath(root)
         # Writers leave markers and checksums under such names.
         folders[:] = [] if real in visited else sorted(n for n in folders if n[0] not in "._")
-        found += [] if real in visited else [f"{root}/{n}" for n in files if n[0] not in "._"]
+        paths += [] if real in visited else [f"{root}/{n}" for n in files if n[0] not in "._"]
         visited.add(real)
-    return sorted(found)
+    return sorted(paths)
 
 
 @contextmanager

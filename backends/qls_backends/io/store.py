@@ -20,6 +20,7 @@ class Store:
     def __init__(
         self, array: Any, column: int | None = None, missing: Sequence[float] = ()
     ) -> None:
+        """Take note of an array's shape, chunks, encoding and unit, without reading it."""
         self.array = array
         self._column = column
         self._missing = missing

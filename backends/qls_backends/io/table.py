@@ -30,13 +30,13 @@ class ReadOptions(NamedTuple):
     detection_limit: float | None = None  # For cells such as ND.
 
     def missing_numbers(self) -> list[float]:
-        found = []
+        codes = []
         for code in self.missing:
             try:
-                found.append(float(code.replace(",", ".")))
+                codes.append(float(code.replace(",", ".")))
             except ValueError:
                 continue
-        return found
+        return codes
 
 
 class Table:
@@ -57,10 +57,12 @@ class Table:
         converters = [_as_floats] * len(numbers) + [_as_keys] * len(keys)
         parts: list[list[NDArray]] = [[] for _ in converters]
         for chunk in (chunk for part in self.parts(numbers, keys) for chunk in part()):
-            for found, convert, column in zip(parts, converters, chunk, strict=True):
-                found.append(convert(column))
+            for pieces_so_far, convert, column in zip(parts, converters, chunk, strict=True):
+                pieces_so_far.append(convert(column))
         empty = np.empty(0, np.float32)
-        columns = [own[0] if len(own) == 1 else np.concatenate(own or [empty]) for own in parts]
+        columns = [
+            pieces[0] if len(pieces) == 1 else np.concatenate(pieces or [empty]) for pieces in parts
+        ]
         names = self.names
         for index, column in zip(() if self.in_memory else numbers, columns, strict=False):
             warn_of_codes(column, names[index])
@@ -91,14 +93,14 @@ class Table:
         text = str(wanted)
         for same in (str.strip, folded):
             for row in self.headers:
-                found = [index for index, name in enumerate(row) if same(name) == same(text)]
-                if len(found) > 1:
-                    numbers = " and ".join(str(index + 1) for index in found)
+                matches = [index for index, name in enumerate(row) if same(name) == same(text)]
+                if len(matches) > 1:
+                    numbers = " and ".join(str(index + 1) for index in matches)
                     raise ValueError(
                         f"columns {numbers} are each called {quoted(text)}; give its number instead"
                     )
-                if found:
-                    return found[0]
+                if matches:
+                    return matches[0]
         if isinstance(wanted, str) and text.isdecimal() and 1 <= int(text) <= len(names):
             return int(text) - 1
         near = difflib.get_close_matches(text, names, n=1)
@@ -108,6 +110,7 @@ class Table:
         )
 
     def only_numeric(self, taken: Sequence[int] = ()) -> int:
+        """Return the one numeric column that is not taken, or ask the user to choose."""
         names = self.names
         candidates = [0] if len(names) == 1 else [at for at in self.numeric if at not in taken]
         if not candidates:

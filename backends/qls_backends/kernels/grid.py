@@ -73,6 +73,7 @@ class Tally:
         return (self.cells.sum() - self.nans).item()
 
     def add(self, other: "Tally", capacity: int) -> "Tally":
+        """Add another tally to this one. Past the capacity, only the counts are kept."""
         self.cells = self.cells + other.cells
         self.nans += other.nans
         self.room += other.room

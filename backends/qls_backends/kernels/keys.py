@@ -37,6 +37,7 @@ class KeyFormat:
     highest: int
 
     def to_keys(self, values: NDArray) -> Keys:
+        """Return integers in the order of the values. NaN gets the highest."""
         size = self.dtype.itemsize
         bits = values.view(f"i{size}").astype(self.keys)
         if self.kind == "f":
@@ -49,6 +50,7 @@ class KeyFormat:
         return magnitude ^ self._offset
 
     def from_keys(self, keys: Keys) -> NDArray:
+        """Invert `to_keys`."""
         size = self.dtype.itemsize
         if self.kind == "f":
             bits = keys.astype(f"i{size}", copy=False)

@@ -38,13 +38,13 @@ class PortableKernel:
     def select(self, rows: Rows, ranks: Integers, threads: int) -> tuple[Keys, Integers]:
         """Return each row's keys of some ranks, with NaNs last, and how many NaNs it has."""
         ranks = np.broadcast_to(ranks, (rows.lengths.size, ranks.shape[-1]))
-        found = np.zeros(ranks.shape, self.format.keys)
+        selected = np.zeros(ranks.shape, self.format.keys)
         nans = np.zeros_like(rows.lengths)
         for row in np.flatnonzero(rows.lengths).tolist():
             keys = np.sort(self.format.to_keys(rows.view(row)))
-            found[row] = keys.take(ranks[row], mode="clip")
+            selected[row] = keys.take(ranks[row], mode="clip")
             nans[row] = self._nans(keys)
-        return found, nans
+        return selected, nans
 
     def select_column(self, column: NDArray, ranks: Integers) -> NDArray | None:
         """The same for aligned, native floats, as values. Return None if there is a NaN."""

@@ -116,6 +116,7 @@ def cell_ends(lib: ArrayLibrary, cells: Array, shift: Array) -> tuple[Array, Arr
 def _counted(
     lib: ArrayLibrary, size: int, center: float, values: Array, repeats: Array
 ) -> PrefixCounts:
+    """Return the state of a sketch of some values, each of which may repeat."""
     xp = lib.xp
     values = lib.without_gradient(lib.work(values))
     values = xp.where(values == 0, 0.0, values)  # There is one zero.
@@ -154,7 +155,7 @@ def _merged(lib: ArrayLibrary, size: int, one: PrefixCounts, other: PrefixCounts
 def _condensed(
     lib: ArrayLibrary, values: Array, counts: Array, shift: Array, size: int
 ) -> tuple[Array, Array, Array]:
-    """Return the cells, counts and shift of counted values, with a shift no smaller than that given.
+    """Return the cells, counts and shift of counted values, with at least the given shift.
 
     Two neighbours become one cell when their XOR's bits are dropped. So the bits still to drop are
     those of the ``size``-th largest XOR.

@@ -21,7 +21,15 @@ def progress(callback: Callback | None) -> Iterator[None]:
     """Send progress to ``callback(task, done, total)`` in place of the terminal's bar.
 
     ``task`` is a label such as ``"pass 1"``, and ``total`` is None when it is not known.
-    The callback may run in another thread. Pass None for silence.
+
+    Parameters
+    ----------
+    callback : callable or None
+        It may run in another thread. None asks for silence.
+
+    Returns
+    -------
+    context manager
 
     Examples
     --------

@@ -63,9 +63,9 @@ def map_arrays(function: Callable[[Any], Any], tree: Nested, leaf: Any = ()) -> 
 
 def arrays_in(tree: Any) -> list[Any]:
     """Return the arrays in the order in which `map_arrays` meets them."""
-    found: list[Any] = []
-    map_arrays(found.append, tree)
-    return found
+    leaves: list[Any] = []
+    map_arrays(leaves.append, tree)
+    return leaves
 
 
 @functools.cache
@@ -85,6 +85,7 @@ def _rebuilt(kind: Any, statics: tuple[Any, ...], leaves: Any) -> Record:
 
 
 def _register_with_jax() -> None:
+    """Make the records that have been defined so far into pytrees that JAX can export."""
     from jax import export, tree_util
 
     while _unregistered:
@@ -113,6 +114,7 @@ class _JaxWatcher:
     searching = False
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        """Arrange for the records to be registered once JAX has been imported."""
         if name != "jax" or self.searching:
             return None
         self.searching = True

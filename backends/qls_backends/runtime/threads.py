@@ -26,8 +26,11 @@ def set_num_threads(count: int | None) -> None:
     Order statistics and seeded replicates do not depend on it. Sums of weights may differ in their
     last digits, since they are added in another order.
 
-    ``None`` restores the default: the environment's ``QLS_NUM_THREADS``, or its
-    ``OMP_NUM_THREADS``, or else the cores that this process and its container may use.
+    Parameters
+    ----------
+    count : int or None
+        None restores the default: the environment's ``QLS_NUM_THREADS``, or its
+        ``OMP_NUM_THREADS``, or else the cores that this process and its container may use.
 
     Examples
     --------
@@ -43,6 +46,10 @@ def set_num_threads(count: int | None) -> None:
 
 def get_num_threads() -> int:
     """Return how many CPU threads qls-xp uses.
+
+    Returns
+    -------
+    int
 
     Examples
     --------
@@ -63,9 +70,11 @@ def get_num_threads() -> int:
 
 
 @functools.cache
-def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> int:
+def cpu_quota(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> int:
     """Return the cores' worth of time that Linux's control groups allow, rounded up."""
-    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _words(own)]
+    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _words(membership)]
     folders = {folder for group in groups for folder in (group, *group.parents)} | {Path()}
     limits = [_words(root / folder / "cpu.max") for folder in folders]
     for folder in (root / "cpu" / folder for folder in folders):  # The older interface.

@@ -46,12 +46,13 @@ def _cells(length: int, budget: int) -> int:
 
 
 def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
+    """Find one sample's order statistics. It yields each pass that it needs."""
     grid = data.kernel.grid(lane.sample, cells)
     tally, kept = yield from first_pass(data, lane, grid)
     ranks = lane.ranks_for(tally.valid)
     runs = lane.runs(tally.valid)
     if kept is None:  # Then all share their further passes.
-        ranks = np.concatenate([ranks, *(own[:] for own in runs)])
+        ranks = np.concatenate([ranks, *(run[:] for run in runs)])
         runs = []
     places = ranks.argsort(kind="stable")
     keys = np.zeros(ranks.size, grid.lows.dtype)
@@ -59,6 +60,6 @@ def _search(data: Sweepable, lane: Lane, cells: int) -> Steps[Found]:
         keys[places] = keys_of_ranks(grid, tally, ranks[places])
     elif tally.valid:
         keys[places] = yield from narrow_down(data, lane, grid, tally, ranks[places])
-    keys = np.concatenate([keys, *(keys_of_ranks(grid, tally, own) for own in runs)])
+    keys = np.concatenate([keys, *(keys_of_ranks(grid, tally, run) for run in runs)])
     remembered = Remembered(grid, kept, tally) if lane.tails and kept is not None else None
     return Found(keys, tally.valid, tally.nans, remembered)

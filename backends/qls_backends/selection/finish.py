@@ -19,10 +19,10 @@ SORTED_PER_RANK = 256  # With more keys than that, selecting is faster.
 def keys_of_ranks(grid: Grid, tally: Tally, ranks: SortedRanks) -> Keys:
     """The ranks are in order, and each is in a cell that was kept or that has one key."""
     ranks_in = ranks_per_cell(tally.cells, ranks)
-    found = grid.lows.repeat(ranks_in)
+    selected = grid.lows.repeat(ranks_in)
     is_kept = (ranks_in > 0) & (grid.lows != grid.highs)
     if not is_kept.any():
-        return found
+        return selected
     segments = Segments(grid, tally.kept, is_kept)
     weighted, weights = _weighted_in(grid, tally, is_kept)
     total = segments.sizes.sum() + weights.sum()
@@ -38,10 +38,10 @@ def keys_of_ranks(grid: Grid, tally: Tally, ranks: SortedRanks) -> Keys:
         skipped = np.where(is_kept[cells], 0, tally.cells[cells]).cumsum()
         places = ranks[asked] - (tally.cells[: cells.start].sum() + skipped).repeat(ranks_in[cells])
         picked = _pick(segments.keys(cells), weighted[ties], weights[ties], places, threads)
-        np.copyto(found[asked], picked, where=is_kept[cells].repeat(ranks_in[cells]))
+        np.copyto(selected[asked], picked, where=is_kept[cells].repeat(ranks_in[cells]))
 
     map_in_threads(fill, stretches)
-    return found
+    return selected
 
 
 def ranks_per_cell(cells: NDArray, ranks: SortedRanks) -> NDArray[np.intp]:

@@ -24,8 +24,8 @@ FEWEST_UNITS = 32
 DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twice more.
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
 SPARE_ROOM = 1 << 16
-# The most brackets that each sieve takes, and the share of the data that is worth keeping for it.
-SIEVES = ((31, 0.012), (127, 0.03))
+# The most brackets that each prefilter takes, and the share of the data that is worth keeping for it.
+PREFILTERS = ((31, 0.012), (127, 0.03))
 KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 
 
@@ -78,7 +78,10 @@ def first_pass(data: Sweepable, lane: Lane, grid: Grid) -> Steps[tuple[Tally, ND
         state.surplus = max(0.0, tally.room / length - share)
         kept.add(tally, data.budget)
     else:
-        counts = [ranks_per_cell(state.seen.cells, own) for own in lane.wanted(state.seen.valid)]
+        counts = [
+            ranks_per_cell(state.seen.cells, wanted_ranks)
+            for wanted_ranks in lane.wanted(state.seen.valid)
+        ]
         wanted = np.any(counts, axis=0)
         if state.is_open[wanted].all():  # Only the small stages' keys are still to be kept.
             wanted |= state.is_open & in_tails(state)
@@ -94,7 +97,10 @@ def start(lane: Lane, grid: Grid, first: Tally, second: Tally) -> State:
     sizes = [max(1, tally.valid) for tally in (first, second)]
     seen = Tally(first.cells + second.cells, first.nans + second.nans)
     length = max(1, lane.length * seen.valid // max(1, seen.valid + seen.nans))
-    some = [np.append(own[:: own.size // 4096 + 1], own[-1:]) for own in lane.wanted(length)]
+    some = [
+        np.append(wanted_ranks[:: wanted_ranks.size // 4096 + 1], wanted_ranks[-1:])
+        for wanted_ranks in lane.wanted(length)
+    ]
     levels = (np.concatenate(some) + 0.5) / length
     checks = cells_of_ranks(seen.cells, np.linspace(0.02, 0.98, 13) * seen.valid)
     one, other = (tally.cells.cumsum()[checks] for tally in (first, second))
@@ -135,18 +141,18 @@ def in_tails(state: State) -> NDArray[np.bool_]:
 
 
 def bridged(state: State) -> NDArray[np.bool_]:
-    """Also open the narrowest gaps between brackets, if that buys a shallower sieve cheaply."""
+    """Also open the narrowest gaps between brackets, if that buys a shallower prefilter cheaply."""
     is_open = state.is_open
     cells = state.seen.cells
     edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False))
     starts = edges[1:-1:2]
     stops = edges[2:-1:2]
-    if starts.size < SIEVES[0][0]:
+    if starts.size < PREFILTERS[0][0]:
         return is_open
     totals = np.append(0, cells.cumsum())
     order = np.argsort(shares := (totals[stops] - totals[starts]) / totals[-1], kind="stable")
     costs = np.append(0, shares[order].cumsum())
-    for brackets, worth in SIEVES:
+    for brackets, worth in PREFILTERS:
         if costs[extra := max(0, order.size + 1 - brackets)] <= worth:
             swept = is_open.copy()
             for gap in order[:extra]:

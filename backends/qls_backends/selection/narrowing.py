@@ -14,7 +14,7 @@ from .first_pass import cells_of_ranks, untied_shares
 from .lanes import Lane, Steps, Sweepable
 
 # The registers hold 32 pieces.
-ZOOMED_CELLS = 31
+REFINED_CELLS = 31
 ZOOM_BITS = 10
 FILLED = 0.9  # The share of the budget that one pass is planned to keep.
 
@@ -24,7 +24,7 @@ def narrow_down(
 ) -> Steps[Keys]:
     """Return the keys of sorted ranks. While ``hopeful``, the sample is trusted about ties."""
     homes = cells_of_ranks(counts.cells, ranks)
-    found = grid.lows[homes]
+    selected = grid.lows[homes]
     budget = max(data.budget, 2 * ranks.size)
     wanted = np.zeros(grid.lows.size, bool)
     wanted[homes] = True
@@ -32,8 +32,8 @@ def narrow_down(
     sizes = wanted * counts.cells * (lane.length / counts.cells.sum())
     if hopeful:
         sizes *= untied_shares(lane, grid)
-    crowded = (sizes > budget / ZOOMED_CELLS) & (sizes.sum() > FILLED * budget)
-    if crowded.any() and np.count_nonzero(wanted) <= ZOOMED_CELLS:
+    crowded = (sizes > budget / REFINED_CELLS) & (sizes.sum() > FILLED * budget)
+    if crowded.any() and np.count_nonzero(wanted) <= REFINED_CELLS:
         crowded = wanted.copy()  # The others can share their passes.
     rounds = np.where(crowded, 0, sizes).cumsum() // (FILLED * budget)
     for number in np.unique(rounds[wanted & ~crowded]):
@@ -42,17 +42,17 @@ def narrow_down(
         if tally.room > budget:
             crowded |= chosen
         else:
-            found[chosen[homes]] = keys_of_ranks(grid, tally, ranks[chosen[homes]])
+            selected[chosen[homes]] = keys_of_ranks(grid, tally, ranks[chosen[homes]])
         del tally  # Its keys are not to be held through the next pass.
     cells = np.flatnonzero(crowded)
-    for start in range(0, cells.size, ZOOMED_CELLS):
-        some = cells[start : start + ZOOMED_CELLS]
+    for start in range(0, cells.size, REFINED_CELLS):
+        some = cells[start : start + REFINED_CELLS]
         finer = refine_grid(data, grid, some)
         inside = np.isin(homes, some)
         tally = yield Plan.counting(finer), range(data.units)
         _check_same(tally.cells.sum(), counts.cells.sum())
-        found[inside] = yield from narrow_down(data, lane, finer, tally, ranks[inside], False)
-    return found
+        selected[inside] = yield from narrow_down(data, lane, finer, tally, ranks[inside], False)
+    return selected
 
 
 def _sweep_again(data: Sweepable, plan: Plan, counts: Tally) -> Steps[Tally]:

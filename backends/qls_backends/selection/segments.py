@@ -17,19 +17,20 @@ class Segments:
     """Those of the wanted cells, in the order of the cells."""
 
     def __init__(self, grid: Grid, kept: Sequence[Kept], wanted: NDArray[np.bool_]) -> None:
+        """Index the kept segments of the wanted cells, without copying them."""
         # The segments lie in many arrays. They are rows at some distance from any array of keys.
         self._held = list(kept)
         self._end = wanted.size
         rows = rows_of(grid.lows)
-        found: list[tuple[NDArray, ...]] = [
+        segments: list[tuple[NDArray, ...]] = [
             (np.empty(0, np.uint16), np.empty(0, np.int64), np.empty(0, np.int64))
         ]
         for keys, cells, sizes in kept:
             chosen = np.flatnonzero(wanted.take(cells))
             starts = sizes.cumsum(dtype=np.int64)[chosen] - sizes[chosen]
             offsets = keys.ctypes.data - rows.address + rows.stride * starts
-            found.append((cells[chosen], offsets, sizes[chosen]))
-        columns = [np.concatenate(column) for column in zip(*found, strict=True)]
+            segments.append((cells[chosen], offsets, sizes[chosen]))
+        columns = [np.concatenate(column) for column in zip(*segments, strict=True)]
         order = columns[0].argsort(kind="stable")
         self.cells, offsets, self.sizes = (column[order] for column in columns)
         self._rows = rows._replace(offsets=offsets, lengths=self.sizes)

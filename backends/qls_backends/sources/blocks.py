@@ -46,6 +46,7 @@ class BlockedSource(Source):
         self._stretches: list[list[NDArray]] = []
 
     def select(self, query: Query) -> Selection:
+        """Select in each block of whole samples, and join the answers."""
         arguments = [
             (self.absolute, query.part(block), number == 0)
             for number, block in enumerate(self._blocks)
@@ -53,13 +54,13 @@ class BlockedSource(Source):
         selections, stretches = zip(*self._run(_select, arguments), strict=True)
         self._stretches = stretches[0]
         values, totals, nans, sizes = zip(*selections, strict=True)
-        found = np.zeros((*self.batch, max(part.shape[-1] for part in values)), self.dtype)
+        selected = np.zeros((*self.batch, max(part.shape[-1] for part in values)), self.dtype)
         for block, part in zip(self._blocks, values, strict=True):
-            found[(*block, slice(part.shape[-1]))] = part
+            selected[(*block, slice(part.shape[-1]))] = part
         total = self._joined(totals)
         if sizes[0] is None:
-            return Selection(found, one_size(total), self._joined(nans))
-        return Selection(found, total, self._joined(nans), self._joined(sizes))
+            return Selection(selected, one_size(total), self._joined(nans))
+        return Selection(selected, total, self._joined(nans), self._joined(sizes))
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
         cuts = np.broadcast_to(to_device(cuts, NUMPY), (*self.batch, cuts.shape[-1]))

@@ -61,8 +61,8 @@ def store_source(
     def run(function: Any, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         results = []
         with Meter("reading", len(blocks)) as meter:
-            for number, own in enumerate(arguments):
-                results.append(function(opened(number), *own))
+            for number, argument in enumerate(arguments):
+                results.append(function(opened(number), *argument))
                 meter.advance()
         return results
 

@@ -59,6 +59,7 @@ class CudaSource(RowsSource):
     def __init__(
         self, home: ArrayLibrary, dtype: Any, array: Array, lengths: NDArray | None
     ) -> None:
+        """Take a device's array as rows: of one length, or packed with the given lengths."""
         address = array.data.ptr
         rows = (
             rows_of(array, address)
@@ -79,6 +80,7 @@ class CudaSource(RowsSource):
         return _kernel(self._cupy.device, key_format(self.stored_dtype, self.absolute))
 
     def select(self, query: Query) -> Selection:
+        """Select by the kernels; or where they cannot serve, by the library's sort."""
         total = one_size(self.rows.lengths)
         library = self.home if query.stays_on_device else self.library
         with self._cupy.scope():
@@ -88,8 +90,8 @@ class CudaSource(RowsSource):
             if keys is None:
                 by_sorting = SortedSource(self._cupy, self.rows.owner, None, self._lengths)
                 by_sorting.absolute = self.absolute
-                found = by_sorting.select(query)
-                return found._replace(values=self._delivered(found.values, library))
+                selection = by_sorting.select(query)
+                return selection._replace(values=self._delivered(selection.values, library))
             values = self._values(keys).reshape(*self.batch, keys.shape[-1])
             total = total if type(total) is int else total.reshape(self.batch)
             return Selection(self._delivered(values, library), total, nans.reshape(self.batch))
@@ -118,11 +120,12 @@ class CudaSource(RowsSource):
         long = np.flatnonzero(is_long)
         keys, nans = self._of_short(self.rows._replace(lengths=lengths * ~is_long), query)
         if long.size and keys is not None:
-            found, nans[long] = self._of_long(self.rows.take(long), query.part(long))
-            keys[cupy.asarray(long), : found.shape[-1]] = cupy.asarray(found)
+            selected, nans[long] = self._of_long(self.rows.take(long), query.part(long))
+            keys[cupy.asarray(long), : selected.shape[-1]] = cupy.asarray(selected)
         return keys, nans
 
     def _of_short(self, rows: Rows, query: Query) -> tuple[Any, Integers]:
+        """Return the keys and the counts of NaN of rows that one block each can hold."""
         ranks = query.ranks(one_size(self.rows.lengths))
         if ranks.shape[-1] > MAX_RANKS:
             return None, np.zeros_like(rows.lengths)
@@ -131,11 +134,12 @@ class CudaSource(RowsSource):
         if query.omit_nan and nans.any():  # Now the right ranks are known.
             again = np.flatnonzero(nans)
             ranks = query.part(again).ranks(rows.lengths[again] - nans[again])
-            found = select_short(self.kernel(), rows.take(again), ranks)[0]
-            keys[cupy.asarray(again), : ranks.shape[-1]] = found
+            selected = select_short(self.kernel(), rows.take(again), ranks)[0]
+            keys[cupy.asarray(again), : ranks.shape[-1]] = selected
         return keys, nans
 
     def _of_long(self, rows: Rows, query: Query) -> tuple[Any, Integers]:
+        """Return the keys and the counts of NaN of rows that take the whole device."""
         length = int(rows.lengths[0])
         is_alone = self.rows.lengths.size == 1
         runs = query.part(0).runs(length)

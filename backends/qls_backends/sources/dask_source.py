@@ -37,6 +37,7 @@ def dask_source(
     keys: Sequence[Any],
     key_names: Sequence[str],
 ) -> Source:
+    """Return a source for a Dask array: streamed, or in blocks of whole samples."""
     others = [] if weights is None else [_beside(x, weights, axes, str(weighted_by))]
     if len(axes) == x.ndim:
         others += [_beside(x, key, axes, "by") for key in keys]
@@ -65,7 +66,7 @@ def _parts(columns: list[Any], split: Callable[..., Iterable[Piece]]) -> Parts:
     """Chunks that are in this process's memory need no tasks, and are read in even parts."""
     is_persisted = all(map(_is_persisted, columns))
     if is_persisted:
-        held = [[own.dask[key] for key in flatten(own.__dask_keys__())] for own in columns]
+        held = [[array.dask[key] for key in flatten(array.__dask_keys__())] for array in columns]
         held = [[getattr(chunk, "value", chunk) for chunk in chunks] for chunks in held]
         if all(type(chunk) is np.ndarray for chunks in held for chunk in chunks):
             size = sum(chunk.size for chunk in held[0])
@@ -103,6 +104,7 @@ def _beside(x: Any, column: Any, axes: tuple[int, ...], name: str) -> Any:
 
 
 def _in_whole_samples(x: Any, others: list[Any], axes: tuple[int, ...], weighted_by: Any) -> Source:
+    """Rechunk so that each task holds whole samples, and select within the tasks."""
     x = x.rechunk({axis: -1 if axis in axes else "auto" for axis in range(x.ndim)})
     columns = [column.rechunk(x.chunks).to_delayed().ravel() for column in (x, *others)]
     edges = (np.cumsum([0, *sizes]).tolist() for sizes in batch_of(x.chunks, axes))
@@ -110,8 +112,8 @@ def _in_whole_samples(x: Any, others: list[Any], axes: tuple[int, ...], weighted
 
     def run(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         tasks = [
-            dask.delayed(_on_block)(_opaque((function, own, axes, weighted_by)), *chunks)
-            for own, *chunks in zip(arguments, *columns, strict=True)
+            dask.delayed(_on_block)(_opaque((function, task_arguments, axes, weighted_by)), *chunks)
+            for task_arguments, *chunks in zip(arguments, *columns, strict=True)
         ]
         with Meter("reading", len(tasks)) as meter:
             return _compute(dask.delayed(list)(tasks), tasks, meter)
@@ -170,6 +172,7 @@ def _merge_all(merge: Any, result: Any, *others: Any) -> Any:
 
 
 def _compute(root: Any, leaves: list[Any], meter: Meter) -> Any:
+    """Compute a reduction, and show progress as its leaves finish."""
     scheduler = dask.base.get_scheduler()
     client: Any = getattr(scheduler, "__self__", None)
     if not hasattr(client, "gather"):

@@ -50,6 +50,7 @@ class RowsSource(Source):
         self.rows = rows
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        """Count the values below each cut: in all, or in each of some blocks."""
         cuts = to_device(cuts, NUMPY)
         cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(-1, cuts.shape[-1])
         keys, beyond = self.kernel().format.first_beyond(cuts, strict)
@@ -59,8 +60,8 @@ class RowsSource(Source):
         counts = counts.reshape(len(keys), max(1, blocks), counts.shape[-1])
         below = counts.cumsum(axis=-1)
         places = np.where(beyond, keys.shape[-1], order.argsort(axis=-1))
-        found = np.take_along_axis(below, places[:, None, :], -1)
-        return found.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
+        unsorted = np.take_along_axis(below, places[:, None, :], -1)
+        return unsorted.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
 
     def kernel(self) -> Any:
         raise NotImplementedError
@@ -89,6 +90,7 @@ class HostSource(RowsSource):
         return cpu_kernel(self.stored_dtype, self.absolute, self.rows.owner.size)
 
     def select(self, query: Query) -> Selection:
+        """Select in slabs of short rows, or by sweeps over long ones."""
         kernel = self.kernel()
         total = one_size(self.rows.lengths)
         # Interleaved rows share their sweeps, which pays at a shorter length.
@@ -106,6 +108,7 @@ class HostSource(RowsSource):
         return Selection(self.library.asarray(values, self.dtype), total, nans.reshape(self.batch))
 
     def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        """Count each sample by the kernel, and put the counts where the data came from."""
         home = self.home
         rows = [self.rows.view(row) for row in range(self.rows.lengths.size)]
         if center and home.xp.finfo(home.work_dtype).bits < 64:  # Its cells must be single too.
@@ -123,6 +126,7 @@ class HostSource(RowsSource):
         return [[row[part] for part in stretch_slices(row.size)] for row in rows]
 
     def _count(self, rows: Rows, cuts: Keys) -> Integers:
+        """Count below sorted keys, in slabs between which Ctrl-C is heard."""
         longest = max(1, int(rows.lengths.max(initial=1)))
         parts = -(-longest // COUNTED_AT_ONCE)  # Threads can share those of a long row.
         pieces = rows.split(parts)
@@ -155,12 +159,12 @@ def _select_in_slabs(
     for start in range(0, count, step):
         slab = slice(start, start + step)
         sizes = total if type(total) is int else total[slab]
-        found, nans[slab] = _select_short(kernel, rows.take(slab), sizes, query.part(slab))
-        if found.shape[-1] > values.shape[-1]:  # Larger samples may ask for more ranks.
+        selected, nans[slab] = _select_short(kernel, rows.take(slab), sizes, query.part(slab))
+        if selected.shape[-1] > values.shape[-1]:  # Larger samples may ask for more ranks.
             narrow = values
-            values = np.zeros((count, found.shape[-1]), found.dtype)
+            values = np.zeros((count, selected.shape[-1]), selected.dtype)
             values[:, : narrow.shape[-1]] = narrow
-        values[slab, : found.shape[-1]] = found
+        values[slab, : selected.shape[-1]] = selected
     return values, nans
 
 
@@ -179,6 +183,7 @@ def _select_short(
 def _select_any(
     kernel: PortableKernel, rows: Rows, longest: int, query: Query
 ) -> tuple[NDArray, Integers, Remembered | None]:
+    """Select from rows of any lengths: the long ones by sweeps, and the others in slabs."""
     is_long = rows.lengths > longest
     long = np.flatnonzero(is_long)
     short = np.flatnonzero(~is_long)
@@ -188,15 +193,15 @@ def _select_any(
     for start in range(0, long.size, together):
         chosen = long[start : start + together]
         data = TiledRows(kernel, rows.take(chosen), query.tails)
-        for found in driver.select(data, data.lanes([query.part(row) for row in chosen])):
-            values.append(kernel.format.from_keys(found.keys[None]))
-            nans.append(found.nans)
+        for answer in driver.select(data, data.lanes([query.part(row) for row in chosen])):
+            values.append(kernel.format.from_keys(answer.keys[None]))
+            nans.append(answer.nans)
     if short.size:
         rest = _select_in_slabs(kernel, rows.take(short), rows.lengths[short], query.part(short))
         values.append(rest[0])
         nans.extend(rest[1])
     order = np.argsort(np.concatenate([long, short]))
-    return stack_rows(values)[order], np.array(nans, np.int64)[order], found.remembered
+    return stack_rows(values)[order], np.array(nans, np.int64)[order], answer.remembered
 
 
 class TiledRows:
@@ -221,6 +226,7 @@ class TiledRows:
         return [query.lane(k, self._length) for k, query in zip(keys, queries, strict=True)]
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
+        """Sweep some of the shuffled units, with a plan for each row."""
         firsts = self._span * np.sort(shuffled(self.units)[units.start : units.stop])
         tiles = np.add.outer(firsts, np.arange(self._span)).ravel()
         tiles = tiles[tiles < self._tiles]

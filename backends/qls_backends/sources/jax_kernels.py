@@ -39,14 +39,16 @@ def ask(question: Question, x: Array, *tables: Array) -> tuple[Array, ...]:
 
 
 def _answers(x: Any, *tables: Any, question: Question) -> list[Any]:
-    own = np.delete(x.shape, question.axis).tolist()
-    batch = np.broadcast_shapes(own, *(table.shape[:-1] for table in tables))
+    other_axes = np.delete(x.shape, question.axis).tolist()
+    batch = np.broadcast_shapes(other_axes, *(table.shape[:-1] for table in tables))
     return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in question.answers]
 
 
 def _mapped(arrays: Any, axes: Any, question: Question) -> tuple[Any, list[int]]:
     pairs = zip(arrays, axes, strict=True)
-    fronted = (own[None] if axis is None else jnp.moveaxis(own, axis, 0) for own, axis in pairs)
+    fronted = (
+        operand[None] if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs
+    )
     return _ask.bind(*fronted, question=question), [0] * len(question.answers)
 
 
@@ -70,9 +72,9 @@ def _lowered(context: Any, *arrays: Any, question: Question) -> Any:
 
 
 def _by_xla(question: Question, x: Array, *tables: Array) -> tuple[Array, ...]:
-    found = question.by_xla(jnp.moveaxis(x, question.axis, -1), *tables)
-    shapes = (own.shape for own in _answers(x, *tables, question=question))
-    return tuple(map(jnp.broadcast_to, found, shapes))
+    answers = question.by_xla(jnp.moveaxis(x, question.axis, -1), *tables)
+    shapes = (answer_shape.shape for answer_shape in _answers(x, *tables, question=question))
+    return tuple(map(jnp.broadcast_to, answers, shapes))
 
 
 def _fill_on_host(question: Question, context: Any, outputs: Any, *buffers: Any) -> None:
@@ -105,9 +107,9 @@ def _fill(
     batch = outputs[0].shape[: x.ndim - 1]
     rows = library.xp.moveaxis(x, question.axis, -1)
     source = source_of(library.xp.broadcast_to(rows, (*batch, rows.shape[-1])), (len(batch),))
-    found = question.of_source(source, *map(library.to_host, tables))
-    for output, own in zip(outputs, found, strict=True):
-        output[...] = to_device(own, library, output.dtype)
+    answers = question.of_source(source, *map(library.to_host, tables))
+    for output, answer in zip(outputs, answers, strict=True):
+        output[...] = to_device(answer, library, output.dtype)
 
 
 _ask = Primitive("qls_ask")

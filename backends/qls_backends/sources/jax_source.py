@@ -38,6 +38,7 @@ class Job(NamedTuple):
 
 class JaxSource(Source):
     def __init__(self, library: ArrayLibrary, x: Array, axes: tuple[int, ...]) -> None:
+        """Check the samples' length against JAX's integers, and see how the array is sharded."""
         super().__init__(library, batch_of(x.shape, axes), x.dtype)
         self._length = math.prod(x.shape[axis] for axis in axes)
         if self._length >= 2**31 and library.work_dtype != np.float64:
@@ -62,8 +63,8 @@ class JaxSource(Source):
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
         cuts = lax.stop_gradient(self.library.work(cuts))
-        found = _count(self._job("auto"), self._counter, blocks, self._x, cuts, strict)
-        return found if self.library.is_traced(found) else np.asarray(found, np.int64)
+        counts = _count(self._job("auto"), self._counter, blocks, self._x, cuts, strict)
+        return counts if self.library.is_traced(counts) else np.asarray(counts, np.int64)
 
     def count_prefixes(self, size: int, center: float) -> PrefixCounts:
         def count(x: Array) -> PrefixCounts:
@@ -142,8 +143,10 @@ def _select_from(job: Job, source: Source, ranks: np.ndarray) -> tuple[Array, Ar
         query = Query(partial(_clipped, ranks=table.ravel()))
     else:
         query = Query(_clipped, (np.broadcast_to(table, (*source.batch, table.shape[-1])),))
-    found = source.select(query._replace(omit_nan=False, stays_on_device=True, runs_for=runs_for))
-    return found.values, found.nans
+    selection = source.select(
+        query._replace(omit_nan=False, stays_on_device=True, runs_for=runs_for)
+    )
+    return selection.values, selection.nans
 
 
 def _clipped(valid: Any, ranks: Array) -> Array:
@@ -151,6 +154,7 @@ def _clipped(valid: Any, ranks: Array) -> Array:
 
 
 def _select_by_xla(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
+    """Select by radix passes where that pays, and else by sorting."""
     length = rows.shape[-1]
     strategy = job.strategy
     runs = (jnp.arange(*run, dtype=ranks.dtype) + 0 * ranks[..., :1] for run in job.runs)
@@ -182,6 +186,7 @@ def _count_in(job: Job, blocks: int, source: Source, cuts: Array, strict: Array)
 def _count_by_xla(
     job: Job, counter: Any, blocks: int, rows: Array, cuts: Array, strict: Array
 ) -> tuple[Array]:
+    """Count the keys below each cut, in pure JAX."""
     one = partial(count_keys, dtype=job.dtype, absolute=job.absolute, counter=counter)
     with jax.numpy_rank_promotion("allow"):
         cuts = jnp.where(jnp.isnan(cuts), jnp.inf, cuts)
@@ -233,7 +238,7 @@ def _moves(job: Job, counter: Any, primals: Any, tangents: Any) -> Any:
 
     @partial(jax.checkpoint, prevent_cse=False)
     def tied_sums(x: Array, dx: Array, values: Array) -> Array:
-        rows = (samples_last(jnp, own, job.axes) for own in (x, dx))
+        rows = (samples_last(jnp, array, job.axes) for array in (x, dx))
         return jnp.vectorize(one, signature="(n),(n),(k)->(k)")(*rows, values)
 
     return _with_gradient(job, counter, x, values), tied_sums(x, tangents[0], values) / ties

@@ -61,6 +61,7 @@ def in_place(x: NDArray, axes: tuple[int, ...]) -> NDArray | None:
 def copied_source(
     x: NDArray, axes: tuple[int, ...], weights: Any, weighted_by: str | None, sort: bool = False
 ) -> Source:
+    """Return a source for a copy of x, with the samples last and no masked entries."""
     rows = samples_last(np, x, axes)
     lengths = None
     weights = weights if weights is None else samples_last(np, weights, axes)
@@ -98,8 +99,8 @@ def grouped_source(
         values.append(ordered)
         sizes.append(counts)
         if weighted_by:
-            own = checked_weights(NUMPY, weights[index], weighted_by)
-            weighed.append(by_group(own, codes, groups.size)[0])
+            sample_weights = checked_weights(NUMPY, weights[index], weighted_by)
+            weighed.append(by_group(sample_weights, codes, groups.size)[0])
     if np.ma.isMA(rows):
         present = np.bincount(groups.codes + 1, minlength=groups.size + 1)[1:] > 0
     else:

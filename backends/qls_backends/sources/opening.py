@@ -147,7 +147,7 @@ def sample_positions(
     codes = to_device(groups.codes, NUMPY, np.int32)
     order, sizes = by_group(np.arange(rows.shape[-1]), codes, groups.size)
     members = np.split(order, sizes[sizes > 0].cumsum()[:-1])
-    return axes, [row[own] for own in members for row in rows]
+    return axes, [row[member] for member in members for row in rows]
 
 
 def _beside(
@@ -172,6 +172,7 @@ def _beside(
 def _of_array(
     x: Array, axes: tuple[int, ...], weights: Any, weighted_by: str | None, strategy: str
 ) -> Source:
+    """Return the source that suits an array's library and layout."""
     library = library_of(x)
     if weighted_by:
         library, x, weights = _beside(x, weights, axes, weighted_by)
@@ -210,6 +211,7 @@ def _grouped(
     groups: Groups,
     strategy: str,
 ) -> tuple[Source, NDArray[np.bool_]]:
+    """Return a source with a sample for each group, and which groups have any rows."""
     library = library_of(x)
     if tuple(groups.codes.shape) != (x.shape[axes[0]],):
         raise mismatched("by", groups.codes.shape, (x.shape[axes[0]],))

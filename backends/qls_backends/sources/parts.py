@@ -66,6 +66,7 @@ class LocalParts:
         chosen: Sequence[int],
         meter: Meter,
     ) -> Result:
+        """Apply ``work`` to the chosen parts, on threads if that is safe, and merge the results."""
         teams = min(get_num_threads(), len(chosen)) if self.thread_safe else 1
         waiting = iter(chosen[teams:])
         stop = threading.Event()

@@ -59,6 +59,7 @@ class TableScan(Scan):
     column: int
 
     def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        """Return a source that streams the column, with any weights and keys beside it."""
         sample_axes(axis, (None,))
         keys = _key_list(by)
         table = self.table
@@ -102,6 +103,7 @@ class StoreScan(Scan):
     beside: Callable[[Any], "Scan"] | None = None  # Opens another array of the same file.
 
     def open(self, axis: Axis, weights: Weights | None, by: Any) -> Source:
+        """Return a source that reads the store in parts, with any weights and keys beside it."""
         shape = self.store.shape
         axes = sample_axes(axis, shape)
         keys = _key_list(by)

@@ -42,6 +42,7 @@ class SortedSource(Source):
         return folded
 
     def select(self, query: Query) -> Selection:
+        """Take the ranks from the sorted values; with weights, from their running sum."""
         xp = self.library.xp
         values, missing, weights = self._sorted
         if weights is None:
@@ -53,12 +54,13 @@ class SortedSource(Source):
         running = self._running(xp.where(missing, xp.zeros_like(weights), weights))
         valid = self._last(running)
         ranks = to_device(query.ranks(valid), self.library, running.dtype)
-        found = self._at(values, self._bisect(running, ranks, False))
+        selected = self._at(values, self._bisect(running, ranks, False))
         nans = self._totals(xp.where(missing, weights, xp.zeros_like(weights)))
         size = self._totals(xp.astype(~missing & (weights > 0), self._index))
-        return Selection(found, valid + nans, nans, size)
+        return Selection(selected, valid + nans, nans, size)
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        """Count or weigh the values below each cut: in all, or in each of some blocks."""
         library = self.library
         xp = self.library.xp
         cuts = library.work(cuts) if library.is_traced(cuts) else to_device(cuts, library)
@@ -79,10 +81,11 @@ class SortedSource(Source):
             shares = 1 / to_device(squares_over, library)
             weights = (weights * self._for_each_value(shares)) ** 2
         running = self._running(xp.where(missing, xp.zeros_like(weights), weights))
-        found = self._at(running, places - 1)
-        return self._counted(xp.where(places > 0, found, xp.zeros_like(found)))
+        weight_below = self._at(running, places - 1)
+        return self._counted(xp.where(places > 0, weight_below, xp.zeros_like(weight_below)))
 
     def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        """Count by sorting: all at once, or sample by sample if their lengths differ."""
         library = self.library
         if not self._ragged:
             return count_by_sorting(library, self._values, self._weights, size, center)
@@ -186,8 +189,8 @@ class SortedSource(Source):
     def _counted(self, counts: Array) -> Array:
         if self.library.is_traced(counts):
             return counts
-        found = self.library.to_host(counts)
-        return found.astype(np.float64 if found.dtype.kind == "f" else np.int64)
+        on_host = self.library.to_host(counts)
+        return on_host.astype(np.float64 if on_host.dtype.kind == "f" else np.int64)
 
     def _bisect(self, ordered: Array, targets: Array, strict: Any) -> Array:
         """Return how many of each sample's entries are at or below each of its targets."""
@@ -198,10 +201,10 @@ class SortedSource(Source):
             left, right = (xp.searchsorted(ordered, targets, side=s) for s in ("left", "right"))
             return xp.astype(xp.where(strict, left, right), self._index)
         lengths = library.asarray(self._lengths[..., None], self._index)
-        found = xp.zeros_like(lengths)
+        position = xp.zeros_like(lengths)
         for bit in reversed(range(max(1, self._longest.bit_length()))):
-            trial = found + (1 << bit)
+            trial = position + (1 << bit)
             entries = self._at(ordered, trial - 1)
             passed = xp.where(strict, entries < targets, entries <= targets)
-            found = xp.where(passed & (trial <= lengths), trial, found)
-        return found
+            position = xp.where(passed & (trial <= lengths), trial, position)
+        return position

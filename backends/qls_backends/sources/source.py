@@ -79,8 +79,8 @@ class Query(NamedTuple):
 def ranks_in(runs: NDArray[np.int64]) -> NDArray[np.int64]:
     distinct, index = np.unique(runs.reshape(-1, *runs.shape[-2:]), axis=0, return_inverse=True)
     table = np.zeros((len(distinct), np.diff(distinct).sum(axis=(1, 2)).max(initial=0)), np.int64)
-    for row, own in zip(table, distinct.tolist(), strict=True):
-        ranks = np.concatenate([np.arange(*run) for run in own])
+    for row, one_size in zip(table, distinct.tolist(), strict=True):
+        ranks = np.concatenate([np.arange(*run) for run in one_size])
         row[: ranks.size] = ranks
     return table[0] if len(table) == 1 else table[index.reshape(runs.shape[:-2])]
 

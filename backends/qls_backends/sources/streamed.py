@@ -21,7 +21,7 @@ from ..selection import driver
 from ..selection.lanes import Lane, memory_budget, shuffled
 from .parts import Parts
 from .source import STRETCHED_SAMPLES, Query, Selection, Source, one_size, stack_rows
-from .tasks import Count, CountPrefixes, Glimpse, Report, Survey, Sweep, Task
+from .tasks import Count, CountPrefixes, Pilot, Report, Survey, Sweep, Task
 
 MAX_KEPT = 1 << 25
 
@@ -52,22 +52,23 @@ class StreamedSource(Source):
 
     def prepare(self) -> None:
         """Read a pilot sample, which shows the values' type and where to look for each rank."""
-        if hasattr(self, "_glimpses"):
+        if hasattr(self, "_pilots"):
             return
         parts = self._parts
         # Groups are known only once everything has been read.
         chosen = list(range(parts.count)) if self._key_names else _spread_out(parts.count)
         with Meter("sampling", None) as meter:
-            self._glimpses = self._run(Survey(not parts.repeatable), chosen, meter).found
+            self._pilots = self._run(Survey(not parts.repeatable), chosen, meter).found
         self._scale = parts.count / len(chosen)
-        self._find_groups(self._glimpses)
-        if dtypes := {glimpse.values.dtype for glimpse in self._glimpses.values()}:
+        self._find_groups(self._pilots)
+        if dtypes := {pilot.values.dtype for pilot in self._pilots.values()}:
             self.stored_dtype = np.result_type(*dtypes)
             self.dtype = NUMPY.result_dtype(self.stored_dtype)
         declared = self._declared_dtype
         if declared is not None and self.dtype().itemsize > NUMPY.result_dtype(declared)().itemsize:
             raise ValueError(
-                f"x is declared as {declared}, but a chunk is {self.stored_dtype}; correct its dtype"
+                f"x is declared as {declared}, but a chunk is {self.stored_dtype}; "
+                "correct its dtype"
             )
 
     def count_prefixes(self, size: int, center: float) -> PrefixCounts:
@@ -91,6 +92,7 @@ class StreamedSource(Source):
         self.labels = Labels(unit=unit).grouped(dict(zip(self._key_names, keys, strict=True)))
 
     def select(self, query: Query) -> Selection:
+        """Select by passes over the parts, within a budget of kept keys."""
         if query.strategy == "sort":
             raise ValueError('strategy="sort" needs the sample in memory; use "auto"')
         self.kernel = cpu_kernel(self.stored_dtype, self.absolute, 0)
@@ -102,19 +104,20 @@ class StreamedSource(Source):
         longest = max(lane.length for lane in lanes)
         self.budget = min(memory_budget(longest, len(lanes), query.tails), MAX_KEPT // len(lanes))
         self._sizes = np.zeros(len(lanes), np.int64)
-        found = driver.select(self, lanes)
-        self.remembered = found[0].remembered
+        selections = driver.select(self, lanes)
+        self.remembered = selections[0].remembered
         if not any(self._lengths.values()):
             raise empty_sample()
-        keys = stack_rows([lane.keys[None] for lane in found]).reshape(*self.batch, -1)
-        nans = np.reshape([lane.nans for lane in found], self.batch)
-        total = np.reshape([lane.valid for lane in found], self.batch) + nans
+        keys = stack_rows([lane.keys[None] for lane in selections]).reshape(*self.batch, -1)
+        nans = np.reshape([lane.nans for lane in selections], self.batch)
+        total = np.reshape([lane.valid for lane in selections], self.batch) + nans
         values = self.kernel.format.from_keys(keys).astype(self.dtype)
         if self._weighted_by:
             return Selection(values, total, nans, self._sizes.reshape(self.batch))
         return Selection(values, one_size(total), nans)
 
     def sweep(self, plans: Mapping[int, Plan], units: range) -> dict[int, Tally]:
+        """Sweep some of the shuffled parts, with a plan for each sample."""
         if self._swept >= self.units:
             is_pass = units.stop == self.units or not self._passes or units.stop < self.units // 64
             self._meter = self._next_pass(is_pass)
@@ -124,16 +127,17 @@ class StreamedSource(Source):
         task = Sweep(not self._parts.repeatable, self.stored_dtype, self.absolute, by_lane)
         with self._meter:
             chosen = np.sort(shuffled(self.units)[units.start : units.stop]).tolist()
-            found = self._run(task, chosen, self._meter).found
+            by_sample = self._run(task, chosen, self._meter).found
         counter = np.float64 if self._weighted_by == "weights" else np.int64
         tallies = {}
         for index, plan in plans.items():
             nothing = Tally(np.zeros(plan.actions.size, counter))
-            tallies[index] = found.get(self._lanes[index], nothing)
+            tallies[index] = by_sample.get(self._lanes[index], nothing)
             self._sizes[index] = tallies[index].size
         return tallies
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
+        """Count or weigh the values below each cut, in one more pass."""
         lanes = self._lanes
         cuts = to_device(cuts, NUMPY)
         cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(len(lanes), -1)
@@ -147,25 +151,25 @@ class StreamedSource(Source):
         verify = not self._parts.repeatable
         task = Count(verify, self.stored_dtype, self.absolute, ordered, units, bounds, starts)
         with self._next_pass(True) as meter:
-            found = self._run(task, range(self._parts.count), meter).found
+            by_sample = self._run(task, range(self._parts.count), meter).found
         nothing = np.zeros((max(1, blocks), keys.shape[-1] + 1), np.int64)
-        below = np.stack([found.get(lane, nothing) for lane in lanes]).cumsum(axis=-1)
+        below = np.stack([by_sample.get(lane, nothing) for lane in lanes]).cumsum(axis=-1)
         places = np.where(beyond, keys.shape[-1], keys.argsort().argsort())
         counts = np.take_along_axis(below, places[:, None, :], -1)
         return counts.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
 
     def stretches(self) -> list[list[NDArray]]:
-        found = [[*runs, values] for values, _, runs in self._glimpses.values() if runs]
-        return found[:STRETCHED_SAMPLES]
+        per_lane = [[*runs, values] for values, _, runs in self._pilots.values() if runs]
+        return per_lane[:STRETCHED_SAMPLES]
 
     def size_hint(self) -> int | None:
         if self._weighted_by:
             return None
-        longest = max((glimpse.length for glimpse in self._glimpses.values()), default=0)
+        longest = max((pilot.length for pilot in self._pilots.values()), default=0)
         return int(longest * self._scale * (1 if self._scale == 1 else 1.5))
 
     def _lane(self, lane: Hashable, query: Query) -> Lane:
-        values, length, _ = self._glimpses.get(lane, Glimpse(np.empty(0), 1, []))
+        values, length, _ = self._pilots.get(lane, Pilot(np.empty(0), 1, []))
         keys = self.kernel.format.to_keys(values.astype(self.stored_dtype))
         return query.lane(np.sort(keys), int(length * self._scale))
 

@@ -29,7 +29,7 @@ ALL_SAMPLED = 1 << 21
 WEIGHED_AT_ONCE = 1 << 18
 
 
-class Glimpse(NamedTuple):
+class Pilot(NamedTuple):
     """Some values of a lane, spread over the ``length`` that was seen."""
 
     values: NDArray
@@ -46,6 +46,7 @@ class Report:
     checksums: dict[int, int] = field(default_factory=dict)
 
     def reading(self, part: int, pieces: Iterable[Piece], verify: bool) -> Iterator[Piece]:
+        """Yield a part's pieces, and note their lengths and a checksum, which show any change."""
         lengths = self.lengths[part] = {}
         checksum = 0
         for piece in pieces:
@@ -64,17 +65,17 @@ class Task:
     def add(self, lane: Hashable, one: Any, other: Any) -> Any:
         return one + other
 
-    def note(self, report: Report, lane: Hashable, found: Any) -> None:
+    def note(self, report: Report, lane: Hashable, outcome: Any) -> None:
         before = report.found.get(lane)
-        report.found[lane] = found if before is None else self.add(lane, before, found)
+        report.found[lane] = outcome if before is None else self.add(lane, before, outcome)
 
     def merge(self, one: Report, other: Report) -> Report:
         """Dask may run a merge again, so neither report is changed."""
         merged = Report(
             dict(one.found), one.lengths | other.lengths, one.checksums | other.checksums
         )
-        for lane, found in other.found.items():
-            self.note(merged, lane, found)
+        for lane, outcome in other.found.items():
+            self.note(merged, lane, outcome)
         return merged
 
 
@@ -89,12 +90,12 @@ class Survey(Task):
             runs = stretch_slices(values.size)[:-1] if len(report.found) < 8 else []
             sample = values[sample_positions(values.size, self.quota)]
             self.note(
-                report, lane, Glimpse(sample, values.size, [values[run].copy() for run in runs])
+                report, lane, Pilot(sample, values.size, [values[run].copy() for run in runs])
             )
         return report
 
-    def note(self, report: Report, lane: Hashable, found: Any) -> None:
-        super().note(report, lane, found)
+    def note(self, report: Report, lane: Hashable, outcome: Any) -> None:
+        super().note(report, lane, outcome)
         self.quota = min(SAMPLED, ALL_SAMPLED // len(report.found))
         if len(report.found) > MAX_GROUPS:
             raise ValueError(
@@ -102,16 +103,16 @@ class Survey(Task):
                 "load the columns, or filter the rows"
             )
 
-    def add(self, lane: Hashable, one: Glimpse, other: Glimpse) -> Glimpse:
+    def add(self, lane: Hashable, one: Pilot, other: Pilot) -> Pilot:
         length = one.length + other.length
         thinned = [
             values[np.linspace(0, values.size - 1, min(values.size, size)).astype(int)]
-            for values, own, _ in (one, other)
-            for size in [-(-self.quota * own // length)]
+            for values, drawn, _ in (one, other)
+            for size in [-(-self.quota * drawn // length)]
         ]
         enough = sum(map(len, one.stretches)) >= STRETCHES * STRETCH
         stretches = one.stretches if enough else one.stretches + other.stretches
-        return Glimpse(np.concatenate(thinned), length, stretches)
+        return Pilot(np.concatenate(thinned), length, stretches)
 
 
 @dataclass
@@ -131,6 +132,7 @@ class Sweep(KeyedTask):
     plans: Mapping[Hashable, Plan]
 
     def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
+        """Count and keep the keys of one part."""
         report = Report()
         for lane, values, weights in report.reading(part, pieces, self.verify):
             if (plan := self.plans.get(lane)) is None:
@@ -173,6 +175,7 @@ class Count(KeyedTask):
     starts: Mapping[int, Mapping[Hashable, int]]  # Where each part begins in each lane.
 
     def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
+        """Count or weigh one part's values below the cuts."""
         report = Report()
         for lane, values, weights in report.reading(part, pieces, self.verify):
             if lane not in self.cuts:
@@ -186,14 +189,14 @@ class Count(KeyedTask):
             if weights is None:
                 rows = rows_of(values)
                 rows = rows._replace(offsets=bounds[:-1] * rows.stride, lengths=np.diff(bounds))
-                found = kernel.count(rows, np.tile(cuts, (bounds.size - 1, 1)), get_num_threads())
+                counted = kernel.count(rows, np.tile(cuts, (bounds.size - 1, 1)), get_num_threads())
             else:
                 weights = np.square(weights / self.units[lane]) if self.units else weights
                 blocks = (slice(*ends) for ends in pairwise(bounds))
-                found = np.stack(
+                counted = np.stack(
                     [kernel.weigh_between(values[b], weights[b], cuts) for b in blocks]
                 )
-            self.note(report, lane, found)
+            self.note(report, lane, counted)
         return report
 
 

@@ -18,9 +18,9 @@ class WithGradient(Source):
         self._rows = rows
 
     def select(self, query: Query) -> Selection:
-        found = self._inner().select(query._replace(stays_on_device=True))
+        selection = self._inner().select(query._replace(stays_on_device=True))
         rows = self._rows.abs() if self.absolute else self._rows
-        return found._replace(values=_Selected.apply(rows, found.values))
+        return selection._replace(values=_Selected.apply(rows, selection.values))
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
         return self._inner().count(cuts, strict, blocks, squares_over)
@@ -48,6 +48,6 @@ class _Selected(torch.autograd.Function):  # type: ignore[misc]
         slots = torch.searchsorted(ordered, x).clamp(max=values.shape[-1] - 1)
         tied = ordered.gather(-1, slots) == x
         counts = torch.zeros_like(values).scatter_add(-1, slots, tied.to(values.dtype))
-        own = torch.searchsorted(ordered, values).clamp(max=values.shape[-1] - 1)
-        shares = torch.zeros_like(values).scatter_add(-1, own, gradient) / counts.clamp(min=1)
+        place = torch.searchsorted(ordered, values).clamp(max=values.shape[-1] - 1)
+        shares = torch.zeros_like(values).scatter_add(-1, place, gradient) / counts.clamp(min=1)
         return torch.where(tied, shares.gather(-1, slots), 0).to(rows.dtype), None

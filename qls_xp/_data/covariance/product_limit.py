@@ -31,6 +31,7 @@ class Survival(NamedTuple):
 def survival(
     lib: ArrayLibrary, times: Array, is_exact: Array, entries: Array, w: Array
 ) -> Survival:
+    """Order the units by time, and work out who is at risk at each, and the share surviving."""
     xp = lib.xp
     # Among equal times the exact values come first, as the censored ones are still at risk.
     order = xp.argsort(lib.work(~is_exact), stable=True)
@@ -66,58 +67,61 @@ class ByRisk(NamedTuple):
         return Blocked if self.blocks else Measured
 
     def terms(self, cuts: Array, strict: Array, p: Array = None) -> Array:
+        """Return `CovarianceMeter.terms`: Greenwood's, or with blocks or weights the influences."""
         lib = self.lib
         xp = self.lib.xp
         width = cuts.shape[-1]
         cuts = xp.reshape(xp.broadcast_to(self.sign * cuts, (*self.batch, width)), (-1, width))
         is_strict = lib.asarray(np.broadcast_to(strict, width) == (self.sign > 0))
-        found = []
-        for index, own in enumerate(self.samples):
-            sides = (xp.searchsorted(own.times, cuts[index, :], side=s) for s in ("left", "right"))
+        per_sample = []
+        for index, units in enumerate(self.samples):
+            sides = (
+                xp.searchsorted(units.times, cuts[index, :], side=s) for s in ("left", "right")
+            )
             places = xp.where(is_strict, *sides)
             is_plain = self.blocks is None and self.repeats is None
-            hazard = self._greenwood(own, places) if is_plain else self._influence(index, places)
-            left = xp.take(own.surviving, places[:-1])
+            hazard = self._greenwood(units, places) if is_plain else self._influence(index, places)
+            left = xp.take(units.surviving, places[:-1])
             if p is not None:  # The estimate itself steps past the level, and even to zero.
                 left = (1 + self.sign) / 2 - self.sign * xp.reshape(p, (-1, width - 1))[index, :]
-            found.append(hazard * xp.concat([left, xp.zeros_like(left[:1])]))
-        return xp.reshape(xp.stack(found), (*self.batch, -1, width))
+            per_sample.append(hazard * xp.concat([left, xp.zeros_like(left[:1])]))
+        return xp.reshape(xp.stack(per_sample), (*self.batch, -1, width))
 
     def diagnose(self, terms: Array, n: Array) -> Diagnostics:
         return short_blocks(self.blocks, n, self.batch) if self.blocks else ()
 
-    def _greenwood(self, own: Survival, places: Array) -> Array:
+    def _greenwood(self, units: Survival, places: Array) -> Array:
         lib = self.lib
         xp = self.lib.xp
-        steps = own.events / (own.at_risk * lib.clip(own.at_risk - own.events, 1.0))
+        steps = units.events / (units.at_risk * lib.clip(units.at_risk - units.events, 1.0))
         return brownian(lib, xp.take(xp.cumulative_sum(steps, include_initial=True), places))
 
     def _influence(self, index: int, places: Array) -> Array:
         """Sum each unit's effect on the cumulative hazard, by block or by arbitrary part."""
         lib = self.lib
         xp = self.lib.xp
-        own = self.samples[index]
-        size = own.times.shape[0]
+        units = self.samples[index]
+        size = units.times.shape[0]
         count = self.blocks or PARTS
-        exposure = xp.cumulative_sum(own.events / own.at_risk**2, include_initial=True)
-        on_entry = xp.take(exposure, xp.searchsorted(own.times, own.entries))
+        exposure = xp.cumulative_sum(units.events / units.at_risk**2, include_initial=True)
+        on_entry = xp.take(exposure, xp.searchsorted(units.times, units.entries))
         if self.blocks or self.repeats is None:
-            members = xp.argsort(own.order)
+            members = xp.argsort(units.order)
             scale = lib.work(math.sqrt(count / (count - 1)))
         else:
             members = lib.asarray(np.random.default_rng(0).permutation(size))
-            scale = 1 / xp.sqrt(lib.clip(xp.take(self.repeats[index], own.order), 1.0))
+            scale = 1 / xp.sqrt(lib.clip(xp.take(self.repeats[index], units.order), 1.0))
         bounds = lib.asarray(np.arange(count + 1) * size // count)
-        found = []
+        by_part = []
         for start in range(0, places.shape[0], step := max(1, AT_ONCE // size)):
             some = places[start : min(start + step, places.shape[0]), None]
             until = xp.take(exposure, some[:, 0])[:, None]
             spent = xp.minimum(exposure[1:], until) - xp.minimum(on_entry, until)
             is_before = lib.asarray(np.arange(size), some.dtype) < some
-            effects = xp.where(is_before, own.events / own.at_risk, 0.0) - own.weights * spent
+            effects = xp.where(is_before, units.events / units.at_risk, 0.0) - units.weights * spent
             effects = xp.take(effects * scale, members, axis=-1)
             sums = xp.take(
                 xp.cumulative_sum(effects, axis=-1, include_initial=True), bounds, axis=-1
             )
-            found.append(sums[:, 1:] - sums[:, :-1])
-        return xp.matrix_transpose(xp.concat(found))
+            by_part.append(sums[:, 1:] - sums[:, :-1])
+        return xp.matrix_transpose(xp.concat(by_part))

@@ -63,6 +63,7 @@ class Steps(Bins):
         return values - self.step / 2, values + self.step / 2
 
     def check(self, lib: ArrayLibrary, values: Array) -> None:
+        """Refuse values that are not a whole number of steps apart."""
         step = self.step
         xp = lib.xp
         precision = float(lib.xp.finfo(values.dtype).eps)

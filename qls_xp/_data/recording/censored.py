@@ -42,6 +42,7 @@ class Censoring(Observation):
         return below, upto, total
 
     def summarise(self, request: QuantileRequest, query: Query) -> Summary:
+        """Spread the levels over the uncensored share; or if the user gave them, check them."""
         lib = self.lib
         xp = self.lib.xp
         below, upto, total = self.known_range()

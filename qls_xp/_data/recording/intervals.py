@@ -63,12 +63,15 @@ def turnbull(low: Data, high: Data, counts: Data) -> tuple[NDArray, ByInterval, 
 
 
 def _checked(low: Data, high: Data, counts: Data) -> list[NDArray]:
+    """Return the intervals' ends and counts as columns on the host, or refuse them."""
     parts = (
         low,
         aligned(low, in_unit(high, unit_of(low), "high"), "high"),
         aligned(low, counts, "counts"),
     )
-    low, high, counts = (to_device(as_array(1 if own is None else own)[1], NUMPY) for own in parts)
+    low, high, counts = (
+        to_device(as_array(1 if column is None else column)[1], NUMPY) for column in parts
+    )
     if low.ndim != 1 or high.shape != low.shape or counts.shape not in ((), low.shape):
         raise ValueError("low, high and counts must be columns of one length")
     if np.any(low > high):

@@ -38,9 +38,9 @@ class Observation:
     ) -> list[Array]:
         """Return the counts up to each array of cuts, and last of all the values."""
         flags, whole = self.joined([*cuts, math.inf], [*strict, False])
-        found = self.through(measure or self.source.count, whole, flags)
+        measured = self.through(measure or self.source.count, whole, flags)
         ends = np.cumsum([0, *(np.shape(cut)[-1] if np.ndim(cut) else 1 for cut in cuts), 1])
-        return [found[..., start:end] for start, end in pairwise(ends)]
+        return [measured[..., start:end] for start, end in pairwise(ends)]
 
     def joined(self, cuts: list[Array], strict: list[Array]) -> tuple[Array, Array]:
         """Return flags and cuts for one pass. A cut may be a number, for all the samples."""

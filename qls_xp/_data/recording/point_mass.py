@@ -23,6 +23,7 @@ class PointMass(Observation):
         self._ends = list(bins.around(self.lib, self._value))
 
     def summarise(self, request: QuantileRequest, query: Query) -> Summary:
+        """Select among the other values, and add the mass's value and share to the summary."""
         lib = self.lib
         below, upto, total = self.inner.counts(self._ends, [True, False])
         ranks_for = partial(around, query.ranks_for)
@@ -48,10 +49,10 @@ class PointMass(Observation):
 
     def through(self, measure: Measure, cuts: Array, strict: Array) -> Array:
         flags, whole = self.joined([*self._ends, cuts], [True, False, strict])
-        found = self.inner.through(measure, whole, flags)
-        lib = library_of(found)
-        at_mass = found[..., 1:2] - found[..., :1]
+        measured = self.inner.through(measure, whole, flags)
+        lib = library_of(measured)
+        at_mass = measured[..., 1:2] - measured[..., :1]
         is_past = (whole > self._value) | ((whole == self._value) & ~self.lib.asarray(flags))
         is_past = to_device(is_past[..., 2:], lib, lib.xp.bool)
-        is_past = is_past if is_past.ndim == found.ndim else is_past[..., None, :]
-        return found[..., 2:] - lib.xp.where(is_past, at_mass, lib.xp.zeros_like(at_mass))
+        is_past = is_past if is_past.ndim == measured.ndim else is_past[..., None, :]
+        return measured[..., 2:] - lib.xp.where(is_past, at_mass, lib.xp.zeros_like(at_mass))

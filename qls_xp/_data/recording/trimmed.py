@@ -16,6 +16,7 @@ class Trimmed(Observation):
         self._low, self._high = self.for_each(low), self.for_each(high)
 
     def summarise(self, request: QuantileRequest, query: Query) -> Summary:
+        """Select among the values between the cuts, and give the summary their number."""
         below, upto, total = self.inner.counts([self._low, self._high], [True, False])
         ranks_for = partial(between, query.ranks_for)
         operands = (below, upto, *query.operands)
@@ -31,5 +32,5 @@ class Trimmed(Observation):
     def through(self, measure: Measure, cuts: Array, strict: Array) -> Array:
         cuts = self.lib.clip(self.for_each(cuts), self._low, self._high)
         flags, whole = self.joined([self._low, cuts], [True, strict])
-        found = self.inner.through(measure, whole, flags)
-        return found[..., 1:] - found[..., :1]
+        measured = self.inner.through(measure, whole, flags)
+        return measured[..., 1:] - measured[..., :1]

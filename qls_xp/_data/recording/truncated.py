@@ -24,6 +24,7 @@ class Truncation(Observation):
         return summary._replace(sampling=sampling, recorded=(*summary.recorded, self._law))
 
     def _check(self, extremes: Array) -> None:
+        """Refuse a value that the limits say could not have been recorded."""
         parts = self._law.low, self._law.high, extremes
         low, high, values = np.broadcast_arrays(*(to_device(part, NUMPY) for part in parts))
         starts, ends = self._bins.around(NUMPY, values)

@@ -111,6 +111,7 @@ def _is_empty(chunk: Data) -> bool:
 
 
 def _by_policy(state: PrefixCounts, nan_policy: NanPolicy) -> PrefixCounts:
+    """Refuse, forget or keep the count of NaNs."""
     lib = library_of(state.tallies)
     nans = state.tallies[..., 2:]
     if nan_policy == "raise" and lib.is_traced(nans):

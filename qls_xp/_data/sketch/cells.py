@@ -109,6 +109,7 @@ def coarse_cells(bins: SketchBins) -> Diagnostics:
         CoarseSketchWarning,
         is_coarse,
         f"one cell of the sketch holds {largest[is_coarse][0]:.0%} of the values, so the quantiles "
-        f"there are rough and their intervals wide; sketch with {Cure('center', float(f'{point:.4g}'))}, "
+        f"there are rough and their intervals wide; sketch with "
+        f"{Cure('center', float(f'{point:.4g}'))}, "
         f"near which the cells are finest, or with a larger {Cure('size')}",
     )

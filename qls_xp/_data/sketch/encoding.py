@@ -129,6 +129,7 @@ def _check(state: PrefixCounts, center: float) -> None:
 
 
 def _labels_of(text: bytes, batch: tuple[int, ...]) -> Labels | None:
+    """Return the labels that some JSON holds, if they suit the batch's shape."""
     if not text:
         return None
     try:

@@ -137,6 +137,7 @@ class Sketch(Batch):
             return Bounds(*(home.output(end, end.dtype) for end in shaped))
 
     def __add__(self, other: "Sketch") -> "Sketch":
+        """Merge, in the library of whichever sketch is not on the host."""
         if not isinstance(other, Sketch):
             return NotImplemented
         if self.center != other.center:
@@ -272,6 +273,7 @@ class Sketch(Batch):
         )
 
     def _columns(self) -> dict[str, Array]:
+        """Return each sample's size and extremes, and how its cells are used."""
         state = self._on_host()
         cells = np.count_nonzero(state.counts, axis=-1)
         return {

@@ -10,5 +10,5 @@ from types import ModuleType
 
 
 def all_formats() -> list[ModuleType]:
-    found = pkgutil.iter_modules(__path__)
-    return [importlib.import_module(f"{__name__}.{module.name}") for module in found]
+    modules = pkgutil.iter_modules(__path__)
+    return [importlib.import_module(f"{__name__}.{module.name}") for module in modules]

@@ -17,6 +17,7 @@ def recognises(file: File, start: bytes) -> bool:
 
 
 def open_table(file: File, options: ReadOptions) -> ArrayTable:
+    """Return a table of the variables in an HDF5 or netCDF file."""
     file = file.local()
     if not file.start().startswith(b"CDF") and (
         importlib.util.find_spec("h5py") or not importlib.util.find_spec("netCDF4")

@@ -31,6 +31,7 @@ class JsonTable(ParsedTable):
     """A record's number stands for its line. Nested names are joined by dots."""
 
     def __init__(self, file: File, options: ReadOptions) -> None:
+        """Tell a document from lines of records, and take the columns from the first records."""
         self._opened = file.unpacked
         with file.unpacked() as stream:
             start = stream.read(1 << 21)
@@ -106,9 +107,9 @@ def _records_in(document: Any, depth: int = 0) -> list[Any]:
         )
     lists = {name: part for name, part in document.items() if isinstance(part, list) and part}
     dicts = {name: part for name, part in document.items() if isinstance(part, dict) and part}
-    found = _in_lists(lists) if lists else _in_dicts(dicts, depth) if dicts else None
-    if found is not None:
-        return found
+    records = _in_lists(lists) if lists else _in_dicts(dicts, depth) if dicts else None
+    if records is not None:
+        return records
     if not lists and not dicts and len(document) > 1:
         return list(document.values())
     raise ValueError("it is JSON, but not one table: a list of records, or columns of one length")
@@ -119,6 +120,7 @@ def _is_header(row: Any) -> bool:
 
 
 def _in_lists(lists: dict[str, list[Any]]) -> list[Any] | None:
+    """Return the records that an object of lists holds, by rows or by columns."""
     names = lists.get("columns", [])
     rows = lists.get("data", [])
     if names and rows and all(isinstance(row, list) and len(row) == len(names) for row in rows):
@@ -132,6 +134,7 @@ def _in_lists(lists: dict[str, list[Any]]) -> list[Any] | None:
 
 
 def _in_dicts(dicts: dict[str, dict[str, Any]], depth: int) -> list[Any] | None:
+    """Return the records that an object of objects holds, by rows or by columns."""
     first, *others = dicts.values()
     if not others and any(isinstance(value, list | dict) for value in first.values()):
         return _records_in(first, depth + 1)
@@ -145,6 +148,7 @@ def _in_dicts(dicts: dict[str, dict[str, Any]], depth: int) -> list[Any] | None:
 
 
 def _flattened(record: Any, prefix: str = "", depth: int = 0) -> dict[str, Cell]:
+    """Return a nested record as cells, whose names are joined by dots."""
     if depth > MAX_DEPTH:
         raise _too_deep()
     if isinstance(record, list):

@@ -20,6 +20,7 @@ def recognises(file: File, start: bytes) -> bool:
 
 
 def open_table(file: File, options: ReadOptions) -> ArrayTable:
+    """Return a table of the array in a .npy file, or of those in a .npz file."""
     file = file.local()
     if not file.start().startswith(ZIP):
         return ArrayTable.of_array(file.name, _array(file), options)

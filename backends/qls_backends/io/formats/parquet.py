@@ -30,6 +30,7 @@ class ParquetTable(ArrowTable):
     """The files may differ in their other columns, and in the kind of number in this one."""
 
     def __init__(self, files: Sequence[File], options: ReadOptions) -> None:
+        """Read each file's schema and row groups, and add the columns that its path gives."""
         readers = []
         self._schemas = {}
         self.rows = 0
@@ -49,6 +50,7 @@ class ParquetTable(ArrowTable):
         self.numeric = [at for at in self.numeric if self.schema.names[at] not in constants]
 
     def parts(self, numbers: Sequence[int], keys: Sequence[int]) -> Sequence[Chunks]:
+        """Return a part for each row group, once the files agree on the columns' types."""
         for index in (*numbers, *keys):
             field = self.schema.field(index)
             for name, schema in self._schemas.items():
@@ -81,20 +83,21 @@ def _joined(schemas: list[Any]) -> Any:
 def _partitions(files: Sequence[File]) -> list[dict[str, Any]]:
     """Return the columns that folders such as year=2024 stand for."""
     texts = [dict(re.findall(r"([^/\\=]+)=([^/\\]*)(?=[/\\])", file.name)) for file in files]
-    found: list[dict[str, Any]] = [{} for _ in files]
+    constants_of: list[dict[str, Any]] = [{} for _ in files]
     for name in texts[0]:
-        values = [own.get(name, NULL_PARTITION) for own in texts]
+        values = [partition.get(name, NULL_PARTITION) for partition in texts]
         column = pa.array([None if text == NULL_PARTITION else unquote(text) for text in values])
         if all(re.fullmatch(rf"0|-?[1-9]\d{{0,17}}|{NULL_PARTITION}", text) for text in values):
             column = column.cast(pa.int64())
-        for own, value in zip(found, column, strict=True):
-            own[name] = value
-    return found
+        for partition, value in zip(constants_of, column, strict=True):
+            partition[name] = value
+    return constants_of
 
 
 def _read(
     file: File, metadata: Any, constants: dict[str, Any], group: int, names: list[str]
 ) -> Iterator[Any]:
+    """Yield the batches of one row group, with its partition's columns."""
     file.check_unchanged()
     options = {"pre_buffer": False, "buffer_size": 1 << 20, "page_checksum_verification": True}
     stored = [name for name in names if name not in constants]
@@ -110,6 +113,8 @@ def _read(
 
 
 def _feather_table(file: File, options: ReadOptions) -> ArrowTable:
+    """Return a table of an Arrow file or stream."""
+
     def batches(names: list[str]) -> Iterator[Any]:
         file.check_unchanged()
         with naming(file.name, "Arrow"), pa.OSFile(str(file.path)) as stream:

@@ -59,7 +59,7 @@ def _chosen_sheet(workbook: Any, options: ReadOptions) -> list[Row]:
         rows = min(FEWEST_ROWS, sum(any(map(is_number, row)) for row in head))
         sheets.append(((rows > 1 and has_name, rows, bool(head)), name))
     merit, name = max(sheets, key=lambda sheet: sheet[0])
-    if merit[1] == FEWEST_ROWS and sum(own == merit for own, _ in sheets) > 1:
+    if merit[1] == FEWEST_ROWS and sum(other_merit == merit for other_merit, _ in sheets) > 1:
         warn(
             f"several sheets hold such a table, and {quoted(name)} was read; "
             f"{Cure('sheet')} picks another"

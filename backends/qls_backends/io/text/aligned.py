@@ -17,6 +17,7 @@ class Alignment(NamedTuple):
     cuts: list[int]  # Where each cell after the first starts.
 
     def rows(self, lines: Iterable[str]) -> Iterator[Row]:
+        """Yield each line's number and cells, and refuse a line that does not line up."""
         for number, line in enumerate(lines, 1):
             line = line.expandtabs().rstrip()
             if number == self.header_line:
@@ -74,16 +75,16 @@ def find_alignment(lines: Sequence[str]) -> Alignment | None:
 
 def _over(spans: list[Span], names: list[re.Match[str]]) -> list[str] | None:
     """Return the name above each span, if none is over two and no two are over one."""
-    found = [""] * len(spans)
+    cells_over = [""] * len(spans)
     for name in names:
         below = [at for at, (a, b) in enumerate(spans) if a < name.end() and name.start() < b]
-        if len(below) > 1 or (below and found[below[0]]):
+        if len(below) > 1 or (below and cells_over[below[0]]):
             return None
         if below:
-            found[below[0]] = name[0]
-    placed = sum(map(bool, found))
-    is_anchored = found[0] + found[1] or placed == len(names) > 2
-    return found if placed >= max(2, min(len(names), len(spans)) - 1) and is_anchored else None
+            cells_over[below[0]] = name[0]
+    placed = sum(map(bool, cells_over))
+    is_anchored = cells_over[0] + cells_over[1] or placed == len(names) > 2
+    return cells_over if placed >= max(2, min(len(names), len(spans)) - 1) and is_anchored else None
 
 
 def _has_number(line: str) -> bool:

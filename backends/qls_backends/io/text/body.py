@@ -34,6 +34,7 @@ def read_columns(
     options: ReadOptions,
     point_is_usual: bool,
 ) -> tuple[list[Numbers], list[NDArray]]:
+    """Parse some columns as numbers and some as keys, cell by cell."""
     names = layout.headers[0]
     readers = [(at, ColumnReader(names[at].strip() or str(at + 1), options)) for at in numbers]
     labels: list[list[Cell]] = [[] for _ in keys]
@@ -43,10 +44,10 @@ def read_columns(
     for line, cells in rows:
         for index, reader in readers:
             reader.add(line, cells[index])
-        for index, found in zip(keys, labels, strict=True):
-            found.append(distinct.setdefault(cells[index], as_name(cells[index]).strip()))
+        for index, label_column in zip(keys, labels, strict=True):
+            label_column.append(distinct.setdefault(cells[index], as_name(cells[index]).strip()))
     columns = [reader.finish(layout.likely_mark, point_is_usual) for _, reader in readers]
-    return columns, [np.fromiter(found, object) for found in labels]
+    return columns, [np.fromiter(label_column, object) for label_column in labels]
 
 
 def _data_rows(
@@ -156,7 +157,9 @@ def _without_summaries(rows: Iterable[Row], layout: Layout, judged: Sequence[int
         return
     first, cells = held[0]
     last = held[-1][0]
-    is_alone = not any(map(is_number, (cell for _, own in held[1:] for cell in own)))
+    is_alone = not any(
+        map(is_number, (cell for _, later_cells in held[1:] for cell in later_cells))
+    )
     label = str(cells[0] or cells[1])
     is_ordinary = ORDINARY.fullmatch(label) and count not in (parse(cell, ".") for cell in cells)
     is_name = judged and QUALIFIED.fullmatch(label) and not _sums_up(cells[judged[0]], above)

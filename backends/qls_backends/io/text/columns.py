@@ -32,6 +32,7 @@ class ColumnReader:
     """Reads a column under both decimal marks, until a cell rules one out."""
 
     def __init__(self, name: str, options: ReadOptions) -> None:
+        """Start a reading of the column for each decimal mark that it may have."""
         self._name = quoted(name)
         self._options = options
         marks = [options.decimal] if options.decimal else MARKS
@@ -46,6 +47,7 @@ class ColumnReader:
         self._size = 0
 
     def add(self, line: int, cell: Cell) -> None:
+        """Parse one more cell, under each decimal mark that is still possible."""
         self._size += 1
         readings = [plain_value(cell, mark) for mark in self._values]
         if None in readings:
@@ -58,6 +60,7 @@ class ColumnReader:
             self._has_whole_numbers |= cell.strip(" -").isdecimal()
 
     def _unusual(self, line: int, cell: Cell, plain: list[float | None]) -> list[float | None]:
+        """Read a cell that is no plain number: a missing one, a limit, or one with a unit."""
         text = str(cell)
         if is_missing(text) or text.strip().lower() in self._missing:
             return [math.nan] * len(plain)

@@ -27,6 +27,7 @@ SMALL_FILE = 1 << 18
 
 class DelimitedTable(ParsedTable):
     def __init__(self, opened: Opener, options: ReadOptions) -> None:
+        """Find the encoding, the delimiter and the header from the start of the file."""
         self._opened = opened
         self.options = options
         with opened() as stream:
@@ -91,6 +92,7 @@ class DelimitedTable(ParsedTable):
             )
 
     def _parse_quickly(self, numbers: Sequence[int], keys: Sequence[int]) -> Any:
+        """Parse a large, plain file with PyArrow. Return None if it needs the careful reader."""
         if (
             not self._is_large
             or self._delimiter == SPACES
@@ -118,8 +120,8 @@ class DelimitedTable(ParsedTable):
         for dressed in (False, True)[is_dressed : 2 if mark in ".," else 1]:
             with self._opened() as stream, self._as_text(stream) as text:
                 watched = Watched(stream, text if wide else None, layout.first_line - 1)
-                if found := read_regular(
+                if parsed := read_regular(
                     watched, layout, (numbers, keys), dialect, options, dressed
                 ):
-                    return found
+                    return parsed
         return None

@@ -74,6 +74,7 @@ def find_encoding(head: bytes, options: ReadOptions) -> tuple[str, bool]:
 
 
 def find_delimiter(lines: list[str], options: ReadOptions) -> str:
+    """Return the delimiter that is given or declared, or else the one that suits the lines."""
     if given := options.delimiter:
         given = {"tab": "\t", "\\t": "\t", "space": SPACES}.get(given, given)
         if len(given) != 1:
@@ -103,6 +104,7 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
 
 
 def _splits_off_name(lines: list[str], delimiter: str, options: ReadOptions) -> bool:
+    """Whether a delimiter makes a cell of its own of the wanted column's name."""
     name = folded(options.names[0]) if options.names else ""
     for line in (line for line in lines if name in line.casefold() and not name.isdecimal()):
         cells = [folded(cell).strip('"#') for cell in line.split(delimiter)]

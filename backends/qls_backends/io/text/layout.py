@@ -199,6 +199,8 @@ class _Rows(NamedTuple):
         return next((index for index in later if not self.is_header(index)), len(self.head))
 
     def first_data_row(self) -> int:
+        """Return the first row that looks like those after it, and not like a header."""
+
         def is_typical(index: int) -> bool:
             like, unlike = self.votes(index)
             is_full = len(self.head[index][1]) == len(self.usual)
@@ -244,7 +246,7 @@ def _headers(
 ) -> list[list[str]]:
     """Return the rows above the data at its width, the main one first."""
     width = len(usual)
-    found = []
+    header_rows = []
     for row in reversed(rows[-6:] if main is None or main in rows[-6:] else [main, *rows[-5:]]):
         line, cells = row
         bare = _uncommented(cells)
@@ -258,7 +260,7 @@ def _headers(
             continue
         if not is_prose and (not is_comment(cells) or row in (main, rows[-1])):
             distinct = len({name.strip() for name in names} - {""})
-            found.append(
+            header_rows.append(
                 (
                     row != main,
                     _are_units(cells),
@@ -268,12 +270,12 @@ def _headers(
                     names,
                 )
             )
-    if not found:
+    if not header_rows:
         return [[""] * width]
-    *_, line, names = min(found)
+    *_, line, names = min(header_rows)
     if len(names) == width - 1 and usual[-1] != "missing":
         names = _with_one_unnamed(names, line, data, quoted)
-    others = [other for *_, other in sorted(found)[1:] if len(other) == width]
+    others = [other for *_, other in sorted(header_rows)[1:] if len(other) == width]
     return [[*names, *[""] * (width - len(names))], *others]
 
 

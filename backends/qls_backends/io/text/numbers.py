@@ -78,6 +78,7 @@ def plain_value(cell: Cell, mark: str) -> float | None:
 
 
 def undressed(cell: str, mark: str) -> Dressed | None:
+    """Return the number in a cell such as "$1,200" or "(3.5%)", or None if there is none."""
     # Spreadsheets write '12 and ="12" to keep a number as text.
     text = cell.translate(_LOOKALIKES).strip().removeprefix("=").strip("\"'")
     text = " ".join(text.split())

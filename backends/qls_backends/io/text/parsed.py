@@ -36,6 +36,7 @@ class ParsedTable(Table):
         return read_columns(self.all_rows(), *arguments)
 
     def parts(self, numbers: Sequence[int], keys: Sequence[int]) -> Sequence[Chunks]:
+        """Parse the wanted columns once, and return them as one part."""
         if len(numbers) > MOST_COLUMNS:
             raise ValueError(
                 f"at most {MOST_COLUMNS:,} columns of such a table are read at once, and this asks "

@@ -38,6 +38,7 @@ class Watched(io.RawIOBase):
         return True
 
     def read(self, size: int = -1) -> bytes:
+        """Read a block, and note any quotes or breaks that the quick parser would misread."""
         block = self._text.read(size // 4).encode() if self._text else self._stream.read(size)
         self.has_quotes = self.has_quotes or b'"' in block
         codes = np.frombuffer(block, np.uint8)

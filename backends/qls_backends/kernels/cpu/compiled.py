@@ -35,20 +35,20 @@ class CompiledKernel(PortableKernel):
         return Grid.of(self._functions.plan(sample, cells), self.format)
 
     def select(self, rows: Rows, ranks: Integers, threads: int) -> tuple[Keys, Integers]:
-        found = np.empty((rows.lengths.size, ranks.shape[-1]), self.format.keys)
+        selected = np.empty((rows.lengths.size, ranks.shape[-1]), self.format.keys)
         nans = np.empty(rows.lengths.size, np.int64)
         notes = self._notes(int(rows.lengths.max(initial=0)))
         self._functions.select_rows(
-            rows.for_kernel(self.format), ranks, found, nans, notes, threads
+            rows.for_kernel(self.format), ranks, selected, nans, notes, threads
         )
-        return found, nans
+        return selected, nans
 
     def select_column(self, column: NDArray, ranks: Integers) -> NDArray | None:
-        found = np.empty(ranks.size, column.dtype)
+        selected = np.empty(ranks.size, column.dtype)
         threads = 1 if column.size < LONG_ROW else get_num_threads()
         notes = self._notes(column.size)
-        is_whole = self._functions.select_column(column, ranks, found, notes, threads)
-        return found if is_whole else None
+        is_whole = self._functions.select_column(column, ranks, selected, notes, threads)
+        return selected if is_whole else None
 
     def _notes(self, length: int) -> NDArray[np.uint16]:
         """Lend memory for a long row, whose fresh pages would double the time."""
@@ -59,6 +59,7 @@ class CompiledKernel(PortableKernel):
     def sweep(
         self, rows: Rows, plans: Sequence[Plan], tiles: Integers, threads: int
     ) -> list[Tally]:
+        """Count and keep the keys in some tiles, by a plan for each row."""
         most = min(tiles.size * self.tile, int(rows.lengths[0]))
         cells = [np.zeros(plan.actions.size, np.int64) for plan in plans]
         buffers = [scratch(min(plan.capacity, most), self.format.keys) for plan in plans]
@@ -94,10 +95,10 @@ class CompiledKernel(PortableKernel):
         sums = np.zeros(plan.actions.size, weights.dtype)
         kept = np.empty(values.size, np.int64)
         row = rows_of(values).for_kernel(self.format)
-        found = self._functions.weigh_cells(
+        weighed = self._functions.weigh_cells(
             row, weights, plan.grid.pieces, plan.actions, sums, kept
         )
-        return sums, kept[:found]
+        return sums, kept[:weighed]
 
     def weigh_between(self, values: NDArray, weights: NDArray, cuts: Keys) -> NDArray:
         sums = np.zeros(cuts.size + 1, weights.dtype)

@@ -24,6 +24,7 @@ class LongRows:
     """Rows that have been counted by cell. ``spans`` are pairs of levels, where ranks may be."""
 
     def __init__(self, module: Module, rows: Rows, spans: NDArray) -> None:
+        """Size the grid and the scratch for some long rows, and count them on the device."""
         self.module = module
         self.rows = rows
         count = rows.lengths.size
@@ -95,6 +96,7 @@ class LongRows:
             yield targets
 
     def _select(self, ranks: Integers) -> Keys:
+        """Return the keys of some ranks, in as many rounds as the scratch calls for."""
         table = cupy.empty((5, ranks.size), np.int64)
         left = ranks.size + 1
         for number, targets in enumerate(self.rounds(ranks)):
@@ -120,8 +122,8 @@ class LongRows:
         """What was kept for each rank is a row of its own."""
         is_long = sides.lengths > max(2 * LEAST_ROOM, self.rows.lengths.sum() * ONE_BLOCK_SHARE)
         if (is_short := (sides.lengths > 0) & ~is_long).any():
-            found, _ = select_short(self.module, sides.take(is_short), ranks[is_short])
-            keys[is_short] = found.get()[:, 0]
+            selected, _ = select_short(self.module, sides.take(is_short), ranks[is_short])
+            keys[is_short] = selected.get()[:, 0]
         if is_long.any():
             search = LongRows(self.module, sides.take(is_long), np.empty((0, 2)))
             keys[is_long] = search.select(ranks[is_long])[:, 0]

@@ -29,6 +29,7 @@ _C_TYPES = {1: "signed char", 2: "short", 4: "int", 8: "long long"}
 
 
 def kernel_source(format: KeyFormat) -> str:
+    """Return the CUDA source for one type of value, with the constants that Python shares."""
     folder = resources.files(__package__).joinpath("cu")
     return "\n".join(
         [

@@ -34,6 +34,7 @@ def select_runs(search: LongRows, runs: Integers) -> Array:
 
 
 def _fill(search: LongRows, cells: Integers, ranks: Integers, cuts: Integers, out: Array) -> bool:
+    """Write the sorted keys of the wanted cells to ``out``. Return whether they all fitted."""
     kind = target_type(out.dtype)
     is_left = np.ones(cells.size, bool)
     for number, on_device in enumerate(search.rounds(ranks[None])):
@@ -51,6 +52,7 @@ def _fill(search: LongRows, cells: Integers, ranks: Integers, cuts: Integers, ou
 
 
 def _copy_cells(search: LongRows, targets: np.ndarray, cuts: Integers, out: Array) -> None:
+    """Sort the keys that some cells kept, and copy the wanted ranks to ``out``."""
     need = targets["need"]
     front = targets["front"]
     back = targets["back"]
@@ -67,14 +69,14 @@ def _copy_cells(search: LongRows, targets: np.ndarray, cuts: Integers, out: Arra
     cell, low, high, place = cuts
     stretches = []
     at = targets["cell"].searchsorted(cell)
-    own = targets[at]
+    target = targets[at]
     starts = starts[at]
-    edges = 0, own["front"], own["size"] - own["back"], own["size"]
-    for part, source in enumerate((starts, None, starts + own["need"] - own["size"])):
+    edges = 0, target["front"], target["size"] - target["back"], target["size"]
+    for part, source in enumerate((starts, None, starts + target["need"] - target["size"])):
         first = np.maximum(low, edges[part])
         last = np.minimum(high, edges[part + 1])
         origin = np.full_like(first, -1) if source is None else source + first
-        stretches.append([last - first, place + first - low, origin, own["pivot"]])
+        stretches.append([last - first, place + first - low, origin, target["pivot"]])
     _copy(search, np.hstack(stretches), 0, ordered, out)
 
 

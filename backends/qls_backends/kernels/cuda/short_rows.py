@@ -19,7 +19,7 @@ def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Ar
     count = rows.lengths.size
     k = ranks.shape[-1]
     longest = int(rows.lengths.max())
-    found = cupy.empty((count, k), module.format.keys)
+    selected = cupy.empty((count, k), module.format.keys)
     highest = cupy.empty(count, np.int64)
     # With more blocks than fit at once, the device evens out their times.
     resident = module.resident("select_rows")
@@ -31,9 +31,9 @@ def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Ar
     kept = module.scratch(blocks * int(min(room, longest)))
     places = rows.address, rows.stride, offsets, lengths, count
     for at in range(0, k, THREADS):
-        asked = table[at:], k * (ranks.size > k), min(THREADS, k - at), found[:, at:], k, highest
+        asked = table[at:], k * (ranks.size > k), min(THREADS, k - at), selected[:, at:], k, highest
         module.launch("select_rows", blocks, *places, *asked, kept, kept.size // blocks)
-    return found, highest
+    return selected, highest
 
 
 def count_short(module: Module, rows: Rows, cuts: Keys) -> Integers:

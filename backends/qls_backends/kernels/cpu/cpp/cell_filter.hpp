@@ -5,7 +5,7 @@
 
 namespace qls {
 
-#ifdef QLS_SIEVES_BYTES
+#ifdef QLS_PREFILTERS_BYTES
 // The cells are cut into 16 buckets. For each value of each four bits of a cell, a table has a bit
 // for the buckets in which a wanted cell has that value.
 class CellFilter {

@@ -4,8 +4,8 @@
 #include <span>
 
 #include "cuts.hpp"
-#include "images.hpp"
 #include "marks.hpp"
+#include "truncated_keys.hpp"
 
 namespace qls {
 
@@ -21,17 +21,17 @@ void count_between(const Reader<Key>& reader, size_t length, std::span<const Key
     for_each_cell(places, count, [&](size_t, size_t place) { ++counts[place]; });
   };
   size_t busiest = 0;
-  ImageMap<Key> image_of;
-  int32_t low = 0, high = 0;  // The images between these are all in the busiest place.
+  KeyMap<Key> truncate;
+  int32_t low = 0, high = 0;  // The truncated keys between these are all in the busiest place.
   for (size_t start = 0; start < length; start += BLOCK) {
     const size_t size = std::min(BLOCK, length - start);
     Prefetcher prefetcher = reader.from(start + AHEAD);
     if (low < high && size == BLOCK) {
       Marks marks;
-      image_of.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
+      truncate.view(reader, start, [&](auto truncated_at) QLS_INLINE_LAMBDA {
         marks = {};
         for (size_t at = 0; at < BLOCK; at += LANES<int32_t>) {
-          const Vector<int32_t> own = images_at(at).whole(), none{};
+          const Vector<int32_t> own = truncated_at(at).whole(), none{};
           marks.set(at, at_most(own, none + low) | at_most(none + high, own));
           prefetcher.advance<LANES<int32_t>, sizeof(Key)>(at);
         }
@@ -49,9 +49,9 @@ void count_between(const Reader<Key>& reader, size_t length, std::span<const Key
       busiest = std::max_element(counts, counts + sorted.size() + 1) - counts;
       const Key from = busiest ? sorted[busiest - 1] : LOWEST<Key>,
                 to = busiest < sorted.size() ? sorted[busiest] : HIGHEST<Key>;
-      image_of = ImageMap<Key>::between(from, to);
-      low = image_of(from);
-      high = 2 * size_t(counts[busiest]) > start + size ? image_of(to) : low;
+      truncate = KeyMap<Key>::between(from, to);
+      low = truncate(from);
+      high = 2 * size_t(counts[busiest]) > start + size ? truncate(to) : low;
     }
   }
 }

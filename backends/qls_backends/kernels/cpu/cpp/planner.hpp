@@ -18,9 +18,9 @@ class Planner {
   Planner(std::span<const Key> sample, size_t cells)
       : sample_(sample.begin(), sample.end()), cells_(cells) {
     if (sizeof(Key) == 4 || sample.empty()) return;
-    // Cells that start on whole images are found twice as fast.
+    // Cells that start on whole truncated keys are found twice as fast.
     const int finest =
-        std::min(ImageMap<Key>::finest_shift(sample.front(), sample.back()) + 2, HIGH_HALVES);
+        std::min(KeyMap<Key>::finest_shift(sample.front(), sample.back()) + 2, HIGH_HALVES);
     grain_ = tells_apart(HIGH_HALVES) ? HIGH_HALVES : tells_apart(finest) ? finest : 0;
     if (distance(0, sample.size() - 1) >> 28 == 0) grain_ = 0;
     for (Key& key : sample_) key = Key(int64_t(key) >> grain_ << grain_);

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "bins.hpp"
-#include "sieve_choice.hpp"
+#include "prefilter_choice.hpp"
 
 namespace qls {
 
@@ -22,7 +22,7 @@ class Sweep {
         Collection<Key>& collection, size_t bin_room = Bins<Key>::USUAL_ROOM)
       : reader_(reader),
         grid_(grid),
-        sieve_(make_sieve(grid, actions)),
+        prefilter_(make_prefilter(grid, actions)),
         counts_(grid.cells()),
         kept_cells_(kept_among({actions, grid.cells()})),
         bins_(grid.cells(), kept_cells_, bin_room, collection) {
@@ -38,12 +38,12 @@ class Sweep {
       const size_t count = std::min(BLOCK, stop - start);
       const Prefetcher prefetcher =
           reader_.from(start + AHEAD < stop ? start + AHEAD : following + start + AHEAD - stop);
-      if (!sieve_ || count < BLOCK || rest_) {
+      if (!prefilter_ || count < BLOCK || rest_) {
         rest_ -= rest_ > 0;
         tally_block(start, count, prefetcher);
         continue;
       }
-      Marks marks = sieve_->filter(reader_, start, nans_, prefetcher);
+      Marks marks = prefilter_->filter(reader_, start, nans_, prefetcher);
       if (pile_.count) count_pile(start, marks);
       const size_t passed = marks.list(positions + listed, int32_t(start - origin), lately_ / 64);
       lately_ += passed - lately_ / 64;
@@ -59,7 +59,7 @@ class Sweep {
   // Returns the number of NaNs, which are also counted as the highest key.
   size_t finish(int64_t* cells, std::vector<Tie>& ties) {
     for (size_t cell = 0; cell < counts_.size(); ++cell) cells[cell] += counts_[cell] & ~KEPT;
-    if (sieve_) sieve_->add_counts_to(cells);
+    if (prefilter_) prefilter_->add_counts_to(cells);
     if (pile_.count > 1) {
       cells[pile_cell_] += --pile_.count;
       if (counts_[pile_cell_] & KEPT) ties.push_back(pile_);
@@ -188,7 +188,7 @@ class Sweep {
 
   Reader<Key> reader_;
   const Grid<Key>& grid_;
-  std::unique_ptr<Sieve<Key>> sieve_;
+  std::unique_ptr<Prefilter<Key>> prefilter_;
   std::vector<uint32_t> counts_;
   std::vector<size_t> kept_cells_;
   Bins<Key> bins_;
@@ -197,7 +197,7 @@ class Sweep {
   Tie pile_{};  // Its count is one too high.
   size_t pile_cell_ = 0, doubts_ = 0, nans_ = 0;
   size_t lately_ = 0;            // About how many passed in the last 64 blocks.
-  size_t rest_ = 0, dense_ = 0;  // Blocks to take without the sieve, and with all their keys.
+  size_t rest_ = 0, dense_ = 0;  // Blocks to take without the prefilter, and with all their keys.
 };
 
 }  // namespace qls

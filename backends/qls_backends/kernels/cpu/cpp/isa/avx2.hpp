@@ -1,10 +1,10 @@
-// AVX2. scalar.hpp says what each function does, and byte_sieve.hpp what it needs besides.
+// AVX2. scalar.hpp says what each function does, and byte_prefilter.hpp what it needs besides.
 #pragma once
 
 #include <immintrin.h>
 
 #define QLS_VECTOR_BYTES 32
-#define QLS_SIEVES_BYTES
+#define QLS_PREFILTERS_BYTES
 #include "types.hpp"
 
 namespace qls {

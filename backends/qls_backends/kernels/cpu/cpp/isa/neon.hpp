@@ -1,10 +1,10 @@
-// NEON. scalar.hpp says what each function does, and byte_sieve.hpp what it needs besides.
+// NEON. scalar.hpp says what each function does, and byte_prefilter.hpp what it needs besides.
 #pragma once
 
 #include <arm_neon.h>
 
 #define QLS_VECTOR_BYTES 16
-#define QLS_SIEVES_BYTES
+#define QLS_PREFILTERS_BYTES
 #include "types.hpp"
 
 namespace qls {

@@ -1,8 +1,8 @@
-// The sieve for AVX2 and NEON. It compares numbers byte by byte, so that one search places a value
-// for each byte of a vector. Its instruction set also provides:
+// The prefilter for AVX2 and NEON. It compares numbers byte by byte, so that one search places a
+// value for each byte of a vector. Its instruction set also provides:
 //
-//   saturated, clamped, times_signs, high_and_low_bytes   from images to `Digits`, in any order
-//   in_order          puts such bytes back in the values' order, which those from memory keep
+//   saturated, clamped, times_signs, high_and_low_bytes   from truncated keys to `Digits`, in any
+//   order in_order          puts such bytes back in the values' order, which those from memory keep
 //   prepare_for_lookup, lookup_bytes   of two tables with 16 entries to a vector
 //   saturated_difference   of bytes
 //   negative_lanes    a bit for each byte
@@ -12,23 +12,24 @@
 #include <memory>
 
 #include "label_counts.hpp"
-#include "lenses.hpp"
-#include "sieve.hpp"
+#include "prefilter.hpp"
+#include "projections.hpp"
 
 namespace qls {
 
 // It takes fewer runs than it has gaps. A key's path is the number of runs that start above it.
-template <class Key, class Lens, size_t GAPS>
-class ByteSieve : public Sieve<Key> {
-  using Number = typename Lens::Number;
+template <class Key, class Projection, size_t GAPS>
+class BytePrefilter : public Prefilter<Key> {
+  using Number = typename Projection::Number;
 
  public:
-  ByteSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const Lens& lens) : lens_(lens) {
-    std::vector<Number> starts(size_t{1} << DEPTH, Lens::LEAST), ends = starts;
+  BytePrefilter(const Grid<Key>& grid, const std::vector<Run>& runs, const Projection& projection)
+      : projection_(projection) {
+    std::vector<Number> starts(size_t{1} << DEPTH, Projection::LEAST), ends = starts;
     for (size_t path = 0; path < runs.size(); ++path) {
       const Run run = runs[runs.size() - 1 - path];
-      starts[path] = lens(grid.lowest_in(run.first));
-      ends[path] = lens(grid.highest_in(run.last));
+      starts[path] = projection(grid.lowest_in(run.first));
+      ends[path] = projection(grid.highest_in(run.last));
       gap_cells_[path] = std::min(run.last + 1, grid.cells() - 1);
     }
     for (size_t level = 0, half = starts.size() / 2; level < DEPTH; ++level, half /= 2)
@@ -41,7 +42,7 @@ class ByteSieve : public Sieve<Key> {
   Marks filter(const Reader<Key>& reader, size_t start, size_t& nans,
                Prefetcher prefetcher) override {
     Digits<Number> keys[STEPS];
-    nans += lens_.read(reader, start, keys, prefetcher);
+    nans += projection_.read(reader, start, keys, prefetcher);
     Bytes labels[STEPS];  // The path of a key's gap, or -1 in a run.
     Marks marks;
     for (size_t step = 0; step < STEPS; step += TEAM) {
@@ -77,22 +78,24 @@ class ByteSieve : public Sieve<Key> {
     if constexpr (LEVEL + 1 < DEPTH) descend<LEVEL + 1>(keys, paths, meanwhile);
   }
 
-  Lens lens_;
+  Projection projection_;
   DigitTable<Number, 64> starts_[DEPTH];
   DigitTable<Number, GAPS> ends_;
   size_t gap_cells_[GAPS] = {};
   std::conditional_t<GAPS <= 32, FewLabelCounts, ManyLabelCounts<GAPS>> counts_;
 };
 
-// Returns the smallest that takes the runs, which are fewer than 128. Only the usual lens has every
-// size, to spare the compiler.
-template <size_t GAPS = 32, class Key, class Lens>
-std::unique_ptr<Sieve<Key>> make_byte_sieve(const Grid<Key>& grid, const std::vector<Run>& runs,
-                                            const Lens& lens) {
-  constexpr size_t NEXT = GAPS < 64 || sizeof(typename Lens::Number) == 2 ? GAPS + 16 : 2 * GAPS;
+// Returns the smallest that takes the runs, which are fewer than 128. Only the usual projection has
+// every size, to spare the compiler.
+template <size_t GAPS = 32, class Key, class Projection>
+std::unique_ptr<Prefilter<Key>> make_byte_prefilter(const Grid<Key>& grid,
+                                                    const std::vector<Run>& runs,
+                                                    const Projection& projection) {
+  constexpr size_t NEXT =
+      GAPS < 64 || sizeof(typename Projection::Number) == 2 ? GAPS + 16 : 2 * GAPS;
   if constexpr (GAPS < 128)
-    if (runs.size() >= GAPS) return make_byte_sieve<NEXT>(grid, runs, lens);
-  return std::make_unique<ByteSieve<Key, Lens, GAPS>>(grid, runs, lens);
+    if (runs.size() >= GAPS) return make_byte_prefilter<NEXT>(grid, runs, projection);
+  return std::make_unique<BytePrefilter<Key, Projection, GAPS>>(grid, runs, projection);
 }
 
 }  // namespace qls

@@ -1,40 +1,40 @@
-// What the byte sieve sees of the keys. A lens gives one key's number, and a block's as digits.
-// While it reads, it asks for a quarter of the next block.
+// What the byte prefilter sees of the keys. A projection gives one key's number, and a block's as
+// digits. While it reads, it asks for a quarter of the next block.
 #pragma once
 
 #include "digits.hpp"
-#include "image_choice.hpp"
+#include "projection_choice.hpp"
 
 namespace qls {
 
 constexpr size_t WIDTH = sizeof(Bytes), QUARTER = WIDTH / 4, STEPS = BLOCK / WIDTH;
 
 template <class Key>
-struct ShortLens {
+struct ShortProjection {
   using Number = int16_t;
-  static constexpr Number LEAST = -ShortImageMap::LARGEST;
+  static constexpr Number LEAST = -ShortKeyMap::LARGEST;
 
-  ImageChoice<Key> choice;
+  ProjectionChoice<Key> choice;
 
-  Number operator()(Key key) const { return choice.shorten(choice.image_of(key)); }
+  Number operator()(Key key) const { return choice.shorten(choice.truncate(key)); }
 
   QLS_INLINE size_t read(const Reader<Key>& reader, size_t start, Digits<Number>* numbers,
                          Prefetcher& prefetcher) {
     const Prefetcher before = prefetcher;
-    return choice.image_of.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
-      const ShortImageMap shorten = choice.shorten;
+    return choice.truncate.view(reader, start, [&](auto truncated_at) QLS_INLINE_LAMBDA {
+      const ShortKeyMap shorten = choice.shorten;
       prefetcher = before;
       for (size_t step = 0, at = 0; step < STEPS; ++step, at += WIDTH) {
         prefetcher.advance<QUARTER, sizeof(Key)>(QUARTER * step);
-        numbers[step].set(0, shorten(images_at(at), images_at(at + QUARTER)),
-                          shorten(images_at(at + 2 * QUARTER), images_at(at + 3 * QUARTER)));
+        numbers[step].set(0, shorten(truncated_at(at), truncated_at(at + QUARTER)),
+                          shorten(truncated_at(at + 2 * QUARTER), truncated_at(at + 3 * QUARTER)));
       }
     });
   }
 };
 
 // For tight clusters, in which no 16 bits tell the runs apart.
-struct WholeLens {
+struct WholeProjection {
   using Key = int64_t;
   using Number = Key;
   static constexpr Number LEAST = LOWEST<Key>;

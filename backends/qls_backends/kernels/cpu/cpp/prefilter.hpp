@@ -1,21 +1,21 @@
 // Sets aside, at the speed of memory, the keys that lie between a few open runs of cells.
 //
-// It compares the keys' images, so it may let a few too many through. That is harmless: the grid
-// sees whatever passes. Keys that are set aside are counted only by the gap that they are in.
+// It compares the keys' truncated keys, so it may let a few too many through. That is harmless: the
+// grid sees whatever passes. Keys that are set aside are counted only by the gap that they are in.
 #pragma once
 
 #include <vector>
 
 #include "bit_counts.hpp"
-#include "image_choice.hpp"
 #include "marks.hpp"
+#include "projection_choice.hpp"
 
 namespace qls {
 
 template <class Key>
-class Sieve {
+class Prefilter {
  public:
-  virtual ~Sieve() = default;
+  virtual ~Prefilter() = default;
 
   // Takes the block at `start`, and marks the values that pass.
   virtual Marks filter(const Reader<Key>& reader, size_t start, size_t& nans,
@@ -27,16 +27,16 @@ class Sieve {
 
 // It takes fewer runs than it has gaps.
 template <class Key, size_t GAPS>
-class TreeSieve : public Sieve<Key> {
+class TreePrefilter : public Prefilter<Key> {
  public:
-  TreeSieve(const Grid<Key>& grid, const std::vector<Run>& runs, const ImageMap<Key>& image_of)
-      : image_of_(image_of) {
+  TreePrefilter(const Grid<Key>& grid, const std::vector<Run>& runs, const KeyMap<Key>& truncate)
+      : truncate_(truncate) {
     const auto run_at = [&](size_t range) { return runs[std::min(range, runs.size()) - 1]; };
     tree_ = Tree<int32_t, GAPS>(
-        [&](size_t range) { return image_of(grid.lowest_in(run_at(range).first)); });
+        [&](size_t range) { return truncate(grid.lowest_in(run_at(range).first)); });
     ends_[0] = LOWEST<int32_t>;
     for (size_t range = 1; range < GAPS; ++range) {
-      ends_[leaf_of(range, GAPS)] = image_of(grid.highest_in(run_at(range).last));
+      ends_[leaf_of(range, GAPS)] = truncate(grid.highest_in(run_at(range).last));
       gap_cells_[leaf_of(range, GAPS)] = std::min(run_at(range).last + 1, grid.cells() - 1);
     }
   }
@@ -45,8 +45,8 @@ class TreeSieve : public Sieve<Key> {
                Prefetcher prefetcher) override {
     alignas(CACHE_LINE) Vector<uint32_t> gaps[WORDS][BLOCK / WIDTH];
     Marks marks;
-    nans += image_of_.view(reader, start, [&](auto images_at) QLS_INLINE_LAMBDA {
-      marks = sift(images_at, gaps, prefetcher);
+    nans += truncate_.view(reader, start, [&](auto truncated_at) QLS_INLINE_LAMBDA {
+      marks = sift(truncated_at, gaps, prefetcher);
     });
     counts_[0].add([&](size_t at) { return gaps[0][at]; },
                    [&] { prefetcher.advance<16, sizeof(Key)>(); });
@@ -62,9 +62,9 @@ class TreeSieve : public Sieve<Key> {
  private:
   static constexpr size_t WIDTH = LANES<int32_t>, WORDS = GAPS / 32;
 
-  // Marks the images in the open runs, and gives each of the others a bit for its gap.
-  template <class ImagesAt>
-  QLS_INLINE Marks sift(ImagesAt images_at, Vector<uint32_t> (*gaps)[BLOCK / WIDTH],
+  // Marks the truncated keys in the open runs, and gives each of the others a bit for its gap.
+  template <class TruncatedAt>
+  QLS_INLINE Marks sift(TruncatedAt truncated_at, Vector<uint32_t> (*gaps)[BLOCK / WIDTH],
                         Prefetcher& prefetcher) const {
     Marks closed;
     const Tree<int32_t, GAPS> tree = tree_;
@@ -72,7 +72,8 @@ class TreeSieve : public Sieve<Key> {
       // Three quarters of the next lines are asked for here, and the rest while counting.
       if (step * WIDTH % 64 == 0) prefetcher.advance<48, sizeof(Key)>();
       Team<int32_t> keys, ends;
-      for (size_t one = 0; one < TEAM; ++one) keys[one] = images_at((step + one) * WIDTH).whole();
+      for (size_t one = 0; one < TEAM; ++one)
+        keys[one] = truncated_at((step + one) * WIDTH).whole();
       const Team<int32_t> leaves = tree.leaves(keys);
       for (size_t one = 0; one < TEAM; ++one) ends[one] = lookup<GAPS>(ends_, leaves[one]);
       for (size_t one = 0; one < TEAM; ++one) {
@@ -93,7 +94,7 @@ class TreeSieve : public Sieve<Key> {
     return closed;
   }
 
-  ImageMap<Key> image_of_;
+  KeyMap<Key> truncate_;
   Tree<int32_t, GAPS> tree_;
   alignas(CACHE_LINE) int32_t ends_[GAPS];
   size_t gap_cells_[GAPS] = {};

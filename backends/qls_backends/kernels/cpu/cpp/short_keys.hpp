@@ -1,4 +1,4 @@
-// Cuts 32-bit images down to 16 bits in the same order: a sign, and a window of magnitudes.
+// Cuts 32-bit truncated keys down to 16 bits in the same order: a sign, and a window of magnitudes.
 //
 // In floats of both signs nearly all keys lie close to zero, where there are hardly any values.
 #pragma once
@@ -6,18 +6,18 @@
 #include <algorithm>
 #include <span>
 
-#include "images.hpp"
+#include "truncated_keys.hpp"
 
 namespace qls {
 
-class ShortImageMap {
+class ShortKeyMap {
  public:
   static constexpr int16_t LARGEST = 32000;
 
-  ShortImageMap() = default;
+  ShortKeyMap() = default;
 
   // The window spans the edges. Zero stays apart in any case, so its own are left out.
-  explicit ShortImageMap(std::span<const int32_t> edges) {
+  explicit ShortKeyMap(std::span<const int32_t> edges) {
     int32_t low = HIGHEST<int32_t>, high = 0;
     for (const int32_t edge : edges) {
       high = std::max(high, magnitude(edge));
@@ -28,21 +28,23 @@ class ShortImageMap {
     base_ = std::max<int64_t>(0, low - (int64_t{2} << shift_));
   }
 
-  int16_t operator()(int32_t image) const {
-    const int32_t size = std::clamp<int32_t>((magnitude(image) - base_) >> shift_, 1, LARGEST);
-    return int16_t(image < 0 ? -size : image ? size : 0);
+  int16_t operator()(int32_t truncated) const {
+    const int32_t size = std::clamp<int32_t>((magnitude(truncated) - base_) >> shift_, 1, LARGEST);
+    return int16_t(truncated < 0 ? -size : truncated ? size : 0);
   }
 
-#ifdef QLS_SIEVES_BYTES
-  QLS_INLINE Shorts operator()(Images first, Images second) const {
-    const auto size = [&](Images images) { return (images.magnitudes - base_) >> shift_; };
+#ifdef QLS_PREFILTERS_BYTES
+  QLS_INLINE Shorts operator()(TruncatedKeys first, TruncatedKeys second) const {
+    const auto size = [&](TruncatedKeys truncated_keys) {
+      return (truncated_keys.magnitudes - base_) >> shift_;
+    };
     return times_signs(clamped(saturated(size(first), size(second)), 1, LARGEST),
                        saturated(first.signs, second.signs));
   }
 #endif
 
  private:
-  static int32_t magnitude(int32_t image) { return image ^ image >> 31; }
+  static int32_t magnitude(int32_t truncated) { return truncated ^ truncated >> 31; }
 
   int32_t shift_ = 0, base_ = 0;
 };

@@ -1,12 +1,12 @@
-// Chooses the sieve that carries out a plan the fastest.
+// Chooses the prefilter that carries out a plan the fastest.
 #pragma once
 
 #include <memory>
 #include <vector>
 
-#include "sieve.hpp"
-#ifdef QLS_SIEVES_BYTES
-#include "byte_sieve.hpp"
+#include "prefilter.hpp"
+#ifdef QLS_PREFILTERS_BYTES
+#include "byte_prefilter.hpp"
 #endif
 
 namespace qls {
@@ -14,7 +14,7 @@ namespace qls {
 // What to do with a cell's keys. Those of a SKIP cell may be counted in another of the same gap.
 enum Action : std::uint8_t { SKIP, COUNT, KEEP };
 
-#ifdef QLS_SIEVES_BYTES
+#ifdef QLS_PREFILTERS_BYTES
 constexpr size_t CHEAP_RUNS = 64;
 #else
 constexpr size_t CHEAP_RUNS = 32;
@@ -37,23 +37,25 @@ inline std::vector<Run> runs_of(std::span<const std::uint8_t> actions, Action le
 
 // Returns nothing if counting every cell would be faster.
 template <class Key>
-std::unique_ptr<Sieve<Key>> make_sieve(const Grid<Key>& grid, const std::uint8_t* actions) {
+std::unique_ptr<Prefilter<Key>> make_prefilter(const Grid<Key>& grid, const std::uint8_t* actions) {
   if (LANES<Key> == 1) return nullptr;
   std::vector<Run> runs = runs_of({actions, grid.cells()}, KEEP);
   if (runs.size() >= CHEAP_RUNS) runs = runs_of({actions, grid.cells()}, COUNT);
   if (runs.empty() || runs[0].last - runs[0].first + 1 == grid.cells()) return nullptr;
-  const ImageChoice<Key> choice(grid, runs);
-#ifdef QLS_SIEVES_BYTES
+  const ProjectionChoice<Key> choice(grid, runs);
+#ifdef QLS_PREFILTERS_BYTES
   if (runs.size() >= 128) return nullptr;
-  if (const ShortLens<Key> lens{choice}; tell_apart(grid, runs, lens))
-    return make_byte_sieve(grid, runs, lens);
-  if constexpr (sizeof(Key) == 8)  // Narrower keys are their own images.
-    if (runs.size() >= 32 || !tell_apart(grid, runs, choice.image_of))
-      return make_byte_sieve(grid, runs, WholeLens{});
+  if (const ShortProjection<Key> projection{choice}; tell_apart(grid, runs, projection))
+    return make_byte_prefilter(grid, runs, projection);
+  if constexpr (sizeof(Key) == 8)  // Narrower keys are their own truncated keys.
+    if (runs.size() >= 32 || !tell_apart(grid, runs, choice.truncate))
+      return make_byte_prefilter(grid, runs, WholeProjection{});
 #endif
-  if (runs.size() < 32) return std::make_unique<TreeSieve<Key, 32>>(grid, runs, choice.image_of);
+  if (runs.size() < 32)
+    return std::make_unique<TreePrefilter<Key, 32>>(grid, runs, choice.truncate);
 #if defined(__AVX512F__)
-  if (runs.size() < 128) return std::make_unique<TreeSieve<Key, 128>>(grid, runs, choice.image_of);
+  if (runs.size() < 128)
+    return std::make_unique<TreePrefilter<Key, 128>>(grid, runs, choice.truncate);
 #endif
   return nullptr;
 }
