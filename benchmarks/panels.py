@@ -109,7 +109,7 @@ def contrasts(folder: Path, runs: int) -> None:
     for n, p in ((50, 0.5), (50, 0.9), (300, 0.99), (3000, 0.5), (3000, 0.99), (30_000, 0.99)):
         draws = min(runs, 2_000_000 // n)
         changes = [
-            qls.contrast(*rng.choice(whole, (2, n, draws)), p)
+            qls.contrast(rng.choice(whole, (n, draws)), rng.choice(whole, (n, draws)), p)
             for whole in samples
             if whole.size >= 1000
         ]

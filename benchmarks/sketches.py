@@ -18,7 +18,7 @@ from scipy import stats
 
 import qls_xp as qls
 
-from .harness import NO_LIMIT, Row, Rows, check, draw, power, race, read_once
+from .harness import NO_LIMIT, Call, Row, Rows, check, draw, power, race, read_once
 
 P = np.array([0.0001, 0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 0.9999])
 KINDS: dict[str, Callable[[np.random.Generator, int], NDArray]] = {
@@ -78,7 +78,7 @@ def building(n: int) -> Rows:
     for kind, sampler in KINDS.items():
         x = draw(sampler, n)
         ends = x.min(), x.max()
-        calls = {
+        calls: dict[str, Call] = {
             "ours": functools.partial(qls.sketch, x),
             "a read": functools.partial(read_once, x),
             "fast-histogram": functools.partial(fast_histogram.histogram1d, x, 4096, ends),

@@ -4,6 +4,8 @@ A diagnostic's ``code`` is the name of its class: ``"shared_ranks"`` for `Shared
 """
 
 from qls_backends import QLSWarning
+from qls_backends import ReadingWarning as ReadingWarning
+from qls_backends import SlowPathWarning as SlowPathWarning
 
 
 class FailedWarning(QLSWarning):

@@ -36,7 +36,7 @@ def contrast(options: argparse.Namespace, levels: list[float]) -> int:
         names = [
             line(f"{name} is {plain(file)}") for name, file in zip("ab", options.file, strict=True)
         ]
-        print(as_text([names, *change._document()]))
+        print(as_text([[*names], *change._document()]))
     if options.plot:
         output.save_plot(
             lambda figure: qls.plot.contrast(change, ax=figure.subplots()),

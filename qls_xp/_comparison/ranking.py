@@ -329,19 +329,21 @@ def _rows(
     rows = []
     for index, (null_in, null_out) in enumerate(_nulls(candidates, shown, contest, rng)):
         summary = candidates[index].evidence.summary
-        fit = best = as_result(summary, shown[index])
+        fit = trimmed = as_result(summary, shown[index])
         inside = body = gof_test(lib, summary, shown[index], fit, "in", contest.tested[0], null_in)
         outside = gof_test(lib, summary, shown[index], fit, "out", contest.tested[1], null_out)
         if best_fits[index] is not shown[index]:  # A few values set aside hardly change the null.
-            best = as_result(summary, best_fits[index])
-            body = gof_test(lib, summary, best_fits[index], best, "in", contest.tested[0], null_in)
+            trimmed = as_result(summary, best_fits[index])
+            body = gof_test(
+                lib, summary, best_fits[index], trimmed, "in", contest.tested[0], null_in
+            )
         rows.append(
             ComparisonRow(
                 in_sample=inside,
                 out_of_sample=outside,
                 score=lib.output(scores[index], dtype),
                 weight=lib.output(weights[index, ...], dtype),
-                _trimmed=best,
+                _trimmed=trimmed,
                 _trimmed_pvalue=body.pvalue,
                 _trimmed_misfit=body.misfit,
                 _tails=checks[index],

@@ -90,9 +90,8 @@ class Report(Distribution):
         if self.model is self._spliced:
             return self._spliced.ppf_interval(p, confidence_level)
         is_truncated = any(isinstance(part, Truncated) for part in self._spliced._recording)
-        of_families = (super() if is_truncated else self.comparison).ppf_interval(
-            p, confidence_level
-        )
+        interval = super().ppf_interval if is_truncated else self.comparison.ppf_interval
+        of_families = interval(p, confidence_level)
         if self.model is self.comparison:
             return of_families
         of_splice = self._spliced.ppf_interval(p, confidence_level)

@@ -14,7 +14,7 @@ DIMENSIONS = 144
 
 @functools.cache
 def normal_points() -> NDArray[np.float64]:
-    """A Latin hypercube and its mirror truncated key, with exactly the mean and covariance of N(0, I)."""
+    """A Latin hypercube and its mirror image, with exactly the mean and covariance of N(0, I)."""
     half = COUNT // 2
     generator = np.random.default_rng(0)
     scores = NUMPY.special("ndtri", (np.arange(half) + 0.25) / half)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from qls_backends import NUMPY, Array, map_arrays, to_device
 
 from .._data.summary import Summary
+from .._diagnostics.status import DIVERGED, OK
 from .._distribution.distribution import Pooling
 from .._qls.estimator import design_of, linear_columns, solve_linear
 from .._qls.model import Estimate, Model
@@ -42,10 +43,26 @@ def pooled_fit(summary: Summary, fit: WorkingFit, before: Fit) -> Fit:
     if not (model.free_scale or model.family.free_shapes):
         raise ValueError("pool=True pools the scale and the shapes, and all of those are fixed")
     is_used = to_device(before.converged, NUMPY) > 0
-    if (usable := np.count_nonzero(is_used)) < FEWEST_GROUPS:
+    if (usable := int(np.count_nonzero(is_used))) < FEWEST_GROUPS:
         return before._replace(_diagnostics=before._diagnostics + too_few_groups(usable))
     alone = before._working(NUMPY)
+    quantiles = to_device(before.quantiles, NUMPY)
+    status = to_device(fit.estimate.status, NUMPY)
+    # A group's own shapes would make its weight depend on its error, so the typical ones are used.
+    typical = [np.full_like(t, np.median(t[is_used])) for t in alone.estimate.coordinates]
+    can_solve_again = bool(
+        typical and model.free_loc and model.free_scale and not alone.sampling.truncation
+    )
     estimate = alone.estimate
+    if can_solve_again:  # A group that is too small for its own search starts from those.
+        zeros = np.zeros_like(estimate.loc)
+        start = _at_its_shapes(
+            alone._replace(estimate=Estimate(zeros, zeros + 1, typical)), quantiles
+        )
+        is_rescued = (status == DIVERGED) & (start.scale[..., 0] > 0)
+        estimate = _chosen(is_rescued, start, estimate)
+        status = np.where(is_rescued, OK, status)
+        is_used = is_used | is_rescued
     borrowed = []
     shares = []
     is_unlike = np.zeros_like(is_used)
@@ -74,8 +91,6 @@ def pooled_fit(summary: Summary, fit: WorkingFit, before: Fit) -> Fit:
             NUMPY, model, estimate, np.nan_to_num(observe(NUMPY, terms, gradient, 0.0)[0] * move)
         )
 
-    # A group's own shapes would make its weight depend on its error, so the typical ones are used.
-    typical = [np.full_like(t, np.median(t[is_used])) for t in estimate.coordinates]
     terms = posterior_terms(NUMPY, alone._replace(estimate=estimate._replace(coordinates=typical)))
     linear = model.free_loc + model.free_scale
     for place in range(len(typical)):
@@ -85,9 +100,7 @@ def pooled_fit(summary: Summary, fit: WorkingFit, before: Fit) -> Fit:
         )
         terms = observe(NUMPY, terms, *borrowed[-1])[1]
     if typical and linear and not alone.sampling.truncation:
-        estimate = _at_its_shapes(
-            alone._replace(estimate=estimate), to_device(before.quantiles, NUMPY)
-        )
+        estimate = _at_its_shapes(alone._replace(estimate=estimate), quantiles)
     if model.free_scale:
         relative, gradient = _relative_scale(model, estimate, is_used)
         estimate = along(gradient, terms, borrow(relative, gradient, terms))
@@ -95,7 +108,8 @@ def pooled_fit(summary: Summary, fit: WorkingFit, before: Fit) -> Fit:
     def as_stored(part: NDArray) -> Array:
         return to_device(part, summary.lib)
 
-    estimate = map_arrays(as_stored, estimate)._replace(status=fit.estimate.status)
+    status = to_device(status, summary.lib, fit.estimate.status.dtype)
+    estimate = map_arrays(as_stored, estimate)._replace(status=status)
     after = as_result(summary, fit._replace(estimate=estimate))
     return after._replace(
         _pooling=Pooling(
@@ -103,6 +117,13 @@ def pooled_fit(summary: Summary, fit: WorkingFit, before: Fit) -> Fit:
         ),
         _diagnostics=after._diagnostics + unlike_groups(is_unlike, before._sample_names()),
     )
+
+
+def _chosen(condition: NDArray, one: Estimate, other: Estimate) -> Estimate:
+    """Take each group's parameters from ``one`` where a condition holds, or from ``other``."""
+    pairs = zip(*((e.loc, e.scale, *e.coordinates) for e in (one, other)), strict=True)
+    loc, scale, *coordinates = (np.where(condition[..., None], *pair) for pair in pairs)
+    return Estimate(loc, scale, coordinates)
 
 
 def _at_its_shapes(fit: WorkingFit, quantiles: NDArray) -> Estimate:

@@ -123,7 +123,7 @@ class Contrast(Batch):
         return f"b against a, with {percent(self._confidence_level)} intervals"
 
     def _columns(self) -> dict[str, Array]:
-        columns = {}
+        columns: dict[str, Array] = {}
         for at, level in enumerate(self._levels):
             prefix = f"q{level:g}_" if len(self._levels) > 1 else ""
             columns |= {

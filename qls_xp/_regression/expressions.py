@@ -77,11 +77,8 @@ def functions() -> dict[str, Callable[..., Any]]:
     listed |= {
         f"np.{name}": value for name, value in vars(np).items() if isinstance(value, np.ufunc)
     }
-    return (
-        listed
-        | {"np.where": np.where, "np.clip": np.clip, "np.round": np.round, "abs": np.abs}
-        | OPERATORS
-    )
+    listed |= {"np.where": np.where, "np.clip": np.clip, "np.round": np.round, "abs": np.abs}
+    return listed | OPERATORS
 
 
 def parse(text: str) -> Expression:

@@ -174,7 +174,7 @@ def _pilot(frames: Frames) -> tuple[Any, bool]:
     import pandas as pd
 
     spread = []
-    examples = []
+    examples: list[Any] = []
     step = 1
     for frame in frames():
         spread.append(frame.iloc[::step].copy())
@@ -190,7 +190,7 @@ def _pilot(frames: Frames) -> tuple[Any, bool]:
 def _examples(frame: Any) -> Any:
     """Return the first whole row with each label, and those with each column's extremes."""
     frame = frame.dropna()
-    rows = set()
+    rows: set[Any] = set()
     for _, column in frame.items():
         firsts = column.drop_duplicates()
         is_many = column.dtype.kind in "fiu" and len(firsts) > MOST_LEVELS

@@ -171,7 +171,7 @@ class Regression(Batch):
                 + to_device(self.scale_coef, lib)[0]
             )
         is_labelled = index is not None and len(index) == x.shape[0] and not is_one_row
-        rows = {"row": (("row",), index)} if is_labelled else {}
+        rows: dict[str, Any] = {"row": (("row",), index)} if is_labelled else {}
         labels = Labels(("row",), rows, unit=self._units[0]) if rows or self._units[0] else None
         splice = self.residuals if residuals == "splice" else None
         return Prediction(loc, scale, coordinates, root, self._model, splice, unit, _labels=labels)

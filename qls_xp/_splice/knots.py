@@ -149,7 +149,7 @@ def _blended(
     # Most of a large sample's knots are inside every threshold, and need no work.
     skipped = 0
     if lib is NUMPY:
-        skipped = np.count_nonzero(is_body.all(axis=tuple(range(is_body.ndim - 1)))[:-1])
+        skipped = int(is_body.all(axis=tuple(range(is_body.ndim - 1)))[:-1].sum())
     depth = knots.depth[..., skipped:]
     sample = sample_curve(lib, tails, knots)
     standing = standing_at(lib, ladder, tails, depth)
@@ -280,4 +280,5 @@ def without_repeats(lib: ArrayLibrary, knots: Knots) -> Knots:
     order = xp.argsort(lib.work(~is_new), axis=-1, stable=True)
     places = xp.minimum(lib.asarray(np.arange(max(2, int(xp.max(counts))))), counts - 1)
     order = xp.take_along_axis(order, places, axis=-1)
-    return Knots(*(xp.take_along_axis(part, order, axis=-1) for part in knots[:5]), *knots[5:])
+    kept = [xp.take_along_axis(part, order, axis=-1) for part in knots[:5]]
+    return Knots._make([*kept, knots.is_closed, knots.is_whole])

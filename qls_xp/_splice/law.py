@@ -21,7 +21,7 @@ from .knots import (
     standing_at,
     with_one_median,
 )
-from .ladder import RUNGS, SHARES, SIGNS, Ladder
+from .ladder import RUNGS, SHARES, SIGNS, Ladder, soft_count
 from .tails import PLAUSIBLE_SHAPE, Tails, box_cox_slope
 
 # Where a pooled splice keeps its errors.
@@ -92,7 +92,8 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
     xp = lib.xp
     ladder, tails, knots, bins, pooled_errors = parts
     sample = sample_curve(lib, tails, knots)
-    estimate = law_of(lib, parts).tail_quantile(lib, p, LOWER)
+    law = law_of(lib, parts)
+    estimate = law.tail_quantile(lib, p, LOWER)
     mirrored = estimate[..., None] * lib.work(SIGNS)
     wanted = -xp.log(lib.clip(xp.stack([p, 1 - p], axis=-2), 1e-30))
     depth = lib.clip(wanted, ladder.asked[..., :1], ladder.asked[..., -1:])  # Short of any cap.
@@ -118,6 +119,15 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
     low = xp.where(is_lower, -outer[..., 0, :], inner[..., 1, :])
     high = xp.where(is_lower, -inner[..., 0, :], outer[..., 1, :])
     if bins is not None:
+        # The law keeps to the bins, so one value more could move it over any that are empty.
+        one_value = xp.exp(-ladder.depth[..., 1, :1]) / soft_count(ladder.beyond[..., 1, :1])
+        inside = lib.clip(p, one_value / 2, 1 - one_value / 2)
+        below, above = (
+            law.tail_quantile(lib, lib.clip(inside + step, one_value / 2, 1 - one_value / 2), LOWER)
+            for step in (-one_value, one_value)
+        )
+        low = xp.where(inside == p, xp.minimum(low, below), low)
+        high = xp.where(inside == p, xp.maximum(high, above), high)
         low, high = _to_edges(lib, bins, low, high)
     return xp.where(xp.isinf(estimate), estimate, low), xp.where(xp.isinf(estimate), estimate, high)
 

@@ -7,6 +7,7 @@ their credibility.
 """
 
 import math
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,8 +87,8 @@ def pooled_splice(splice: Splice) -> Splice:
         sample = sample_curve(NUMPY, parts.tails, parts.knots)
         for side in np.flatnonzero(usable >= FEWEST_GROUPS):
             of_side = map_arrays(
-                lambda part, side=side: part[:, side], (sample, standing, curves, spreads, is_used)
-            )  # type: ignore[misc]
+                itemgetter((slice(None), side)), (sample, standing, curves, spreads, is_used)
+            )
             moves[:, side], errors[:, side], shares[:, side], unlike = _borrow(
                 *of_side, medians[:, 1, 0], n
             )

@@ -90,6 +90,7 @@ def largest_value(lib: ArrayLibrary) -> float:
     return float(lib.xp.finfo(lib.work_dtype).max) / 16
 
 
+@np.errstate(all="ignore")
 def fit_tails(lib: ArrayLibrary, ladder: Ladder, n: Array, gap: Array) -> Tails:
     """Fit both tails. ``gap`` is the last rung before a gap, which no fit spans.
 

@@ -22,7 +22,7 @@ SERIES = (
 
 
 class Pearson3(ArrayFamily):
-    """A gamma law or its mirror truncated key, with SciPy's parameters: mean, deviation and skew."""
+    """A gamma law or its mirror image, with SciPy's parameters: mean, deviation and skew."""
 
     free_shapes = (Shape("skew", REAL, (-8.0, 8.0), (-4.0, 4.0)),)
 

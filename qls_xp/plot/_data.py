@@ -198,7 +198,7 @@ def _densities(ax: Axes, view: View, views: list[View], names: list[str], title:
         ax.plot(unwarp((grid[:-1] + grid[1:]) / 2), slopes, color=color, label=name, **style)
         top = max(top, min(slopes.max(), 1.6 * heights.max()))
     scale_axis(ax, "x", view, unwarp(edges), may_bend=False)
-    ax.set_ylim(0, (1.12 + 0.05 * len(views)) * top)
+    ax.set_ylim(0, (1.2 + 0.11 * len(views)) * top)
     ylabel = "density of the logarithm" if view.is_log else "density"
     return labelled(ax, title, view.named("value"), ylabel, view.off_the_page(p[0], p[-1]))
 

@@ -42,7 +42,7 @@ def contrast(change: Contrast, *, ax: Axes | None = None) -> Axes:
     alone(change)
     asked = np.array(change._levels)
     ends = special.logit([min(0.01, *asked), max(0.99, *asked)])
-    p = special.expit(np.linspace(*ends, 80))
+    p = special.expit(np.linspace(ends[0], ends[1], 80))
     level = change._confidence_level
     curve = contrast_of(change._a, change._b, tuple(p.tolist()), level)._on_host()
     points = change._on_host()
@@ -113,6 +113,6 @@ def pooling(result: Splice | Report | Fit, *, p: float = 0.99, ax: Axes | None =
     )
     value_axis(ax, "x", np.concatenate([before[shown], low[shown], high[shown]]))
     note = f"{shown.size} of {after.size:,} groups" if shown.size < after.size else ""
-    return labelled(
-        ax, "Groups before and after pooling", named(result, f"{percent(p)} point"), "", note
-    )
+    labelled(ax, "Groups before and after pooling", named(result, f"{percent(p)} point"), "", note)
+    ax.legend(frameon=False, fontsize="small", loc="lower right")  # The rows rise to the right.
+    return ax

@@ -60,6 +60,7 @@ class View(NamedTuple):
             fit = result.best
             points = result[0].out_of_sample
         else:
+            assert not isinstance(result, Report)
             fit = result if isinstance(result, Fit) else result.fit
             points = result if isinstance(result, GoodnessOfFit) else fit
         if not fit.converged:

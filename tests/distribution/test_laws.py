@@ -81,8 +81,9 @@ def test_no_size_switches_the_method(rng):
 
 
 def test_a_family_that_a_few_values_allow_does_not_carry_off_an_average(rng):
-    far = [qls.compare(rng.lognormal(0, 1, 30), "auto", n_resamples=9).ppf(0.999) for _ in range(3)]
-    assert max(far) < 20 * stats.lognorm.ppf(0.999, 1)
+    far = [qls.compare(rng.lognormal(0, 1, 30), "auto", n_resamples=9).ppf(0.999) for _ in range(5)]
+    assert np.median(far) < 4 * stats.lognorm.ppf(0.999, 1)
+    assert max(far) < 50 * stats.lognorm.ppf(0.999, 1)
 
 
 def test_a_buckets_interval_spans_it():

@@ -1,6 +1,7 @@
 """Formulas mean what they mean in formulaic, from training through saving to prediction."""
 
 import json
+import re
 
 import dask.dataframe as dd
 import duckdb
@@ -136,5 +137,6 @@ def test_a_shape_has_its_error_and_takes_a_prior(rng):
     free = qls.regress(peaks, years, "gev")
     held = qls.regress(peaks, years, "gev", prior={"xi": (0.2, 0.01)})
     assert held.shapes["xi"] == pytest.approx(0.2, abs=0.01)
-    assert held.standard_error[-1] < 0.011 < free.standard_error[-1]
+    errors = [float(re.search(r"xi = .*error (.*)", str(model))[1]) for model in (held, free)]
+    assert errors[0] < 0.011 < errors[1]
     assert len(qls.plot.diagnostics(free).axes) >= 4

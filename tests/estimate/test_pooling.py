@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
 CALLS = {
     "splice": qls.splice,
     "fit": lambda x, **options: qls.fit(x, "gev", **options),
-    "report": lambda x, **options: qls.report(x, ["gev", "lognormal"], **options),
+    "report": lambda x, **options: qls.report(x, ["gumbel", "lognormal"], **options),
 }
 LAW = stats.genextreme(-0.15, 3, 1)
 
@@ -41,8 +41,8 @@ def test_like_groups_gain_and_their_intervals_cover(name, rng):
 @pytest.mark.parametrize("name", CALLS)
 def test_a_large_group_barely_moves_and_a_tiny_one_borrows(name, rng, tmp_path):
     x, keys, truth = panel(rng, [100_000, 5, *[60] * 10])
-    alone, pooled = (CALLS[name](x, by=keys, pool=pool) for pool in (False, True))
-    assert pooled.ppf(0.99)[0] == pytest.approx(alone.ppf(0.99)[0], rel=0.005)
+    pooled = CALLS[name](x, by=keys, pool=True)
+    assert pooled.ppf(0.99)[0] == pytest.approx(CALLS[name](x[keys == 0]).ppf(0.99), rel=0.005)
     assert pooled.credibility[0] > 0.9 > 0.3 > pooled.credibility[1]
     assert 0.5 < pooled.ppf(0.99)[1] / truth[1] < 2
     pooled.save(tmp_path / "pooled.json")

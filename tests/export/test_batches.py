@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import qls_xp as qls
 from qls_backends.sources import host
+from qls_xp._inference import sharing
 
 DAYS = np.array(["2024-03-02", "2024-03-01", "2024-03-03"], "M8[D]")
 KEYS = {
@@ -111,7 +112,7 @@ def test_many_sizes_share_nulls_that_hold_their_level(rng):
     tests = qls.goodness_of_fit(
         rng.logistic(size=keys.size), "logistic", by=keys, n_resamples=999, rng=0
     )
-    assert len(tests._null.replicates) < 200
+    assert len(tests._null.replicates) <= sharing.MOST_CLASSES
     assert 0.035 < np.mean(tests.pvalue <= 0.05) < 0.065
 
 

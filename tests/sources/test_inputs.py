@@ -69,13 +69,22 @@ OF_A_SAMPLE = {
 # Each takes a function that puts an array into the container.
 OF_OTHER_ARGUMENTS = {
     "weights": lambda put: qls.fit(qls.Sample(put(PAID), weights=put(WEIGHTS))).scale,
+    "weights alone": lambda put: qls.fit(qls.Sample(PAID, weights=put(WEIGHTS))).scale,
+    "weights of a store": lambda put: qls.fit(qls.Sample(packed(PAID), weights=put(WEIGHTS))).scale,
+    "X alone": lambda put: qls.regress(PAID, put(AGE)).coef,
     "X": lambda put: qls.regress(put(PAID), put(AGE)).coef,
     "regress weights": lambda put: qls.regress(PAID, AGE, weights=put(WEIGHTS)).coef,
     "limits": lambda put: qls.fit(qls.Sample(put(PAID), censored=(None, put(PAID + AGE - 2)))).loc,
     "predict": lambda put: MODEL.predict(put(AGE)).loc,
     "cdf": lambda put: SPLICE.cdf(put(PAID)),
 }
-REFUSED = {}
+REFUSED = {
+    **{
+        ("scan", argument): "must be in memory"
+        for argument in ("limits", "predict", "cdf", "weights alone")
+    },
+    **{("astropy", argument): "have no unit" for argument in ("predict", "cdf")},
+}
 
 
 def plain(value):

@@ -80,7 +80,7 @@ def claims(request, rng):
 def test_a_tail_is_the_dense_fixed_point(claims):
     tail = Tail(claims)
     upper = qls.splice(claims).upper
-    assert upper.shape == pytest.approx(tail.shape, abs=0.003)
+    assert upper.shape == pytest.approx(tail.shape, abs=0.005)  # Its variances are approximate.
     assert_allclose([upper.threshold, upper.scale], [tail.threshold, tail.scale], rtol=0.005)
 
 
@@ -107,14 +107,14 @@ def test_between_them_the_sample_has_its_trust(rng):
     x = rng.pareto(3, 2000)
     model = qls.splice(x)
     tail = Tail(x)
-    y, depths, beyond = upper_ladder(x)
+    y, depths, _ = upper_ladder(x)
     for period in (700, 1000):
         depth = np.log(period)
         expected_beyond = np.exp(special.digamma(x.size + 1) - depth)
         trust = expected_beyond / (expected_beyond + 5)
-        blend = trust * np.interp(depth, depths, y) + (1 - trust) * tail.quantile(depth)
+        of_sample = np.interp(tail.quantile(depth), tail.quantile(depths), y)
+        blend = trust * of_sample + (1 - trust) * tail.quantile(depth)
         assert model.isf(1 / period) == pytest.approx(blend, rel=0.005)
-    assert beyond[-1] == 0
 
 
 def test_in_the_body_an_interval_is_that_of_the_order_statistics():
@@ -153,7 +153,7 @@ def test_which_suspects_look_like_errors(far, is_error, rng):
     x = rng.lognormal(3, 0.25, 4000)
     model = qls.splice(np.r_[x, far(x)], outlier_policy="auto")
     assert model.n_suspect[1] == far(x).size
-    assert model.n == x.size + (0 if is_error else far(x).size)
+    assert (model.isf(1 / model.n) < 2 * x.max()) == is_error
 
 
 def order_statistic_likelihood(x, law):

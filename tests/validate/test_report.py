@@ -56,18 +56,20 @@ def test_pooled_intervals_cover_where_the_best_family_does_not():
     assert alone[0] < 0.7
 
 
-def test_which_model_a_report_leads_with(rng):
+def test_a_report_is_its_splice_and_beyond_a_cap_the_families(rng):
     x = rng.lognormal(size=3000)
-    assert_allclose(qls.report(x, FEW).ppf_interval(0.995), qls.splice(x).ppf_interval(0.995))
-    small = qls.report(x[:60], FEW)
-    assert small.model is small.comparison
-    assert "only 60 values" in repr(small)
+    for n in (60, 3000):
+        report = qls.report(x[:n], FEW)
+        assert isinstance(report.model, qls.Splice)
+        assert_allclose(report.ppf_interval(0.995), qls.splice(x[:n]).ppf_interval(0.995))
     with pytest.warns(qls.warnings.UnseenTailWarning):
         capped = qls.report(qls.Sample(np.minimum(x, 2), censored=(None, 2)), FEW)
-    assert capped.model is capped.comparison
+    assert capped.ppf(0.5) == pytest.approx(np.median(x), rel=0.01)
+    assert capped.ppf(0.99) == pytest.approx(capped.comparison.ppf(0.99), rel=0.03)
     both = qls.report(x, FEW, by=np.arange(3000) >= 60)
-    assert both.to_pandas().source.tolist() == ["families", "splice"]
-    assert_allclose(both.ppf(0.99), [small.ppf(0.99), qls.splice(x[60:]).ppf(0.99)], rtol=1e-6)
+    assert_allclose(
+        both.ppf(0.99), [qls.splice(part).ppf(0.99) for part in np.split(x, [60])], 1e-6
+    )
     assert_allclose(both.ppf_interval(0.99).high[0], both[0].ppf_interval(0.99).high)
 
 

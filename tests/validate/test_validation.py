@@ -150,8 +150,8 @@ def test_groups_share_no_null_across_a_change_in_their_outermost_ranks(rng):
     sizes = np.arange(280, 321)  # From 301 on, the level 0.01 is the fourth value.
     keys = np.repeat(sizes, sizes)
     result = qls.goodness_of_fit(rng.standard_cauchy(keys.size), "cauchy", by=keys, rng=0)
-    assert len(np.unique(result.null_distribution, axis=0)) < 8
+    assert not np.array_equal(*result.null_distribution[20:22])
     for n in (294, 299, 301, 309):
         critical = np.quantile(result.null_distribution[n - 280], 0.95)
         own = qls.null_distribution("cauchy", n, rng=1)
-        assert np.mean(own > critical) == pytest.approx(0.05, abs=0.02)
+        assert np.mean(own > critical) == pytest.approx(0.05, abs=0.01)

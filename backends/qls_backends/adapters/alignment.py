@@ -93,16 +93,14 @@ def aligned_keys(x: Data, by: Any, axis: Any, dim: Any) -> Any:
     if package_of(x) == "xarray":
         axes = axis_named(x, dim) if dim is not None else (axis,) if isinstance(axis, int) else ()
         for key in columns:
-            key_column = (
-                x[key] if isinstance(key, str) and key.partition(".")[0] in x.coords else key
-            )
+            column = x[key] if isinstance(key, str) and key.partition(".")[0] in x.coords else key
             if (
-                package_of(key_column) == "xarray"
+                package_of(column) == "xarray"
                 and len(axes) == 1
-                and key_column.dims != (x.dims[axes[0]],)
+                and column.dims != (x.dims[axes[0]],)
             ):
                 raise ValueError(
-                    f"by runs along {key_column.dims}, but the samples along {x.dims[axes[0]]!r}; say "
+                    f"by runs along {column.dims}, but the samples along {x.dims[axes[0]]!r}; say "
                     "which with dim="
                 )
     matched_keys = [aligned(x, key, "by") for key in columns]
@@ -176,12 +174,14 @@ def _beside_dask(x: Any, other: Any, name: str) -> Any:
         )
     if x.index.optimize()._name == other.index.optimize()._name:  # They are of one frame.
         return other
-    import dask
-    import dask.dataframe as dd
+    # With known divisions, Dask would first cut the two anew, by an alignment of its own.
+    return other.clear_divisions().map_partitions(
+        _in_order_of, x.clear_divisions(), name, meta=other._meta, align_dataframes=False
+    )
 
-    pairs = zip(other.to_delayed(), x.index.to_delayed(), strict=True)
-    matched = [dask.delayed(_by_index)(part, index, 0, name) for part, index in pairs]
-    return dd.from_delayed(matched, meta=other._meta, verify_meta=False)
+
+def _in_order_of(partition: Any, of_x: Any, name: str) -> Any:
+    return _by_index(partition, of_x.index, 0, name)
 
 
 def _by_index(other: Any, labels: Any, axis: int, name: str) -> Any:

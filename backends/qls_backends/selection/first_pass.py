@@ -24,7 +24,7 @@ FEWEST_UNITS = 32
 DEVIATIONS = 4.5  # One fit in about a thousand misses a bracket, and reads twice more.
 BY_CHANCE = 3.7  # Standard deviations by which the two small stages may differ.
 SPARE_ROOM = 1 << 16
-# The most brackets that each prefilter takes, and the share of the data that is worth keeping for it.
+# The most brackets that each prefilter takes, and the share of the data worth keeping for it.
 PREFILTERS = ((31, 0.012), (127, 0.03))
 KEPT_SHARE = 0.4  # Of a stage. Beyond it, counting everything and reading again is faster.
 

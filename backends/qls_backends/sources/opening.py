@@ -11,7 +11,7 @@ from ..adapters.alignment import aligned_keys, axis_named, split_columns
 from ..adapters.groups import Groups, find_groups, key_columns
 from ..adapters.labels import Labels, labels_of
 from ..adapters.stores import is_store
-from ..adapters.values import unwrapped
+from ..adapters.values import as_array, unwrapped
 from ..adapters.weights import Weights, along_samples, checked_weights, mismatched
 from ..arrays.dispatch import library_of, to_device
 from ..arrays.library import ArrayLibrary
@@ -104,7 +104,10 @@ def _open_array(x: Any, arguments: Arguments) -> Source:
     weighted_by = weights and weights.name
     if weights:
         column = weights.column
-        column = column if hasattr(column, "to_dask_array") else unwrapped(column)[0]
+        is_beside_dask = hasattr(column, "to_dask_array") and hasattr(array, "__dask_graph__")
+        if hasattr(column, "to_dask_array") and not is_beside_dask:
+            column = column.compute()  # It is no longer than x, which is in memory.
+        column = column if is_beside_dask else unwrapped(column)[0]
     labels = labels_of(x, axes, array.ndim, unit)
     if hasattr(array, "__dask_graph__"):
         from .dask_source import dask_source
@@ -135,7 +138,7 @@ def sample_positions(
     x: Data, axis: Axis, dim: Any, by: Any
 ) -> tuple[tuple[int, ...], list[NDArray[np.intp]]]:
     """Return the axes of the samples, and where each one's values are in a flattened ``x``."""
-    shape = tuple(unwrapped(x)[0].shape)
+    shape = tuple(as_array(x)[1].shape)
     axes = sample_axes(axis if dim is None else axis_named(x, dim), shape)
     rows = samples_last(np, np.arange(math.prod(shape)).reshape(shape), axes)
     rows = rows.reshape(-1, rows.shape[-1])

@@ -121,7 +121,10 @@ class StoreScan(Scan):
                 column = self.beside(column)
             if isinstance(column, TableScan):
                 return zipped(self, weights, keys, key_names(keys))
-            array = column.store if isinstance(column, StoreScan) else Store(np.asanyarray(column))
+            if isinstance(column, StoreScan):
+                array = column.store
+            else:
+                array = Store(column if is_store(column) else np.asanyarray(column))
             if array.shape != shape:
                 raise mismatched(argument, array.shape, shape)
             stores.append(array)

@@ -85,7 +85,7 @@ class StreamedSource(Source):
             return
         if not by_lane:
             raise empty_sample()
-        self._lanes = sorted(by_lane)  # type: ignore[type-var]
+        self._lanes = sorted(by_lane)
         self.batch = (len(self._lanes),)
         keys = map(_key_array, zip(*self._lanes, strict=True))
         unit = self.labels.unit if self.labels else None

@@ -134,7 +134,7 @@ def _labels_of(text: bytes, batch: tuple[int, ...]) -> Labels | None:
         return None
     try:
         content = json.loads(text)
-        labels = codec.value_of(content, None) if content["type"] == "labels" else None
+        labels: Any = codec.value_of(content, None) if content["type"] == "labels" else None
         sizes = dict(zip(labels.dims, batch, strict=True))
         is_sound = set(labels.keys) <= set(labels.coordinates) and all(
             values.shape == tuple(sizes[dim] for dim in dims)

@@ -150,7 +150,7 @@ class Sketch(Batch):
         libraries = (library_of(state.counts) for state in (one, another))
         lib = next((library for library in libraries if library is not NUMPY), NUMPY)
         if lib is NUMPY:
-            if np.any(one.total + another.total > MOST_VALUES):
+            if np.count_nonzero(one.total + another.total > MOST_VALUES):
                 raise ValueError(f"a sketch counts up to the limit of {MOST_VALUES:,} values")
             return Sketch(
                 merge_on_host(_in(lib, one), _in(lib, another), size), self.center, _labels=labels
@@ -306,6 +306,8 @@ def checked_center(center: float) -> float:
 
 def _in(lib: ArrayLibrary, state: PrefixCounts) -> PrefixCounts:
     """Return counts in a library's widest types."""
+    if lib is NUMPY and type(state.cells) is np.ndarray and state.cells.itemsize == 8:
+        return state
     index = lib.index_dtype
     dtypes = None, index, index, None, index, None
     return PrefixCounts(
