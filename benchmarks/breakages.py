@@ -37,7 +37,7 @@ BREAKAGES = [
     ("_comparison/averaging.py", "lighter >= 0.25", "lighter >= 0.05"),
     ("_data/covariance/meters.py", "blocks / (blocks - 1)", "1.0"),
     ("_data/covariance/meters.py", ">= ordered[..., None]", "> ordered[..., None]"),
-    ("_data/covariance/product_limit.py", "own.at_risk * lib.clip", "2 * own.at_risk * lib.clip"),
+    ("_data/covariance/product_limit.py", "units.at_risk * lib.", "2 * units.at_risk * lib."),
     ("_regression/scores.py", "cell_shares(np, p) / 2", "cell_shares(np, p) / 3"),
     ("_regression/scores.py", "values = values - centre", "values = values + centre"),
     ("_fit/credibility.py", "excess, 0, weights**2", "excess + noise, 0, weights**2"),

@@ -97,6 +97,8 @@ class Cell(NamedTuple):
 
 def follows_its_sample(cell: Cell) -> Iterator[str]:
     """Law 1: quantiles, buckets, atoms and whole numbers."""
+    if any(diagnostic.code == "coarse_sketch" for diagnostic in cell.result.diagnostics):
+        return  # A cell hides where its values lie. That is said, and the intervals span it.
     x = cell.x
     p = LEVELS[np.minimum(LEVELS, 1 - LEVELS) * x.size >= 8]
     found = cell.result.ppf(p)

@@ -15,6 +15,8 @@ from scipy import special, stats
 
 import qls_xp as qls
 
+from .harness import race
+
 YEARS = 25
 RARE = 0.98
 
@@ -106,7 +108,7 @@ def contrasts(folder: Path, runs: int) -> None:
     """Print coverage for pairs from one sample, and power beside resampled order statistics."""
     rng = np.random.default_rng(0)
     samples = [x.astype(np.float64) for x in np.load(folder / "samples.npz").values()]
-    for n, p in ((50, 0.5), (50, 0.9), (300, 0.99), (3000, 0.5), (3000, 0.99), (30_000, 0.99)):
+    for n, p in ((50, 0.5), (50, 0.9), (300, 0.99), (3000, 0.5), (3000, 0.99)):
         draws = min(runs, 2_000_000 // n)
         changes = [
             qls.contrast(rng.choice(whole, (n, draws)), rng.choice(whole, (n, draws)), p)
@@ -115,6 +117,13 @@ def contrasts(folder: Path, runs: int) -> None:
         ]
         covers = np.array([np.mean(change.pvalue >= 0.05) for change in changes])
         print(f"contrast, n = {n:,}, p = {p}: covers {covers.mean():.3f}, least {covers.min():.3f}")
+    holds = []
+    for whole in (x for x in samples if x.size >= 1000):
+        values, counts = np.unique(whole, return_counts=True)
+        for _ in range(3):
+            a, b = (qls.Sample(values, rng.multinomial(10**6, counts / whole.size)) for _ in "ab")
+            holds.append(qls.contrast(a, b, 0.99).pvalue >= 0.05)
+    print(f"contrast, n = 1,000,000, p = 0.99: covers {np.mean(holds):.3f}")
     powers = []
     for whole in (x for x in samples if x.size >= 3000):
         a, b = np.sort(rng.choice(whole, (2, 3000, runs)), axis=1)
@@ -131,6 +140,23 @@ def contrasts(folder: Path, runs: int) -> None:
     )
 
 
+def costs() -> None:
+    """Print the time of pooling 10^4 groups, and of a contrast, over that of their splices."""
+    rng = np.random.default_rng(0)
+    groups = rng.lognormal(size=(50, 10_000))
+    a, b = rng.lognormal(size=(2, 10**6))
+    times = race(
+        {
+            "pooled": lambda: qls.splice(groups, pool=True),
+            "alone": lambda: qls.splice(groups),
+            "contrast": lambda: qls.contrast(a, b),
+            "splices": lambda: [qls.splice(x).ppf_interval(0.99) for x in (a, b)],
+        }
+    )[0]
+    print(f"pooling takes {times['pooled'] / times['alone']:.2f} of {times['alone']:.1f} s")
+    print(f"a contrast takes {times['contrast'] / times['splices']:.2f} of its two splices")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -142,6 +168,7 @@ def main() -> None:
     for name in ("floods", "rain_maxima"):
         annual_maxima(name, regions_in(options.folder / f"{name}.npz"), max(1, options.runs // 3))
     contrasts(options.folder, 20 * options.runs)
+    costs()
 
 
 if __name__ == "__main__":

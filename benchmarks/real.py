@@ -15,7 +15,7 @@ from scipy import stats
 
 import qls_xp as qls
 
-CASES = ((200, 0.998), (1000, 0.995), (1000, 0.999), (5000, 0.9997))
+CASES = ((30, 0.99), (60, 0.998), (200, 0.998), (1000, 0.995), (1000, 0.999), (5000, 0.9997))
 Samples = dict[str, NDArray]
 
 
@@ -62,10 +62,19 @@ def against_rivals(samples: Samples, draws: int, rivals: list[str]) -> None:
     for n, p in CASES:
         rows = []
         for whole, x in subsamples(samples, n, p, draws):
-            model = qls.splice(x, axis=1)
+            model = qls.splice(x, axis=1, outlier_policy="auto")  # Those are a report's figures.
             middle, truth = np.quantile(whole, [0.5, p])
             low, high = model.ppf_interval(p)
-            others = (np.array([RIVALS[name](own, p) for own in x]) for name in rivals)
+            # The tails of SciPy and pyextremes need more values than the smallest samples have.
+            others = (
+                np.array(
+                    [
+                        RIVALS[name](row, p) if n >= 200 or name == "np.quantile" else np.nan
+                        for row in x
+                    ]
+                )
+                for name in rivals
+            )
             errors = [np.median(error(found, whole, p)) for found in (model.ppf(p), *others)]
             covers = np.mean((low <= truth) & (truth <= high))
             rows.append([covers, np.median(high - low) / (truth - middle), *errors])
@@ -79,15 +88,18 @@ def with_errors(samples: Samples, draws: int, n: int = 1000, p: float = 0.995) -
     errors = []
     alarms = []
     for whole, x in subsamples(samples, n, p, draws):
-        alarms.append(np.mean(np.add(*qls.splice(x, axis=1).n_suspect) > 0))
+        kept, auto = (qls.splice(x, axis=1, outlier_policy=way).ppf(p) for way in ("keep", "auto"))
+        alarms.append(np.mean(~np.isclose(kept, auto)))
         x[:, : n // 100] *= 1000
         errors.append(
-            np.median(error(qls.splice(x, axis=1, outlier_policy="omit").ppf(p), whole, p))
+            np.median(error(qls.splice(x, axis=1, outlier_policy="auto").ppf(p), whole, p))
         )
     print(
-        f'1% times 1,000, n = {n:,}, "omit": error {np.median(errors):.3f}, worst {max(errors):.3f}'
+        f'1% times 1,000, n = {n:,}, "auto": error {np.median(errors):.3f}, worst {max(errors):.3f}'
     )
-    print(f"clean subsamples with a false alarm: {np.mean(alarms):.3f}, worst {max(alarms):.3f}")
+    print(
+        f"subsamples from which a report leaves values out: {np.mean(alarms):.3f}, worst {max(alarms):.3f}"
+    )
 
 
 def by_halves(samples: Samples, p: float = 0.995) -> None:
@@ -105,6 +117,8 @@ def by_halves(samples: Samples, p: float = 0.995) -> None:
         ("report", "splice", "best family", "np.quantile"), np.transpose(rows), strict=True
     ):
         print(f"halves, {name}: error {np.median(errors):.3f}, worst {errors.max():.3f}")
+    worse = [name for name, row in zip(samples, rows, strict=True) if row[0] > row[1] + 1e-9]
+    print("the report is further off than the splice for", worse)
 
 
 def main() -> None:

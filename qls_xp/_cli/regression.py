@@ -93,11 +93,15 @@ def _frame(options: argparse.Namespace, reading: ReadOptions, names: list[str]) 
         source = open_table(options.file, reading)[1]
         places = {name: source.find(name) for name in names}
         numbers, keys = (
-            [name for name, at in places.items() if (at in source.numeric) == as_keys]
-            for as_keys in (True, False)
+            [name for name, at in places.items() if (at in source.numeric) == is_numeric]
+            for is_numeric in (True, False)
         )
         columns = source.load([places[name] for name in numbers], [places[name] for name in keys])
-    return dict(zip(numbers + keys, columns, strict=True))
+        frame = dict(zip(numbers + keys, columns, strict=True))
+        for name, column in frame.items():
+            if not any(cell is not None and cell == cell for cell in column):
+                raise ValueError(f"column {name!r} has no values")
+    return frame
 
 
 def _typical(values: Any) -> Any:

@@ -110,8 +110,12 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
             is_pooled = pooled_errors[..., :1] > 0
             tail_move = xp.where(is_pooled, pooled, tail_move)
             tail_move_here = xp.where(is_pooled & (wanted == depth), pooled, tail_move_here)
-        of_sample = trust * on_either_side(lib, sample, depth + t * standing.error)
-        end = of_sample + (mirrored - trust * centre) + (tail_move - trust * tail_move_here)
+        reached = depth + t * standing.error
+        of_sample = on_either_side(lib, sample, reached)
+        end = mirrored + trust * (of_sample - centre) + (tail_move - trust * tail_move_here)
+        # The true quantile may be an atom itself, so an end must not fall just short of one.
+        is_atom = (looked_up(lib, sample.scale, sample.depth, reached) == 0) & (wanted == depth)
+        end = xp.where(is_atom & (t * (of_sample - end) > 0), of_sample, end)
         ends.append(bounded(lib, knots, end))
     inner = xp.minimum(ends[0], mirrored)
     outer = xp.maximum(ends[1], mirrored)

@@ -31,7 +31,9 @@ def test_other_answers_keep_them(answer, kind, n, recording):
     assert laws.breaches(kind, n, recording, answer) == []
 
 
-@pytest.mark.parametrize("kind", ["lognormal", "counts", "mostly zeros", "bounded"])
+@pytest.mark.parametrize(
+    "kind", ["lognormal", "counts", "mostly zeros", "bounded", "capped", "rounded"]
+)
 def test_intervals_cover(kind):
     assert laws.coverage(kind, 200).min() >= 0.9
 

@@ -140,3 +140,10 @@ def test_a_shape_has_its_error_and_takes_a_prior(rng):
     errors = [float(re.search(r"xi = .*error (.*)", str(model))[1]) for model in (held, free)]
     assert errors[0] < 0.011 < errors[1]
     assert len(qls.plot.diagnostics(free).axes) >= 4
+
+
+@pytest.mark.parametrize("rows", ["", "1.5,\n" * 30])
+def test_the_command_names_a_column_without_values(rows, tmp_path, capsys):
+    (path := tmp_path / "costs.csv").write_text("cost,size\n" + rows)
+    assert main(["regress", str(path), "cost ~ size"]) == 1
+    assert "has no values" in capsys.readouterr().err

@@ -175,7 +175,7 @@ def _compiled(source, *flags):
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)
 def _load_module(ptx):
     try:
-        return ctypes.CDLL(_compiled(translate(ptx.decode()), "-O1"))._handle
+        return ctypes.CDLL(_compiled(translate(ptx.decode()), "-Og"))._handle
     except Exception:  # It cannot pass through C.
         traceback.print_exc()
         return None
