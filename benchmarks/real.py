@@ -97,9 +97,7 @@ def with_errors(samples: Samples, draws: int, n: int = 1000, p: float = 0.995) -
     print(
         f'1% times 1,000, n = {n:,}, "auto": error {np.median(errors):.3f}, worst {max(errors):.3f}'
     )
-    print(
-        f"subsamples from which a report leaves values out: {np.mean(alarms):.3f}, worst {max(alarms):.3f}"
-    )
+    print(f"subsamples with values left out: {np.mean(alarms):.3f}, worst {max(alarms):.3f}")
 
 
 def by_halves(samples: Samples, p: float = 0.995) -> None:
