@@ -39,6 +39,7 @@ from .._splice.building import SplicePolicy
 from .._splice.splice import splice
 from .contrast_result import Contrast, Figures
 
+LEAST_TIED_P = 1e-6
 SIMULATED = 20_000  # Draws for the band's critical value.
 
 
@@ -116,11 +117,20 @@ def contrast_of(
     tests = effective_tests(levels)
     joint_level = confidence_level ** (1 / tests)
 
-    def combined(level: float) -> list[Array]:
+    @functools.cache
+    def at_level(level: float) -> list[Array]:
         ends = [to_device(end, lib) for side in (a, b) for end in side.ppf_interval(p, level)]
-        return lib.call(
-            bind(_combined, lib, INDEPENDENT.deviations(tail_of(level))), *estimates, *ends
-        )
+        formula = bind(_combined, lib, INDEPENDENT.deviations(tail_of(level)))
+        return lib.call(formula, *estimates, *ends)
+
+    def combined(level: float) -> list[Array]:
+        """Ties can leave an interval no width, and then a far wider one bounds the p-value."""
+        *figures, pvalue = at_level(level)
+        is_tied = pvalue < 0
+        if lib.surely_none(is_tied):
+            return [*figures, pvalue]
+        bound = lib.clip(at_level(1 - LEAST_TIED_P)[-1], LEAST_TIED_P, (1 - level) / 2)
+        return [*figures, lib.xp.where(is_tied, bound, pvalue)]
 
     with lib.scope():
         estimates = [to_device(side.ppf(p), lib) for side in (a, b)]
@@ -174,18 +184,19 @@ def _combined(
     """Return the first fields of `Figures`, from intervals that reach so many standard errors.
 
     The ratio's ends are the R at which the interval of ``b - R a`` touches zero, as Fieller's are.
-    So the two intervals and the p-value always agree on whether there is a change.
+    So the two intervals and the p-value always agree on whether there is a change. A change
+    without any margin gets the p-value -1.
     """
     xp = lib.xp
     a, b, a_low, a_high, b_low, b_high = xp.broadcast_arrays(a, b, a_low, a_high, b_low, b_high)
     difference = b - a
     down = xp.hypot(b - b_low, a_high - a)
     up = xp.hypot(b_high - b, a - a_low)
-    margin = xp.where(difference > 0, down, up) * (
-        1 + 1e-6
-    )  # An end at zero, by ties, is no change.
+    # An end that ties put at zero is no change.
+    margin = xp.where(difference > 0, down, up) * (1 + 1e-6)
     score = xp.where(difference == 0, 0.0, deviations * xp.abs(difference) / margin)
     pvalue = lib.clip(2 * lib.special("ndtr", -score), float(xp.finfo(score.dtype).smallest_normal))
+    pvalue = xp.where((margin == 0) & (difference != 0), -1.0, pvalue)
 
     # Margins as shares of each estimate, towards zero and away from it.
     a_in, a_out = (

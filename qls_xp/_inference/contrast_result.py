@@ -185,7 +185,7 @@ class Contrast(Batch):
         )
         if row.a > 0 and math.isfinite(row.ratio_band_high):
             size, low, high = (
-                f"{100 * (ratio - 1):+.3g}%"
+                format(100 * (ratio - 1), "+.3g" if ratio < 10 else "+,.0f") + "%"
                 for ratio in (row.ratio, row.ratio_band_low, row.ratio_band_high)
             )
         else:
@@ -196,6 +196,8 @@ class Contrast(Batch):
         test = f"p = {float(self.overall_pvalue):.2g}" + " for all the levels at once" * (
             len(self._levels) > 1
         )
+        if not (is_changed or widths[at]):
+            return f"No change is found ({test}): so many values are tied that {point} is the same."
         if not is_changed:
             return (
                 f"No change is found ({test}), but one of {low} to {high} in {point} could have "

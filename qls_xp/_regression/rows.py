@@ -46,6 +46,8 @@ class Rows:
         self, sample: Sample, x: Data, z: Data, transform: Transform, nan_policy: NanPolicy
     ) -> None:
         """Match the response, the covariates and the weights to each other, and check them."""
+        if sample._sketch is not None or sample._edges is not None:
+            raise ValueError("regress needs each row's y, which a sketch or a histogram has lost")
         if other := set(sample._given()) - {"weights", "counts", "censored"}:
             raise ValueError(f"regress takes weights, counts and censored, but not {other.pop()}")
         if sample._has_own_limits or (sample.counts is not None and sample.weights is not None):

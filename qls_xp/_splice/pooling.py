@@ -48,9 +48,8 @@ from .outline import read_outline
 from .result import Splice
 from .tails import Tails
 
-QUOTED = int(
-    np.argmin(np.abs(POOLED_DEPTHS - math.log(100)))
-)  # Credibility is given at the 99% point.
+# Credibility is given at the 99% point.
+QUOTED = int(np.argmin(np.abs(POOLED_DEPTHS - math.log(100))))
 SPREAD_SHARES = np.linspace(0.45, 0.05, 9)
 SPREAD_NOISE = 2.0  # The variance of the log of a spread, times n.
 SHAPE_ERROR = 0.1  # How fast the log of a far quantile loses precision beyond the sample.
@@ -75,11 +74,13 @@ def pooled_splice(splice: Splice) -> Splice:
             curve.tail_quantile(NUMPY, SPREAD_SHARES) - medians, axis=-1, keepdims=True
         )
         curves = np.log((curve.tail_quantile(NUMPY, np.exp(-POOLED_DEPTHS)) - medians) / spreads)
-        # A side that ends at a pile has no tail, and one that starts with a pile has no curve.
-        is_used = np.isfinite(curves[..., 1:]).all(axis=-1) & ~parts.knots.is_closed[..., 0]
+        # A side that ends at a pile has no tail, and one that is nearly all a pile has no spread.
+        is_used = np.isfinite(curves[..., QUOTED:]).all(axis=-1) & ~parts.knots.is_closed[..., 0]
         if (usable := is_used.sum(axis=0)).max() < FEWEST_GROUPS:
             return splice._replace(_diagnostics=splice._diagnostics + too_few_groups(usable.max()))
-        curves[..., 0] = np.fmax(curves[..., 0], curves[..., 1] - 3)
+        # At the median, and in a pile that holds it, the curve is minus infinity.
+        nearest = np.min(curves, axis=-1, keepdims=True, initial=np.inf, where=np.isfinite(curves))
+        curves = np.fmax(curves, nearest - 3)
         standing = standing_at(NUMPY, parts.ladder, parts.tails, POOLED_DEPTHS)
         moves, errors = np.zeros((2, *curves.shape))
         shares = np.ones_like(curves)

@@ -88,3 +88,14 @@ def test_the_command_and_the_picture(rng, tmp_path, capsys):
     drawn = [np.sort(line.get_xdata()) for line in qls.plot.pooling(pooled).lines]
     for model in (pooled, qls.splice(x, by=keys)):
         assert any(v.size == 8 and np.allclose(v, np.sort(model.ppf(0.99))) for v in drawn)
+
+
+def test_groups_that_are_mostly_zeros_borrow_too(rng):
+    x = rng.lognormal(size=(150, 100)) * (rng.random((150, 100)) < 0.3)
+    truth = stats.lognorm.isf(0.01 / 0.3, 1)
+    alone, pooled = (qls.splice(x, pool=pool) for pool in (False, True))
+    errors = [np.mean(np.abs(np.log(model.ppf(0.99) / truth))) for model in (alone, pooled)]
+    assert errors[1] < 0.7 * errors[0]
+    assert_allclose(pooled.pmf(0), np.mean(x == 0, axis=0), atol=0.004)
+    low, high = pooled.ppf_interval(0.99)
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.9

@@ -212,3 +212,13 @@ def test_the_command_sketches_and_merges(rng, tmp_path, capsys):
     assert str(qls.fit(qls.sketch(x), "lognormal")) in capsys.readouterr().out
     assert main(["report", *files, "--family", "lognormal"]) == 0
     assert "6,000 values" in capsys.readouterr().out
+
+
+def test_an_iterator_may_give_lone_numbers(rng):
+    x = rng.normal(size=70_000)
+    assert qls.sketch(iter(x.tolist())) == qls.sketch(x)
+
+
+def test_a_regression_refuses_it():
+    with pytest.raises(ValueError, match="a sketch or a histogram"):
+        qls.regress(qls.sketch(np.arange(50)), np.arange(50))

@@ -78,3 +78,10 @@ def test_the_picture_shows_the_shift(rng):
     x = rng.gumbel(size=2000)
     axes = qls.plot.contrast(qls.contrast(x, x + 3, 0.9))
     assert any(np.allclose(line.get_ydata(), 3) for line in axes.lines)
+
+
+def test_ties_give_no_absurd_pvalue(rng):
+    change = qls.contrast(rng.poisson(3, 500), rng.poisson(4, 500), 0.5)
+    assert change.difference_interval == (1, 1)
+    assert 1e-6 <= change.pvalue < 0.05
+    assert "the median is the same" in " ".join(str(qls.contrast([2] * 50, [2] * 50, 0.5)).split())

@@ -1,6 +1,8 @@
 """`sketch`: one pass over any sample."""
 
 import functools
+import itertools
+import numbers
 import operator
 from collections.abc import Iterator
 from typing import get_args
@@ -26,6 +28,8 @@ from ..._common.checks import NanPolicy, one_of
 from ..sample import Sample
 from .result import SIZE, Sketch, checked_center, checked_size
 
+GATHERED = 1 << 16
+
 
 @on_its_device
 def sketch(
@@ -46,7 +50,7 @@ def sketch(
 
     Parameters
     ----------
-    x : anything that `fit` takes, or an iterator of such chunks
+    x : anything that `fit` takes, or an iterator of such chunks or of numbers
     size : int
         The most cells to keep, from 16 to 2^20.
     center : float
@@ -82,7 +86,7 @@ def sketch(
         if not all(name is None or isinstance(name, str) for name in (*names, counts)):
             raise TypeError("with an iterator, by and counts must name columns of its chunks")
         options = {"counts": counts, "axis": axis, "dim": dim, "by": by, "nan_policy": nan_policy}
-        each = (sketch(chunk, size, center, **options) for chunk in x if not _is_empty(chunk))
+        each = (sketch(chunk, size, center, **options) for chunk in _chunks(x))
         return functools.reduce(operator.add, each, next(each, None) or Sketch.empty(size, center))
     if isinstance(x, Sketch):
         return x + Sketch.empty(size, center or x.center)
@@ -100,6 +104,16 @@ def sketch(
     repeats = None if counts is None else Weights(aligned(x, counts, "counts"), "counts")
     state, labels = count_prefixes(x, axis, dim, by, repeats, size, center)
     return Sketch(_by_policy(state, nan_policy), center, _labels=labels)
+
+
+def _chunks(items: Iterator[Data]) -> Iterator[Data]:
+    """Yield an iterator's chunks but for empty ones. Lone numbers are gathered into chunks."""
+    for are_numbers, run in itertools.groupby(items, lambda item: isinstance(item, numbers.Real)):
+        if are_numbers:
+            while gathered := list(itertools.islice(run, GATHERED)):
+                yield np.array(gathered, np.float64)
+        else:
+            yield from (chunk for chunk in run if not _is_empty(chunk))
 
 
 def _is_empty(chunk: Data) -> bool:
