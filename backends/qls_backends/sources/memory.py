@@ -38,7 +38,9 @@ def memory_source(
             for index in block_indices(x.shape, PART)
         ]
         if not np.ma.isMA(x) or np.ma.count(x):
-            return StreamedSource(LocalParts(readers, x.size), (), None, weighted_by)
+            source = StreamedSource(LocalParts(readers, x.size), (), None, weighted_by)
+            source.prepare()
+            return source
     return copied_source(x, axes, weights, weighted_by)
 
 
