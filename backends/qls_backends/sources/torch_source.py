@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
+from ..kernels.prefixes import PrefixCounts
 from ..runtime.types import Array
 from .source import Query, Selection, Source
 
@@ -21,6 +22,10 @@ class WithGradient(Source):
         selection = self._inner().select(query._replace(stays_on_device=True))
         rows = self._rows.abs() if self.absolute else self._rows
         return selection._replace(values=_Selected.apply(rows, selection.values))
+
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        """Counts have no gradient."""
+        return self._inner().count_prefixes(size, center)
 
     def count(self, cuts: Array, strict: Any, blocks: int = 0, squares_over: Any = None) -> Array:
         return self._inner().count(cuts, strict, blocks, squares_over)
