@@ -23,7 +23,7 @@ def contrast(options: argparse.Namespace, levels: list[float]) -> int:
     sides = []
     for file in options.file:
         data = load(options, [file])
-        keys = None if data.codes is None else np.array(data.labels, object)[data.codes]
+        keys = data.group_names()
         sides.append(
             qls.splice(
                 data.sample("numpy"), by=keys, nan_policy="omit", outlier_policy=options.outliers

@@ -53,6 +53,10 @@ class Data(NamedTuple):
         )
         return qls.Sample(values, **self.recording) if self.recording else values
 
+    def group_names(self) -> NDArray | None:
+        """Return the name of each row's group, or None without ``--by``."""
+        return None if self.codes is None else np.array(self.labels, object)[self.codes]
+
     def dropped(self) -> NDArray[np.int64] | None:
         """Return the missing values of each sample, in C order; None for a scan."""
         if not isinstance(self.values, np.ndarray):

@@ -24,7 +24,7 @@ def write_sketch(options: argparse.Namespace) -> int:
             f"{options.output} is the input, and would be overwritten; name another file"
         )
     size = options.size or (data.values.size if is_merged else SIZE)
-    keys = None if data.codes is None else np.array(data.labels, object)[data.codes]
+    keys = data.group_names()
     sketch = qls.sketch(data.sample("numpy"), size, options.center, by=keys)
     content = sketch.to_bytes()
     if options.output == "-":

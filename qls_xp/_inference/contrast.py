@@ -97,8 +97,8 @@ def contrast(
     def as_distribution(side: Data) -> Distribution:
         if isinstance(side, Distribution):
             return side
-        is_labelled = isinstance(side, Sketch)
-        where: dict[str, Any] = {} if is_labelled else {"axis": axis, "dim": dim, "by": by}
+        has_its_samples = isinstance(side, Sketch)
+        where: dict[str, Any] = {} if has_its_samples else {"axis": axis, "dim": dim, "by": by}
         return splice(side, nan_policy=nan_policy, outlier_policy=outlier_policy, **where)
 
     first, second, labels = _paired(as_distribution(a), as_distribution(b))

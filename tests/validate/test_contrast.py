@@ -85,3 +85,17 @@ def test_ties_give_no_absurd_pvalue(rng):
     assert change.difference_interval == (1, 1)
     assert 1e-6 <= change.pvalue < 0.05
     assert "the median is the same" in " ".join(str(qls.contrast([2] * 50, [2] * 50, 0.5)).split())
+
+
+def test_the_command_matches_groups_by_name_in_tables_and_sketches(rng, tmp_path, capsys):
+    frame = pd.DataFrame({"page": ["cart", "home"] * 200, "ms": rng.lognormal([1, 3] * 200)})
+    old, new, sketch = (str(tmp_path / name) for name in ("old.csv", "new.csv", "old.qls"))
+    frame.to_csv(old, index=False)
+    frame[::-1].assign(ms=2 * frame.ms).to_csv(new, index=False)
+    flags = ["--column", "ms", "--by", "page"]
+    assert main(["contrast", old, new, *flags, "--quantiles", "0.5", "--json"]) == 0
+    records = json.loads(capsys.readouterr().out)
+    ratios = {record["group"]: record["quantiles"][0]["ratio"] for record in records}
+    assert ratios == pytest.approx({"cart": 2, "home": 2})
+    assert main(["sketch", old, *flags, "-o", sketch]) == 0
+    assert qls.load(sketch)["home"].max == pytest.approx(frame.ms[1::2].max())
