@@ -14,7 +14,9 @@ import pytest
 import qls_xp as qls
 from benchmarks import gpu_cases, gpu_counts, gpu_model
 from qls_backends import Query
+from qls_backends.kernels.grid import Plan
 from qls_backends.kernels.keys import key_format
+from qls_backends.kernels.portable import PortableKernel
 from qls_backends.sources import native, opening
 from support import dense, stand_in
 from support.libraries import cupy_or_stand_in
@@ -142,10 +144,12 @@ def test_long_and_short_groups_together(cupy, rng):
 
 
 @pytest.mark.parametrize("kind", ["normal", "rounded", "many clusters", "specials"])
-@pytest.mark.parametrize("room", [0.04, -0.35])
-def test_runs_of_ranks_equal_sorting(cupy, monkeypatch, kind, room, rng):
+@pytest.mark.parametrize(("room", "narrow"), [(0.04, 1), (-0.35, 1), (0.04, 0)])
+def test_runs_of_ranks_equal_sorting(cupy, monkeypatch, kind, room, narrow, rng):
     from qls_backends.kernels.cuda import long_rows
+    from qls_backends.sources import cuda_source
 
+    monkeypatch.setattr(cuda_source, "NARROW_RUNS", narrow)
     monkeypatch.setattr(long_rows, "ROOM_SHARE", room)
     x = HARD[kind](rng, LONG)
     ordered = sorted_valid(x)
@@ -272,9 +276,10 @@ def test_the_machine_code(architecture, dtype):
 @pytest.fixture
 def edited(cupy, monkeypatch):
     """Make the next kernel from a changed source."""
-    from qls_backends.kernels.cuda import module
+    from qls_backends.kernels.cuda import module, readiness
 
     def edit(old, new):
+        monkeypatch.setattr(readiness, "_modules", {})
         original = module.kernel_source
         assert old in original(key_format(np.dtype(np.float32)))
         monkeypatch.setattr(module, "kernel_source", lambda own: original(own).replace(old, new))
@@ -283,19 +288,24 @@ def edited(cupy, monkeypatch):
 
 
 def races(cupy, counting, rng):
-    from qls_backends.kernels.cuda import long_rows, module, runs, short_rows
+    from qls_backends.kernels.cuda import chunks, cuts, long_rows, module, runs, short_rows
     from qls_backends.kernels.rows import rows_of
 
     kernel = module.Module(key_format(np.dtype(np.float32)))
     x = cupy.asarray(rng.standard_normal(140_000, np.float32))
-    rows = rows_of(x, x.data.ptr)
+    rows = rows_of(x)
     ranks = np.array([500, 501, 9000])
+    keys = np.sort(kernel.format.to_keys(x.get()))
+    window = np.array([[[9, 900]]])
+    grid = PortableKernel(kernel.format).grid(keys[::50], 256)
     with counting(races=True) as counts:
         search = long_rows.LongRows(kernel, rows, np.array([[0.003, 0.004], [0.06, 0.07]]))
         search.select(ranks[None])
         runs.select_runs(long_rows.LongRows(kernel, rows, np.empty((0, 2))), np.array([[9, 900]]))
         short_rows.select_short(kernel, rows.split(9), ranks)
-        short_rows.count_short(kernel, rows, np.zeros((1, 2), np.int32))
+        cuts.count_between(kernel, rows, np.zeros((1, 2), np.int32))
+        cuts.select_windows(kernel, rows, window, keys[window - [0, 1]], 0)
+        chunks.tally_chunk(kernel, rows, Plan.keeping(grid, np.arange(grid.lows.size) == 9, 9000))
     return counts["races"]
 
 
@@ -323,13 +333,9 @@ def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, edited, old,
         ("found[at] = key;", "found[at] = key + 1;", "disagrees"),
     ],
 )
-def test_a_bad_kernel_falls_back_to_sorting(cupy, edited, monkeypatch, old, new, message, rng):
-    from qls_backends.sources import cuda_source
-
+def test_a_bad_kernel_falls_back_to_sorting(cupy, edited, old, new, message, rng):
     x = rng.standard_normal(500, np.float32)
     edited(old, new)
-    monkeypatch.setattr(cuda_source, "_kernel", cuda_source._kernel.__wrapped__)
-    monkeypatch.setattr(cuda_source, "_working_kernel", cuda_source._working_kernel.__wrapped__)
     with pytest.warns(qls.QLSWarning, match=message):
         assert np.array_equal(found(cupy.asarray(x)), expected(x))
 

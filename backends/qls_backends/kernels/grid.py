@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     grid: Grid
     actions: NDArray[np.uint8]
     capacity: int
+    ties: Keys | None = None  # Keys that are known to repeat, which a kernel need only count.
 
     @classmethod
     def counting(cls, grid: Grid) -> "Plan":

@@ -61,10 +61,9 @@ def block_bounds(lengths: Any, blocks: int) -> Integers:
     return np.asarray(lengths, np.int64)[..., None] * np.arange(blocks + 1) // blocks
 
 
-def rows_of(array: Any, address: int | None = None) -> Rows:
-    """Describe an array whose samples are on the last axis. A device's array gives its address."""
-    if address is None:
-        address = array.ctypes.data
+def rows_of(array: Any) -> Rows:
+    """Describe an array of NumPy or CuPy whose samples are on the last axis."""
+    address = array.ctypes.data if isinstance(array, np.ndarray) else array.data.ptr
     length = array.shape[-1]
     stride = array.strides[-1]
     offsets = _AT_START
@@ -73,7 +72,7 @@ def rows_of(array: Any, address: int | None = None) -> Rows:
     return Rows(array, address, stride, offsets, np.array([length]).repeat(offsets.size))
 
 
-def packed_rows(values: Any, lengths: Integers, address: int | None = None) -> Rows:
+def packed_rows(values: Any, lengths: Integers) -> Rows:
     """Describe rows that follow one another in a flat array."""
-    rows = rows_of(values, address)
+    rows = rows_of(values)
     return rows._replace(offsets=(np.cumsum(lengths) - lengths) * rows.stride, lengths=lengths)

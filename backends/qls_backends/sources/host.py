@@ -14,7 +14,7 @@ from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.cpu.prefixes import count_column
 from ..kernels.grid import Plan, Tally
-from ..kernels.keys import Keys
+from ..kernels.keys import Keys, key_format
 from ..kernels.portable import PortableKernel
 from ..kernels.prefixes import PrefixCounts, count_by_sorting, no_counts, stacked
 from ..kernels.rows import Integers, Rows
@@ -53,7 +53,7 @@ class RowsSource(Source):
         """Count the values below each cut: in all, or in each of some blocks."""
         cuts = to_device(cuts, NUMPY)
         cuts = np.broadcast_to(cuts, (*self.batch, cuts.shape[-1])).reshape(-1, cuts.shape[-1])
-        keys, beyond = self.kernel().format.first_beyond(cuts, strict)
+        keys, beyond = key_format(self.stored_dtype, self.absolute).first_beyond(cuts, strict)
         order = keys.argsort(axis=-1)
         ordered = np.take_along_axis(keys, order, -1).repeat(max(1, blocks), axis=0)
         counts = self._count(self.rows.split(max(1, blocks)), ordered)
@@ -62,9 +62,6 @@ class RowsSource(Source):
         places = np.where(beyond, keys.shape[-1], order.argsort(axis=-1))
         unsorted = np.take_along_axis(below, places[:, None, :], -1)
         return unsorted.reshape(*self.batch, *([blocks] if blocks else []), keys.shape[-1])
-
-    def kernel(self) -> Any:
-        raise NotImplementedError
 
     def size_hint(self) -> int:
         return int(self.rows.lengths.max(initial=0))

@@ -20,7 +20,7 @@ from ..arrays.dispatch import library_of, to_device
 from ..kernels.cpu.compiled import call_with_subnormals
 from ..runtime.types import Array
 from .memory import memory_source
-from .native import has_cupy, native_source
+from .native import can_use_cuda, native_source
 from .source import Source
 
 
@@ -57,18 +57,28 @@ def _lowered(context: Any, *arrays: Any, question: Question) -> Any:
     module = context.module_context
     platforms = tuple(module.platforms)
     is_alone = getattr(module.axis_context, "num_devices", None) == 1
-    if not is_alone or module.lowering_parameters.for_export:
-        way = partial(_by_xla, question)
-    elif platforms == ("cpu",) or (platforms == ("cuda",) and has_cupy(else_sorted=False)):
-        fill = _fill_on_host if platforms == ("cpu",) else _fill_on_device
-        way = buffer_callback(partial(fill, question), tuple(context.avals_out))
-    else:
-        way = partial(_by_xla, question)
+    has_no_device = type(module.backend).__name__.startswith("CompileOnly")
+    way = partial(_by_xla, question)
+    if is_alone and not module.lowering_parameters.for_export:
+        answers = tuple(context.avals_out)
+        if platforms == ("cpu",):
+            way = buffer_callback(partial(_fill_on_host, question), answers)
+        elif platforms == ("cuda",) and cuda_is_ready(context.avals_in[0].dtype, has_no_device):
+            way = buffer_callback(partial(_fill_on_device, question), answers)
     earlier = len(module.host_callbacks)
     lowered = mlir.lower_fun(way, multiple_results=True)(context, *arrays)
-    if type(module.backend).__name__.startswith("CompileOnly"):
+    if has_no_device:
         del module.host_callbacks[earlier:]  # A compiler without a device refuses to be given them.
     return lowered
+
+
+def cuda_is_ready(dtype: np.dtype, has_no_device: bool = False) -> bool:
+    """Try the kernels now. Once the program is compiled, the way through XLA is closed."""
+    if not can_use_cuda(else_sorted=False):
+        return False
+    from ..kernels.cuda.readiness import ready_module
+
+    return has_no_device or ready_module(dtype) is not None
 
 
 def _by_xla(question: Question, x: Array, *tables: Array) -> tuple[Array, ...]:
@@ -87,9 +97,17 @@ def _fill_on_device(question: Question, context: Any, outputs: Any, *buffers: An
     import cupy
 
     device = cupy.cuda.Device(buffers[0].__dlpack_device__()[1])
-    with device, cupy.cuda.Stream.from_external(_Stream(context.stream)):
+    with device, _stream_at(context.stream):
         outputs, inputs = (list(map(cupy.from_dlpack, part)) for part in (outputs, buffers))
         _fill(question, partial(native_source, library_of(inputs[0])), outputs, inputs)
+
+
+def _stream_at(address: int) -> Any:
+    import cupy
+
+    if hasattr(cupy.cuda.Stream, "from_external"):
+        return cupy.cuda.Stream.from_external(_Stream(address))
+    return cupy.cuda.ExternalStream(address)  # Before CuPy 14.
 
 
 class _Stream(NamedTuple):

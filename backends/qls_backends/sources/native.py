@@ -3,6 +3,7 @@
 import functools
 import importlib
 import math
+import os
 
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
@@ -31,7 +32,7 @@ def kernel_source(
         if rows is None:
             rows = samples_last(NUMPY.xp, host.astype(NUMPY.result_dtype(host.dtype)), axes)
         return HostSource(library, rows.shape[:-1], rows_of(rows), x.dtype)
-    if place == "cuda" and has_cupy(else_sorted):
+    if place == "cuda" and can_use_cuda(else_sorted):
         from .cuda_source import cuda_source
 
         return cuda_source(library, x, axes)
@@ -40,6 +41,14 @@ def kernel_source(
 
 def sorted_source(library: ArrayLibrary, x: Array, axes: tuple[int, ...]) -> Source:
     return SortedSource(library, samples_last(library.xp, library.without_gradient(x), axes))
+
+
+def can_use_cuda(else_sorted: bool) -> bool:
+    """Whether CuPy is there to launch our kernels, and the user has not turned them off."""
+    setting = os.environ.get("QLS_CUDA_KERNELS", "").strip().lower() or "on"
+    if setting not in ("on", "off"):
+        raise ValueError(f'QLS_CUDA_KERNELS must be "on" or "off", got {setting!r}')
+    return setting == "on" and has_cupy(else_sorted)
 
 
 @functools.cache

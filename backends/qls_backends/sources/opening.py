@@ -22,7 +22,7 @@ from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis, Data, package_of
 from .chunked import store_source
 from .memory import PART, copied_source, grouped_source, in_place, memory_source
-from .native import has_cupy, kernel_source, native_source, sorted_source
+from .native import can_use_cuda, kernel_source, native_source, sorted_source
 from .parts import by_group
 from .scan import Scan, StoreScan
 from .sorting import SortedSource
@@ -234,7 +234,7 @@ def _grouped(
         for part in (rows, weights)
     )
     is_on_gpu = weights is None and strategy != "sort" and library.place_of(values) == "cuda"
-    if is_on_gpu and has_cupy(else_sorted=True):
+    if is_on_gpu and can_use_cuda(else_sorted=True):
         from .cuda_source import cuda_source
 
         if source := cuda_source(library, values, (0,), lengths[present]):

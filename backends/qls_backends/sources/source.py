@@ -58,6 +58,20 @@ class Query(NamedTuple):
         ranks = self.ranks_for(valid, *self.operands).reshape(-1, 1) + np.arange(2)
         return ranks if self.runs_for is None else np.concatenate([ranks, self.runs_for(valid)])
 
+    def with_ends_of_runs(self) -> "Query":
+        """Return the query that has only the first and the last rank of each run."""
+        runs_for = self.runs_for
+        assert runs_for
+
+        def ranks_for(valid: Any, *operands: Array) -> Array:
+            ranks = self.ranks_for(valid, *operands)
+            ends = np.maximum(runs_for(valid) - [0, 1], 0)
+            ends = ends.reshape(*ends.shape[:-2], -1)
+            ends = np.broadcast_to(ends, (*ranks.shape[:-1], ends.shape[-1]))
+            return np.concatenate([ranks, ends], axis=-1)
+
+        return self._replace(ranks_for=ranks_for, runs_for=None)
+
     def lane(self, sample: Keys, length: int) -> Lane:
         """For one long sample, of which some keys are known."""
         return Lane(
@@ -178,8 +192,9 @@ def stretches_of(library: ArrayLibrary, rows: Array) -> list[list[NDArray]]:
         rows = rows[
             (0,) * (rows.ndim - 2) + (slice(0, min(STRETCHED_SAMPLES, rows.shape[-2])), ...)
         ]
-    taken = library.to_host(xp.stack([rows[..., part] for part in slices], axis=-2))
-    return [list(sample) for sample in taken.reshape(-1, *taken.shape[-2:])]
+    places = np.stack([np.arange(part.start, part.stop, part.step) for part in slices])
+    taken = xp.take(rows, library.asarray(places.ravel()), axis=-1)
+    return [list(sample) for sample in library.to_host(taken).reshape(-1, *places.shape)]
 
 
 def sample_axes(axis: Axis, shape: Sequence[Any]) -> tuple[int, ...]:

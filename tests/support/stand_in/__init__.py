@@ -32,7 +32,7 @@ MAKES_A_HANDLE = """StreamCreate StreamCreateWithFlags StreamCreateWithPriority 
 EventCreateWithFlags""".split()  # noqa: SIM905
 C_OPTIONS = """-shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off -U_FORTIFY_SOURCE
 -fcf-protection=none""".split()  # noqa: SIM905
-COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device")
+COUNTERS = ("launches", "syncs", "to_host", "to_device", "races", "wrong_device", "modules")
 RECORDS = 1
 PLAYS = 2
 SORT_READS = 17  # Of its keys, by a radix sort of 32 bits.

@@ -1,6 +1,7 @@
 // A stand-in for the CUDA driver and runtime. Device memory is the host's, and it counts the work.
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <pthread.h>
 #include <setjmp.h>
 #include <stdio.h>
 #include <ucontext.h>
@@ -12,9 +13,10 @@ enum { MAX_THREADS = 1024, STACK = 1 << 16, DEVICES = 2, TOUCHES = 1 << 22 };
 typedef void Kernel(void** arguments);
 
 struct Machine machine = {.processors = 4};
-struct { u64 launches, syncs, to_host, to_device, races, wrong_device; } counts;
+struct { u64 launches, syncs, to_host, to_device, races, wrong_device, modules; } counts;
 void* (*load_module)(const char* ptx);
-static int device;
+static __thread int device;
+static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;  // Host threads take turns at the machine.
 
 // What went to the host in one call can be played back, to time the host's share of another.
 enum { RECORDS = 1, PLAYS };
@@ -109,6 +111,7 @@ static void run_block(const struct Function* function, u32 size) {
 int cuLaunchKernel(struct Function* function, u32 gx, u32 gy, u32 gz, u32 bx, u32 by, u32 bz, u32 shared, void* stream, void** given, void** extra) {
   const u32 size = bx * by * bz;
   if (!size || size > MAX_THREADS || !gx || !gy || !gz) return 1;
+  pthread_mutex_lock(&turn);
   ++counts.launches, counts.wrong_device += function->device != device;
   kernel = function->kernel, arguments = given, first_block = block + 1;
   memcpy(machine.ntid, (u32[]){bx, by, bz}, 12), memcpy(machine.nctaid, (u32[]){gx, gy, gz}, 12);
@@ -119,10 +122,10 @@ int cuLaunchKernel(struct Function* function, u32 gx, u32 gy, u32 gz, u32 bx, u3
     memcpy(machine.ctaid, (u32[]){index % gx, index / gx % gy, index / gx / gy}, 12), ++block;
     run_block(function, size), walk_block(size), add_block(launch);
   }
-  return 0;
+  return pthread_mutex_unlock(&turn);
 }
 
-int cuModuleLoadData(void** module, const char* ptx) { return (*module = load_module(ptx)) ? 0 : 218; }
+int cuModuleLoadData(void** module, const char* ptx) { return ++counts.modules, (*module = load_module(ptx)) ? 0 : 218; }
 int cuModuleGetFunction(struct Function** function, void* module, const char* name) {
   char flag[4096];
   snprintf(flag, sizeof flag, "%s_needs", name);

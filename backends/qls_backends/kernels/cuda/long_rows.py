@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 from ...runtime.types import Array
 from ..keys import Keys
 from ..rows import Integers, Rows
-from .module import LONG_CELLS, MAX_TARGETS, SEARCH_BYTES, WHOLE_STEP, Module, expanded, uploaded
+from .module import (
+    LONG_CELLS,
+    MAX_TARGETS,
+    SEARCH_BYTES,
+    WHOLE_STEP,
+    Module,
+    as_struct,
+    expanded,
+    uploaded,
+)
 from .short_rows import ROOM_SHARE, select_short
 
 SECTOR = 32
@@ -23,8 +32,13 @@ ONE_BLOCK_SHARE = 1 / 2048  # Of the data, for which one block takes a quarter o
 class LongRows:
     """Rows that have been counted by cell. ``spans`` are pairs of levels, where ranks may be."""
 
-    def __init__(self, module: Module, rows: Rows, spans: NDArray) -> None:
-        """Size the grid and the scratch for some long rows, and count them on the device."""
+    def __init__(
+        self, module: Module, rows: Rows, spans: NDArray, always_spills: bool = False
+    ) -> None:
+        """Size the grid and the scratch for some long rows, and count them on the device.
+
+        ``always_spills`` gives even a short row the room to be read once, which checks that route.
+        """
         self.module = module
         self.rows = rows
         count = rows.lengths.size
@@ -41,26 +55,27 @@ class LongRows:
         self.counts = cupy.empty((count, self.cells + 1), np.int64)
         searches = cupy.empty(count * SEARCH_BYTES, "u1")
         spilled = cupy.empty(self._blocks, "u4")
-        self.scratch, rooms = self._room(len(spans), covered)
+        self.scratch, rooms = self._room(len(spans), covered, 4.0 if always_spills else ROOM_SHARE)
         spills = (rooms - 1.25 * covered * rows.lengths).clip(0) * SPILL_SHARE // own_blocks
         # The fields of LongRow, of Part and of Job.
         plans = rows.offsets, rows.lengths, rooms.cumsum() - rooms, rooms, own_blocks, spills
         group, part = expanded(blocks)
         tables = uploaded(np.stack(plans, 1).astype(np.int64), np.stack([firsts[group], part], 1))
         self._held = *tables, searches, self.counts, spilled, self.scratch
-        figures = rows.address, rows.stride, count, column_bits, self.cells
-        job = np.array([*figures, *(array.data.ptr for array in self._held)], np.int64)
-        self._job = job.view(f"V{job.nbytes}")
+        self._job = as_struct(
+            rows.address, rows.stride, count, column_bits, self.cells, *self._held
+        )
         self._are_summed = False
-        self._count(spans, WHOLE_STEP if column_bits else _step(spans, rows.lengths))
+        step = WHOLE_STEP if column_bits else _step(spans, rows.lengths)
+        self._count(spans, 2 * WHOLE_STEP if always_spills else step)
 
-    def _room(self, spans: int, covered: float) -> tuple[Array, Integers]:
-        """Return the scratch, and each row's share of it."""
+    def _room(self, spans: int, covered: float, share: float) -> tuple[Array, Integers]:
+        """Return the scratch, which is about that share of the data, and each row's part of it."""
         lengths = self.rows.lengths
         itemsize = self.module.format.dtype.itemsize
         state = (SEARCH_BYTES + 8 * self.cells) / itemsize
-        needed = np.maximum(min(1.5 * spans / self.cells, ROOM_SHARE) * lengths, LEAST_ROOM)
-        rooms = np.maximum((ROOM_SHARE + 2.5 * covered) * lengths - state, needed)
+        needed = np.maximum(min(1.5 * spans / self.cells, share) * lengths, LEAST_ROOM)
+        rooms = np.maximum((share + 2.5 * covered) * lengths - state, needed)
         scratch = self.module.scratch(int(rooms.sum()))
         return scratch, (rooms * (scratch.size / rooms.sum())).astype(np.int64)
 

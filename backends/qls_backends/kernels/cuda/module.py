@@ -18,13 +18,18 @@ WHOLE_STEP = 256  # The step of a sweep that reads everything.
 MAX_CUTS = 1024
 MAX_TARGETS = 512
 LONG_CELLS = 9984  # Whose counts, with a grid, fit in the 48 KB that every card gives a block.
+CHUNK_PIECES = 512  # The most that the host plans.
+CHUNK_CELLS = 9472  # Whose counts fit beside those.
 SEARCH_BYTES = 104 << 10
 # The values that one block reads.
 LEAST_PART = 1 << 16
 LONGEST_PART = 1 << 30
 RESERVE = 1 << 16  # Bytes that scratch leaves for the small arrays that follow it.
-_SHARED = "THREADS", "WHOLE_STEP", "MAX_CUTS", "MAX_TARGETS", "LONG_CELLS", "SEARCH_BYTES"
-_FILES = "rows", "block", "grid", "targets", "short_rows", "long_rows"
+_SHARED = (
+    *("THREADS", "WHOLE_STEP", "MAX_CUTS", "MAX_TARGETS"),
+    *("LONG_CELLS", "CHUNK_PIECES", "CHUNK_CELLS", "SEARCH_BYTES"),
+)
+_FILES = "rows", "block", "grid", "targets", "short_rows", "long_rows", "cuts", "chunks"
 _C_TYPES = {1: "signed char", 2: "short", 4: "int", 8: "long long"}
 
 
@@ -83,6 +88,12 @@ def uploaded(*arrays: NDArray) -> list[Array]:
     whole = cupy.asarray(np.concatenate([array.ravel() for array in arrays], dtype=np.int64))
     ends = np.cumsum([array.size for array in arrays])
     return [whole[end - array.size : end] for array, end in zip(arrays, ends.tolist(), strict=True)]
+
+
+def as_struct(*fields: Array | int) -> NDArray:
+    """Return a kernel's argument whose fields are all 64-bit integers, or addresses of arrays."""
+    words = [field.data.ptr if isinstance(field, cupy.ndarray) else field for field in fields]
+    return np.array(words, np.int64).view(f"V{8 * len(words)}")
 
 
 def expanded(counts: Integers) -> tuple[Integers, Integers]:

@@ -4,9 +4,8 @@ import cupy
 import numpy as np
 
 from ...runtime.types import Array
-from ..keys import Keys
 from ..rows import Integers, Rows
-from .module import MAX_CUTS, THREADS, Module, uploaded
+from .module import THREADS, Module, uploaded
 
 ROOM_SHARE = 0.04  # Of the data.
 ROWS_PER_BLOCK = 32  # That are enough to share a grid.
@@ -34,23 +33,3 @@ def select_short(module: Module, rows: Rows, ranks: Integers) -> tuple[Array, Ar
         asked = table[at:], k * (ranks.size > k), min(THREADS, k - at), selected[:, at:], k, highest
         module.launch("select_rows", blocks, *places, *asked, kept, kept.size // blocks)
     return selected, highest
-
-
-def count_short(module: Module, rows: Rows, cuts: Keys) -> Integers:
-    """Return how many of each row's keys are in each gap of its sorted cuts."""
-    count = rows.lengths.size
-    below = []
-    offsets, lengths = uploaded(rows.offsets, rows.lengths)
-    parts = int(module.parts("count_rows", rows.lengths).max())
-    places = rows.address, rows.stride, offsets, lengths, count, parts
-    blocks = min(count * parts, module.resident("count_rows"))
-    for start in range(0, cuts.shape[1], MAX_CUTS - 1):
-        some = cuts[:, start : start + MAX_CUTS - 1]
-        size = some.shape[1]
-        starts = cupy.asarray(
-            np.pad(some, [(0, 0), (1, 2 ** size.bit_length() - size - 1)], "edge")
-        )
-        totals = cupy.zeros(starts.shape, np.int64)
-        module.launch("count_rows", blocks, *places, starts, starts.shape[1], totals)
-        below.append(totals.get()[:, :size].cumsum(axis=1))
-    return np.diff(np.column_stack([*below, rows.lengths]), prepend=0)

@@ -25,15 +25,18 @@ DEVICE Count accumulate(Count* counts, int size) {
   return sum;
 }
 
-// Batcher's bitonic network. The size is a power of two.
+// Batcher's bitonic network. Every exchange puts the smaller key first, so any size will do.
 DEVICE void sort(Key* keys, int size) {
+  const int pairs = 1 << 31 - __clz(max(size - 1, 1));  // Half of the next power of two.
 #pragma unroll 1
-  for (int run = 2; run <= size; run *= 2)
+  for (int run = 2; run <= 2 * pairs; run *= 2)
 #pragma unroll 1
     for (int gap = run / 2; gap; gap /= 2) {
       __syncthreads();
-      EACH (pair, size / 2) {
-        const int low = pair + (pair & -gap), high = low ^ (2 * gap == run ? run - 1 : gap);
+      EACH (pair, pairs) {
+        const int low = pair + (pair & -gap);
+        const int high = low ^ (2 * gap == run ? run - 1 : gap);
+        if (high >= size) continue;
         const Key one = keys[low], other = keys[high];
         if (one > other) keys[low] = other, keys[high] = one;
       }

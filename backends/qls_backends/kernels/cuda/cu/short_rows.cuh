@@ -172,28 +172,3 @@ KERNEL select_rows(const char* data, Long stride, const Long* offsets, const Lon
     __syncthreads();
   }
 }
-
-// Counts the keys from each of a row's `count` cuts to the next, with `parts` blocks for each row.
-// The first cut is not looked at.
-KERNEL count_rows(const char* data, Long stride, const Long* offsets, const Long* lengths,
-                  Long rows, Long parts, const Key* cuts, Long count, Span* totals) {
-  __shared__ Key tree[MAX_CUTS];
-  __shared__ unsigned counts[MAX_CUTS];
-  for (Long task = blockIdx.x; task < rows * parts; task += gridDim.x) {
-    const Long index = task / parts;
-    EACH (at, count) tree[at] = cuts[index * count + start_at(at, count)], counts[at] = 0;
-    __syncthreads();
-    const Row row{data + offsets[index], stride, lengths[index]};
-    for_each_team(row, Share::of(task % parts, parts), [&](auto team) {
-      Key keys[team.N];
-      unsigned gaps[team.N];
-      EACH_OF (one, team.N) keys[one] = key_of(team.bits[one]);
-      find_starts(keys, tree, count, 1, 0, gaps);
-      EACH_OF (one, team.N) gaps[one] /= sizeof(Key);
-      count_cells(gaps, counts);
-    });
-    __syncthreads();
-    EACH (at, count)
-      if (counts[at]) atomicAdd(&totals[index * count + at], counts[at]);
-  }
-}
