@@ -1,4 +1,4 @@
-"""A fit on a GPU, from CuPy, JAX and PyTorch. Every timing waits for the device.
+"""The main calls on a GPU, and a fit from JAX and PyTorch too. Every timing waits for the device.
 
 Without a GPU it runs on the stand-in, which shows that it works and times nothing real.
 """
@@ -17,12 +17,15 @@ from .gpu_model import stand_in
 from .harness import NO_LIMIT, Row, Rows, by_sorting, check, normal, power, race, ranks
 
 STAND_IN_LARGEST = 10**6
+NINTH_DECILE = 1.2815516
+BYTES_FOR_EACH = 16  # The peers sort, which takes about four times the data.
 
 
 def run(largest: int) -> Rows:
     is_real = stand_in().has_gpu()
     cupy = import_module("cupy") if is_real else stand_in().install()
-    host = normal(largest if is_real else min(largest, STAND_IN_LARGEST), np.float32)
+    room = cupy.cuda.Device().mem_info[0] // BYTES_FOR_EACH if is_real else STAND_IN_LARGEST
+    host = normal(min(largest, room), np.float32)
     x = cupy.asarray(host)
     expected = by_sorting(host)
     where = "" if is_real else " (stand-in: not a GPU time)"
@@ -53,6 +56,18 @@ def run(largest: int) -> Rows:
                 times[peer],
                 at_most=most,
             )
+    for name, call in {
+        "splice": qls.splice,
+        "bootstrap": qls.bootstrap,
+        "report": qls.report,
+    }.items():
+        calls = {"ours": partial(finished, partial(call, x)), "one read": partial(finished, x.max)}
+        calls["ours"]()
+        times, answers = race(calls)
+        result = answers["ours"].fit if name == "bootstrap" else answers["ours"]
+        check(float(result.ppf(0.9)), NINTH_DECILE, rtol=10 / x.size**0.5)
+        case = f"`{name}`, CuPy, {power(x.size)} float32{where}"
+        yield Row(case, times["ours"], "one read", times["one read"])
 
 
 def _views(x: Any) -> Iterator[tuple[str, Any]]:

@@ -1,6 +1,5 @@
 """The calls whose time on a GPU is estimated, and the kernels of known speed that check that."""
 
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,7 +15,9 @@ from .kinds import KINDS
 
 FULL = 10**9
 PROCESSORS = CARDS["H100"].processors
-ONE_PASS = 9, 13, 18  # Processors. The sample of fewer is so short that it is read twice.
+ONE_PASS = 9, 18  # Processors. The sample of fewer is so short that it is read twice.
+WORST_KIND = "a sine"
+WORST_BATCH = "100,000 rows"
 
 
 class Case(NamedTuple):
@@ -27,6 +28,7 @@ class Case(NamedTuple):
     make: Callable[[int], NDArray]
     call: Callable[[Any], Any]
     processors: tuple[int, ...]
+    is_default: bool = True
 
     def run(self, processors: int, is_timed: bool = False) -> tuple[Run, int, float]:
         """Return the counts, the bytes of a value and the host's seconds. The answer is checked."""
@@ -41,35 +43,28 @@ class Case(NamedTuple):
             qls.quantiles(x[(slice(1),) * x.ndim], [0.5])  # A kernel checks itself at first use.
             run, result = metered(call, size, processors)
             spent = host_seconds(call) if is_timed else 0.0
-        np.testing.assert_array_equal(_quantiles(result).get(), expected)
+        # A splice's quantiles are computed on the device, and all the others are only selected.
+        rtol = 1e-6 if isinstance(result, qls.Splice) else 0
+        np.testing.assert_allclose(_quantiles(result).get(), expected, rtol, equal_nan=True)
         return run, itemsize, spent
 
 
 def estimate(name: str, is_full: bool = False) -> dict[str, Any]:
-    """Return a case's reads on each card, and on an H100 where they go."""
+    """Return a case's reads on each card, with the host's time, and on an H100 where they go."""
     (case,) = (case for case in cases() if case.name == name)
-    found = _estimate(case, (PROCESSORS,) if is_full else case.processors)
-    if case.key == "worst_kind" and found["H100"] > 4 and not is_full:
-        return _estimate(case, ONE_PASS)  # It was read twice for being short, so that was a bound.
-    return found
-
-
-def _estimate(case: Case, sizes: tuple[int, ...]) -> dict[str, Any]:
-    is_timed = case.key != "worst_kind"
-    counted = [case.run(size, is_timed and size == sizes[-1]) for size in sizes]
-    runs = [own[0] for own in counted]
+    sizes = (PROCESSORS,) if is_full else case.processors
+    counted = [case.run(size, size == sizes[-1]) for size in sizes]
+    run = scaled([own[0] for own in counted], FULL)
     _, itemsize, host = counted[-1]
 
-    def reads(runs: list[Run], card: Card) -> float:
-        taken = seconds(scaled(runs, FULL), card) + host * (case.key == "bootstrap")
-        return round(taken * card.bandwidth / (FULL * itemsize), 2)
+    def reads(taken: float, card: Card) -> float:
+        return round(float(taken) * card.bandwidth / (FULL * itemsize), 2)
 
-    card = CARDS["H100"]
-    kernels = list(profile(scaled(runs, FULL), card).items())[:3]
-    return {name: reads(runs, own) for name, own in CARDS.items()} | {
-        "H100 from two sizes": [reads(list(pair), card) for pair in itertools.pairwise(runs)],
-        "H100 by kernel": {k: round(v * card.bandwidth / (FULL * itemsize), 2) for k, v in kernels},
-        **({"host_ms": round(1e3 * host, 2)} if is_timed else {}),
+    kernels = list(profile(run, CARDS["H100"]).items())[:3]
+    return {name: reads(seconds(run, card) + host, card) for name, card in CARDS.items()} | {
+        "on the device": {name: reads(seconds(run, card), card) for name, card in CARDS.items()},
+        "host_ms": round(1e3 * host, 2),
+        "H100 by kernel": {kernel: reads(taken, CARDS["H100"]) for kernel, taken in kernels},
     }
 
 
@@ -80,6 +75,8 @@ def on_device(host: NDArray) -> Any:
 
 
 def _quantiles(result: Any) -> Any:
+    if isinstance(result, qls.Splice):
+        return result.ppf(np.array([0.25, 0.5]))
     result = result.comparison.best if isinstance(result, qls.Report) else result
     return getattr(result, "fit", result).quantiles
 
@@ -102,10 +99,18 @@ def _table(shape: Callable[[int], tuple[int, int]], n: int) -> NDArray:
 
 
 def cases() -> Iterator[Case]:
+    """The worst kind of data and the worst batch are run by default, and the others on request."""
+    calls: dict[str, Callable[[Any], Any]] = {
+        "splice": qls.splice,
+        "bootstrap": partial(qls.bootstrap, rng=0),
+    }
     yield Case("fit_f32", "a fit, float32", _single, qls.fit, ONE_PASS)
     yield Case("fit_f64", "a fit, float64", _normal, qls.fit, ONE_PASS)
-    yield Case("report", "report", _normal, qls.report, (2, 4, 8))
-    yield Case("bootstrap", "bootstrap", _normal, partial(qls.bootstrap, rng=0), ONE_PASS)
+    yield Case("report", "report", _single, qls.report, (2, 4))
+    for name in ("splice", "bootstrap"):
+        yield Case(name, name, _single, calls[name], ONE_PASS)
+        yield Case(f"worst_{name}", f"{name} of {WORST_KIND}", _worst, calls[name], ONE_PASS, False)
+    yield Case("worst_report", f"report of {WORST_KIND}", _worst, qls.report, ONE_PASS, False)
     shapes: dict[str, Callable[[int], tuple[int, int]]] = {
         "2 rows": lambda n: (2, n // 2),
         "17 rows": lambda n: (17, n // 17),
@@ -114,14 +119,20 @@ def cases() -> Iterator[Case]:
         "8 columns": lambda n: (n // 8, 8),
     }
     # Each of 17 rows needs whole blocks, and rows of a million are long unless they are over 16.
-    sizes = {"17 rows": (5, 9, 13), "1,000 rows": (3, 4, 6), "8 columns": (2, 4, 6)}
+    sizes = {"17 rows": (5, 13), "1,000 rows": (3, 6), "8 columns": (2, 6)}
     for name, shape in shapes.items():
         call = partial(qls.fit, axis=int("rows" in name))
-        yield Case("worst_batch", name, partial(_table, shape), call, sizes.get(name, (1, 2, 3)))
+        make = partial(_table, shape)
+        yield Case("worst_batch", name, make, call, sizes.get(name, (1, 3)), name == WORST_BATCH)
     makers = {name: partial(_of_kind, make) for name, make in KINDS.items()}
     makers |= {"N(100, 1)": lambda n: _single(n) + 100, "a raster": _raster}  # type: ignore[dict-item]
     for name, maker in makers.items():
-        yield Case("worst_kind", name, maker, partial(qls.fit, nan_policy="omit"), (1, 2, 3))
+        call = partial(qls.fit, nan_policy="omit")
+        yield Case("worst_kind", name, maker, call, (1, 3), name == WORST_KIND)
+
+
+def _worst(n: int) -> NDArray:
+    return _of_kind(KINDS[WORST_KIND], n)
 
 
 def _of_kind(make: Callable[[NDArray, np.random.Generator], NDArray], n: int) -> NDArray:

@@ -1,4 +1,4 @@
-"""What a GPU would have to do: ``python -m benchmarks.gpu_counts [--json] [--full] [KEY ...]``.
+"""What a GPU would have to do: ``python -m benchmarks.gpu_counts [--json] [--all] [KEY ...]``.
 
 The counts come from the tests' stand-in for the CUDA driver. No GPU is used, so every time here
 is an estimate. docs/gpu-estimates.md has the method.
@@ -35,6 +35,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     "batch_1024": lambda x: qls.fit(x.reshape(1024, -1), axis=1),
     "gev_batch": lambda x: qls.fit(x.reshape(256, -1), "gev", axis=1),
     "bootstrap": lambda x: qls.bootstrap(x, rng=0),
+    "bootstrap_batch": lambda x: qls.bootstrap(x.reshape(16, -1), rng=0, axis=1),
     "compare": lambda x: qls.compare(x, rng=0).best,
 }
 SHOWN = "passes", "launches", "syncs", "to_host", "to_device"
@@ -45,7 +46,8 @@ CEILINGS: dict[str, dict[str, float]] = {
     "batch": {"passes": 2.1, "launches": 40, "syncs": 3},
     "batch_1024": {"passes": 2.1, "launches": 40, "syncs": 3},
     "gev_batch": {"launches": 10, "syncs": 3},
-    "bootstrap": {"to_host": 1e6, "to_device": 1e6},
+    "bootstrap": {"launches": 20, "to_host": 1e6, "to_device": 1e6},
+    "bootstrap_batch": {"passes": 4.1, "launches": 30},
 }
 
 
@@ -63,6 +65,10 @@ def count(key: str) -> dict[str, float]:
     found, expected = (getattr(each, "fit", each) for each in (result, expected))
     np.testing.assert_array_equal(found.quantiles.get(), expected.quantiles)
     return counts
+
+
+def _every_count() -> dict[str, dict[str, float]]:
+    return {key: count(key) for key in CALLS}
 
 
 def machine_code(architecture: str, dtype: str = "float32") -> dict[str, str]:
@@ -89,16 +95,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_counts", description=__doc__)
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--full", action="store_true", help="run all 10^9 values; needs 20 GB")
+    parser.add_argument("--all", action="store_true", help="every kind of data, and every batch")
     parser.add_argument("keys", nargs="*", help="only the cases with these keys or names")
     options = parser.parse_args()
-    chosen = [case for case in cases() if {case.key, case.name} & set(options.keys or [case.key])]
+    chosen = [case for case in cases() if options.all or case.is_default]
+    if options.keys:
+        chosen = [case for case in cases() if {case.key, case.name} & set(options.keys)]
     found: dict[str, Any] = {}
     # A process for each case, since CuPy's pool keeps the gigabytes that one has used.
     with ProcessPoolExecutor(1 if options.full else 2, max_tasks_per_child=1) as pool:
         names = [case.name for case in chosen]
+        counting = None if options.keys else pool.submit(_every_count)
         each = list(pool.map(functools.partial(estimate, is_full=options.full), names))
-        if not options.keys:
-            for key, counts in zip(CALLS, pool.map(count, CALLS), strict=True):
+        if counting:
+            for key, counts in counting.result().items():
                 found[key] = {name: round(counts[name], 3) for name in SHOWN}
             found["known_kernels"] = known_speeds()
     reads: dict[str, dict[str, float]] = {card: {} for card in CARDS}

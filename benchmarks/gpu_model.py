@@ -52,7 +52,12 @@ def stand_in() -> Any:
 
 
 def metered(call: Callable[[], Any], size: float, processors: int) -> tuple[Run, Any]:
-    with stand_in().counting() as counts, stand_in().metering(processors) as launches:
+    driver = stand_in()
+    with (
+        driver.counting() as counts,
+        driver.metering(processors) as launches,
+        driver.taping(driver.RECORDS),
+    ):
         result = call()
     seen: Counter[str] = Counter()
     found = {}
@@ -66,10 +71,10 @@ def metered(call: Callable[[], Any], size: float, processors: int) -> tuple[Run,
 
 
 def host_seconds(call: Callable[[], Any]) -> float:
-    """Time this machine's share of a call, with no kernel running."""
+    """Time this machine's share of the call that was last metered, with no kernel running."""
     times = []
-    for mode in (stand_in().RECORDS, *[stand_in().PLAYS] * 21):
-        with stand_in().taping(mode):
+    for _ in range(21):
+        with stand_in().taping(stand_in().PLAYS):
             start = time.perf_counter()
             call()
             times.append(time.perf_counter() - start)
@@ -77,7 +82,7 @@ def host_seconds(call: Callable[[], Any]) -> float:
 
 
 def limits(launch: Counts, card: Card) -> Counts:
-    """Return the seconds that each of a launch's needs would take alone."""
+    """Return the seconds that each of a launch's needs would take alone, and then together."""
     fitting = min(
         RESIDENT_BLOCKS,
         RESIDENT_THREADS // max(1, launch["threads"]),
@@ -92,8 +97,31 @@ def limits(launch: Counts, card: Card) -> Counts:
         "longest block": launch["longest"] / max(1, launch["blocks"]),
         "latency": launch["clocks"] / fitting / card.processors,
     }
-    memory = 32 * launch["sectors"] / card.bandwidth
-    return {"memory": memory} | {name: count / card.clock for name, count in clocks.items()}
+    needs = {name: count / card.clock for name, count in clocks.items()}
+    needs["memory"] = 32 * launch["sectors"] / card.bandwidth
+    issuing = max(needs[unit] for unit in ("instructions", "integers", "doubles"))
+    needs["queueing"] = queued(
+        [needs["memory"], needs["shared memory"], issuing],
+        launch["chain"] / fitting / card.processors / card.clock,
+        int(fitting * max(1, launch["threads"] // 32)),
+    )
+    return needs
+
+
+def queued(demands: Sequence[float], latency: float, warps: int) -> float:
+    """Return the time of work that some warps share, when they queue at each unit in turn.
+
+    ``demands`` are the units' busy times, and ``latency`` is what a warp takes if it never waits.
+    This is mean value analysis (Reiser and Lavenberg, 1980).
+    """
+    shares = np.array(demands) / warps
+    lengths = np.zeros_like(shares)
+    total = 0.0
+    for present in range(1, warps + 1):
+        waits = shares * (1 + lengths)
+        total = latency + waits.sum()
+        lengths = present * waits / max(total, 1e-300)
+    return total
 
 
 def seconds(run: Run, card: Card) -> float:

@@ -6,10 +6,18 @@ from .adapters.labels import Labels, column_names, matched, warn_of_lookalikes
 from .adapters.units import in_unit, unit_of
 from .adapters.values import as_array, unwrapped
 from .adapters.weights import Weights
-from .arrays.dispatch import all_to_device, library_of, on_its_device, simulator_for, to_device
+from .arrays.dispatch import (
+    all_to_device,
+    first_device_library,
+    library_of,
+    on_host_if_free,
+    on_its_device,
+    simulator_for,
+    to_device,
+)
 from .arrays.library import ArrayLibrary
 from .arrays.numpy_library import NUMPY
-from .arrays.replicates import Replicates
+from .arrays.replicates import Replicates, ResampleRanks
 from .io.detect import open_table
 from .io.files import naming
 from .io.table import ReadOptions, Table
@@ -39,6 +47,8 @@ from .runtime.records import (
 from .runtime.text import plain, quoted, shortened
 from .runtime.threads import get_num_threads, set_num_threads
 from .runtime.types import Array, Axis, Data, Dims, DType, Keys, Namespace, Seed, Sizes
+from .sources.gpus import cuda_routes
+from .sources.host import HOST_BATCH
 from .sources.memory import order_statistics
 from .sources.opening import count_prefixes, open_source, sample_positions
 from .sources.scan import PartScan, is_streamed, scan_of, side_by_side

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import qls_xp as qls
-from qls_backends import NUMPY, kernel_in_use, library_of, shortened, to_device
+from qls_backends import NUMPY, cuda_routes, kernel_in_use, library_of, shortened, to_device
 
 from .._present.document import Table, as_text
 
@@ -19,6 +19,13 @@ Devices = Iterator[tuple[str, Callable[[Any], Any]]]
 
 TIMED = 1 << 25  # Long enough for the kernels to read it once.
 NONE = ("", "", "")
+SHORT_ROW = 20_000
+ROUTE_ROWS = (
+    5,
+    100,
+    1600,
+)  # The routes' sample grows through so many short rows, while it is quick.
+QUICK = 0.02
 
 
 def doctor() -> int:
@@ -49,8 +56,53 @@ def doctor() -> int:
         except Exception as error:  # Each library has its own error for a missing driver.
             rows.append((name, version, "none", shortened(str(error)), *NONE))
     print(as_text([[Table(rows, text_columns=4)]]))
-    print(f"\nTimes are in ms, for {TIMED:,} float32 values. Paste all this into a bug report.")
-    return any(row[3].startswith("FAILED") for row in rows)
+    print(f"Times are in ms, for {TIMED:,} float32 values.")
+    outcomes = [row[3] for row in rows]
+    for name, _, device, *_ in rows:
+        if name == "cupy" and device.startswith("cuda:"):
+            outcomes += _print_routes(importlib.import_module("cupy"), int(device[5:]))
+    print("\nPaste all this into a bug report.")
+    return any(outcome.startswith("FAILED") for outcome in outcomes)
+
+
+def _print_routes(cupy: Any, index: int) -> list[str]:
+    """Check and time each route through the CUDA kernels on one card. Return the outcomes."""
+    runtime = cupy.cuda.runtime
+    with cupy.cuda.Device(index) as device:
+        card = runtime.getDeviceProperties(index)["name"].decode() or "unnamed"
+        versions = f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
+        free, total = (round(size / 1e9) for size in device.mem_info)
+        print(f"\ncuda:{index}: {card}, sm_{device.compute_capability}, {versions}", end="")
+        print(f", {free} of {total} GB free")
+        try:
+            size, rows = _route_rows(cupy)
+        except Exception as error:
+            print(outcome := f"FAILED: {type(error).__name__}: {error}")
+            return [outcome]
+    print(as_text([[Table([("route", "parity", "time", "read", "sort"), *rows], text_columns=2)]]))
+    print(f"Times are in ms, for {size:,} float32 values.")
+    return [row[1] for row in rows]
+
+
+def _route_rows(cupy: Any) -> tuple[int, list[tuple[str, ...]]]:
+    """Return the size that was timed, and a row for each route."""
+
+    def seconds(call: Callable[[], Any]) -> float:
+        wait = cupy.cuda.Device().synchronize
+        return min(timeit.repeat(lambda: (call(), wait()), number=1, repeat=2))
+
+    for short_rows in ROUTE_ROWS:
+        routes = cuda_routes(short_rows)
+        outcomes = ["ok" if route.is_right() else "FAILED: differs from a sort" for route in routes]
+        times = [seconds(route.run) for route in routes]
+        if max(times) > QUICK:
+            break
+    x = cupy.asarray(np.random.default_rng(0).standard_normal(short_rows * SHORT_ROW, np.float32))
+    peers = seconds(x.max), seconds(partial(cupy.sort, x))
+    return x.size, [
+        (route.name, outcome, *(f"{1000 * time:.2f}" for time in (own, *peers)))
+        for route, outcome, own in zip(routes, outcomes, times, strict=True)
+    ]
 
 
 def _check(place: Callable[[Any], Any]) -> str:

@@ -45,6 +45,7 @@ def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: b
     """Turn values that have their own limits into weighted ones, by the product-limit estimate."""
     lib, x = as_array(sample.values)
     xp = lib.xp
+    x = lib.on_one_device(x)
     dtype = lib.result_dtype(x.dtype)
     floor, cap = sample.censored or NO_LIMITS
     axes, rows = sample_positions(sample.values, layout.axis, layout.dim, layout.by)
@@ -68,26 +69,31 @@ def followed(sample: Sample, layout: Layout, batch: tuple[int, ...], absolute: b
     counts = xp.where(is_missing | (times < entry) | (weights == 0), 0.0, counts)
     times = xp.where(counts > 0, times, -math.inf)
     entry = xp.where(counts > 0, entry, math.inf)
-    places = [lib.asarray(row) for row in rows]
     units = times, is_exact, entry, counts * weights
-    samples = [survival(lib, *(xp.take(part, column) for part in units)) for column in places]
+    places = rows and [lib.asarray(row) for row in rows]
+
+    def by_sample(part: Array) -> list[Array]:
+        return [xp.take(part, column) for column in places] if places else [part]
+
+    samples = [survival(lib, *own) for own in zip(*map(by_sample, units), strict=True)]
     values, masses, last, margins = zip(
         *(_steps(lib, column, dtype) for column in samples), strict=True
     )
 
     def in_place(parts: tuple[Array, ...]) -> Array:
         """Rows without a group take the first unit's place, and are dropped later."""
+        orders = (xp.argsort(one.order) for one in samples)
+        unsorted = xp.concat([xp.take(*pair) for pair in zip(parts, orders, strict=True)])
+        if not rows:
+            return unsorted
         back = np.zeros(math.prod(x.shape), np.intp)
         back[np.concatenate(rows)] = np.arange(sum(map(len, rows)))
-        unsorted = (
-            xp.take(part, xp.argsort(s.order)) for part, s in zip(parts, samples, strict=True)
-        )
-        return xp.take(xp.concat(list(unsorted)), lib.asarray(back))
+        return xp.take(unsorted, lib.asarray(back))
 
     def stacked(parts: Data) -> Array:
         return xp.reshape(xp.stack(list(parts)), (*batch, 1))
 
-    repeats = [xp.take(counts, column) for column in places]
+    repeats = by_sample(counts)
     sizes = stacked(map(xp.sum, repeats))[..., 0]
     margin = stacked(margins)
     if not lib.is_traced(sizes):
@@ -113,7 +119,7 @@ def _for_each(
 ) -> Array:
     """Return a flat array with an entry for each value."""
     xp = lib.xp
-    limit = lib.work(lib.xp.astype(to_device(as_array(limit)[1], lib), dtype))
+    limit = lib.work(lib.xp.astype(lib.on_one_device(to_device(as_array(limit)[1], lib)), dtype))
     if limit.ndim and limit.shape != x.shape:
         if limit.shape != tuple(x.shape[axis] for axis in axes):
             raise ValueError(

@@ -287,6 +287,8 @@ class Reader:
         weighted = followed(sample, layout, plain.batch, self._absolute)
         source = self._opened(weighted.values, weighted.weights, axis=weighted.axes, dim=None)
         source.labels = plain.labels
+        if not source.traced and plain.home is not NUMPY:
+            source.home = plain.home
         self.meter = weighted.meter
         self._limits = (
             sample.truncated and (weighted.earliest, sample.truncated.high),

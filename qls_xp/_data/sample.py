@@ -436,13 +436,16 @@ def _with_events(x: Data, event: Data, censored: Data) -> tuple[Data, Data]:
     if censored is not None:
         raise ValueError("event and censored say the same thing in two ways; give one")
     x, split, *_ = split_columns(x, Weights(event, "event"), None)
-    values, flags = (
-        to_device(as_array(part)[1], NUMPY)
-        for part in (x, aligned(x, split and split.column, "event"))
-    )
-    if flags.shape != values.shape or not np.all((flags == 0) | (flags == 1) | np.isnan(values)):
-        raise ValueError("event must be 1 or 0, or true or false, for each value of x")
-    return x, limits_of(values, 1 - flags)
+    lib, values = as_array(x)
+    flags = as_array(aligned(x, split and split.column, "event"))[1]
+    with lib.scope():
+        values = lib.work(lib.on_one_device(values))
+        flags = lib.on_one_device(to_device(flags, lib))
+        if flags.shape != values.shape or any_if_concrete(
+            lib, (flags != 0) & (flags != 1) & ~lib.xp.isnan(values)
+        ):
+            raise ValueError("event must be 1 or 0, or true or false, for each value of x")
+        return x, limits_of(values, 1 - flags)
 
 
 def _from_scipy(data: Any) -> Sample:
@@ -462,18 +465,25 @@ def _from_scipy(data: Any) -> Sample:
     return Sample.from_intervals(low, high)
 
 
-def limits_of(values: np.ndarray, signs: np.ndarray) -> tuple[Any, Any]:
+def limits_of(values: Array, signs: Array) -> tuple[Any, Any]:
     """Return ``censored`` for values that are marked as lying below (-1) or above (1)."""
-    ends: list[Any] = []
-    for sign in (-1, 1):
-        flagged = values[(signs == sign) & ~np.isnan(values)]
-        if not flagged.size:
-            ends.append(None)
-        elif np.ptp(flagged) == 0 and not np.any(sign * values[signs == 0] >= sign * flagged[0]):
-            ends.append(float(flagged[0]))
-        else:
-            ends.append(np.where(signs == sign, values, sign * math.inf))
-    return ends[0], ends[1]
+    return _limit_of(values, signs, -1), _limit_of(values, signs, 1)
+
+
+def _limit_of(values: Array, signs: Array, sign: int) -> Data:
+    """Return no limit, one that all the marked values share, or a limit for each value."""
+    lib = library_of(values)
+    xp = lib.xp
+    if lib.is_traced(values):  # Only events come this way, and they mark no value as below.
+        return xp.where(signs == sign, values, math.inf) if sign > 0 else None
+    is_marked = (signs == sign) & ~xp.isnan(values)
+    if not xp.any(is_marked):
+        return None
+    outward = sign * values
+    nearest = xp.min(xp.where(is_marked, outward, math.inf))
+    if xp.any(xp.where(is_marked, outward > nearest, (signs == 0) & (outward >= nearest))):
+        return xp.where(signs == sign, values, sign * math.inf)
+    return sign * float(nearest)
 
 
 PLAIN = Sample(None)

@@ -21,6 +21,7 @@ from qls_backends import (
     arrays_in,
     as_array,
     bind,
+    first_device_library,
     in_unit,
     labelled_like,
     library_of,
@@ -263,8 +264,7 @@ class Distribution(Batch):
     def _operands(self, *arguments: Data) -> tuple[ArrayLibrary, list[Array]]:
         """Work in the result's library; or in an argument's, if only that has a device."""
         arrays = [as_array(argument)[1] for argument in arguments]
-        libraries = (library_of(array) for array in (self._anchor, *arrays))
-        return next((lib for lib in libraries if lib is not NUMPY), NUMPY), arrays
+        return first_device_library(self._anchor, *arrays), arrays
 
     def _operand(self, array: Array) -> Array:
         return array[..., None]

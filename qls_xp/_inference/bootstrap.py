@@ -6,8 +6,6 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
-import numpy as np
-
 from qls_backends import (
     Array,
     ArrayLibrary,
@@ -29,15 +27,14 @@ from .._common.checks import NanPolicy, OutlierPolicy, one_of, probability
 from .._common.interval import ConfidenceInterval
 from .._data.counts import reader_for
 from .._data.summary import Layout, QuantileRequest, Summary
-from .._data.windows import windows
 from .._diagnostics.diagnostic import diagnose, emit_warnings
-from .._diagnostics.status import OK, known
+from .._diagnostics.status import known
 from .._fit.design import curve_at
 from .._fit.from_summary import as_result, fit_summary, omits_outliers
 from .._fit.prior import PriorLike, model_with_prior
-from .._fit.solve import Known, WorkingFit, solve
+from .._fit.solve import WorkingFit
 from .._fit.uncertainty import free_values
-from .._qls.levels import LevelsLike, leads, ranks
+from .._qls.levels import LevelsLike
 from .._qls.model import Estimate, Method, make_model, standard
 from ..families._lookup import FamilyLike
 from ..warnings import FailedReplicatesWarning
@@ -52,6 +49,7 @@ from .replicates import (
     simulate,
     standardised,
 )
+from .resampling import resample_ranks, resampled
 from .support import beyond_support
 
 
@@ -170,23 +168,24 @@ def _blocks(
     sampling = working.sampling
     draws = draws_for(sampling, model.levels)
     fitted = WorkingFit(model, working.estimate._replace(status=None), sampling.on(lib))
-    if summary.windows is None:
-        replicate = bind(_drawn)
-        places = None
-    else:
-        replicate = bind(_resampled)
-        places = _places(summary)
+    moves = None if summary.windows is None else resample_ranks(model.levels, summary.n, draws)
     blocks = sample_blocks(math.prod(batch), count * len(model.parameters)) if batch else [None]
     with Meter("resampling", len(blocks)) as meter:
         for block in blocks:
-            block_draws, block_fit, *others = rows_of(
-                (draws, fitted, places, summary.windows), batch, block
+            block_draws, block_fit, block_moves, ordered = rows_of(
+                (draws, fitted, moves, summary.windows), batch, block
             )
             size = () if block is None else (block.stop - block.start,)
             with simulator.scope():
-                replicates = simulate(
-                    simulator, replicate, block_draws, (block_fit, *others), size, count, rng
-                )
+                if block_moves:
+                    gaps = block_draws.gaps
+                    replicates = resampled(
+                        simulator, lib, block_fit, ordered, gaps, block_moves, count, rng
+                    )
+                else:
+                    replicates = simulate(
+                        simulator, bind(_drawn), block_draws, block_fit, size, count, rng
+                    )
             holder = simulator if simulator.is_traced(replicates) else lib
             replicates = to_device(replicates, holder)
             dtype = holder.dtype_like(summary.y)
@@ -204,18 +203,8 @@ def _blocks(
             yield holder.output(replicates, dtype)
 
 
-def _places(summary: Summary) -> list[np.ndarray]:
-    """Return each rank's place among those selected, its reach down and up, and its lead."""
-    levels = summary.levels
-    n = summary.n
-    centres = ranks(levels, n)
-    low, high, _, offsets = windows(levels, n)
-    return [centres + offsets, low - centres, high - centres, leads(levels, n)]
-
-
-def _drawn(lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
+def _drawn(lib: ArrayLibrary, deviations: Array, fit: WorkingFit) -> Array:
     """Return the parameters that are fitted to draws from the fitted law."""
-    fit = operands[0]
     model = fit.model
     loc, scale, coordinates, _ = fit.estimate
     sampling = standardised(fit.sampling, fit.estimate)
@@ -225,21 +214,4 @@ def _drawn(lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
     shift, stretch, refitted_coordinates, _ = refit(lib, model, sampling, curve, true, errors)
     return free_values(
         lib, model, Estimate(loc + scale * shift, scale + scale * stretch, refitted_coordinates)
-    )
-
-
-def _resampled(lib: ArrayLibrary, deviations: Array, operands: Any) -> Array:
-    """A resample's quantiles are the data's order statistics of rank ``ceil(n U)``."""
-    xp = lib.xp
-    fit, (places, down, up, lead), ordered = operands
-    model = fit.model
-    estimate = fit.estimate
-    sampling = fit.sampling
-    moves = lib.clip(xp.ceil(sampling.n[..., None] * deviations - lead), down, up)
-    index_type = lib.index_dtype
-    y = xp.take_along_axis(ordered[None, ...], xp.astype(places + moves, index_type), axis=-1)
-    known = Known(estimate.loc, estimate.scale)
-    refit_estimate = solve(lib, model, sampling, y, known, lib.asarray(OK), estimate, roughly=True)
-    return xp.where(
-        xp.isnan(estimate.scale), estimate.scale, free_values(lib, model, refit_estimate)
     )

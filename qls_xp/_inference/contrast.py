@@ -6,12 +6,12 @@ of the difference's interval is the root of the squares of the two margins that 
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qls_backends import (
-    NUMPY,
+    HOST_BATCH,
     Array,
     ArrayLibrary,
     Axis,
@@ -20,9 +20,12 @@ from qls_backends import (
     Keys,
     Labels,
     bind,
+    first_device_library,
     in_unit,
     library_of,
+    map_arrays,
     matched,
+    on_host_if_free,
     on_its_device,
     to_device,
     unit_of,
@@ -41,6 +44,19 @@ from .contrast_result import Contrast, Figures
 
 LEAST_TIED_P = 1e-6
 SIMULATED = 20_000  # Draws for the band's critical value.
+
+
+class Shift(NamedTuple):
+    """How b differs from a, at one level of confidence. Each array is (levels, ...)."""
+
+    a: Array
+    b: Array
+    difference: Array
+    difference_ends: tuple[Array, Array]
+    ratio: Array
+    ratio_ends: tuple[Array, Array]
+    pvalue: Array
+    is_tied: Array  # There is a change, and ties have left it no margin.
 
 
 @on_its_device
@@ -111,46 +127,60 @@ def contrast_of(
 ) -> Contrast:
     """Compare two distributions whose samples are in the same order."""
     batch = np.broadcast_shapes(a._shape(), b._shape())
-    p = np.reshape(levels, (-1, *[1] * len(batch)))
-    libraries = (library_of(side._anchor) for side in (a, b))
-    lib = next((library for library in libraries if library is not NUMPY), NUMPY)
-    tests = effective_tests(levels)
-    joint_level = confidence_level ** (1 / tests)
-
-    @functools.cache
-    def at_level(level: float) -> list[Array]:
-        ends = [to_device(end, lib) for side in (a, b) for end in side.ppf_interval(p, level)]
-        formula = bind(_combined, lib, INDEPENDENT.deviations(tail_of(level)))
-        return lib.call(formula, *estimates, *ends)
-
-    def combined(level: float) -> list[Array]:
-        """Ties can leave an interval no width, and then a far wider one bounds the p-value."""
-        *figures, pvalue = at_level(level)
-        is_tied = pvalue < 0
-        if lib.surely_none(is_tied):
-            return [*figures, pvalue]
-        bound = lib.clip(at_level(1 - LEAST_TIED_P)[-1], LEAST_TIED_P, (1 - level) / 2)
-        return [*figures, lib.xp.where(is_tied, bound, pvalue)]
-
+    home = first_device_library(a._anchor, b._anchor)
+    # On a device the intervals would take thousands of launches, each with little to do.
+    sides = on_host_if_free((a, b)) if math.prod(batch) <= HOST_BATCH else (a, b)
+    lib = first_device_library(*(side._anchor for side in sides))
     with lib.scope():
-        estimates = [to_device(side.ppf(p), lib) for side in (a, b)]
-        pointwise = combined(confidence_level)
-        joint = combined(joint_level) if tests > 1 else pointwise
-        overall = -lib.xp.expm1(
-            tests * lib.xp.log1p(-lib.clip(lib.xp.min(joint[-1], axis=0), None, 1 - 1e-7))
-        )
-        dtype = lib.dtype_like(a._anchor)
-        columns = Figures(
-            *(
-                lib.output(lib.xp.moveaxis(part, 0, -1), dtype)
-                for part in (*pointwise, *joint[3:5], *joint[6:8])
-            )
-        )
-        overall = lib.output(overall if tests > 1 else lib.xp.min(joint[-1], axis=0), dtype)
+        figures = _figures(lib, sides, levels, confidence_level, len(batch))
+    dtype = home.dtype_like(a._anchor)
+    with home.scope():
+        columns, overall = map_arrays(lambda a: home.output(to_device(a, home), dtype), figures)
     diagnostics = distinct(
         one for side in (a, b) if side._shape() == batch for one in side.diagnostics
     )
     return Contrast(columns, overall, a, b, levels, confidence_level, _diagnostics=diagnostics)
+
+
+def _figures(
+    lib: ArrayLibrary,
+    sides: tuple[Distribution, Distribution],
+    levels: tuple[float, ...],
+    confidence_level: float,
+    batch_axes: int,
+) -> tuple[Figures, Array]:
+    """Return the figures at each level, and the p-value of a change at any of them."""
+    xp = lib.xp
+    p = np.reshape(levels, (-1, *[1] * batch_axes))
+    estimates = [to_device(side.ppf(p), lib) for side in sides]
+
+    @functools.cache
+    def at_level(level: float) -> Shift:
+        ends = [to_device(end, lib) for side in sides for end in side.ppf_interval(p, level)]
+        formula = bind(_combined, lib, INDEPENDENT.deviations(tail_of(level)))
+        return lib.call(formula, *estimates, *ends)
+
+    def with_ties_bounded(level: float) -> Shift:
+        """Ties can leave an interval no width, and then a far wider one bounds the p-value."""
+        shift = at_level(level)
+        if lib.surely_none(shift.is_tied):
+            return shift
+        wider = at_level(1 - LEAST_TIED_P)
+        bound = lib.clip(xp.where(wider.is_tied, 0.0, wider.pvalue), LEAST_TIED_P, (1 - level) / 2)
+        return shift._replace(pvalue=xp.where(shift.is_tied, bound, shift.pvalue))
+
+    tests = effective_tests(levels)
+    each = with_ties_bounded(confidence_level)
+    joint = with_ties_bounded(confidence_level ** (1 / tests))
+    overall = xp.min(joint.pvalue, axis=0)
+    if tests > 1:
+        overall = -xp.expm1(tests * xp.log1p(-lib.clip(overall, None, 1 - 1e-7)))
+    columns = (
+        *(each.a, each.b, each.difference, *each.difference_ends),
+        *(each.ratio, *each.ratio_ends, each.pvalue),
+        *(*joint.difference_ends, *joint.ratio_ends),
+    )
+    return Figures(*(xp.moveaxis(column, 0, -1) for column in columns)), overall
 
 
 @functools.lru_cache(maxsize=64)
@@ -180,12 +210,11 @@ def _combined(
     a_high: Array,
     b_low: Array,
     b_high: Array,
-) -> list[Array]:
-    """Return the first fields of `Figures`, from intervals that reach so many standard errors.
+) -> Shift:
+    """Compare two estimates, from intervals that reach so many standard errors.
 
     The ratio's ends are the R at which the interval of ``b - R a`` touches zero, as Fieller's are.
-    So the two intervals and the p-value always agree on whether there is a change. A change
-    without any margin gets the p-value -1.
+    So the two intervals and the p-value always agree on whether there is a change.
     """
     xp = lib.xp
     a, b, a_low, a_high, b_low, b_high = xp.broadcast_arrays(a, b, a_low, a_high, b_low, b_high)
@@ -196,7 +225,7 @@ def _combined(
     margin = xp.where(difference > 0, down, up) * (1 + 1e-6)
     score = xp.where(difference == 0, 0.0, deviations * xp.abs(difference) / margin)
     pvalue = lib.clip(2 * lib.special("ndtr", -score), float(xp.finfo(score.dtype).smallest_normal))
-    pvalue = xp.where((margin == 0) & (difference != 0), -1.0, pvalue)
+    is_tied = (margin == 0) & (difference != 0)
 
     # Margins as shares of each estimate, towards zero and away from it.
     a_in, a_out = (
@@ -212,7 +241,8 @@ def _combined(
 
     ratio = xp.where(xp.sign(a) * xp.sign(b) > 0, b / a, math.nan)
     ratio_ends = ratio * shrinkage(b_in, a_out), ratio / shrinkage(a_in, b_out)
-    return [a, b, difference, difference - down, difference + up, ratio, *ratio_ends, pvalue]
+    difference_ends = difference - down, difference + up
+    return Shift(a, b, difference, difference_ends, ratio, ratio_ends, pvalue, is_tied)
 
 
 def _paired(a: Distribution, b: Distribution) -> tuple[Distribution, Distribution, Labels | None]:

@@ -14,6 +14,7 @@ from qls_backends import (
     Namespace,
     aligned,
     as_array,
+    first_device_library,
     is_streamed,
     library_of,
     side_by_side,
@@ -69,7 +70,7 @@ class Rows:
         self._held: list[Chunk] | None = None
         if not self.is_streamed:
             arrays = [unwrapped(column)[0] for column in self._columns]
-            self.lib = next((library_of(a) for a in arrays if library_of(a) is not NUMPY), NUMPY)
+            self.lib = first_device_library(*arrays)
             self.dtype = self.lib.result_dtype(self.lib.asarray(arrays[0]).dtype)
             if arrays[0].ndim != 1 or any(
                 a.ndim not in (1, 2) or a.shape[0] != arrays[0].shape[0] for a in arrays
@@ -79,7 +80,7 @@ class Rows:
                     "y must be one column, and the covariates have a row for each value; got "
                     f"shapes {shapes}"
                 )
-            self._columns = arrays
+            self._columns = [library_of(array).freely_sharded(array) for array in arrays]
         self.is_traced = any(library_of(column).is_traced(column) for column in self._columns)
         self._change: Callable[[Chunk], Chunk] = lambda chunk: chunk
 

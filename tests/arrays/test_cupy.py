@@ -1,7 +1,6 @@
 """The CUDA kernels and real CuPy: on a GPU if there is one, and else on a stand-in driver."""
 
 import contextlib
-import functools
 import re
 import subprocess
 import sys
@@ -13,13 +12,12 @@ import pytest
 
 import qls_xp as qls
 from benchmarks import gpu_cases, gpu_counts, gpu_model
-from qls_backends import Query
+from qls_backends import NUMPY, Query, ResampleRanks, library_of, map_arrays
 from qls_backends.kernels.grid import Plan
 from qls_backends.kernels.keys import key_format
 from qls_backends.kernels.portable import PortableKernel
-from qls_backends.sources import native, opening
+from qls_backends.sources import opening
 from support import dense, stand_in
-from support.libraries import cupy_or_stand_in
 from support.samples import HARD, sorted_valid
 
 DTYPES = [
@@ -34,18 +32,6 @@ DTYPES = [
     ml_dtypes.bfloat16,
 ]
 LONG = 1 << 18
-
-
-@pytest.fixture
-def cupy():
-    return cupy_or_stand_in()
-
-
-@pytest.fixture
-def counting(cupy):
-    if stand_in.has_gpu():
-        pytest.skip("only the stand-in counts")
-    return stand_in.counting
 
 
 def expected(x, levels=dense.P):
@@ -255,6 +241,53 @@ def test_the_meter_counts_conflicts_and_divergence(cupy, counting, statement, tu
     assert (launches[0].wavefronts, launches[0].sectors) == (turns, sectors)
 
 
+@pytest.mark.parametrize("shape", [(1 << 21,), (2, 1 << 21)])
+def test_a_bootstrap_takes_under_a_quarter_more_memory(cupy, shape, rng):
+    x = rng.standard_normal(shape, np.float32)
+    on_device = cupy.asarray(x)
+    found(on_device.ravel()[:9])
+    with own_pool(cupy) as pool:
+        boot = qls.bootstrap(on_device, axis=-1, n_resamples=600, rng=0)
+    assert pool.total_bytes() / x.nbytes < 0.25
+    expected = qls.fit(x, axis=-1).standard_error
+    assert np.allclose(boot.standard_error.get(), expected, rtol=0.15)
+
+
+def test_a_first_bootstrap_compiles_at_most_ten_kernels(cupy, counting):
+    program = """if True:
+        import numpy as np, qls_xp as qls
+        from support import stand_in
+        x = stand_in.install().asarray(np.random.default_rng(0).random(1 << 20, np.float32))
+        with stand_in.counting() as counts:
+            qls.bootstrap(x, rng=0)
+        print(counts["modules"])"""
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=stand_in.HERE.parents[1])
+    assert 0 < int(printed) <= 10
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_fused_resample_equals_the_portable_one(cupy, dtype, rng):
+    ordered = np.sort(rng.standard_normal((3, 400)).astype(dtype) * dtype(1e-40))
+    excess = 5 * rng.standard_normal((50, 1, 5))
+    places = np.array([50.0, 150, 250, 350])
+    sizes = np.array([[400.0], [390], [900]])
+    ranks = ResampleRanks(places, places - 9, places + 9, places % 0.7, places / 400, sizes, sizes)
+    on_device = map_arrays(cupy.asarray, (ordered, excess, ranks))
+    drawn = library_of(on_device[0]).resample(*on_device).get()
+    assert np.array_equal(drawn, NUMPY.resample(ordered, excess, ranks))
+
+
+@pytest.mark.parametrize("inner", [3, 4096, 9000])
+def test_a_product_takes_a_few_launches(cupy, counting, inner, rng):
+    a = rng.standard_normal((2, 5, inner))
+    b = rng.standard_normal((inner, 300 // inner + 2))
+    left, right = map(cupy.asarray, (a, b))
+    with counting() as counts:
+        product = library_of(left).product(left, right)
+    assert np.allclose(product.get(), a @ b)
+    assert counts["launches"] <= 4
+
+
 def test_a_fit_is_estimated_at_under_two_reads(cupy, counting):
     (case,) = (case for case in gpu_cases.cases() if case.key == "fit_f32")
     run = gpu_model.scaled([case.run(size)[0] for size in case.processors[:2]], 10**9)
@@ -271,20 +304,6 @@ def test_the_machine_code(architecture, dtype):
     for code in kernels.values():
         assert not re.search(r"\b(LDL|STL|ATOMS\.CAS\w*)\b", code)
         assert not re.search(r"\b(DADD|DMUL|DFMA|DSETP|\w+\.F64)\b", code)
-
-
-@pytest.fixture
-def edited(cupy, monkeypatch):
-    """Make the next kernel from a changed source."""
-    from qls_backends.kernels.cuda import module, readiness
-
-    def edit(old, new):
-        monkeypatch.setattr(readiness, "_modules", {})
-        original = module.kernel_source
-        assert old in original(key_format(np.dtype(np.float32)))
-        monkeypatch.setattr(module, "kernel_source", lambda own: original(own).replace(old, new))
-
-    return edit
 
 
 def races(cupy, counting, rng):
@@ -324,20 +343,6 @@ def test_the_kernels_have_no_data_race(cupy, counting, one_pass, rng):
 def test_a_removed_barrier_or_a_plain_add_is_caught(cupy, counting, edited, old, new, rng):
     edited(old, new)
     assert races(cupy, counting, rng) > 0
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("return low;", "return low", "failed"),
-        ("found[at] = key;", "found[at] = key + 1;", "disagrees"),
-    ],
-)
-def test_a_bad_kernel_falls_back_to_sorting(cupy, edited, old, new, message, rng):
-    x = rng.standard_normal(500, np.float32)
-    edited(old, new)
-    with pytest.warns(qls.QLSWarning, match=message):
-        assert np.array_equal(found(cupy.asarray(x)), expected(x))
 
 
 def test_replicates_are_drawn_on_the_generators_device(cupy, counting):
@@ -391,8 +396,6 @@ def test_the_gamma_sampler(cupy):
 @pytest.mark.parametrize("name", ["jax.numpy", "torch"])
 def test_other_libraries_reach_the_kernel_through_dlpack(cupy, counting, monkeypatch, name, rng):
     """Neither library runs on the stand-in, so one of its arrays exports device memory instead."""
-    from qls_backends import library_of
-
     x = rng.standard_normal(LONG, np.float32)
     streams = []
     on_device = cupy.asarray(x)
@@ -434,38 +437,11 @@ def test_the_call_from_a_compiled_program(cupy, counting, jax, shape, axis, rng)
     assert not nans.get().any()
 
 
-def test_dask_chunks_on_a_device(cupy, rng):
-    da = pytest.importorskip("dask.array")
-    import dask
-
-    x = rng.standard_normal((3, 2000))
-    chunks = [
-        da.from_delayed(dask.delayed(cupy.asarray)(row), (2000,), meta=np.empty(0)) for row in x
-    ]
-    assert np.array_equal(qls.quantiles(da.concatenate(chunks), dense.P), expected(x.ravel()))
-
-
-def test_the_timing_harness_runs(cupy, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks",
-        "--device",
-        "cuda",
-        "--largest",
-        "3e5",
-        "--json",
-        tmp_path / "o.json",
-    ]
+def test_the_command_for_a_real_card_writes_its_figures(cupy, tmp_path):
+    options = "--stand-in", "--largest", "3e5", "--tests", "fused_resample", "--folder", tmp_path
+    command = [sys.executable, "-m", "benchmarks.card", *options]
     done = subprocess.run(command, capture_output=True, text=True, cwd=stand_in.HERE.parents[2])
-    assert done.returncode == 0, done.stderr
-    assert all(peer in done.stdout for peer in ("one read", "cupy.sort", "cupy.partition"))
-
-
-def test_a_cupy_that_cannot_be_imported_is_named_once(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
-    has_cupy = functools.cache(native.has_cupy.__wrapped__)
-    assert not has_cupy(else_sorted=False)
-    with pytest.warns(qls.warnings.SlowPathWarning, match="CuPy cannot be imported") as said:
-        assert not any(has_cupy(else_sorted=True) for _ in range(2))
-    assert len(said) == 1
+    written = (tmp_path / "card.md").read_text()
+    assert done.returncode == 0, written
+    assert all(part in written for part in ("2 passed", "cupy.sort", "`bootstrap`", "back end"))
+    assert (tmp_path / "card.json").exists()

@@ -330,3 +330,23 @@ def test_on_four_devices():
         [sys.executable, script], env=os.environ | flags, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("kind", ["normal", "rounded", "many clusters", "specials"])
+def test_windows_by_xla_equal_sorting(jax, kind, rng):
+    from qls_backends.sources import jax_source
+
+    x = np.nan_to_num(HARD[kind](rng, 40_000)).clip(-1e38, 1e38).astype(np.float32)
+    runs = (0, 900), (5000, 5000), (6000, 9500), (9500, 9501), (39_300, 40_000)
+    job = jax_source.Job((0,), np.dtype(np.float32), False, 1, "select", runs)
+    values, _ = jax_source._order_statistics(job, x, np.array([7], np.int32))
+    assert np.array_equal(values, np.sort(x)[np.r_[7, *(slice(*run) for run in runs)]])
+
+
+def test_a_mapped_bootstrap_takes_under_a_quarter_more_memory(jax):
+    def errors(x, key):
+        return qls.bootstrap(x, n_resamples=199, rng=key).standard_error
+
+    x = jax.ShapeDtypeStruct((8, 1 << 21), np.float32)
+    program = jax.jit(jax.vmap(errors)).lower(x, jax.random.split(jax.random.key(0), 8)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < x.size

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..arrays.dispatch import library_of
 from ..arrays.library import ArrayLibrary
 from ..arrays.numpy_library import NUMPY
-from ..runtime.errors import not_real
+from ..runtime.errors import SlowPathWarning, not_real, warn
 from ..runtime.types import Array, Data, package_of
 from .stores import is_store, loaded, stored_unit
 
@@ -49,8 +49,20 @@ def to_numpy(x: Any) -> NDArray:
     return x
 
 
+def is_on_gpu(array: Any) -> bool:
+    return library_of(array).place_of(array) == "cuda"
+
+
 def on_host(chunk: Any) -> NDArray:
+    """Return a chunk as a NumPy array. A copy from a GPU is never made in silence."""
     library = library_of(chunk)
+    if is_on_gpu(chunk):
+        warn(
+            "chunks are copied from the GPU to the host, as they must be with weights, counts, by, "
+            "missing or regress, or without the CUDA kernels; join them into one array, which "
+            "stays on the GPU",
+            SlowPathWarning,
+        )
     return to_numpy(chunk if library is NUMPY else library.to_host(chunk))
 
 

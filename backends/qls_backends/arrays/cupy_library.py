@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from typing import Any
@@ -14,9 +15,10 @@ from numpy.typing import NDArray
 from ..runtime.partial import Partial
 from ..runtime.types import Array
 from .library import ArrayLibrary
-from .replicates import Replicates, seed_from
+from .replicates import Replicates, ResampleRanks, seed_from
 
 REPLICATE_BLOCK = 1 << 22
+SUMMED_BY_BLOCK = 1 << 12
 
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "dot")
 
@@ -57,6 +59,31 @@ _gamma_excess = cupy.ElementwiseKernel(
     }
     __device__ double uniform(unsigned long long& state) {
       return ((mixed(state += 0x9E3779B97F4A7C15ULL) >> 12) + 0.5) / 4503599627370496.0;
+    }
+    """,
+)
+
+# `ArrayLibrary.resample` in one launch. The two raw arrays are indexed by row, and then by place.
+_resample = cupy.ElementwiseKernel(
+    """raw T ordered, int64 sample, raw float64 excess, int64 draw, int64 k, float64 places,
+    float64 low, float64 high, float64 shift, float64 means, float64 size, float64 mass""",
+    "float64 value",
+    """
+    double running = 0, total = 0;
+    for (long long gap = 0; gap <= k; ++gap) {
+      total += excess[draw + gap];
+      if (gap == i % k) running = total;
+    }
+    const double place = places + ceil(shift + size * (running - total * means) / (total + mass));
+    value = widened(ordered[sample + (long long)fmin(fmax(place, low), high)]);
+    """,
+    "resample",
+    preamble="""
+    __device__ double widened(double x) { return x; }
+    __device__ double widened(float x) {
+      double y;
+      asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x));
+      return y;
     }
     """,
 )
@@ -109,9 +136,18 @@ class CupyLibrary(ArrayLibrary):
         return (missing.get(name) or getattr(_special(), name))(*arrays)
 
     def product(self, a: Array, b: Array) -> Array:
-        """cuBLAS is not among the extras, and one side of our matrices is always short."""
-        columns = (self.dot(a, b[..., None, :, at]) for at in range(b.shape[-1]))
-        return self.xp.concat(list(columns), axis=-1)
+        """cuBLAS is not among the extras. A long sum is cut up, so that many blocks share it."""
+        rows = a[..., :, None, :]
+        columns = b.swapaxes(-1, -2)[..., None, :, :]
+        whole = a.shape[-1] // SUMMED_BY_BLOCK * SUMMED_BY_BLOCK
+        rest = _dot(rows[..., whole:], columns[..., whole:], axis=-1)
+        if not whole:
+            return rest
+        stretches = (
+            side[..., :whole].reshape(*side.shape[:-1], -1, SUMMED_BY_BLOCK)
+            for side in (rows, columns)
+        )
+        return _dot(*stretches, axis=-1).sum(axis=-1) + rest
 
     def dot(self, a: Array, b: Array) -> Array:
         return _dot(a, b, axis=-1, keepdims=True)
@@ -123,6 +159,10 @@ class CupyLibrary(ArrayLibrary):
     def call(self, function: Partial, *arguments: Any) -> Any:
         with self.scope():
             return super().call(function, *arguments)
+
+    def resample(self, ordered: Array, excess: Array, ranks: ResampleRanks) -> Array:
+        samples, draws = self.from_host([_row_starts(ordered.shape), _row_starts(excess.shape)])
+        return _resample(ordered, samples, excess, draws, excess.shape[-1] - 1, *ranks)
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
         """Draw the gammas on the device, in blocks, and apply the job's statistic to each."""
@@ -137,6 +177,11 @@ class CupyLibrary(ArrayLibrary):
             _gamma_excess(shapes, seeds.integers(1 << 63, dtype=np.uint64), excess)
             blocks.append(self.call(job.statistic, excess, job.operands))
         return blocks[0] if len(blocks) == 1 else cupy.concatenate(blocks)
+
+
+def _row_starts(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """Return where each row of an array starts, in C order, with a last axis of length one."""
+    return shape[-1] * np.arange(math.prod(shape[:-1])).reshape(*shape[:-1], 1)
 
 
 def device_of(generator: Any) -> int:

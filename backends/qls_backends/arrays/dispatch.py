@@ -89,4 +89,17 @@ def all_to_device(tree: Nested, target: ArrayLibrary) -> Nested:
     )
 
 
+def on_host_if_free(tree: Nested) -> Nested:
+    """Copy a tree's arrays to the host, unless one is traced or carries a gradient."""
+    leaves = arrays_in(tree)
+    if any(library_of(a).is_traced(a) or getattr(a, "requires_grad", False) for a in leaves):
+        return tree
+    return map_arrays(lambda array: library_of(array).to_host(array), tree)
+
+
+def first_device_library(*arrays: Any) -> ArrayLibrary:
+    """Return the library of the first array that is not NumPy's, or else NumPy."""
+    return next((lib for lib in map(library_of, arrays) if lib is not NUMPY), NUMPY)
+
+
 _portable = functools.cache(ArrayLibrary)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from numpy.typing import NDArray
 
-from ..runtime.errors import not_real
+from ..runtime.errors import SlowPathWarning, not_real, warn
 from ..runtime.partial import Partial
 from ..runtime.types import Array
 from .jax_draws import map_replicates
@@ -23,7 +24,7 @@ REPLICATE_BLOCK = 1 << 18
 
 
 class JaxLibrary(ArrayLibrary):
-    """``device`` is None wherever JAX places results by itself."""
+    """``device`` is a device, a sharding, or None wherever JAX places results by itself."""
 
     drawn_on_host = -1
 
@@ -33,7 +34,10 @@ class JaxLibrary(ArrayLibrary):
 
     @property
     def defers_to_numpy(self) -> bool:
-        return (self.device.platform if self.device else jax.default_backend()) == "cpu"
+        device = self.device
+        if isinstance(device, NamedSharding):
+            device = device.mesh.devices.flat[0]
+        return (device.platform if device else jax.default_backend()) == "cpu"
 
     def result_dtype(self, dtype: Any) -> Any:
         if jnp.issubdtype(dtype, jnp.floating):
@@ -67,6 +71,33 @@ class JaxLibrary(ArrayLibrary):
 
     def without_gradient(self, array: Array) -> Array:
         return lax.stop_gradient(array)
+
+    def home_of(self, array: Array) -> ArrayLibrary:
+        """If this process holds an array on a mesh, results are copied to all of its devices."""
+        if self.is_traced(array) or self.is_traced(jnp.zeros(())):
+            return self
+        sharding = array.sharding
+        if isinstance(sharding, NamedSharding) and array.is_fully_addressable:
+            return JaxLibrary(jnp, NamedSharding(sharding.mesh, PartitionSpec()))
+        return self
+
+    def on_one_device(self, array: Array) -> Array:
+        if self.home_of(array) is self:
+            return array
+        if not array.is_fully_replicated:
+            warn(
+                "a sharded array is gathered on one device, since weights, counts, by and limits "
+                "for each value need a sort",
+                SlowPathWarning,
+            )
+        return jax.device_put(array, SingleDeviceSharding(array.sharding.mesh.devices.flat[0]))
+
+    def freely_sharded(self, array: Array) -> Array:
+        mesh = jax.typeof(array).sharding.mesh
+        if AxisType.Explicit not in mesh.axis_types or self.is_traced(array):
+            return array
+        automatic = Mesh(array.sharding.mesh.devices, mesh.axis_names)
+        return jax.device_put(array, NamedSharding(automatic, array.sharding.spec))
 
     def implicit(self, root: Array, step: Callable[..., Array], *operands: Array) -> Array:
         return _implicit(step, root, *operands)

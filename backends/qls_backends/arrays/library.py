@@ -13,7 +13,7 @@ from ..runtime.errors import not_real
 from ..runtime.partial import Partial
 from ..runtime.types import Array, DType
 from .normal_quantile import normal_quantile
-from .replicates import Replicates
+from .replicates import Replicates, ResampleRanks
 
 State = tuple[Array, ...]
 
@@ -101,6 +101,18 @@ class ArrayLibrary:
         """Cut the array from any recorded graph, for a search that has no gradient."""
         return array
 
+    def home_of(self, array: Array) -> "ArrayLibrary":
+        """Return the library that puts results where they can be used beside the array."""
+        return self
+
+    def on_one_device(self, array: Array) -> Array:
+        """Return an array that is to be sorted, whole. Gathering it comes with a warning."""
+        return array
+
+    def freely_sharded(self, array: Array) -> Array:
+        """Return the array as it lies, but let the compiler shard whatever is made from it."""
+        return array
+
     def implicit(self, root: Array, step: Callable[..., Array], *operands: Array) -> Array:
         """Give a root the gradient of ``step(root, *operands)`` in the operands."""
         return root
@@ -154,6 +166,16 @@ class ArrayLibrary:
     def stack_blocks(self, blocks: Iterable[Array], length: int) -> Array:
         """Concatenate blocks that are made one by one, into a first axis of that length."""
         return self.xp.concat(list(blocks))
+
+    def resample(self, ordered: Array, excess: Array, ranks: ResampleRanks) -> Array:
+        """Draw order statistics of resamples, as (count, ..., k), from some of the sample's own."""
+        xp = self.xp
+        running = xp.cumulative_sum(excess, axis=-1)
+        total = running[..., -1:]
+        deviations = (running[..., :-1] - total * ranks.means) / (total + ranks.mass)
+        places = ranks.places + xp.ceil(ranks.shift + ranks.size * deviations)
+        places = xp.astype(self.clip(places, ranks.low, ranks.high), self.index_dtype)
+        return self.work(xp.take_along_axis(ordered[None, ...], places, axis=-1))
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
         """Return the job's replicates, on the first axis."""

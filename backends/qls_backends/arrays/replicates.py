@@ -1,7 +1,7 @@
 """What the statistics ask of a random generator."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,22 @@ class Replicates:
         """Return the sizes of blocks that each work on about so many numbers."""
         size = max(1, numbers // max(1, self.width))
         return [min(size, self.count - start) for start in range(0, self.count, size)]
+
+
+class ResampleRanks(NamedTuple):
+    """How gamma draws choose a resample's k order statistics. Each field is (..., k).
+
+    With S the running sums of ``excess`` and T their total, the order statistic's place is
+    ``places + ceil(shift + size * (S - T * means) / (T + mass))``, from ``low`` to ``high``.
+    """
+
+    places: Array
+    low: Array
+    high: Array
+    shift: Array
+    means: Array
+    size: Array
+    mass: Array
 
 
 def seed_from(rng: Any) -> int:

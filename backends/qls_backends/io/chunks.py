@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..adapters.labels import column_names
-from ..adapters.values import on_host, without_unit
-from ..arrays.numpy_library import NUMPY
+from ..adapters.values import is_on_gpu, on_host, without_unit
+from ..arrays.dispatch import library_of
+from ..runtime.types import Array
 from .codes import without_codes
 from .files import naming
 from .table import Chunks, ReadOptions, Table
@@ -51,12 +51,15 @@ class ChunkTable(Table):
                 raise ValueError(f"the chunks are tables; name one of {names} with column=")
             yield [values]
 
-    def _floats(self, chunk: Any) -> NDArray:
+    def _floats(self, chunk: Any) -> Array:
         """As floats, chunks of integers agree with those in which nulls became NaN."""
-        values = on_host(without_unit(chunk)[0])
-        return without_codes(
-            values.astype(NUMPY.result_dtype(values.dtype), copy=False), self._codes
-        )
+        values = without_unit(chunk)[0]
+        if self._codes or not is_on_gpu(values):
+            values = on_host(values)
+        library = library_of(values)
+        with library.scope():
+            floats = library.xp.astype(values, library.result_dtype(values.dtype), copy=False)
+        return without_codes(floats, self._codes)
 
 
 def _columns_of(chunk: Any) -> list[Any] | None:

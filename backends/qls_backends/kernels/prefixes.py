@@ -17,6 +17,7 @@ from ..runtime.types import Array
 
 SPARE_BITS = 29  # That a float64 has beyond a float32. A shift counts them even where they lack.
 SORTED_AT_ONCE = 1 << 22
+MOST_SORTS = 128  # So that a GPU's launches stop growing with the sample.
 
 
 class PrefixCounts(NamedTuple):
@@ -54,7 +55,8 @@ def count_by_sorting(
 ) -> PrefixCounts:
     """Count the samples on the last axis, a stretch at a time. ``repeats`` may be None."""
     length = values.shape[-1]
-    step = max(1, length if lib.is_traced(values) else SORTED_AT_ONCE)
+    step = max(SORTED_AT_ONCE, -(-length // MOST_SORTS))
+    step = max(1, length) if lib.is_traced(values) else step
     total = None
     for start in range(0, max(1, length), step):
         stretch = (..., slice(start, min(start + step, length)))

@@ -169,7 +169,7 @@ def share_to_keep(state: State, swept: NDArray[np.bool_]) -> float:
 def untied_shares(lane: Lane, grid: Grid) -> NDArray[np.float64]:
     """A cell in which the sample repeats a key is taken for a tie, which needs no room."""
     shares = (grid.lows != grid.highs).astype(np.float64)
-    shares[grid.locate(lane.sample[1:][lane.sample[1:] == lane.sample[:-1]])] = 0
+    shares[grid.locate(lane.ties())] = 0
     return shares
 
 

@@ -29,6 +29,10 @@ class Lane(NamedTuple):
     tails: float = 0.0  # The share at each end that is worth remembering.
     runs_for: Callable[[Any], NDArray[np.int64]] | None = None  # They follow those ranks.
 
+    def ties(self) -> Keys:
+        """Return the keys that repeat in the sample."""
+        return np.unique(self.sample[1:][self.sample[1:] == self.sample[:-1]])
+
     def runs(self, count: Any) -> list[Runs]:
         return [Runs(self.runs_for(count))] if self.runs_for else []
 

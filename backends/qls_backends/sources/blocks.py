@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.dispatch import to_device
+from ..arrays.dispatch import on_host_if_free, to_device
 from ..arrays.numpy_library import NUMPY
 from ..kernels.prefixes import PrefixCounts
 from ..runtime.types import Array
@@ -90,7 +90,7 @@ def _select(source: Source, absolute: bool, query: Query, first: bool) -> tuple[
     source.prepare()
     source.absolute = absolute
     stretches = [[run.copy() for run in runs] for runs in source.stretches()] if first else []
-    return source.select(query), stretches
+    return on_host_if_free(source.select(query)), stretches
 
 
 def _count(source: Source, absolute: bool, *arguments: Any) -> Array:
@@ -100,4 +100,4 @@ def _count(source: Source, absolute: bool, *arguments: Any) -> Array:
 
 
 def _count_prefixes(source: Source, size: int, center: float) -> PrefixCounts:
-    return source.count_prefixes(size, center)
+    return on_host_if_free(source.count_prefixes(size, center))

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..adapters.values import on_host
+from ..arrays.dispatch import library_of
 from ..io.store import Store
 from ..runtime.errors import empty_sample
 from ..runtime.progress import Meter
 from .blocks import BlockedSource, Index, block_indices
+from .gpus import reachable_on_gpu
 from .memory import memory_source
+from .native import native_source
 from .parts import LocalParts, Piece, pieces_of
 from .source import Source, batch_of, samples_last
 from .streamed import StreamedSource
@@ -52,8 +55,7 @@ def store_source(
     def opened(number: int) -> Source:
         if loaded:
             index = _whole_index(first.shape, axes, blocks[number], [slice(None)] * len(axes))
-            weights = on_host(stores[1][index]) if weighted_by else None
-            return memory_source(on_host(first[index]), axes, weights, weighted_by)
+            return block_source(axes, weighted_by, *(store[index] for store in stores))
         if number not in streams:
             streams[number] = _streamed(stores, axes, weighted_by, (), blocks[number])
         return streams[number]
@@ -90,7 +92,9 @@ def _streamed(
 
     def read(part: Index) -> Iterator[Piece]:
         index = _whole_index(first.shape, axes, block, part)
-        yield from lane_pieces(axes, weighted_by, 0, *(store[index] for store in stores))
+        yield from lane_pieces(
+            axes, weighted_by, range(math.prod(batch)), *(store[index] for store in stores)
+        )
 
     parts = block_indices(shape, PART // math.prod(batch), grain)
     steps = math.prod(shape) * math.prod(batch)
@@ -99,13 +103,26 @@ def _streamed(
     return StreamedSource(readers, batch, first.dtype, weighted_by, key_names)
 
 
+def block_source(axes: tuple[int, ...], weighted_by: str | None, *chunks: Any) -> Source:
+    """Open a chunk of whole samples, with its weights, on the device where it lies."""
+    on_gpu = None if weighted_by else reachable_on_gpu(chunks[0])
+    if on_gpu is not None:
+        return native_source(library_of(on_gpu), on_gpu, axes)
+    weights = on_host(chunks[1]) if weighted_by else None
+    return memory_source(on_host(chunks[0]), axes, weights, weighted_by)
+
+
 def lane_pieces(
-    axes: tuple[int, ...], weighted_by: str | None, first_lane: int, *chunks: Any
+    axes: tuple[int, ...], weighted_by: str | None, lanes: Sequence[int], *chunks: Any
 ) -> Iterator[Piece]:
-    """Split a chunk of several samples, with its weights, into a piece for each."""
+    """Split a chunk of several samples, with its weights, into a piece for each of its lanes."""
     if len(axes) == chunks[0].ndim:
-        yield from pieces_of(first_lane, weighted_by, *chunks)
+        yield from pieces_of(lanes[0], weighted_by, *chunks)
         return
-    rows = [samples_last(np, on_host(chunk), axes) for chunk in chunks]
-    for lane, index in enumerate(np.ndindex(rows[0].shape[:-1]), first_lane):
+    on_gpu = None if weighted_by else reachable_on_gpu(chunks[0])
+    arrays = [*map(on_host, chunks)] if on_gpu is None else [on_gpu]
+    library = library_of(arrays[0])
+    with library.scope():
+        rows = [samples_last(library.xp, array, axes) for array in arrays]
+    for lane, index in zip(lanes, np.ndindex(rows[0].shape[:-1]), strict=True):
         yield from pieces_of(lane, weighted_by, *(each[index] for each in rows))

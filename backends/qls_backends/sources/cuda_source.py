@@ -15,10 +15,11 @@ from ..arrays.numpy_library import NUMPY
 from ..kernels.cuda.cuts import MOST_WINDOWS, count_between, select_windows
 from ..kernels.cuda.long_rows import LongRows
 from ..kernels.cuda.module import Module
-from ..kernels.cuda.readiness import FAILURES, give_up, ready_module
+from ..kernels.cuda.readiness import NoKernels, attempted, ready_module
 from ..kernels.cuda.runs import select_runs
 from ..kernels.cuda.short_rows import select_short
 from ..kernels.keys import Keys
+from ..kernels.prefixes import PrefixCounts
 from ..kernels.rows import Integers, Rows, packed_rows, rows_of
 from ..runtime.types import Array
 from .host import HOST_BATCH, RowsSource
@@ -35,28 +36,27 @@ MAX_RANKS = 1024  # For more scattered ranks, sorting is faster.
 NARROW_RUNS = 0.04  # Runs that cover no more of a lone row come from the pass that counts it.
 
 
-def as_cupy(library: ArrayLibrary, x: Array) -> Array | None:
-    """Return a view of any library's array on a GPU, or None if CuPy lacks its type."""
-    if isinstance(x, cupy.ndarray):
-        return x
-    x = library.without_gradient(x)
-    try:
-        with cupy.cuda.Device(x.__dlpack_device__()[1]):
-            return cupy.from_dlpack(x)  # The producer's stream is made to come before ours.
-    except (BufferError, RuntimeError, TypeError, ValueError):
-        return None
+def reachable(library: ArrayLibrary, x: Array) -> Array | None:
+    """Return CuPy's view of any library's array on a GPU, or None if the kernels cannot read it."""
+    if not isinstance(x, cupy.ndarray):
+        x = library.without_gradient(x)
+        try:
+            with cupy.cuda.Device(x.__dlpack_device__()[1]):
+                x = cupy.from_dlpack(x)  # The producer's stream is made to come before ours.
+        except (BufferError, RuntimeError, TypeError, ValueError):  # A type that CuPy lacks.
+            return None
+    with x.device:
+        return x if ready_module(x.dtype) else None
 
 
 def cuda_source(
     library: ArrayLibrary, x: Array, axes: tuple[int, ...], lengths: NDArray | None = None
 ) -> Source | None:
     """With ``lengths``, the samples follow one another. Return None if the kernel cannot serve."""
-    array = as_cupy(library, x)
+    array = reachable(library, x)
     if array is None:
         return None
     with array.device:
-        if not ready_module(array.dtype):
-            return None
         rows = samples_last(cupy_library(array.device.id).xp, array, axes)
         return CudaSource(library, x.dtype, rows, lengths)
 
@@ -97,17 +97,24 @@ class CudaSource(RowsSource):
                 return stretches_of(self._cupy, self.rows.owner)
             return self._by_sorting().stretches()
 
+    def count_prefixes(self, size: int, center: float) -> PrefixCounts:
+        with self._cupy.scope():
+            return self._by_sorting().count_prefixes(size, center)
+
     def _by_kernels(self, work: Callable[[], Answer]) -> Answer | None:
-        """Do some work with the kernels. If they fail, say so once, and return None."""
-        module = None if self._has_failed else ready_module(self.stored_dtype, self.absolute)
-        if module:
-            self._module: Module = module
-            try:
-                return work()
-            except FAILURES as error:
-                give_up(module.format, error)
-        self._has_failed = True
-        return None
+        """Do some work with the kernels. After one failure this source tries no more."""
+
+        def with_module(module: Module) -> Answer:
+            self._module = module
+            return work()
+
+        if self._has_failed:
+            return None
+        try:
+            return attempted(self.stored_dtype, self.absolute, with_module)
+        except NoKernels:
+            self._has_failed = True
+            return None
 
     def _by_sorting(self) -> SortedSource:
         source = SortedSource(self._cupy, self.rows.owner, None, self._lengths)

@@ -12,14 +12,13 @@ import numpy as np
 from dask.callbacks import Callback
 from dask.core import flatten
 
-from ..adapters.values import on_host
 from ..adapters.weights import along_samples, mismatched
 from ..runtime.errors import empty_sample
 from ..runtime.progress import Meter, progress
 from ..runtime.threads import one_thread
 from .blocks import BlockedSource, block_indices
-from .chunked import MAX_LANES, lane_pieces
-from .memory import PART, memory_source
+from .chunked import MAX_LANES, block_source, lane_pieces
+from .memory import PART
 from .parts import LocalParts, Parts, Piece, pieces_of
 from .source import Source, batch_of
 from .streamed import StreamedSource
@@ -54,9 +53,10 @@ def dask_source(
     first, *rest = batch_of(range(x.ndim), axes)
     x, *others = (c.rechunk(dict.fromkeys(rest, -1)) if rest else c for c in (x, *others))
     starts = np.cumsum([0, *x.chunks[first]]) * math.prod(batch[1:])
+    lanes = [range(*ends) for ends in itertools.pairwise(starts.tolist())]
     columns = [column.to_delayed() for column in (x, *others)]
     blocks = [
-        (partial(lane_pieces, axes, weighted_by, int(starts[at[first]])), *(c[at] for c in columns))
+        (partial(lane_pieces, axes, weighted_by, lanes[at[first]]), *(c[at] for c in columns))
         for at in np.ndindex(x.numblocks)
     ]
     return StreamedSource(DaskParts(blocks, False), batch, x.dtype, weighted_by)
@@ -123,10 +123,8 @@ def _in_whole_samples(x: Any, others: list[Any], axes: tuple[int, ...], weighted
 
 def _on_block(job: Any, *chunks: Any) -> Any:
     function, arguments, axes, weighted_by = job
-    values = on_host(chunks[0])
-    weights = on_host(chunks[1]) if weighted_by else None
     with one_thread(), progress(None):
-        return function(memory_source(values, axes, weights, weighted_by), *arguments)
+        return function(block_source(axes, weighted_by, *chunks), *arguments)
 
 
 class DaskParts:

@@ -19,8 +19,9 @@ from jax.interpreters import batching, mlir
 from ..arrays.dispatch import library_of, to_device
 from ..kernels.cpu.compiled import call_with_subnormals
 from ..runtime.types import Array
+from .gpus import can_use_cuda
 from .memory import memory_source
-from .native import can_use_cuda, native_source
+from .native import native_source
 from .source import Source
 
 

@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from ..arrays.jax_sharding import varying_axes
 from ..arrays.library import ArrayLibrary
 from ..kernels.jax.radix import count_keys, radix_select, sort_select, to_keys
+from ..kernels.jax.windows import Runs, select_windows
 from ..kernels.keys import has_keys
 from ..kernels.prefixes import PrefixCounts, count_by_sorting
 from ..kernels.rows import block_bounds
@@ -33,7 +34,7 @@ class Job(NamedTuple):
     absolute: bool
     devices: int  # That x is known to be spread over.
     strategy: str = "auto"
-    runs: tuple[tuple[int, int], ...] = ()  # Of ranks, which follow those of the table.
+    runs: Runs = ()  # Of ranks, which follow those of the table.
 
 
 class JaxSource(Source):
@@ -156,18 +157,31 @@ def _clipped(valid: Any, ranks: Array) -> Array:
 def _select_by_xla(job: Job, rows: Array, ranks: Array) -> tuple[Array, Array]:
     """Select by radix passes where that pays, and else by sorting."""
     length = rows.shape[-1]
-    strategy = job.strategy
-    runs = (jnp.arange(*run, dtype=ranks.dtype) + 0 * ranks[..., :1] for run in job.runs)
-    ranks = jnp.concatenate([ranks, *runs], axis=-1)
-    wanted = strategy == "select" or (
-        strategy == "auto" and (length >= RADIX_FROM or job.devices > 1)
-    )
-    one = partial(sort_select, dtype=job.dtype, absolute=job.absolute)
-    if wanted and ranks.shape[-1] <= MAX_RADIX_RANKS:
+    runs = tuple(run for run in job.runs if run[0] < run[1])
+    pays = job.strategy == "auto" and (length >= RADIX_FROM or job.devices > 1)
+    if (pays or job.strategy == "select") and ranks.shape[-1] + 2 * len(runs) <= MAX_RADIX_RANKS:
         devices = job.devices if job.devices > 1 else jax.device_count()
         shards = 1 if varying_axes(rows) else math.gcd(length, devices)
-        one = partial(radix_select, **one.keywords, shards=shards)
-    return jnp.vectorize(one, signature="(n),(k)->(k),()")(rows, ranks)
+        one = partial(_by_radix, job, runs, shards)
+    else:
+        one = partial(_by_sorting, job, runs)
+    return jnp.vectorize(one, signature="(n),(k)->(m),()")(rows, ranks)
+
+
+def _by_sorting(job: Job, runs: Runs, x: Array, ranks: Array) -> tuple[Array, Array]:
+    in_runs = (jnp.arange(*run, dtype=ranks.dtype) for run in runs)
+    return sort_select(x, jnp.concatenate([ranks, *in_runs]), job.dtype, job.absolute)
+
+
+def _by_radix(job: Job, runs: Runs, shards: int, x: Array, ranks: Array) -> tuple[Array, Array]:
+    """Select the ranks with the ends of the runs, and then what lies between those."""
+    ends = np.array([end for start, stop in runs for end in (start, stop - 1)], ranks.dtype)
+    wanted = jnp.concatenate([ranks, ends])
+    values, nans = radix_select(x, wanted, job.dtype, job.absolute, shards)
+    if runs:
+        windows = select_windows(x, values[ranks.size :], runs, job.absolute, shards)
+        values = jnp.concatenate([values[: ranks.size], windows])
+    return values, nans
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

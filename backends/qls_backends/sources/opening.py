@@ -21,8 +21,9 @@ from ..kernels.prefixes import PrefixCounts
 from ..runtime.errors import empty_sample
 from ..runtime.types import Array, Axis, Data, package_of
 from .chunked import store_source
+from .gpus import can_use_cuda
 from .memory import PART, copied_source, grouped_source, in_place, memory_source
-from .native import can_use_cuda, kernel_source, native_source, sorted_source
+from .native import kernel_source, native_source, sorted_source
 from .parts import by_group
 from .scan import Scan, StoreScan
 from .sorting import SortedSource
@@ -69,7 +70,8 @@ def count_prefixes(
 ) -> tuple[PrefixCounts, Labels | None]:
     """Return the state of a sketch of ``x``, from one pass, and its samples' labels."""
     held = x.data if package_of(x) == "xarray" else x
-    strategy = "sort" if library_of(held).place_of(held) == "cuda" else "auto"
+    library = library_of(held)
+    strategy = "auto" if library is NUMPY or library.place_of(held) == "cpu" else "sort"
     source = _opened(x, Arguments(axis, dim, by, repeats, strategy))
     counts = source.count_prefixes(size, center)
     return counts, source.labels
@@ -109,6 +111,11 @@ def _open_array(x: Any, arguments: Arguments) -> Source:
             column = column.compute()  # It is no longer than x, which is in memory.
         column = column if is_beside_dask else unwrapped(column)[0]
     labels = labels_of(x, axes, array.ndim, unit)
+    library = library_of(array)
+    home = library.home_of(array)
+    if keys or weighted_by:
+        parts = array, column, *(keys or ())
+        array, column, *keys = (library_of(part).on_one_device(part) for part in parts)
     if hasattr(array, "__dask_graph__"):
         from .dask_source import dask_source
 
@@ -122,6 +129,8 @@ def _open_array(x: Any, arguments: Arguments) -> Source:
         labels = labels.grouped({n: k[present] for n, k in zip(names, groups.keys, strict=True)})
     else:
         source = _of_array(array, axes, column, weighted_by, strategy)
+    if home is not library and not source.traced:
+        source.home = home
     source.label(labels)
     return source
 
@@ -136,10 +145,15 @@ KINDS = (
 
 def sample_positions(
     x: Data, axis: Axis, dim: Any, by: Any
-) -> tuple[tuple[int, ...], list[NDArray[np.intp]]]:
-    """Return the axes of the samples, and where each one's values are in a flattened ``x``."""
+) -> tuple[tuple[int, ...], list[NDArray[np.intp]] | None]:
+    """Return the axes of the samples, and where each one's values are in a flattened ``x``.
+
+    The places are None if all of ``x`` is one sample.
+    """
     shape = tuple(as_array(x)[1].shape)
     axes = sample_axes(axis if dim is None else axis_named(x, dim), shape)
+    if by is None and len(axes) == len(shape):
+        return axes, None
     rows = samples_last(np, np.arange(math.prod(shape)).reshape(shape), axes)
     rows = rows.reshape(-1, rows.shape[-1])
     if by is None:
@@ -194,7 +208,10 @@ def _of_array(
         return SortedSource(library, *rows)
     if package_of(x).startswith("jax"):
         from .jax_source import JaxSource
+        from .shards import sharded_source
 
+        if strategy == "auto" and (by_shard := sharded_source(x, axes)):
+            return by_shard
         is_direct = strategy == "auto" or (strategy == "select" and library.place_of(x) == "cuda")
         direct = kernel_source(library, x, axes, else_sorted=False) if is_direct else None
         return direct or JaxSource(library, x, axes)

@@ -17,6 +17,8 @@ from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.keys import keyed_dtype
 from ..runtime.progress import Meter
 from ..runtime.threads import get_num_threads, map_in_threads, one_thread
+from ..runtime.types import Array
+from .gpus import reachable_on_gpu
 
 Result = TypeVar("Result")
 
@@ -25,7 +27,7 @@ class Piece(NamedTuple):
     """Consecutive values of one sample, in a type that has keys."""
 
     lane: Hashable
-    values: NDArray
+    values: Array  # NumPy's; or without weights, they may be CuPy's.
     weights: NDArray | None = None
 
 
@@ -96,6 +98,11 @@ def pieces_of(
     lane: Hashable, weighted_by: str | None, values: Any, *others: Any
 ) -> Iterator[Piece]:
     """Split a chunk among its groups, if it has keys. ``others`` are its weights and its keys."""
+    if not others and (on_gpu := reachable_on_gpu(values)) is not None:
+        with on_gpu.device:
+            flat = on_gpu.reshape(-1)
+        yield Piece(lane, flat)
+        return
     values = on_host(values)
     weights = None
     if weighted_by:
@@ -104,7 +111,7 @@ def pieces_of(
         if weights.shape != values.shape:
             raise mismatched(weighted_by, weights.shape, values.shape)
     groups = find_groups(others) if others else None
-    codes = groups.codes if groups else None
+    codes = on_host(groups.codes) if groups else None
     if groups and groups.codes.shape != values.shape:
         raise mismatched("by", groups.codes.shape, values.shape)
     if isinstance(values, np.ma.MaskedArray):

@@ -11,7 +11,7 @@ import numpy as np
 from ..adapters.groups import key_columns, key_names
 from ..adapters.labels import labels_of
 from ..adapters.stores import is_store
-from ..adapters.values import unwrapped, without_unit
+from ..adapters.values import is_on_gpu, on_host, unwrapped, without_unit
 from ..adapters.weights import Weights, mismatched
 from ..io.arrays import ArrayTable
 from ..io.store import Store
@@ -209,7 +209,7 @@ def side_by_side(columns: Sequence[Data], argument: str) -> Iterator[list[Any]]:
         if not size:
             break
         parts = [part[:size] for chunk in held for part in chunk]
-        yield [parts[at] for at in order]
+        yield [on_host(parts[at]) if is_on_gpu(parts[at]) else parts[at] for at in order]
         held = [[part[size:] for part in chunk] for chunk in held]
     if any(len(chunk[0]) for chunk in held):
         raise ValueError(f"{argument} and x differ in length: they must have the same rows")
@@ -223,7 +223,7 @@ def _chunks_of(team: list[Data]) -> Iterator[Sequence[Any]]:
     if isinstance(column, Scan):
         return column.chunks_with(team)
     if not is_streamed(column):
-        return iter([[np.asanyarray(column)]])
+        return iter([[column if is_on_gpu(column) else np.asanyarray(column)]])
     array = unwrapped(column)[0]
     array = array if array.ndim == 1 or array.numblocks[1] == 1 else array.rechunk({1: -1})
     return ([block.compute()] for block in array.to_delayed().ravel())

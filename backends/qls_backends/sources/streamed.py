@@ -63,7 +63,7 @@ class StreamedSource(Source):
         self._find_groups(self._pilots)
         if dtypes := {pilot.values.dtype for pilot in self._pilots.values()}:
             self.stored_dtype = np.result_type(*dtypes)
-            self.dtype = NUMPY.result_dtype(self.stored_dtype)
+            self.dtype = np.dtype(self.home.result_dtype(self.stored_dtype)).type
         declared = self._declared_dtype
         if declared is not None and self.dtype().itemsize > NUMPY.result_dtype(declared)().itemsize:
             raise ValueError(
@@ -75,9 +75,8 @@ class StreamedSource(Source):
         with self._next_pass(True) as meter:
             by_lane = self._run(CountPrefixes(size, center), range(self._parts.count), meter).found
         self._find_groups(by_lane)
-        return stacked(
-            NUMPY, [by_lane.get(lane) or no_counts(size) for lane in self._lanes], self.batch
-        )
+        each = [by_lane.get(lane) or no_counts(size) for lane in self._lanes]
+        return stacked(NUMPY, each, self.batch)
 
     def _find_groups(self, by_lane: Mapping[Hashable, Any]) -> None:
         """With keys, the lanes are the groups that were met."""
@@ -98,6 +97,7 @@ class StreamedSource(Source):
         self.kernel = cpu_kernel(self.stored_dtype, self.absolute, 0)
         query = query.flattened()
         lanes = [self._lane(lane, query.part(index)) for index, lane in enumerate(self._lanes)]
+        self._ties = [lane.ties() for lane in lanes]
         self.units = self._parts.count
         self._swept = self._parts.count
         self.single_pass = self._parts.repeatable and not self._weighted_by and len(lanes) <= 16
@@ -123,7 +123,10 @@ class StreamedSource(Source):
             self._meter = self._next_pass(is_pass)
             self._swept = 0 if is_pass else self.units
         self._swept += len(units)
-        by_lane = {self._lanes[index]: plan for index, plan in plans.items()}
+        by_lane = {
+            self._lanes[index]: plan._replace(ties=self._ties[index])
+            for index, plan in plans.items()
+        }
         task = Sweep(not self._parts.repeatable, self.stored_dtype, self.absolute, by_lane)
         with self._meter:
             chosen = np.sort(shuffled(self.units)[units.start : units.stop]).tolist()

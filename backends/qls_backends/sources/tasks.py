@@ -1,31 +1,37 @@
 """What a pass does with one part. Dask sends these functions to its workers."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..adapters.values import is_on_gpu, on_host
 from ..adapters.weights import check_total
+from ..arrays.dispatch import library_of
+from ..arrays.numpy_library import NUMPY
 from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.cpu.prefixes import count_column, merge_on_host
 from ..kernels.grid import Plan, Tally
 from ..kernels.keys import Keys
 from ..kernels.portable import PortableKernel
-from ..kernels.prefixes import PrefixCounts
-from ..kernels.rows import rows_of
+from ..kernels.prefixes import PrefixCounts, count_by_sorting
+from ..kernels.rows import Integers, Rows, rows_of
 from ..runtime.errors import data_changed
 from ..runtime.threads import get_num_threads
+from ..runtime.types import Array
 from ..selection.lanes import sample_positions
 from .parts import Piece
-from .source import STRETCH, STRETCHES, stretch_slices
+from .source import STRETCH, STRETCHED_SAMPLES, STRETCHES, stretch_slices
 
 MAX_GROUPS = 10_000
 # For one lane, and for all together.
 SAMPLED = 4096
 ALL_SAMPLED = 1 << 21
+SWEPT_AT_ONCE = 1 << 28
 WEIGHED_AT_ONCE = 1 << 18
 
 
@@ -45,22 +51,31 @@ class Report:
     lengths: dict[int, dict[Hashable, int]] = field(default_factory=dict)
     checksums: dict[int, int] = field(default_factory=dict)
 
-    def reading(self, part: int, pieces: Iterable[Piece], verify: bool) -> Iterator[Piece]:
-        """Yield a part's pieces, and note their lengths and a checksum, which show any change."""
-        lengths = self.lengths[part] = {}
-        checksum = 0
-        for piece in pieces:
-            if piece.values.size:
-                if verify:
-                    bits = piece.values.view(f"u{piece.values.itemsize}")
-                    checksum += int(bits.sum()) + piece.values.size
-                yield piece
-                lengths[piece.lane] = lengths.get(piece.lane, 0) + piece.values.size
-        self.checksums[part] = checksum % 2**64
-
 
 class Task:
-    """``add`` joins two findings for one lane."""
+    """``read`` finds something in one piece, and ``add`` joins two findings for one lane."""
+
+    verify: bool  # Whether to take a checksum, which shows any change between passes.
+
+    def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
+        """Read one part's pieces, each on its own device."""
+        report = Report()
+        lengths = report.lengths[part] = {}
+        checksum = 0
+        for piece in pieces:
+            lane, values, _ = piece
+            if not values.size:
+                continue
+            with library_of(values).scope():
+                if self.verify:
+                    checksum += int(values.view(f"u{values.itemsize}").sum()) + values.size
+                self.read(report, part, piece)
+            lengths[lane] = lengths.get(lane, 0) + values.size
+        report.checksums[part] = checksum % 2**64
+        return report
+
+    def read(self, report: Report, part: int, piece: Piece) -> None:
+        raise NotImplementedError
 
     def add(self, lane: Hashable, one: Any, other: Any) -> Any:
         return one + other
@@ -84,15 +99,13 @@ class Survey(Task):
     verify: bool
     quota: int = SAMPLED
 
-    def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
-        report = Report()
-        for lane, values, _ in report.reading(part, pieces, self.verify):
-            runs = stretch_slices(values.size)[:-1] if len(report.found) < 8 else []
-            sample = values[sample_positions(values.size, self.quota)]
-            self.note(
-                report, lane, Pilot(sample, values.size, [values[run].copy() for run in runs])
-            )
-        return report
+    def read(self, report: Report, part: int, piece: Piece) -> None:
+        lane, values, _ = piece
+        to_host = library_of(values).to_host
+        runs = stretch_slices(values.size)[:-1] if len(report.found) < STRETCHED_SAMPLES else []
+        sample = to_host(values[sample_positions(values.size, self.quota)])
+        stretches = [to_host(values[run].copy()) for run in runs]
+        self.note(report, lane, Pilot(sample, values.size, stretches))
 
     def note(self, report: Report, lane: Hashable, outcome: Any) -> None:
         super().note(report, lane, outcome)
@@ -121,33 +134,39 @@ class KeyedTask(Task):
     dtype: np.dtype
     absolute: bool
 
-    def conformed(self, values: NDArray) -> tuple[PortableKernel, NDArray]:
+    def conformed(self, values: Array) -> Array:
         if not np.can_cast(values.dtype, self.dtype):
             raise ValueError(f"the chunks of x differ in type: {self.dtype} and {values.dtype}")
-        return cpu_kernel(self.dtype, self.absolute, values.size), np.asarray(values, self.dtype)
+        return library_of(values).asarray(values, self.dtype)
+
+    def kernel(self, values: NDArray) -> PortableKernel:
+        return cpu_kernel(self.dtype, self.absolute, values.size)
 
 
 @dataclass
 class Sweep(KeyedTask):
     plans: Mapping[Hashable, Plan]
 
-    def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
-        """Count and keep the keys of one part."""
-        report = Report()
-        for lane, values, weights in report.reading(part, pieces, self.verify):
-            if (plan := self.plans.get(lane)) is None:
-                continue
-            kernel, values = self.conformed(values)
-            step = 1 << 28 if weights is None else WEIGHED_AT_ONCE
-            for at in range(0, values.size, step):
-                some = values[at : at + step]
-                if weights is None:
-                    tiles = np.arange(-(-some.size // kernel.tile))
-                    (tally,) = kernel.sweep(rows_of(some), [plan], tiles, get_num_threads())
-                else:
-                    tally = _weighed(kernel, some, weights[at : at + step], plan)
-                self.note(report, lane, tally)
-        return report
+    def read(self, report: Report, part: int, piece: Piece) -> None:
+        """Count and keep the keys of one piece."""
+        lane, values, weights = piece
+        if (plan := self.plans.get(lane)) is None:
+            return
+        values = self.conformed(values)
+        if is_on_gpu(values) and (tally := _cuda().tally(values, self.absolute, plan)):
+            self.note(report, lane, tally)
+            return
+        values = on_host(values)
+        kernel = self.kernel(values)
+        step = SWEPT_AT_ONCE if weights is None else WEIGHED_AT_ONCE
+        for at in range(0, values.size, step):
+            some = values[at : at + step]
+            if weights is None:
+                tiles = np.arange(-(-some.size // kernel.tile))
+                (tally,) = kernel.sweep(rows_of(some), [plan], tiles, get_num_threads())
+            else:
+                tally = _weighed(kernel, some, weights[at : at + step], plan)
+            self.note(report, lane, tally)
 
     def add(self, lane: Hashable, one: Tally, other: Tally) -> Tally:
         capacity = self.plans[lane].capacity
@@ -174,42 +193,61 @@ class Count(KeyedTask):
     bounds: Mapping[Hashable, NDArray] | None  # Of the blocks.
     starts: Mapping[int, Mapping[Hashable, int]]  # Where each part begins in each lane.
 
-    def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
-        """Count or weigh one part's values below the cuts."""
-        report = Report()
-        for lane, values, weights in report.reading(part, pieces, self.verify):
-            if lane not in self.cuts:
-                raise data_changed()
-            kernel, values = self.conformed(values)
-            cuts = self.cuts[lane]
-            bounds = np.array([0, values.size])
-            if self.bounds:
-                start = self.starts[part].get(lane, 0) + report.lengths[part].get(lane, 0)
-                bounds = np.clip(self.bounds[lane] - start, 0, values.size)
-            if weights is None:
-                rows = rows_of(values)
-                rows = rows._replace(offsets=bounds[:-1] * rows.stride, lengths=np.diff(bounds))
-                counted = kernel.count(rows, np.tile(cuts, (bounds.size - 1, 1)), get_num_threads())
-            else:
-                weights = np.square(weights / self.units[lane]) if self.units else weights
-                blocks = (slice(*ends) for ends in pairwise(bounds))
-                counted = np.stack(
-                    [kernel.weigh_between(values[b], weights[b], cuts) for b in blocks]
-                )
-            self.note(report, lane, counted)
-        return report
+    def read(self, report: Report, part: int, piece: Piece) -> None:
+        """Count or weigh one piece's values below the cuts, in each block."""
+        lane, values, weights = piece
+        if lane not in self.cuts:
+            raise data_changed()
+        values = self.conformed(values)
+        cuts = self.cuts[lane]
+        bounds = np.array([0, values.size])
+        if self.bounds:
+            start = self.starts[part].get(lane, 0) + report.lengths[part].get(lane, 0)
+            bounds = np.clip(self.bounds[lane] - start, 0, values.size)
+        if weights is None:
+            counted = self._counted(values, bounds, np.tile(cuts, (bounds.size - 1, 1)))
+        else:
+            weights = np.square(weights / self.units[lane]) if self.units else weights
+            blocks = (slice(*ends) for ends in pairwise(bounds))
+            weigh = self.kernel(values).weigh_between
+            counted = np.stack([weigh(values[block], weights[block], cuts) for block in blocks])
+        self.note(report, lane, counted)
+
+    def _counted(self, values: Array, bounds: Integers, cuts: Keys) -> Integers:
+        if is_on_gpu(values):
+            counted = _cuda().count(_in_blocks(values, bounds), self.absolute, cuts)
+            if counted is not None:
+                return counted
+        values = on_host(values)
+        return self.kernel(values).count(_in_blocks(values, bounds), cuts, get_num_threads())
+
+
+def _in_blocks(values: Array, bounds: Integers) -> Rows:
+    rows = rows_of(values)
+    return rows._replace(offsets=bounds[:-1] * rows.stride, lengths=np.diff(bounds))
+
+
+def _cuda() -> ModuleType:
+    """It needs CuPy, so it waits for a piece on a GPU."""
+    from . import cuda_chunks
+
+    return cuda_chunks
 
 
 @dataclass
 class CountPrefixes(Task):
     size: int
     center: float
+    verify: bool = False  # There is only one pass.
 
-    def __call__(self, part: int, pieces: Iterable[Piece]) -> Report:
-        report = Report()
-        for lane, values, weights in report.reading(part, pieces, False):
-            self.note(report, lane, count_column(values, weights, self.size, self.center))
-        return report
+    def read(self, report: Report, part: int, piece: Piece) -> None:
+        lane, values, weights = piece
+        library = library_of(values)
+        if library is NUMPY:
+            counts = count_column(values, weights, self.size, self.center)
+        else:
+            counts = count_by_sorting(library, values, None, self.size, self.center)
+        self.note(report, lane, PrefixCounts(*map(library.to_host, counts)))
 
     def add(self, lane: Hashable, one: PrefixCounts, other: PrefixCounts) -> PrefixCounts:
         return merge_on_host(one, other, self.size)

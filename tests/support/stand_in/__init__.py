@@ -45,7 +45,10 @@ class Counts(ctypes.Structure):
 class Launch(ctypes.Structure):
     """meter.h describes the counts."""
 
-    COUNTS = "blocks sectors wavefronts issued integer doubles hottest longest clocks".split()  # noqa: SIM905
+    COUNTS = (
+        *("blocks", "sectors", "wavefronts", "issued", "integer", "doubles"),
+        *("hottest", "longest", "clocks", "chain"),
+    )
     _fields_ = (
         ("name", ctypes.c_char * 48),
         *((name, ctypes.c_uint64) for name in ("threads", "shared_bytes", *COUNTS)),

@@ -29,14 +29,19 @@ class Stretch:
         """Return instructions: all, integer ones and double ones; and the clocks that they take."""
         issued = integer = doubles = 0
         ready = {}
-        for guard, (name, *options), operands in map(parsed, self.statements):
+        statements = list(map(parsed, self.statements))
+        is_loop = bool(statements) and statements[-1][2][:1] == [self.label]
+        for guard, (name, *options), operands in statements:
             count, unit, latency = _cost(name, options)
             issued += count
             integer += count * (unit == "integer")
             doubles += count * (unit == "double")
             writes = name not in ("st", "red", "bra", "bar", "call") and operands
             needed = REGISTER.findall(" ".join([guard or "", *operands[bool(writes) :]]))
-            done = max((ready.get(own, 0) for own in needed), default=0) + latency
+            # For sm_90 the assembler gives a tight loop's look-ups one register, so they queue.
+            queue = ["look-up"] * (is_loop and name == "ld" and "shared" in options)
+            done = max((ready.get(own, 0) for own in needed + queue), default=0) + latency
+            ready |= dict.fromkeys(queue, done)
             ready |= dict.fromkeys(REGISTER.findall(operands[0]) if writes else (), done)
         return issued, integer, doubles, max([2 * issued, *ready.values()])
 

@@ -8,6 +8,7 @@ struct Launch {
   u64 blocks, sectors, wavefronts, issued, integer, doubles;
   u64 hottest;          // The most atomics on one global address.
   u64 longest, clocks;  // That a block takes with a processor to itself: the most, and their sum.
+  u64 chain;            // The blocks' dependent clocks, if no warp ever waited for another.
 } launches[MAX_LAUNCHES];
 u64 launch_count;
 
@@ -137,5 +138,6 @@ static void add_block(struct Launch* launch) {
   launch->sectors += own.sectors, launch->wavefronts += own.wavefronts, launch->issued += own.issued;
   launch->integer += own.integer, launch->doubles += own.doubles, launch->clocks += clocks;
   launch->hottest = larger(launch->hottest, own.hottest), launch->longest = larger(launch->longest, clocks);
+  launch->chain += own.clocks;
   ++launch->blocks, own = (struct Launch){};
 }

@@ -158,5 +158,5 @@ def _step(spans: NDArray, lengths: Integers) -> int:
     levels = np.unique(spans.mean(axis=1).round(3))
     enough = (9 * np.sqrt(levels * (1 - levels) + 1e-3).sum() / BRACKETS_SHARE) ** 2
     times = min(lengths.min() / max(1, enough), 64)
-    is_worth = times >= 2 and len(spans) <= MAX_TARGETS and np.ptp(lengths) == 0
+    is_worth = times >= 2 and 0 < len(spans) <= MAX_TARGETS and np.ptp(lengths) == 0
     return int(WHOLE_STEP * times) if is_worth else WHOLE_STEP

@@ -1,6 +1,8 @@
 """Whether the CUDA kernels can be used on the current device, and what happens if they fail."""
 
 import threading
+from collections.abc import Callable
+from typing import TypeVar
 
 import cupy
 import numpy as np
@@ -11,12 +13,18 @@ from ..keys import KeyFormat, has_keys, key_format
 from .module import Module
 from .self_check import wrong_route
 
+Answer = TypeVar("Answer")
+
 # CuPy's errors from the compiler, the driver and the runtime, and a full device.
 FAILURES = (cupy.cuda.compiler.CompileException, RuntimeError, MemoryError, OSError)
 
 # For each device and format: the kernels, or None once they have been found broken.
 _modules: dict[tuple[int, KeyFormat], Module | None] = {}
 _checking = threading.Lock()
+
+
+class NoKernels(Exception):
+    """The kernels cannot serve, and the user has been told. The caller takes another way."""
 
 
 def ready_module(dtype: np.dtype, absolute: bool = False) -> Module | None:
@@ -31,7 +39,7 @@ def ready_module(dtype: np.dtype, absolute: bool = False) -> Module | None:
                 module = Module(format)
                 route = wrong_route(module)
             except FAILURES as error:
-                give_up(format, error)
+                _give_up(format, error)
                 return None
             _modules[key] = None if route else module
             if route:
@@ -39,7 +47,17 @@ def ready_module(dtype: np.dtype, absolute: bool = False) -> Module | None:
         return _modules[key]
 
 
-def give_up(format: KeyFormat, error: BaseException) -> None:
+def attempted(dtype: np.dtype, absolute: bool, work: Callable[[Module], Answer]) -> Answer:
+    """Do some work with the kernels. If they fail, warn and raise `NoKernels`."""
+    if module := ready_module(dtype, absolute):
+        try:
+            return work(module)
+        except FAILURES as error:
+            _give_up(module.format, error)
+    raise NoKernels
+
+
+def _give_up(format: KeyFormat, error: BaseException) -> None:
     """Warn of a failure. A full device may have room again later, but anything else is final."""
     is_passing = isinstance(error, MemoryError)
     if not is_passing:

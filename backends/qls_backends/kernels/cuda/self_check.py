@@ -1,11 +1,13 @@
-"""Checks every route through the CUDA kernels against a sort, on a small sample."""
+"""Every route through the CUDA kernels, with the answer that a sort gives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import cupy
 import numpy as np
 from numpy.typing import NDArray
 
+from ...runtime.types import Array
 from ..grid import Plan
 from ..portable import PortableKernel
 from ..rows import rows_of
@@ -16,41 +18,74 @@ from .module import Module
 from .runs import select_runs
 from .short_rows import select_short
 
-SIZE = 20_000
-RANKS = np.array([0, 3000, 9000, 15_000, SIZE - 1])
-RUNS = np.array([[100, 160], [15_000, 15_100]])
+ROW = 20_000  # The size of the check at first use, and of a short row.
+LEVELS = np.array([0, 0.15, 0.45, 0.75, 0.999])
+SPILLS_BY_ITSELF = 1 << 24
+
+
+class Route(NamedTuple):
+    name: str
+    run: Callable[[], Array]
+    expected: NDArray
+
+    def is_right(self) -> bool:
+        answer = self.run()
+        if answer is None:  # The device is too full for this route, which then is not taken.
+            return True
+        return np.array_equal(cupy.asnumpy(answer).ravel(), self.expected.ravel())
 
 
 def wrong_route(module: Module) -> str | None:
     """Return the name of the first route that disagrees with a sort, or None."""
-    for route, answer, expected in _answers(module):
-        if not np.array_equal(np.ravel(answer), np.ravel(expected)):
-            return route
-    return None
+    return next((route.name for route in routes(module, 1) if not route.is_right()), None)
 
 
-def _answers(module: Module) -> Iterator[tuple[str, NDArray, NDArray]]:
-    """Yield each route's name, its answer and the right one. The sample has ties and a cap."""
+def routes(module: Module, short_rows: int) -> list[Route]:
+    """Return the routes on a sample as long as so many short rows. It has ties and a cap."""
     format = module.format
-    values = np.random.default_rng(0).gamma(2, 8, SIZE).clip(max=100) - 20 * (format.kind != "u")
+    size = short_rows * ROW
+    values = np.random.default_rng(0).gamma(2, 8, size).clip(max=100) - 20 * (format.kind != "u")
     values[::4] = 0
     values = values.astype(format.dtype)
-    keys = np.sort(format.to_keys(values))
-    rows = rows_of(cupy.asarray(values.view(f"u{values.itemsize}")))
-    spans = (RANKS[:, None] + np.arange(2)) / SIZE
-    in_runs = np.concatenate([keys[start:stop] for start, stop in RUNS])
+    on_device = cupy.asarray(values.view(f"u{values.itemsize}"))
+    row = rows_of(on_device)
+    short = rows_of(on_device.reshape(-1, ROW))
 
-    yield "short rows", select_short(module, rows, RANKS)[0].get(), keys[RANKS]
-    yield "two passes", LongRows(module, rows, spans).select(RANKS[None]), keys[RANKS]
-    one_pass = LongRows(module, rows, spans, always_spills=True)
-    yield "one pass", one_pass.select(RANKS[None]), keys[RANKS]
-    runs = select_runs(LongRows(module, rows, RUNS / SIZE), RUNS)
-    if runs is not None:  # Else the device is too full for this route.
-        yield "runs", runs.get(), in_runs
-    ends = keys[RUNS - [0, 1]]
-    yield "windows", select_windows(module, rows, RUNS[None], ends[None], 0).get(), in_runs
-    below = count_between(module, rows, keys[RANKS][None]).cumsum()[:-1]
-    yield "counts", below, keys.searchsorted(keys[RANKS])
-    grid = PortableKernel(format).grid(keys[::10], 256)
-    counts = np.diff(keys.searchsorted(grid.lows), append=SIZE)
-    yield "chunks", tally_chunk(module, rows, Plan.counting(grid)).cells, counts
+    short_keys = np.sort(format.to_keys(values).reshape(-1, ROW))
+    short_ranks = (LEVELS * ROW).astype(np.int64)
+    keys = np.sort(short_keys, axis=None)
+    ranks = (LEVELS * size).astype(np.int64)
+    spans = (ranks[:, None] + np.arange(2)) / size
+    runs = ranks[[1, 3], None] + [0, size // 200]
+    in_runs = np.concatenate([keys[start:stop] for start, stop in runs])
+    ends = keys[runs - [0, 1]]
+    grid = PortableKernel(format).grid(keys[:: 10 * short_rows], 256)
+
+    def one_pass() -> NDArray:
+        return LongRows(module, row, spans, size < SPILLS_BY_ITSELF).select(ranks[None])
+
+    return [
+        Route(
+            "short rows",
+            lambda: select_short(module, short, short_ranks)[0],
+            short_keys[:, short_ranks],
+        ),
+        Route(
+            "two passes",
+            lambda: LongRows(module, row, np.empty((0, 2))).select(ranks[None]),
+            keys[ranks],
+        ),
+        Route("one pass", one_pass, keys[ranks]),
+        Route("runs", lambda: select_runs(LongRows(module, row, runs / size), runs), in_runs),
+        Route("windows", lambda: select_windows(module, row, runs[None], ends[None], 0), in_runs),
+        Route(
+            "counts",
+            lambda: count_between(module, row, keys[ranks][None]).cumsum()[:-1],
+            keys.searchsorted(keys[ranks]),
+        ),
+        Route(
+            "chunks",
+            lambda: tally_chunk(module, row, Plan.counting(grid)).cells,
+            np.diff(keys.searchsorted(grid.lows), append=size),
+        ),
+    ]
