@@ -20,6 +20,7 @@ from .harness import Row, markdown
 
 SUITES = (
     "fit",
+    "small",
     "seeds",
     "kinds",
     "families",

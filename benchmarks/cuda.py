@@ -56,11 +56,12 @@ def run(largest: int) -> Rows:
                 times[peer],
                 at_most=most,
             )
-    for name, call in {
+    others: dict[str, Any] = {
         "splice": qls.splice,
         "bootstrap": qls.bootstrap,
         "report": qls.report,
-    }.items():
+    }
+    for name, call in others.items():
         calls = {"ours": partial(finished, partial(call, x)), "one read": partial(finished, x.max)}
         calls["ours"]()
         times, answers = race(calls)

@@ -38,6 +38,7 @@ from .runtime.progress import Meter, progress
 from .runtime.records import (
     HOST_ONLY,
     STATIC,
+    Deferred,
     Record,
     SharedSize,
     arrays_in,

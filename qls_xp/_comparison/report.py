@@ -36,7 +36,9 @@ from .._splice.pooling import pooled_splice
 from .._splice.result import Splice
 from ..families._lookup import FamilyLike
 from ..warnings import WanderingWarning
-from .ranking import Contest, Evidence, compared, contest_for, evidence_from, with_counts
+from .candidates import Evidence
+from .judging import Contest
+from .ranking import compared, contest_for, evidence_from, with_counts
 from .report_result import Report
 from .result import Comparison
 from .table_check import checked_against
@@ -95,7 +97,7 @@ def report(
         families, levels, out_levels, count, "omit" if outlier_policy == "omit" else "keep"
     )
     request = contest.request._replace(levels=union(contest.request.levels, DESCRIBED))
-    contest = contest._replace(request=request, has_prior=True)
+    contest = contest._replace(request=request, has_prior=True, defers=True)
     layout = Layout(axis, dim, by, nan_policy)
 
     # The families need to be told how the values were recorded. A splice follows ties by itself.

@@ -1,7 +1,7 @@
 """The result of comparing families."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import field
 from typing import Any
 
@@ -75,16 +75,15 @@ class Comparison(Distribution):
     @property
     def adequate(self) -> Any:
         """False if the best family is rejected and visibly off, in its body or in a tail."""
-        verdicts = self._of_winners([row._body_fits & row._tails_hold for row in self.rows])
+        verdicts = self._of_winners(lambda row: row._body_fits & row._tails_hold)
         return verdicts if self._shape() else bool(verdicts)
 
     @property
     def trusted(self) -> tuple[Any, Any]:
         """The levels between which the data bear the best family out; NaN if its body is off."""
-        low, high = (
-            self._of_winners([row._trusted(side) for row in self.rows])[()] for side in (0, 1)
-        )
-        return low, high
+        low = self._of_winners(lambda row: row._trusted(0))
+        high = self._of_winners(lambda row: row._trusted(1))
+        return low[()], high[()]
 
     @property
     def verdict(self) -> str:
@@ -168,7 +167,7 @@ class Comparison(Distribution):
         if for_intervals:
             scores = xp.stack([to_device(row.score, lib) for row in self.rows])
             sizes = np.reshape(
-                [len(row.fit.parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
+                [len(row._best.parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
             )
             weights = pooling_weights(lib, scores, lib.work(sizes), to_device(self._core.n, lib))
         wild = xp.stack([to_device(row._is_wild, lib) + 0 * weights[0, ...] for row in self.rows])
@@ -213,38 +212,39 @@ class Comparison(Distribution):
     def _winners(self) -> NDArray[np.intp]:
         return np.argmax([to_device(row.score, NUMPY) for row in self.rows], axis=0)
 
-    def _of_winners(self, each: list[Array]) -> NDArray:
-        stacked = np.stack([np.broadcast_to(library_of(v).to_host(v), self._shape()) for v in each])
-        return np.take_along_axis(stacked, self._winners()[None], 0)[0]
+    def _winning_rows(self) -> list[ComparisonRow]:
+        return [self.rows[index] for index in np.unique(self._winners()).tolist() or [0]]
+
+    def _of_winners(self, of_row: Callable[[ComparisonRow], Array]) -> NDArray:
+        """Return a figure of each sample's best family. No other family is looked at."""
+        figures = map(of_row, self._winning_rows())
+        each = [np.broadcast_to(library_of(one).to_host(one), self._shape()) for one in figures]
+        places = np.unique(self._winners(), return_inverse=True)[1].reshape(1, *self._shape())
+        return np.take_along_axis(np.stack(each), places, 0)[0]
 
     def _names(self) -> NDArray:
-        fits = [row._best for row in self.rows]
         return self._of_winners(
-            [np.where(to_device(fit.converged, NUMPY), fit.family, "") for fit in fits]
+            lambda row: np.where(to_device(row._best.converged, NUMPY), row.family, "")
         )
 
     def _columns(self) -> dict[str, Array]:
         """Return each sample's best family, with its estimates and its verdict."""
-        each = [
-            row._best._columns()
-            | {"weight": row.weight, "pvalue": row._trimmed_pvalue, "misfit": row._trimmed_misfit}
-            for row in self.rows
-        ]
-        winners = np.unique(self._winners()).tolist() or [0]
-        names = dict.fromkeys(name for index in winners for name in each[index])
-        best_columns = {
-            name: self._of_winners([row_columns.get(name, math.nan) for row_columns in each])
-            for name in names
+        each = {
+            row: row._best._columns()
+            | {"pvalue": row._trimmed_pvalue, "misfit": row._trimmed_misfit}
+            for row in self._winning_rows()
         }
+
+        def column(name: str) -> NDArray:
+            return self._of_winners(lambda row: each[row].get(name, math.nan))
+
         return {
             "family": self._names(),
-            "weight": best_columns.pop("weight"),
+            "weight": self._of_winners(lambda row: row.weight),
             "adequate": self.adequate,
-            "tails": np.where(
-                self._of_winners([row._tails_hold for row in self.rows]), "agree", "differ"
-            ),
+            "tails": np.where(self._of_winners(lambda row: row._tails_hold), "agree", "differ"),
             "trusted_to": self.trusted[1],
-        } | best_columns
+        } | {name: column(name) for columns in each.values() for name in columns}
 
     def _take(self, index: Index) -> "Comparison":
         part = super()._take(index)
@@ -261,6 +261,8 @@ def ranked(rows: list[ComparisonRow]) -> tuple[ComparisonRow, ...]:
     """Order by score; a batch's families by their total weight."""
 
     def merit(row: ComparisonRow) -> float:
-        return float(np.sum(to_device(row.weight if row.fit._shape() else row.score, NUMPY)))
+        return float(
+            np.sum(to_device(row.weight if getattr(row.score, "ndim", 0) else row.score, NUMPY))
+        )
 
     return tuple(sorted(rows, key=merit, reverse=True))

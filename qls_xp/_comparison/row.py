@@ -1,11 +1,12 @@
 """One family's place in a comparison."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qls_backends import NUMPY, Array, Record, to_device
+from qls_backends import NUMPY, Array, Deferred, Record, to_device
 
 from .._common.saved import saved_as
 from .._fit.result import Fit
@@ -36,13 +37,18 @@ class ComparisonRow(Record):
     _tails: TailCheck | None = None  # Of a family that has some weight.
     _is_wild: Array = False  # Whether its far quantiles keep it out of the average.
 
+    def __getattribute__(self, name: str) -> Any:
+        """In a report, the fits and tests of a family that did not win are deferred."""
+        value = super().__getattribute__(name)
+        return value.value if type(value) is Deferred else value
+
     @property
     def fit(self) -> Fit:
         return self.out_of_sample.fit
 
     @property
     def family(self) -> str:
-        return self.fit.family
+        return self._best.family
 
     @property
     def statistic(self) -> Array:

@@ -104,7 +104,7 @@ def repeating(
     xp = lib.xp
     places = lib.asarray(np.arange(usable.shape[-1]))
     first = xp.min(xp.where(usable, places, places[-1]), axis=-1, keepdims=True)
-    source = running_maximum(lib, xp.where(usable, places, first))
+    source = lib.running_maximum(xp.where(usable, places, first))
 
     def taken(array: Array) -> Array:
         index = source if array.ndim <= source.ndim else source[..., None, :]
@@ -117,11 +117,3 @@ def rises(xp: Namespace, values: Array) -> Array:
     """Return where each entry is above the one before it. The first is."""
     later = values[..., 1:] > values[..., :-1]
     return xp.concat([xp.ones_like(values[..., :1], dtype=later.dtype), later], axis=-1)
-
-
-def running_maximum(lib: ArrayLibrary, values: Array) -> Array:
-    """Return the largest value so far along the last axis. The standard has no such function."""
-    xp = lib.xp
-    for step in (1 << bit for bit in range((values.shape[-1] - 1).bit_length())):
-        values = xp.maximum(values, xp.concat([values[..., :step], values[..., :-step]], axis=-1))
-    return values

@@ -2,7 +2,18 @@
 
 from typing import NamedTuple, TypeVar
 
-from qls_backends import Array, ArrayLibrary, Axis, Dims, Keys, Labels, Sizes, arrays_in, map_arrays
+from qls_backends import (
+    Array,
+    ArrayLibrary,
+    Axis,
+    Deferred,
+    Dims,
+    Keys,
+    Labels,
+    Sizes,
+    library_of,
+    map_arrays,
+)
 
 from .._common.checks import NanPolicy, Strategy
 from .._diagnostics.diagnostic import Diagnostics
@@ -72,8 +83,16 @@ class Summary(NamedTuple):
         return y, self.sampling.at(self.lib, self.levels, levels)
 
     def to_input_device(self, result: Result) -> Result:
-        """Move a result to where the data are, if it was worked out elsewhere."""
+        """Move a result to where the data are, if it was worked out elsewhere.
+
+        What is deferred is left so, and must go there by itself.
+        """
         if self.home is self.lib:
             return result
-        arrays = iter(self.home.from_host([self.lib.to_host(leaf) for leaf in arrays_in(result)]))
-        return map_arrays(lambda _: next(arrays), result)
+        leaves: list[Array] = []
+        map_arrays(leaves.append, result, Deferred)
+        ready = [leaf for leaf in leaves if not isinstance(leaf, Deferred)]
+        moved = iter(self.home.from_host([library_of(leaf).to_host(leaf) for leaf in ready]))
+        return map_arrays(
+            lambda leaf: leaf if isinstance(leaf, Deferred) else next(moved), result, Deferred
+        )

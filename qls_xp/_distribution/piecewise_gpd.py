@@ -29,11 +29,18 @@ def looked_up(
     shape = place.shape
     place = xp.reshape(place, (-1,))
     value = xp.reshape(value, (-1,))
-    while width > 1:
-        half = width // 2
-        width = width - width // 2
-        knot = xp.take(flat, place + half)
-        place = xp.where(knot < value if strictly else knot <= value, place + half, place)
+    flat, value = map(lib.without_gradient, (flat, value))
+    widths = [width]
+    while widths[-1] > 1:
+        widths.append(widths[-1] - widths[-1] // 2)
+    halves = lib.asarray(np.array(widths) // 2)
+
+    def bisected(step: Array, place: Array) -> Array:
+        further = place + halves[step]
+        knot = xp.take(flat, further)
+        return xp.where(knot < value if strictly else knot <= value, further, place)
+
+    place = lib.repeated(bisected, place, len(widths) - 1)
     return map_arrays(lambda a: xp.reshape(xp.take(xp.reshape(a, (-1,)), place), shape), table)
 
 

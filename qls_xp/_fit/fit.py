@@ -1,7 +1,7 @@
 """Fitting a sample, or quantiles that came from elsewhere."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -90,13 +90,9 @@ def fit(
     10.0 2.0
     """
     model = make_model(family, levels, method, loc, scale, shapes)
-    is_usual = (
-        type(x) is np.ndarray and dim is by is prior is loc is scale is None and type(axis) is int
-    )
-    is_usual = (
-        is_usual and axis in (0, -1) and nan_policy in NAN_POLICIES and outlier_policy == "keep"
-    )
-    if is_usual and not pool and (planned := planned_fit(x, model)) is not None:
+    is_usual = type(x) is np.ndarray and type(axis) is int and dim is by is prior is None
+    is_usual = is_usual and nan_policy in NAN_POLICIES and outlier_policy == "keep" and not pool
+    if is_usual and (planned := planned_fit(x, cast(int, axis), model, loc, scale)) is not None:
         return planned
     model = model_with_prior(model, prior)
     omit = omits_outliers(outlier_policy)

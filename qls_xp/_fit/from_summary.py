@@ -15,7 +15,6 @@ from qls_backends import (
     Cure,
     Data,
     DType,
-    Sizes,
     as_array,
     bind,
     for_batch,
@@ -63,7 +62,8 @@ def fit_summary(
     )
     fit = WorkingFit(model, estimate, sampling, known=fixed)
     if omit:
-        (fit,) = without_outliers(omit, summary, [fit])
+        (refit,) = outliers_aside(omit, summary, [fit])
+        fit = refitted(summary, fit, *refit)
     return with_prior(lib, fit, model.prior) if model.prior else fit
 
 
@@ -89,15 +89,13 @@ def refitted(
     return fit._replace(estimate=estimate, sampling=sampling, outliers=outliers)
 
 
-def without_outliers(
+def outliers_aside(
     reader: Reader, summary: Summary, fits: Sequence[WorkingFit]
-) -> list[WorkingFit]:
+) -> list[tuple[Estimate, Outliers]]:
     """Refit each of the fits, all from one pass over the data."""
     starts, quantiles = zip(*(on_whole_sample(summary, fit) for fit in fits), strict=True)
-    refits = set_aside(
-        summary.lib, partial(reader.beyond, summary), summary.extremes, starts, quantiles
-    )
-    return [refitted(summary, fit, *refit) for fit, refit in zip(fits, refits, strict=True)]
+    beyond = partial(reader.beyond, summary)
+    return set_aside(summary.lib, beyond, summary.extremes, starts, quantiles)
 
 
 def as_fitted(
@@ -128,8 +126,7 @@ def as_result(summary: Summary, fit: WorkingFit) -> Fit:
     sampling = shares = counts = None
     if not model.free_loc and model.family.transform is LOGARITHM and "loc" in model.family.linear:
         diagnostics += _log_location(summary, model, fit.known or FREE)
-    if recorded.quantile_kind.are_values and recorded.covariance.is_exact:
-        diagnostics += _shared_ranks(model.levels, recorded.n)
+    diagnostics += shared_ranks(model.levels, recorded)
     if fit.outliers or mass or not recorded.is_plain:
         sampling = fit.sampling.on(lib).for_each(lib, batch)
         sampling = sampling._replace(n=xp.broadcast_to(sampling.n, batch))
@@ -208,8 +205,11 @@ def _known(summary: Summary, model: Model, name: str, value: Data) -> Array:
     return array[..., None]
 
 
-def _shared_ranks(levels: Levels, n: Sizes) -> Diagnostics:
+def shared_ranks(levels: Levels, sampling: SamplingDesign) -> Diagnostics:
     """Warn of a sample so small that levels share a rank, and name a k that fits."""
+    n = sampling.n
+    if not (sampling.quantile_kind.are_values and sampling.covariance.is_exact):
+        return ()
     if library_of(n).is_traced(n) or (type(n) is int and n * smallest_gap(levels) > 1):
         return ()
     sizes = to_device(n, NUMPY, np.int64)

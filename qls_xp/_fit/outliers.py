@@ -6,7 +6,7 @@ among the rest; twice. One pass counts at a ladder of cuts, for both rounds and 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -38,27 +38,44 @@ def set_aside(
 ) -> list[tuple[Estimate, Outliers]]:
     """Refit each of the fits without its outliers, all from one pass over the data.
 
-    Each fit's ``sampling`` has its levels filled in, and ``quantiles`` are at those levels.
+    Each fit's ``sampling`` has its levels filled in, and ``quantiles`` are at those levels. The fit
+    of a stack of families has a first axis that its quantiles lack.
     """
+    xp = lib.xp
     pairs = list(zip(fits, quantiles, strict=True))
     ladders = [lib.call(bind(_ladders, lib), fit, y) for fit, y in pairs]
-    with np.errstate(over="ignore"):
-        cuts = [
-            [fit.model.family.transform.inverse(lib, side) for side in ladder]
-            for fit, ladder in zip(fits, ladders, strict=True)
-        ]
-    low, high = (lib.xp.concat(side, axis=-1) for side in zip(*cuts, strict=True))
-    firsts = (..., slice(FIRST_RUNG, None, RUNGS.size))
+    sizes = [
+        ladder[0].shape[0] * (ladder[0].ndim > y.ndim)
+        for ladder, y in zip(ladders, quantiles, strict=True)
+    ]
+
+    def cuts_on(side: int) -> Array:
+        """Return every family's cuts on the data's scale, one family after another."""
+        parts = []
+        for fit, ladder, size in zip(fits, ladders, sizes, strict=True):
+            cuts = fit.model.family.transform.inverse(lib, ladder[side])
+            parts += xp.unstack(cuts) if size else [cuts]
+        return xp.concat(parts, axis=-1)
+
+    def by_fit(counts: Array) -> Iterator[Array]:
+        """Undo `cuts_on`, for the counts beyond those cuts."""
+        by_family = xp.moveaxis(
+            xp.reshape(counts, (*counts.shape[:-1], families, RUNGS.size)), -2, 0
+        )
+        start = 0
+        for size in sizes:
+            yield by_family[start : start + size, ...] if size else by_family[start, ...]
+            start += size or 1
 
     def refits(counts: Sequence[Array]) -> list[tuple[Estimate, Outliers]]:
-        results = []
-        for index, ((fit, y), ladder) in enumerate(zip(pairs, ladders, strict=True)):
-            rungs = slice(index * RUNGS.size, (index + 1) * RUNGS.size)
-            results.append(
-                lib.call(bind(_refit, lib), fit, y, ladder, [side[..., rungs] for side in counts])
-            )
-        return results
+        each = zip(fits, quantiles, ladders, zip(*map(by_fit, counts), strict=True), strict=True)
+        return [lib.call(bind(_refit, lib), *operands) for operands in each]
 
+    with np.errstate(over="ignore"):
+        low = cuts_on(0)
+        high = cuts_on(1)
+    families = low.shape[-1] // RUNGS.size
+    firsts = (..., slice(FIRST_RUNG, None, RUNGS.size))
     if extremes is not None:
         is_beyond = (extremes[..., :1] < low[firsts]) | (extremes[..., 1:] > high[firsts])
         if not lib.xp.any(is_beyond):
@@ -69,7 +86,7 @@ def set_aside(
     # The inner rungs are not known, but they are seldom needed.
     if not np.isnan(counts)[firsts].any():
         results = refits(counts)
-        if not np.isnan([outliers[:2] for _, outliers in results]).any():
+        if not any(np.isnan(outliers[:2]).any() for _, outliers in results):
             return results
     return refits(beyond(low, high, False))
 
@@ -144,7 +161,9 @@ def _refit(
     """Set aside the values beyond the first fit's cuts, and then those beyond the second's."""
     xp = lib.xp
     refit = partial(refit_without, lib, fit, y)
-    second, _ = refit([count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts])
+    second, outliers = refit([count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts])
+    if second is fit.estimate:
+        return second, outliers
     low, high = cuts_at(lib, fit.model, fit.sampling, second)
     # The next rung outward. Counts grow inward, so it has the largest of those that are outside.
     outside = ladders[0] <= low, ladders[1] >= high

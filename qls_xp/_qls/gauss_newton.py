@@ -128,5 +128,5 @@ def _newton_step(lib: ArrayLibrary, problem: Problem, t: Array, *operands: Array
 
 
 def _bounds(lib: ArrayLibrary, problem: Problem) -> tuple[Array, Array]:
-    low, high = np.transpose(problem.bounds)
-    return lib.work(low), lib.work(high)
+    low, high = zip(*problem.bounds, strict=True)
+    return lib.work(np.array(low)), lib.work(np.array(high))

@@ -127,13 +127,14 @@ def ranks(levels: Levels, n: Sizes) -> Array:
 
 def leads(levels: Levels, n: Sizes) -> Array:
     """Return ``ceil(n p) - n p``: how far each order statistic lies past its level."""
-    return _of_sizes(levels, n)[1]
+    return _of_one_size(levels, n)[1] if type(n) is int else _of_sizes(levels, n)[1]
 
 
 @functools.lru_cache(maxsize=1024)
 def _of_one_size(levels: Levels, n: int) -> tuple[NDArray, NDArray]:
     ranks_and_leads = _of_sizes(levels, n)
-    ranks_and_leads[0].flags.writeable = False
+    for array in ranks_and_leads:
+        array.flags.writeable = False
     return ranks_and_leads
 
 

@@ -174,7 +174,7 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
     )
     at, step = scoring.iterated(rows, model, at, n, omit)
     inverse = xp.linalg.inv(survey.correlations[0]) / survey.n
-    table = small.call(bind(scoring.table_at, small, model, omit), at, n)
+    table = small.call(bind(scoring.table_at, small, model), omit, at, n)
     slope, variance, outliers = scoring.summed(
         rows, bind(scoring.sandwich, are_counts), at, table, inverse
     )

@@ -49,6 +49,16 @@ class Parameters(NamedTuple):
         return Parameters(*(part + step[ends[at] : ends[at + 1]] for at, part in enumerate(self)))
 
 
+class Search(NamedTuple):
+    """Where the scoring stands after a round."""
+
+    at: Parameters
+    move: Array
+    score: Array  # Before that move.
+    gain: Array  # By which the step was multiplied.
+    size: Array  # Of the step, in standard errors.
+
+
 def small_library(rows: Rows) -> ArrayLibrary:
     return rows.lib if rows.is_traced else NUMPY
 
@@ -162,15 +172,18 @@ def start(lib: ArrayLibrary, model: Model, pilot: Chunk) -> Parameters:
 
     y = lib.clip(y, -1e30, 1e30)
     middle = len(model.levels) // 2
-    location = quantiles(y)[middle] * lib.work(np.eye(1, x.shape[1])[0])
-    for _ in range(STARTING_ROUNDS):
+
+    def reweighted(_: int, location: Array) -> Array:
         residuals = y - x @ location
         usual = lib.clip(quantiles(xp.abs(residuals))[middle], 1e-30)
         weighted = xp.matrix_transpose(x) * (used / lib.clip(xp.abs(residuals) / usual, 1.0))
         gram = weighted @ x
         ridge = 1e-9 * xp.linalg.diagonal(gram) + 1e-12
         gram = gram + ridge * lib.work(np.eye(x.shape[1]))
-        location = location + xp.linalg.solve(gram, (weighted @ residuals)[:, None])[:, 0]
+        return location + xp.linalg.solve(gram, (weighted @ residuals)[:, None])[:, 0]
+
+    median = quantiles(y)[middle] * lib.work(np.eye(1, x.shape[1])[0])
+    location = lib.repeated(reweighted, median, STARTING_ROUNDS)
     y_quantiles = quantiles(y - x @ location)
     plain = Model(_on_its_scale(family), model.levels, "gqls", True, True, model.shapes)
     estimate = solve(lib, plain, PLAIN, y_quantiles, Known(0.0, 1.0), lib.asarray(OK), roughly=True)
@@ -218,39 +231,39 @@ def iterated(
         )
         for sign in (-1, 1)
     )
-    move = last = xp.zeros_like(low)
-    gain = lib.work(1.0)
-    size = lib.work(math.inf)
-    omits = False  # Not until the fit is near, or a whole level could look like outliers.
-    for done in range(TRACED_ROUNDS if rows.is_traced else ROUNDS):
-        omits = omit and (omits or bool(done >= 3 if rows.is_traced else size < NEAR))
-        table = lib.call(bind(table_at, lib, model, omits), at, n)
+
+    def advanced(omits: Array, search: Search) -> Search:
+        at = search.at
+        table = lib.call(bind(table_at, lib, model), omits, at, n)
         score, gram = summed(rows, _round, at, table)
         pull, precision = prior_terms(lib, model, at)
-        step = bind(_step, lib)
-        move, last, gain, size = lib.call(
-            step,
-            score + pull,
-            gram,
-            precision,
-            table,
-            blocks,
-            low - xp.concat(at),
-            high - xp.concat(at),
-            move,
-            last,
-            gain,
+        room = low - xp.concat(at), high - xp.concat(at)
+        return lib.call(
+            bind(_step, lib), score + pull, gram, precision, table, blocks, room, search
         )
-        at = at.moved(move)
-        if not rows.is_traced and not size > TOLERANCE and (omits == omit or not size >= 0):
+
+    zeros = xp.zeros_like(low)
+    search = Search(at, zeros, zeros, lib.work(1.0), lib.work(math.inf))
+    # Nothing is set aside until the fit is near, or a whole level could look like outliers.
+    if rows.is_traced:
+        search = lib.repeated(
+            lambda done, search: advanced((done >= 3) & omit, search), search, TRACED_ROUNDS
+        )
+        return search.at, search.size
+    omits = False
+    for _ in range(ROUNDS):
+        omits = omit and (omits or bool(search.size < NEAR))
+        search = advanced(omits, search)
+        if np.isnan(search.size) or (search.size <= TOLERANCE and omits == omit):
             break
-    return at, size
+    return search.at, search.size
 
 
-def table_at(lib: ArrayLibrary, model: Model, omit: bool, at: Parameters, n: Array) -> Scores:
+def table_at(lib: ArrayLibrary, model: Model, omits: Array, at: Parameters, n: Array) -> Scores:
     coordinates = [at.coordinates[index : index + 1] for index in range(at.coordinates.shape[0])]
     table = scores_at(lib, model, coordinates, n)
-    return table if omit else table._replace(cuts=lib.work([-math.inf, math.inf]))
+    no_cuts = lib.work([-math.inf, math.inf])
+    return table._replace(cuts=lib.xp.where(lib.asarray(omits), table.cuts, no_cuts))
 
 
 def prior_terms(lib: ArrayLibrary, model: Model, at: Parameters) -> tuple[Array, Array]:
@@ -271,14 +284,13 @@ def _step(
     precision: Array,
     table: Scores,
     blocks: Array,
-    down: Array,
-    up: Array,
-    move: Array,
-    last: Array,
-    gain: Array,
-) -> tuple[Array, ...]:
-    """Return the move, the score, the gain and the step's length in standard errors."""
+    room: tuple[Array, Array],
+    search: Search,
+) -> Search:
+    """Take one step of Fisher scoring, within the ``room`` that the shapes' bounds leave."""
     xp = lib.xp
+    down, up = room
+    at, move, last, gain, _ = search
     matrix = gram * xp.take(xp.take(table.slope, blocks, axis=0), blocks, axis=1)
     ridge = 1e-10 * xp.linalg.diagonal(matrix) + 1e-30 + precision
     is_held = ((down >= 0) & (score < 0)) | ((up <= 0) & (score > 0))  # A shape at its bound.
@@ -293,7 +305,8 @@ def _step(
         lib.clip(2 * gain, None, 1.0),
     )
     longest = xp.max(xp.where(blocks > 0, xp.abs(gain * direction), 0.0))
-    return lib.clip(gain * direction / lib.clip(longest / 0.5, 1.0), down, up), score, gain, size
+    move = lib.clip(gain * direction / lib.clip(longest / 0.5, 1.0), down, up)
+    return Search(at.moved(move), move, score, gain, size)
 
 
 def residuals_of(lib: ArrayLibrary, chunk: Chunk, at: Parameters) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from qls_backends import NUMPY, Array, ArrayLibrary
 
 from .._common.saved import saved_as
-from .._data.sampling_design import rises, running_maximum
+from .._data.sampling_design import rises
 from .._distribution.piecewise_gpd import GPDSide, looked_up
 from .cells import HALF_STEP, Cells, are_closed
 from .ladder import SIGNS, Ladder, count, soft_count
@@ -107,8 +107,8 @@ def _with_cells(lib: ArrayLibrary, rungs: Ladder, cells: Cells, least_share: Arr
 
     points = _Points(*map(interleaved, inner, outer))
     return points._replace(
-        depth=running_maximum(lib, points.depth),
-        sample_depth=running_maximum(lib, points.sample_depth),
+        depth=lib.running_maximum(points.depth),
+        sample_depth=lib.running_maximum(points.sample_depth),
     )
 
 
@@ -136,7 +136,7 @@ def _with_bins(lib: ArrayLibrary, points: _Points, bins: Cells) -> _Points:
     for key in ("x", "depth"):  # By depth, and at one depth by value.
         order = xp.argsort(getattr(points, key), axis=-1, stable=True)
         points = _Points(*(xp.take_along_axis(part, order, axis=-1) for part in points))
-    return points._replace(sample_depth=running_maximum(lib, points.sample_depth))
+    return points._replace(sample_depth=lib.running_maximum(points.sample_depth))
 
 
 def _blended(
@@ -191,7 +191,8 @@ def within_sample(
     lib: ArrayLibrary, sample: GPDSide, standing: Standing, depth: Array, x: Array
 ) -> Array:
     """Keep values within the sample's own error, where it has enough values beyond them."""
-    low, high = (on_either_side(lib, sample, depth + t * standing.error) for t in (-BAND, BAND))
+    ends = lib.xp.stack([depth + t * standing.error for t in (-BAND, BAND)])
+    low, high = lib.xp.unstack(on_either_side(lib, sample, ends))
     return lib.xp.where(standing.beyond >= BANDED_FROM, lib.clip(x, low, high), x)
 
 
@@ -200,9 +201,9 @@ def between_fixed(
 ) -> Array:
     """Keep each value from passing the fixed ones that are marked, before it and after it."""
     xp = lib.xp
-    floor = running_maximum(lib, xp.where(is_floor, fixed, -math.inf))
+    floor = lib.running_maximum(xp.where(is_floor, fixed, -math.inf))
     backward = xp.flip(xp.where(is_ceiling, -fixed, -math.inf), axis=-1)
-    return xp.minimum(xp.maximum(x, floor), -xp.flip(running_maximum(lib, backward), axis=-1))
+    return xp.minimum(xp.maximum(x, floor), -xp.flip(lib.running_maximum(backward), axis=-1))
 
 
 def design_effect(lib: ArrayLibrary, ladder: Ladder, tails: Tails, near: Ladder) -> Array:

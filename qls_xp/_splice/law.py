@@ -7,7 +7,6 @@ import numpy as np
 
 from qls_backends import Array, ArrayLibrary, map_arrays
 
-from .._data.sampling_design import running_maximum
 from .._distribution.law import LOWER, Ends
 from .._distribution.piecewise_gpd import GPDSide, PiecewiseGPD, interpolated, looked_up
 from ..families._shaped import box_cox
@@ -72,7 +71,7 @@ def drawn_law(lib: ArrayLibrary, parts: Parts, normals: Array) -> PiecewiseGPD:
     x = knots.x + (1 - knots.trust) * tail_move
     is_trusted = knots.trust == 1
     x = xp.where(
-        is_trusted, x, xp.maximum(x, running_maximum(lib, xp.where(is_trusted, knots.x, -math.inf)))
+        is_trusted, x, xp.maximum(x, lib.running_maximum(xp.where(is_trusted, knots.x, -math.inf)))
     )
     x = with_one_median(lib, xp.sort(bounded(lib, knots, x), axis=-1))
     knots = knots._replace(depth=_adding_to_one(lib, depth), x=x)
@@ -99,24 +98,26 @@ def quantile_ends(lib: ArrayLibrary, parts: Parts, deviations: Array, p: Array) 
     depth = lib.clip(wanted, ladder.asked[..., :1], ladder.asked[..., -1:])  # Short of any cap.
     standing = standing_at(lib, ladder, tails, depth)
     trust = xp.where(knots.is_closed, 1.0, standing.trust)
-    centre = on_either_side(lib, sample, depth)
-    ends = []
-    for t in (-deviations, deviations):
-        far = _furthest(lib, tails, wanted, t)
-        tail_move_here = far.quantile(lib, depth) - tails.quantile(lib, depth)
-        tail_move = far.quantile(lib, wanted) - tails.quantile(lib, wanted)
-        if pooled_errors is not None:
-            pooled = _pooled_move(lib, pooled_errors, mirrored - knots.x[..., :1], wanted, t)
-            is_pooled = pooled_errors[..., :1] > 0
-            tail_move = xp.where(is_pooled, pooled, tail_move)
-            tail_move_here = xp.where(is_pooled & (wanted == depth), pooled, tail_move_here)
-        reached = depth + t * standing.error
-        of_sample = on_either_side(lib, sample, reached)
-        end = mirrored + trust * (of_sample - centre) + (tail_move - trust * tail_move_here)
-        # The true quantile may be an atom itself, so an end must not fall just short of one.
-        is_atom = (looked_up(lib, sample.scale, sample.depth, reached) == 0) & (wanted == depth)
-        end = xp.where(is_atom & (t * (of_sample - end) > 0), of_sample, end)
-        ends.append(bounded(lib, knots, end))
+    # The inner and the outer end go together, on a new first axis.
+    t = deviations * lib.work(np.reshape([-1, 1], (2, *[1] * depth.ndim)))
+    far = _furthest(lib, tails, wanted, t)
+    tail_move_here = far.quantile(lib, depth) - tails.quantile(lib, depth)
+    tail_move = far.quantile(lib, wanted) - tails.quantile(lib, wanted)
+    if pooled_errors is not None:
+        pooled = _pooled_move(lib, pooled_errors, mirrored - knots.x[..., :1], wanted, t)
+        is_pooled = pooled_errors[..., :1] > 0
+        tail_move = xp.where(is_pooled, pooled, tail_move)
+        tail_move_here = xp.where(is_pooled & (wanted == depth), pooled, tail_move_here)
+    reached = depth + t * standing.error
+    depths = xp.concat([xp.broadcast_to(depth, reached[:1, ...].shape), reached])
+    at_depths = on_either_side(lib, sample, depths)
+    centre = at_depths[0, ...]
+    of_sample = at_depths[1:, ...]
+    ends = mirrored + trust * (of_sample - centre) + (tail_move - trust * tail_move_here)
+    # The true quantile may be an atom itself, so an end must not fall just short of one.
+    is_atom = (looked_up(lib, sample.scale, sample.depth, reached) == 0) & (wanted == depth)
+    ends = xp.where(is_atom & (t * (of_sample - ends) > 0), of_sample, ends)
+    ends = xp.unstack(bounded(lib, knots, ends))
     inner = xp.minimum(ends[0], mirrored)
     outer = xp.maximum(ends[1], mirrored)
     is_lower = p <= xp.exp(-ladder.asked[..., 0, :1])
@@ -166,13 +167,17 @@ def _furthest(lib: ArrayLibrary, tails: Tails, depth: Array, deviations: Array) 
     xp = lib.xp
     excess = lib.clip(depth - tails.start, 0.0)
     covariance = lib.product(tails.response, xp.matrix_transpose(tails.response))
-    far = tails
-    for _ in range(3):
-        slopes = box_cox(lib, excess, far.shape), box_cox_slope(lib, excess, far.shape)
+
+    def bettered(_: int, moves: Array) -> Array:
+        shape = tails.shape + moves[..., 2:]
+        slopes = box_cox(lib, excess, shape), box_cox_slope(lib, excess, shape)
         gradient = xp.concat([xp.ones_like(slopes[0]), *slopes], axis=-1)
         gradient = gradient / xp.max(gradient, axis=-1, keepdims=True)
         along = lib.dot(covariance, gradient[..., None, :])[..., 0]
-        far = tails.moved(lib, deviations * along / xp.sqrt(lib.dot(along, gradient)))
+        return deviations * along / xp.sqrt(lib.dot(along, gradient))
+
+    no_moves = xp.zeros_like(deviations * excess * lib.work(np.ones(3)))
+    far = tails.moved(lib, lib.repeated(bettered, no_moves, 3))
     return far._replace(
         taper=xp.where(deviations > 0, 0.0, lib.clip(far.shape - PLAUSIBLE_SHAPE, 0.0, tails.taper))
     )

@@ -8,7 +8,6 @@ from qls_backends import NUMPY, Array, ArrayLibrary, bind, library_of, to_device
 
 from .._data.reader import Reader
 from .._data.recording.binned import Bins
-from .._data.sampling_design import running_maximum
 from .._data.summary import QuantileRequest, Summary
 from .._qls.levels import Levels, union
 from .cells import Cells, are_whole, count_cells, may_have_cells
@@ -78,7 +77,7 @@ def _as_needed(lib: ArrayLibrary, levels: Levels, rungs: Ladder, n: Array) -> La
     needed_from = lib.work(sizes_needing(levels)[len(levels) // 2 :])
     n = n[..., None, None]
     is_needed = (needed_from == 0) | ((n > needed_from) & (n <= REFINED_UP_TO))
-    places = running_maximum(
-        lib, xp.where(is_needed, lib.asarray(np.arange(is_needed.shape[-1])), 0)
+    places = lib.running_maximum(
+        xp.where(is_needed, lib.asarray(np.arange(is_needed.shape[-1])), 0)
     )
     return rungs.at(lib, xp.broadcast_to(places, rungs.y.shape))

@@ -11,12 +11,16 @@ from ._shape import Shape
 
 REAL = (-math.inf, math.inf)
 POSITIVE = (0.0, math.inf)
+SCORE_RANGE = 40.0  # Beyond it, a normal score's probability underflows.
+HALVINGS = 30
 TAIL_INDEX = Shape("xi", REAL, (-5.0, 5.0), (-2.0, 3.0))
 
 
 def box_cox(lib: ArrayLibrary, z: Array, rate: Array) -> Array:
     """Return ``(exp(rate z) - 1) / rate``, which tends smoothly to ``z``."""
     flat = lib.xp.abs(rate) < 1e-20
+    if lib.surely_none(flat):
+        return lib.xp.expm1(rate * z) / rate
     return lib.xp.where(flat, z, lib.xp.expm1(rate * z) / lib.xp.where(flat, 1.0, rate))
 
 
@@ -84,13 +88,18 @@ class GH(ArrayFamily):
         return self._from_normal(lib, -Normal().quantile(lib, tail), *shapes)
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        """By bisection on the normal score, which spares a quantile function in every step."""
+        """Bisect on the normal score, until a straight line is as good as the curve."""
         xp = lib.xp
-        normal = lib.xp.zeros_like(z)
-        for halving in range(1, 56):
-            is_below = self._from_normal(lib, normal, *shapes) <= z
-            normal = normal + (2 * xp.astype(is_below, z.dtype) - 1) * (40 / 2**halving)
-        return xp.where(xp.isnan(z), math.nan, Normal().probability(lib, normal))
+        low = xp.zeros_like(z) - SCORE_RANGE
+        for halving in range(HALVINGS):
+            middle = low + SCORE_RANGE / 2**halving
+            low = xp.where(self._from_normal(lib, middle, *shapes) <= z, middle, low)
+        width = SCORE_RANGE / 2 ** (HALVINGS - 1)
+        start, end = (self._from_normal(lib, low + step, *shapes) for step in (0.0, width))
+        is_inside = (start < z) & (z < end)
+        share = xp.where(is_inside, z - start, 0.0) / xp.where(is_inside, end - start, 1.0)
+        probability = Normal().probability(lib, low + width * lib.without_gradient(share))
+        return xp.where(xp.isnan(z), math.nan, probability)
 
     def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
         return self.probability(lib, -z, -shapes[0], shapes[1])

@@ -85,6 +85,13 @@ def test_every_function_stays_on_the_gpu(cupy, counting, form, name):
         assert large["to_host"] - small["to_host"] < x.nbytes / 2
 
 
+def test_what_a_report_defers_comes_to_the_device_of_the_data(cupy):
+    with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1):
+        x = cupy.asarray(sample(500))
+    last = qls.report(x).comparison[-1]
+    assert last.pvalue.device == last.fit.scale.device == x.device
+
+
 @pytest.mark.parametrize("kind", HARD)
 @pytest.mark.filterwarnings("ignore:.*round integers")
 def test_hard_samples_in_chunks_equal_sorting(cupy, kind, rng):

@@ -164,11 +164,22 @@ def test_results_are_immutable_picklable_and_readable(rng):
     assert f"{results[0].scale:.6g}" in repr(results[0])
 
 
-@pytest.mark.parametrize("family", ["normal", "gumbel", "lognormal", "pareto"])
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_planned_fit_is_the_general_one(family, dtype, rng):
-    x = rng.lognormal(size=2000).astype(dtype)[::2]
-    planned = qls.fit(x, family)
-    general = qls.fit(x, family, axis=None)
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"family": family} for family in ("normal", "gumbel", "lognormal", "pareto")),
+        {"family": "gamma", "shapes": {"a": 2}},
+        {"family": "exponential", "loc": 0},
+        {"family": "gumbel", "scale": 9e5},
+    ],
+)
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i8"])
+@pytest.mark.parametrize(("shape", "axis"), [(2000, 0), ((2000, 3), 0), ((4, 500), -1)])
+def test_a_planned_fit_is_the_general_one(options, dtype, shape, axis, rng, monkeypatch):
+    x = rng.lognormal(14, 1, shape).astype(dtype)[::2]
+    general = qls.fit(x, axis=(axis,), **options)
+    monkeypatch.setattr("qls_xp._fit.fit.reader_for", None)
+    planned = qls.fit(x, axis=axis, **options)
+    assert repr(planned) == repr(general)
     for name in ("loc", "scale", "n", "quantiles", "cov", "converged"):
         np.testing.assert_array_equal(getattr(planned, name), getattr(general, name), strict=True)

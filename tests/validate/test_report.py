@@ -1,5 +1,9 @@
 """The verdict on the tails, the families averaged, and the report."""
 
+import pickle
+import warnings
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +11,7 @@ from scipy import signal, stats
 
 import qls_xp as qls
 from benchmarks import averaging
+from qls_xp._comparison import judging
 
 FEW = ["lognormal", "gamma", "normal", "gev"]
 FAST = {"n_resamples": 199, "rng": 0}
@@ -99,3 +104,35 @@ def test_a_report_describes_the_recorded_values(n, rng):
     low, high = report.ppf_interval(0.5)
     assert report.ppf(0.5) == pytest.approx(np.median(x), rel=0.1)
     assert low < report.ppf(0.5) < high < 1.5 * low
+
+
+@pytest.mark.parametrize("shape", [600, (600, 3)])
+@pytest.mark.parametrize("options", [{}, {"censored": (None, 6.0)}, {"rounded": 0.001}])
+def test_stacked_families_get_the_figures_that_each_has_alone(shape, options, rng):
+    x = rng.gamma(3, size=shape).round(3)
+    x[:3] = 400
+    names = ["normal", "gumbel", "cauchy", "lognormal", "weibull", "halfnormal", "halfcauchy"]
+    with warnings.catch_warnings(action="ignore", category=qls.QLSWarning):
+        compare = partial(qls.compare, qls.Sample(x, **options), n_resamples=19, rng=0)
+        together = {row.family: row for row in compare(names).rows}
+        alone = [compare([name]).rows[0] for name in names]
+    for row in alone:
+        stacked = together[row.family]
+        for name in ("loc", "scale"):
+            np.testing.assert_allclose(getattr(stacked.fit, name), getattr(row.fit, name), 1e-12)
+        np.testing.assert_allclose(stacked.statistic, row.statistic, 1e-9)
+        # Only a contender's tails are checked, and each that is off costs 4.
+        assert np.isin(np.round(stacked.score - row.score, 6), [0, 4, 8]).all()
+
+
+def test_a_report_tests_the_other_families_only_when_they_are_asked_for(rng, monkeypatch):
+    x = rng.lognormal(size=3000)
+    table = qls.compare(x, "auto", n_resamples=299, rng=0)
+    simulated = []
+    simulate = judging.nulls_for
+    monkeypatch.setattr(judging, "nulls_for", lambda *a: simulated.append(a) or simulate(*a))
+    report = qls.report(x)
+    assert "lognormal" in repr(report)
+    assert len(simulated) == 1
+    for comparison in (pickle.loads(pickle.dumps(report)).comparison, report.comparison):
+        assert [row.pvalue for row in comparison] == [row.pvalue for row in table]

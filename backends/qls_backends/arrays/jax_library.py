@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..runtime.errors import SlowPathWarning, not_real, warn
 from ..runtime.partial import Partial
+from ..runtime.records import Nested
 from ..runtime.types import Array
 from .jax_draws import map_replicates
 from .jax_sharding import varying, varying_axes
@@ -133,6 +134,23 @@ class JaxLibrary(ArrayLibrary):
         axes = frozenset().union(*map(varying_axes, state))
         state = tuple(varying(part, axes) for part in state)
         return lax.while_loop(lambda c: (c[0] < limit) & ~c[1][0].all(), advance, (0, state))[1]
+
+    def running_maximum(self, values: Array) -> Array:
+        """It is taken from its place, since the gradient of `cummax` is long to compile."""
+        axis = values.ndim - 1
+        fixed = lax.stop_gradient(values)
+        largest = lax.cummax(fixed, axis)
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            return largest
+        is_record = (fixed == largest) | jnp.isnan(fixed)
+        places = lax.cummax(jnp.where(is_record, jnp.arange(values.shape[-1]), 0), axis)
+        return jnp.take_along_axis(values, places, axis, mode="promise_in_bounds")
+
+    def repeated(self, step: Callable[[Any, Nested], Nested], state: Nested, count: int) -> Nested:
+        """Under shard_map, the state must vary across devices from the start if it ever will."""
+        after = jax.tree.leaves(jax.eval_shape(lambda: step(jnp.int32(0), state)))
+        axes = frozenset().union(*map(varying_axes, after))
+        return lax.fori_loop(0, count, step, jax.tree.map(partial(varying, axes=axes), state))
 
     def replicate(self, job: Replicates, rng: Any) -> Array:
         """Draw the gammas from a key or a seed, in blocks, and apply the job's statistic."""

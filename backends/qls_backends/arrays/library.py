@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..runtime.errors import not_real
 from ..runtime.partial import Partial
+from ..runtime.records import Nested
 from ..runtime.types import Array, DType
 from .normal_quantile import normal_quantile
 from .replicates import Replicates, ResampleRanks
@@ -143,8 +144,14 @@ class ArrayLibrary:
     def iterate(self, step: Callable[[State], State], state: State, limit: int) -> State:
         """Apply ``step`` to each row of the state until ``state[0]`` is true for it."""
         xp = self.xp
+        steps = 0
+        while steps < limit and state[0].shape[0] and not xp.any(state[0]):
+            state = step(state)
+            steps += 1
+        if xp.all(state[0]):
+            return state
         state = tuple(xp.astype(part, part.dtype, copy=True) for part in state)
-        for _ in range(limit):
+        for _ in range(steps, limit):
             active = ~state[0]
             if not xp.any(active):
                 break
@@ -162,6 +169,20 @@ class ArrayLibrary:
 
     def clip(self, array: Array, low: Any = None, high: Any = None) -> Array:
         return self.xp.clip(array, low, high)
+
+    def running_maximum(self, values: Array) -> Array:
+        """Return the largest value so far along the last axis."""
+        xp = self.xp
+        for step in (1 << bit for bit in range((values.shape[-1] - 1).bit_length())):
+            earlier = xp.concat([values[..., :step], values[..., :-step]], axis=-1)
+            values = xp.maximum(values, earlier)
+        return values
+
+    def repeated(self, step: Callable[[Any, Nested], Nested], state: Nested, count: int) -> Nested:
+        """Apply ``step(index, state)`` so many times. A compiler writes the step out only once."""
+        for index in range(count):
+            state = step(index, state)
+        return state
 
     def stack_blocks(self, blocks: Iterable[Array], length: int) -> Array:
         """Concatenate blocks that are made one by one, into a first axis of that length."""

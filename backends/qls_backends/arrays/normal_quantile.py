@@ -4,8 +4,12 @@ It stands in for ``scipy.special.ndtri``, whose import takes as long as all the 
 comparison on the command line. The default families need nothing else from SciPy.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
+
+REMEMBERED = 128
 
 # Coefficients of a numerator and a denominator, highest power first.
 CENTRE = (
@@ -41,8 +45,19 @@ FAR_TAIL = (
 
 
 def normal_quantile(levels: NDArray) -> NDArray[np.float64]:
-    """Return the standard normal quantiles, by rational approximations in three ranges."""
-    u = np.asarray(levels, np.float64).ravel()
+    """Return the standard normal quantiles. A search asks for the same few at each of its steps."""
+    u = np.asarray(levels, np.float64)
+    z = _remembered(u.tobytes()).copy() if u.size <= REMEMBERED else _approximated(u.ravel())
+    return z.reshape(u.shape)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered(levels: bytes) -> NDArray[np.float64]:
+    return _approximated(np.frombuffer(levels))
+
+
+def _approximated(u: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return them by rational approximations in three ranges."""
     offset = u - 0.5
     outer = np.flatnonzero(np.abs(offset) > 0.425)
     with np.errstate(all="ignore"):
@@ -53,7 +68,7 @@ def normal_quantile(levels: NDArray) -> NDArray[np.float64]:
         if far.any():
             size[far] = np.where(np.isinf(depth[far]), np.inf, _rational(FAR_TAIL, depth[far] - 5))
     z[outer] = np.copysign(size, offset[outer])
-    return z.reshape(np.shape(levels))
+    return z
 
 
 def _rational(coefficients: tuple[tuple[float, float], ...], x: NDArray) -> NDArray:

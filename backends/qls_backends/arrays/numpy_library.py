@@ -58,6 +58,9 @@ class NumpyLibrary(ArrayLibrary):
         array = array if low is None else np.maximum(array, low)
         return array if high is None else np.minimum(array, high)
 
+    def running_maximum(self, values: Array) -> Array:
+        return np.maximum.accumulate(values, axis=-1)
+
     def stack_blocks(self, blocks: Iterable[Array], length: int) -> Array:
         """Join blocks along their first axis, without holding them all twice."""
         stacked = None

@@ -6,7 +6,9 @@ import importlib.util
 import pickle
 import sys
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Generic, Self, TypeVar, cast, dataclass_transform
+
+import numpy as np
 
 STATIC = {"role": "static"}  # Part of the structure.
 HOST_ONLY = {"role": "dropped"}  # A transformation leaves it at its default.
@@ -18,6 +20,17 @@ _unregistered: list[type] = []
 
 class SharedSize(int):
     """The size of every sample in a batch. It is no leaf, so the batch can be mapped over."""
+
+
+class Deferred(Generic[Nested]):
+    """A value that is worked out when it is first asked for."""
+
+    def __init__(self, function: Callable[[], Nested]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def value(self) -> Nested:
+        return self._function()
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
@@ -38,8 +51,11 @@ class Record:
 
     def _mapped(self, function: Callable[[Any], Any], leaf: Any) -> Self:
         kind: Any = type(self)
-        names = _fields(kind, None)
-        return self._replace(**{n: map_arrays(function, getattr(self, n), leaf) for n in names})
+        fields = vars(self).copy()
+        for name in _fields(kind, None):
+            if name in fields:  # An old pickle lacks those that were added since.
+                fields[name] = map_arrays(function, fields[name], leaf)
+        return cast(Self, kind(**fields))
 
 
 def as_tree_node(kind: type) -> None:
@@ -51,13 +67,17 @@ def as_tree_node(kind: type) -> None:
 
 def map_arrays(function: Callable[[Any], Any], tree: Nested, leaf: Any = ()) -> Nested:
     """Apply a function to each array in nested records, tuples and lists, and to each ``leaf``."""
-    if isinstance(tree, leaf):
+    if tree is None:
+        return tree
+    if type(tree) is np.ndarray or isinstance(tree, leaf):
         return function(tree)
     if isinstance(tree, Record):
         return tree._mapped(function, leaf)
     if isinstance(tree, tuple | list):
         parts = [map_arrays(function, part, leaf) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    if isinstance(tree, Deferred):
+        return map_arrays(function, tree.value, leaf)
     return function(tree) if hasattr(tree, "dtype") else tree
 
 

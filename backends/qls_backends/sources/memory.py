@@ -14,6 +14,7 @@ from ..kernels.cpu.compiled import cpu_kernel
 from ..kernels.keys import has_keys, keyed_dtype
 from ..kernels.rows import packed_rows, rows_of
 from ..runtime.errors import empty_sample
+from ..runtime.threads import get_num_threads
 from .blocks import block_indices
 from .host import HostSource
 from .parts import LocalParts, by_group, pieces_of
@@ -123,7 +124,11 @@ def grouped_source(
 
 
 def order_statistics(x: NDArray, ranks: NDArray[np.int64]) -> NDArray | None:
-    """For one column of floats, without making a source. Return None if it needs one."""
+    """For rows of floats, without making a source. Return None if they need one."""
     kernel = cpu_kernel(x.dtype, False, x.size)
-    is_plain = x.size <= kernel.longest_row and x.flags.aligned
-    return kernel.select_column(x, ranks) if is_plain else None
+    if x.size > kernel.longest_row or not x.flags.aligned:
+        return None
+    if x.ndim == 1:
+        return kernel.select_column(x, ranks)
+    keys, nans = kernel.select(rows_of(x), ranks, get_num_threads())
+    return None if np.count_nonzero(nans) else kernel.format.from_keys(keys)

@@ -193,7 +193,7 @@ class StreamedSource(Source):
             return Meter("", None)
 
     def _run(self, task: Task, chosen: Sequence[int], meter: Meter) -> Report:
-        report = self._parts.reduce(task, task.merge, chosen, meter)  # type: ignore[arg-type]
+        report = self._parts.reduce(task, task.merge, chosen, meter)
         for part, checksum in report.checksums.items():
             if self._checksums.setdefault(part, checksum) != checksum:
                 raise data_changed()
