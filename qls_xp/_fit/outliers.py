@@ -51,7 +51,7 @@ def set_aside(
 
     def cuts_on(side: int) -> Array:
         """Return every family's cuts on the data's scale, one family after another."""
-        parts = []
+        parts: list[Array] = []
         for fit, ladder, size in zip(fits, ladders, sizes, strict=True):
             cuts = fit.model.family.transform.inverse(lib, ladder[side])
             parts += xp.unstack(cuts) if size else [cuts]
@@ -161,7 +161,8 @@ def _refit(
     """Set aside the values beyond the first fit's cuts, and then those beyond the second's."""
     xp = lib.xp
     refit = partial(refit_without, lib, fit, y)
-    second, outliers = refit([count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts])
+    at_first_cuts = [count[..., FIRST_RUNG : FIRST_RUNG + 1] for count in counts]
+    second, outliers = refit(at_first_cuts, roughly=True)  # It only places the next cuts.
     if second is fit.estimate:
         return second, outliers
     low, high = cuts_at(lib, fit.model, fit.sampling, second)
@@ -171,7 +172,10 @@ def _refit(
         xp.max(xp.where(is_outside, count, count[..., :1]), axis=-1, keepdims=True)
         for is_outside, count in zip(outside, counts, strict=True)
     ]
-    return refit(outside_counts)
+    is_lost = xp.isnan(second.scale)
+    pairs = zip(second.coordinates, fit.estimate.coordinates, strict=True)
+    nearer = [xp.where(is_lost, old, new) for new, old in pairs]
+    return refit(outside_counts, fit.estimate._replace(coordinates=nearer))
 
 
 def refit_without(
@@ -179,6 +183,8 @@ def refit_without(
     fit: WorkingFit,
     y: Array,
     counts: Sequence[Array],
+    start: Estimate | None = None,
+    roughly: bool = False,
 ) -> tuple[Estimate, Outliers]:
     """Set so many low and high values aside, or as many as lie outside the levels."""
     xp = lib.xp
@@ -194,7 +200,7 @@ def refit_without(
         return first, outliers
     status = xp.where(first.status > 1, first.status, 0)
     rest = without(lib, y, sampling, outliers)[1]
-    new = solve(lib, fit.model, rest, y, fit.known or FREE, status, first)
+    new = solve(lib, fit.model, rest, y, fit.known or FREE, status, start or first, roughly)
     pairs = zip(arrays_in(new[:3]), arrays_in(first[:3]), strict=True)
     loc, scale, *coordinates = (xp.where(some, *pair) for pair in pairs)
     status = xp.where(some[..., 0], new.status, first.status)

@@ -52,7 +52,7 @@ def planned_fit(x: NDArray, axis: int, model: Model, loc: Data, scale: Data) -> 
         return None
 
     y = transform.forward(NUMPY, NUMPY.work(values[..., :k]))
-    centre = y[..., k // 2] if model.free_loc else np.float64(loc or 0)
+    centre: NDArray = y[..., k // 2] if model.free_loc else np.array(loc or 0, float)
     known_scale = 0 if model.free_scale else scale or 1
     y = y - centre[..., None]
     if known_scale:

@@ -203,9 +203,26 @@ def test_tight_clusters_are_prefiltered_exactly_up_to_the_extreme_keys(isa, dtyp
     starts[[0, -1]] = limits.min, limits.max - 511
     x = rng.choice(starts, 60_000) + rng.integers(0, 512, 60_000, dtype)
     grid = Grid.of([(start, 2 * (at % 2), 128) for at, start in enumerate(starts)], kernel.format)
-    wanted = np.isin(np.arange(grid.lows.size) % 128, [0, 60, 127])
+    assert_swept_exactly(kernel, x, grid, np.isin(np.arange(grid.lows.size) % 128, [0, 60, 127]))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32])
+@pytest.mark.parametrize("runs", [1, 31, 32, 63, 64, 95, 96, 127, 128])
+def test_every_size_of_prefilter_is_exact(isa, dtype, runs, rng):
+    x = (1e6 * rng.standard_normal(60_000)).astype(dtype)
+    x[::97] = 0
+    kernel = cpu.cpu_kernel(x.dtype, False, 0)
+    keys = np.sort(kernel.format.to_keys(x))
+    grid = kernel.grid(keys[::15], 4096)
+    wanted = np.zeros(grid.lows.size, bool)
+    wanted[grid.locate(keys[np.linspace(900, 59_000, runs).astype(int)])] = True
+    assert_swept_exactly(kernel, x, grid, wanted)
+
+
+def assert_swept_exactly(kernel, x, grid, wanted):
     plan = Plan.keeping(grid, wanted, x.size)
     (tally,) = kernel.sweep(rows_of(x), [plan], np.arange(-(-x.size // kernel.tile)), 2)
+    x = kernel.format.to_keys(x)
     cells = grid.locate(x)
     expected = np.bincount(cells, minlength=wanted.size)
     assert np.array_equal(tally.cells.cumsum()[wanted], expected.cumsum()[wanted])

@@ -11,11 +11,12 @@
 
 namespace qls {
 
+template <size_t VECTORS = BLOCK / LANES<uint32_t>>
 class BitCounts {
  public:
   using Words = Vector<uint32_t>;
 
-  // Takes in BLOCK words from `words_at(0)` on, and calls `meanwhile` for every 64.
+  // Takes in so many VECTORS from `words_at(0)` on, and calls `meanwhile` for every 64.
   template <class WordsAt, class Meanwhile>
   QLS_INLINE void add(WordsAt words_at, Meanwhile meanwhile) {
     Words carry;
@@ -40,7 +41,7 @@ class BitCounts {
   }
 
  private:
-  static constexpr size_t DIGITS = 32, DEPTH = std::countr_zero(BLOCK / LANES<uint32_t>);
+  static constexpr size_t DIGITS = 32, DEPTH = std::countr_zero(VECTORS);
 
   static QLS_INLINE void full_adder(Words& sum, const Words& other, Words& carry) {
 #if defined(__AVX512F__)

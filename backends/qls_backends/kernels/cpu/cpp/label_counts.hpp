@@ -13,7 +13,7 @@ class FewLabelCounts {
   template <class Meanwhile>
   QLS_INLINE void add(const Bytes* labels, Meanwhile meanwhile) {
     const auto words_at = [&](size_t at) QLS_INLINE_LAMBDA {
-      return bit_at_low_byte(BitCounts::Words(labels[at / 4]) >> 8 * (at % 4));
+      return bit_at_low_byte(BitCounts<>::Words(labels[at / 4]) >> 8 * (at % 4));
     };
     counts_.add(words_at, meanwhile);
   }
@@ -22,7 +22,7 @@ class FewLabelCounts {
   void add_to(int64_t* totals, const size_t* places) const { counts_.add_to(totals, places); }
 
  private:
-  BitCounts counts_;
+  BitCounts<> counts_;
 };
 
 // One increment counts two labels. It waits for the next block's search, which leaves the scalar

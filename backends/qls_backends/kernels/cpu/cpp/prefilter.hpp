@@ -98,7 +98,7 @@ class TreePrefilter : public Prefilter<Key> {
   Tree<int32_t, GAPS> tree_;
   alignas(CACHE_LINE) int32_t ends_[GAPS];
   size_t gap_cells_[GAPS] = {};
-  BitCounts counts_[WORDS];
+  BitCounts<> counts_[WORDS];
 };
 
 }  // namespace qls

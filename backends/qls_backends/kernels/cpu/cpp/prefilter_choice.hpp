@@ -7,6 +7,8 @@
 #include "prefilter.hpp"
 #ifdef QLS_PREFILTERS_BYTES
 #include "byte_prefilter.hpp"
+#elif defined(__AVX512BW__)
+#include "short_prefilter.hpp"
 #endif
 
 namespace qls {
@@ -50,6 +52,10 @@ std::unique_ptr<Prefilter<Key>> make_prefilter(const Grid<Key>& grid, const std:
   if constexpr (sizeof(Key) == 8)  // Narrower keys are their own truncated keys.
     if (runs.size() >= 32 || !tell_apart(grid, runs, choice.truncate))
       return make_byte_prefilter(grid, runs, WholeProjection{});
+#elif defined(__AVX512BW__)
+  const auto shortened = [&](Key key) { return choice.shorten(choice.truncate(key)); };
+  if (runs.size() < 128 && tell_apart(grid, runs, shortened))
+    return make_short_prefilter(grid, runs, choice);
 #endif
   if (runs.size() < 32)
     return std::make_unique<TreePrefilter<Key, 32>>(grid, runs, choice.truncate);

@@ -41,6 +41,20 @@ class ShortKeyMap {
     return times_signs(clamped(saturated(size(first), size(second)), 1, LARGEST),
                        saturated(first.signs, second.signs));
   }
+#elif defined(__AVX512BW__)
+  QLS_INLINE Shorts operator()(TruncatedKeys first, TruncatedKeys second) const {
+    const auto size = [&](TruncatedKeys keys) {
+      return __m512i((keys.magnitudes - base_) >> shift_);
+    };
+    const __m512i signs = _mm512_packs_epi32(__m512i(first.signs), __m512i(second.signs));
+    __m512i sizes = _mm512_packs_epi32(size(first), size(second));
+    sizes = _mm512_min_epi16(sizes, _mm512_set1_epi16(LARGEST));
+    sizes =
+        _mm512_maskz_max_epi16(_mm512_test_epi16_mask(signs, signs), sizes, _mm512_set1_epi16(1));
+    sizes = _mm512_mask_sub_epi16(sizes, _mm512_movepi16_mask(signs), __m512i{}, sizes);
+    // Packing interleaves the two, four values at a time.
+    return Shorts(_mm512_permutexvar_epi64(_mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7), sizes));
+  }
 #endif
 
  private:

@@ -72,7 +72,7 @@ class Tree {
     if constexpr (2 << LEVEL < PARTS) descend<LEVEL + 1, PARTS>(keys, paths);
   }
 
-  alignas(CACHE_LINE) Key levels_[DEPTH][LEAVES / 2] = {};
+  alignas(CACHE_LINE) Key levels_[DEPTH][std::max(LEAVES / 2, LANES<Key>)] = {};
 };
 
 }  // namespace qls
