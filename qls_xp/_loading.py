@@ -6,6 +6,7 @@ from typing import Any
 from ._data.sketch.encoding import MAGIC
 from ._data.sketch.result import Sketch
 from ._present import codec, json_files
+from ._present.batch import check_loaded
 from ._released import fit_of_format_1
 from .families._lookup import FamilyLike, as_family
 from .families._saved import MissingFamily
@@ -46,7 +47,7 @@ def load(path: json_files.Place, family: FamilyLike = None) -> Any:
     custom = None if family is None else as_family(family)
     try:
         result = (fit_of_format_1 if content["format"] == 1 else codec.value_of)(content, custom)
-        result._check()
+        check_loaded(result)
     except MissingFamily as error:
         raise ValueError(f"{path}: {error}") from None
     except DAMAGE as error:

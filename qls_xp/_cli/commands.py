@@ -13,7 +13,9 @@ import qls_xp as qls
 from qls_backends import Labels, quoted, shortened
 
 from .._common.checks import probability
-from .._comparison.report_result import REPORTED
+from .._comparison.report_result import REPORTED, columns_left_out, notes_of
+from .._distribution.distribution import pooling_of
+from .._present.batch import core_of, document_of, heading_of, shape_of
 from .._present.document import Document, as_text, line
 from .._qls.levels import LevelsLike
 from . import measures, output
@@ -84,7 +86,7 @@ def _show(
     if options.json:
         more = {}
         if not isinstance(result, qls.Fit) and not data.is_batch:
-            notes = result._notes() if isinstance(result, qls.Report) else []
+            notes = notes_of(result) if isinstance(result, qls.Report) else []
             more = {"verdict": result.verdict, "notices": notes}
         print(output.as_json(data, result, figures, options.command != "compare", more))
     elif options.csv != "-":
@@ -100,24 +102,24 @@ def _of_batch(
         heading += f" by {shortened(options.by)}"
     columns = output.columns_of(data, result, figures)
     if isinstance(result, qls.Report):  # The best family's parameters are for --csv and --json.
-        columns = {name: v for name, v in columns.items() if name not in result._left_out()}
-    return [[line(heading), result._heading(), output.as_table(columns)]]
+        columns = {name: v for name, v in columns.items() if name not in columns_left_out(result)}
+    return [[line(heading), heading_of(result), output.as_table(columns)]]
 
 
 def _of_one(
     options: argparse.Namespace, data: Data, result: Any, figures: list[measures.Measure]
 ) -> Document:
     """Return what one sample's result says, with the figures that were asked for."""
-    (dropped,) = output.dropped(data, n := result._core.n)
+    (dropped,) = output.dropped(data, n := core_of(result).n)
     heading = line(f"{data.titles[0]}: {int(n):,} values, {dropped:,} missing dropped")
     is_clustered = options.blocks or any(one.code == "dependence" for one in result.diagnostics)
     tables = [measures.as_section(measure, data, options, is_clustered) for measure in figures]
     if isinstance(result, qls.Report):
-        return [[heading], *tables[1:], *result._document(figures[0].at)]
+        return [[heading], *tables[1:], *document_of(result, figures[0].at)]
     fit = result.best if isinstance(result, qls.Comparison) else result
-    first, *rest = result._document()
+    first, *rest = document_of(result)
     if fit is not result and options.command != "compare":
-        rest = fit._document()
+        rest = document_of(fit)
     if tables and fit.converged:
         rest += [*tables[:-1], [*tables[-1], line(EXTRAPOLATED)]]
     return [[heading, *first], *rest]
@@ -125,11 +127,11 @@ def _of_one(
 
 def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
     """Save a sheet of diagnostics for each sample; or of pooled groups, one plot of them all."""
-    if options.pool and getattr(result._core, "_pooling", None):
+    if options.pool and pooling_of(core_of(result)):
         labels = Labels().grouped(
             {"group": output.names_of(data)["group" if data.labels else "column"]}
         )
-        pooled = result._core._replace(_labels=labels)
+        pooled = core_of(result)._replace(_labels=labels)
         return output.save_plot(
             lambda figure: qls.plot.pooling(pooled, ax=figure.subplots()),
             Path(options.plot),
@@ -138,7 +140,7 @@ def _save_sheets(result: Any, data: Data, options: argparse.Namespace) -> None:
     names = output.names_of(data)
     path = Path(options.plot)
     path = path if path.suffix else path.with_suffix(".png")
-    for number, index in enumerate(np.ndindex(result._shape())):
+    for number, index in enumerate(np.ndindex(shape_of(result))):
         one = result[index] if index else result
         title = names["column"][number]
         if "group" in names:

@@ -11,6 +11,8 @@ import numpy as np
 import qls_xp as qls
 from qls_backends import plain
 
+from .._inference.contrast_result import figures_on_host, question_of, verdict_of
+from .._present.batch import document_of, sample_names, shape_of
 from .._present.document import as_text, line
 from . import output
 from .data import load
@@ -36,7 +38,7 @@ def contrast(options: argparse.Namespace, levels: list[float]) -> int:
         names = [
             line(f"{name} is {plain(file)}") for name, file in zip("ab", options.file, strict=True)
         ]
-        print(as_text([[*names], *change._document()]))
+        print(as_text([[*names], *document_of(change)]))
     if options.plot:
         output.save_plot(
             lambda figure: qls.plot.contrast(change, ax=figure.subplots()),
@@ -64,14 +66,14 @@ def contrast(options: argparse.Namespace, levels: list[float]) -> int:
 
 def _records(change: qls.Contrast) -> Any:
     """Return an object for one sample, and a list of them for a batch."""
-    if change._shape():
-        names = change._sample_names()
+    if shape_of(change):
+        names = sample_names(change)
         return [
             {"group": name} | _records(change[at])
-            for name, at in zip(names, np.ndindex(change._shape()), strict=True)
+            for name, at in zip(names, np.ndindex(shape_of(change)), strict=True)
         ]
     (overall,) = output.records_of({"overall_pvalue": np.ravel(change.overall_pvalue)})
     quantiles = output.records_of(
-        {"level": np.array(change._levels), **change._on_host()._asdict()}
+        {"level": np.array(question_of(change).levels), **figures_on_host(change)._asdict()}
     )
-    return overall | {"quantiles": quantiles, "verdict": change._sentence()}
+    return overall | {"quantiles": quantiles, "verdict": verdict_of(change)}

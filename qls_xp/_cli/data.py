@@ -26,6 +26,7 @@ from qls_backends import (
 
 from .._data.sample import OPTIONS, limits_of
 from .._data.sketch.encoding import MAGIC
+from .._present.batch import host_columns, sample_names, shape_of
 from .dates import date_column, years_on_record
 from .series import log_returns, storm_peaks
 
@@ -116,9 +117,9 @@ def _from_sketches(paths: Sequence[Path], options: argparse.Namespace) -> Data:
             sketch = qls.Sketch.from_bytes(path.read_bytes())
             merged = sketch if merged is None else merged + sketch
     assert merged
-    table = merged._host_columns()
-    labels = merged._sample_names().tolist() if merged._shape() else None
-    if len(merged._shape()) > 1:
+    table = host_columns(merged)
+    labels = sample_names(merged).tolist() if shape_of(merged) else None
+    if len(shape_of(merged)) > 1:
         raise ValueError(
             "the command takes sketches of one sample or of groups; use Python for this one"
         )

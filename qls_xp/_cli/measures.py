@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 import qls_xp as qls
 from qls_backends import NUMPY, Array, to_device, warn
 
+from .._comparison.result import winners_of
+from .._comparison.row import best_fit
 from .._distribution.distribution import Recorded
+from .._present.batch import shape_of
 from .._present.document import Block, Paragraph, Table
 from .._present.text import figure, point_name
 from .data import Data
@@ -102,12 +105,12 @@ def as_section(
 def _per_period(data: Data, options: argparse.Namespace, result: qls.Distribution) -> Array:
     if data.per_year is None:
         return 1.0 if options.per_period is None else options.per_period
-    return data.per_year.repeat(len(data.titles)).reshape(result._shape())
+    return data.per_year.repeat(len(data.titles)).reshape(shape_of(result))
 
 
 def _down(result: qls.Distribution, values: Sequence[float]) -> NDArray:
     """Put arguments on an axis before the batch's."""
-    return np.reshape(values, (-1, *[1] * len(result._shape())))
+    return np.reshape(values, (-1, *[1] * len(shape_of(result))))
 
 
 def _at_levels(result: qls.Distribution, p: NDArray, is_truncated: bool = False) -> NDArray:
@@ -115,11 +118,11 @@ def _at_levels(result: qls.Distribution, p: NDArray, is_truncated: bool = False)
     if not isinstance(result, qls.Comparison):
         law = Recorded(result, False) if is_truncated and isinstance(result, qls.Fit) else result
         return _stacked((law.ppf(p), *law.ppf_interval(p)))
-    winners = np.ravel(result._winners())
+    winners = np.ravel(winners_of(result))
     figures = np.array(np.nan)
     for index in np.unique(winners):
         figures = np.where(
-            winners == index, _at_levels(result.rows[index]._best, p, is_truncated), figures
+            winners == index, _at_levels(best_fit(result.rows[index]), p, is_truncated), figures
         )
     return figures
 

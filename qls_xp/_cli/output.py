@@ -18,7 +18,9 @@ from numpy.typing import NDArray
 import qls_xp as qls
 from qls_backends import NUMPY, Array, Sizes, to_device
 
-from .._present.batch import cell_text
+from .._comparison.row import trimmed_fit
+from .._distribution.distribution import pooling_of
+from .._present.batch import cell_text, host_columns
 from .._present.document import Table
 from .._present.json_files import replacing
 from .data import Data
@@ -46,9 +48,9 @@ def columns_of(data: Data, result: Any, measures: Sequence[Measure]) -> Columns:
     if data.labels is not None and len(data.titles) == 1:
         del names["column"]
     if isinstance(result, qls.Report):  # Its figures come first, and then those of the best family.
-        of_result = result._host_columns(measures[0].at) | result.comparison._host_columns()
+        of_result = host_columns(result, measures[0].at) | host_columns(result.comparison)
     else:
-        of_result = result._host_columns()
+        of_result = host_columns(result)
     columns = names | {name: values.ravel() for name, values in of_result.items()}
     columns["dropped"] = dropped(data, columns["n"])
     for measure in measures:
@@ -123,7 +125,7 @@ def as_json(
             )
     if report:
         estimate = {
-            name: values.ravel() for name, values in report._host_columns(measures[0].at).items()
+            name: values.ravel() for name, values in host_columns(report, measures[0].at).items()
         }
         suffixes = {"with_suspects": "kept", "without_suspects": "omitted"}
         for sample, record in enumerate(records):
@@ -156,7 +158,7 @@ def _add_rankings(records: list[dict[str, Any]], result: Any, shows_best: bool) 
                 for estimate, merit, a, b in entries
             ]
         )
-    shown = [_estimates(row._trimmed if shows_best else row.fit) for row in result.rows]
+    shown = [_estimates(trimmed_fit(row) if shows_best else row.fit) for row in result.rows]
     orders = np.argsort([-host(row.score) for row in result.rows], axis=0, kind="stable").T
     for sample, (record, order, adequate) in enumerate(
         zip(records, orders, np.ravel(result.adequate), strict=True)
@@ -178,7 +180,7 @@ def _estimates(fit: qls.Fit) -> list[dict[str, Any]]:
         "converged": (host(fit.converged) > 0).tolist(),
         "outliers": np.transpose([host(side) for side in fit.n_outliers]).astype(np.int64).tolist(),
     }
-    pooled = {"credibility": host(fit.credibility)} if fit._pooling else {}
+    pooled = {"credibility": host(fit.credibility)} if pooling_of(fit) else {}
     records = records_of({"loc": host(fit.loc), "scale": host(fit.scale), **pooled})
     return [
         {"family": fit.family} | record | {name: values[sample] for name, values in nested.items()}

@@ -10,9 +10,11 @@ import qls_xp as qls
 from qls_backends import ReadOptions, naming, open_table
 
 from .._comparison.report_result import REPORTED
+from .._present.batch import document_of
 from .._present.document import Paragraph, Table, as_text
 from .._present.text import figure, percent
 from .._regression.formula import sides_of
+from .._regression.result import coefficient_table, term_names
 from .data import read_options
 from .output import records_of
 
@@ -50,7 +52,7 @@ def regress(options: argparse.Namespace, levels: list[float]) -> int:
     )
     pvalue = float(model.goodness_of_fit(rng=options.seed or 0).pvalue)
     if options.json:
-        terms = records_of({"term": np.array(model._row_names()), **model._table()})
+        terms = records_of({"term": np.array(term_names(model)), **coefficient_table(model)})
         content = {
             "family": model.family,
             "n": model.n,
@@ -79,7 +81,7 @@ def regress(options: argparse.Namespace, levels: list[float]) -> int:
     print(
         as_text(
             [
-                *model._document(),
+                *document_of(model),
                 [Paragraph(f"For a typical row ({where}):"), table, Paragraph(source)],
             ]
         )

@@ -11,10 +11,11 @@ from qls_backends import NUMPY, Array, Deferred, Seed, bind, map_arrays, to_devi
 from .._data.summary import QuantileRequest
 from .._fit.from_summary import as_result, on_whole_sample, refitted, with_prior
 from .._fit.outliers import refit_without
-from .._fit.result import Fit
+from .._fit.result import Fit, model_of
 from .._fit.solve import WorkingFit
 from .._inference.goodness_of_fit import gof_test, nulls_for
 from .._inference.goodness_result import GoodnessOfFit
+from .._present.batch import shape_of
 from .._qls.levels import Levels
 from .._qls.model import Model
 from .._qls.statistics import Null
@@ -203,5 +204,9 @@ def _with_tails(candidate: Candidate) -> tuple[WorkingFit, TailCheck]:
 
 def _ends_short(fit: Fit, aside: Array) -> Array:
     """Whether a shape gave the family a bound, which is then no reason to doubt a value."""
-    ends = to_device(fit.ppf(np.reshape([0.0, 1.0], (2, *[1] * len(fit._shape())))), NUMPY)
-    return np.moveaxis(np.abs(ends) < 1e300, 0, -1) & (aside > 0) & [False, bool(fit._shapes)]
+    ends = to_device(fit.ppf(np.reshape([0.0, 1.0], (2, *[1] * len(shape_of(fit))))), NUMPY)
+    return (
+        np.moveaxis(np.abs(ends) < 1e300, 0, -1)
+        & (aside > 0)
+        & [False, bool(model_of(fit).family.free_shapes)]
+    )

@@ -18,10 +18,10 @@ from qls_backends import (
 )
 
 from .._common.checks import NanPolicy, OutlierPolicy
-from .._data.counts import as_counts, look_like_counts, reader_for
-from .._data.reader import Reader
+from .._data.counts import as_counts, look_like_counts
+from .._data.reader import Reader, reader_for
 from .._data.summary import Layout
-from .._diagnostics.diagnostic import Diagnostic, Diagnostics, distinct, emit_warnings
+from .._diagnostics.diagnostic import Diagnostic, Diagnostics, distinct, emit_warnings, prefixed
 from .._diagnostics.status import causes
 from .._fit.from_summary import (
     omits_outliers,
@@ -39,8 +39,8 @@ from ..families._lookup import AUTO, COUNTS, NAMED, FamilyLike
 from ..warnings import FailedWarning, ManyOutliersWarning, SharedRanksWarning
 from .candidates import Candidate, Evidence, candidates_from
 from .judging import Contest, rows_for
-from .result import Comparison, ranked
-from .row import ComparisonRow
+from .result import Comparison, ranked, winners_of
+from .row import ComparisonRow, best_fit
 
 DEFAULT_FAMILIES = ("cauchy", "gumbel", "laplace", "logistic", "normal")
 RESAMPLES = 9999
@@ -176,12 +176,14 @@ def compared(x: Data, layout: Layout, main: Evidence, contest: Contest, rng: See
     rows = rows_for(candidates, scores, contest, rng)
     result = Comparison(ranked(rows), contest.is_auto, (main.ladder, main.gaps))
     by_row = dict(zip(rows, candidates, strict=True))
-    return result._replace(_diagnostics=_diagnostics(by_row, result))
+    return result._replace(_diagnostics=_diagnostics(by_row, result, contest.is_auto))
 
 
-def _diagnostics(candidates: dict[ComparisonRow, Candidate], result: Comparison) -> Diagnostics:
+def _diagnostics(
+    candidates: dict[ComparisonRow, Candidate], result: Comparison, is_auto: bool
+) -> Diagnostics:
     """Speak of the families that won, and of those that were asked for and could not be fitted."""
-    winners = result._winners()
+    winners = winners_of(result)
     of_fitting = FailedWarning, SharedRanksWarning
     common = next(iter(candidates.values())).summary.diagnostics
     named: dict[str, tuple[Diagnostic, list[str]]] = {}
@@ -195,15 +197,15 @@ def _diagnostics(candidates: dict[ComparisonRow, Candidate], result: Comparison)
                 *common,
             )
         if np.any(has_won):
-            common += beyond_support(candidate.summary, row._best, has_won)
+            common += beyond_support(candidate.summary, best_fit(row), has_won)
         for diagnostic in distinct(d for d in diagnostics if issubclass(d.category, of_fitting)):
             names = named.setdefault(diagnostic.message, (diagnostic, []))[1]
             names.append(candidate.model.family.name)
     for diagnostic, names in named.values():
         if len(names) == len(candidates):
             common += (diagnostic,)
-        elif not result._tried_all and diagnostic.category is not SharedRanksWarning:
-            common += (diagnostic._replace(_text=f"for {', '.join(names)}, {diagnostic._text}"),)
+        elif not is_auto and diagnostic.category is not SharedRanksWarning:
+            common += (prefixed(diagnostic, f"for {', '.join(names)}, "),)
     return distinct(common)
 
 
@@ -216,7 +218,7 @@ def _of_fitting(candidate: Candidate) -> Diagnostics:
 
 
 def _of_the_winner(row: ComparisonRow, is_adequate: bool) -> Diagnostics:
-    best = row._best
+    best = best_fit(row)
     own = (
         one for one in best.diagnostics if is_adequate or one.category is not ManyOutliersWarning
     )

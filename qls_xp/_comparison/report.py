@@ -23,17 +23,18 @@ from qls_backends import (
 from .._common.checks import NanPolicy, one_of
 from .._data.counts import as_counts
 from .._data.reader import Reader
-from .._data.sample import Sample, as_sample, cures
+from .._data.sample import Sample, as_sample, cures, options_of
 from .._data.summary import Layout
 from .._diagnostics.diagnostic import Diagnostics, distinct, emit_warnings
 from .._diagnostics.patterns import abrupt_start
 from .._fit.describe import DESCRIBED, description_of
+from .._present.batch import anchor_of
 from .._qls.levels import LevelsLike, union
 from .._splice.building import SplicePolicy, gap_diagnostics, splices_of
 from .._splice.cells import HALF_STEP
 from .._splice.outline import read_outline
 from .._splice.pooling import pooled_splice
-from .._splice.result import Splice
+from .._splice.result import Splice, parts_of
 from ..families._lookup import FamilyLike
 from ..warnings import WanderingWarning
 from .candidates import Evidence
@@ -140,13 +141,13 @@ def report(
 
 def _unobserved_from(splice: Splice, comparison: Comparison) -> Array:
     """Return the value beyond which too much is hidden for a splice's tail; or infinity."""
-    ladder, _, knots, *_ = splice._parts(NUMPY)
+    ladder, _, knots, *_ = parts_of(splice, NUMPY)
     hidden = np.exp(-ladder.asked[..., 1, -1])
     is_hidden = (hidden * np.sqrt(to_device(splice.n, NUMPY)) > 3) & (hidden > 1e-8)
     start = knots.x[..., 1, -1] + knots.is_whole[..., 1, 0] * (0.5 - HALF_STEP)
     if is_hidden.any():
         is_hidden &= to_device(comparison.sf(start), NUMPY) > 0
-    return to_device(np.where(is_hidden, start, math.inf), library_of(splice._anchor))
+    return to_device(np.where(is_hidden, start, math.inf), library_of(anchor_of(splice)))
 
 
 def _allowing_for(
@@ -155,7 +156,7 @@ def _allowing_for(
     """Apply the cures that are sure. One may uncover the need for another."""
     allowed: Diagnostics = ()
     for _ in range(3):
-        given = as_sample(x)._given()
+        given = options_of(as_sample(x))
         diagnostics = evidence.summary.diagnostics
         new = {name: value for name, value in cures(diagnostics).items() if name not in given}
         if not new:

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from qls_backends import NUMPY, Cure, plain, to_device
 
 from .._diagnostics.diagnostic import Diagnostic, Diagnostics
+from .._distribution.distribution import recording_of
 from .._distribution.wrappers import Truncated
 from .._fit.result import Fit
 from .._present.document import Table
 from .._present.text import figure, percent, point_name
-from .._splice.result import Splice
+from .._splice.result import Splice, sides_omitted, stored_parts
 from ..warnings import WanderingWarning
 from .result import Comparison
 
@@ -50,7 +51,7 @@ def source_of(
         sentences.append(
             f"The sample is too small to reach {' or '.join(beyond)}, so that is extrapolated."
         )
-    if any(isinstance(part, Truncated) for part in splice._recording):
+    if any(isinstance(part, Truncated) for part in recording_of(splice)):
         sentences.append("They describe the values that get recorded, after truncation.")
     sentences += filter(None, (_suspects(splice, side) for side in (0, 1)))
     if any(diagnostic.category is WanderingWarning for diagnostic in diagnostics):
@@ -82,7 +83,7 @@ def _how_made(splice: Splice, families_from: float) -> str:
             f"These are the sample's own quantiles up to {figure(families_from)}. No upper tail "
             "was observed, so beyond that they come from the families, averaged by their weights."
         )
-    is_closed = to_device(splice._knots.is_closed, NUMPY)[:, 0]
+    is_closed = to_device(stored_parts(splice).knots.is_closed, NUMPY)[:, 0]
     sides = zip(("below", "above"), (splice.lower, splice.upper), is_closed, strict=True)
     tails = [
         f"{word} {figure(float(tail.threshold))}" for word, tail, closed in sides if not closed
@@ -97,7 +98,7 @@ def _suspects(splice: Splice, side: int) -> str:
     if not count:
         return ""
     values = f"{count:,} {('low', 'high')[side]} {'value lies' if count == 1 else 'values lie'}"
-    if splice._omitted[side]:
+    if sides_omitted(splice)[side]:
         fate = "leave such suspects out; if they are genuine, take the column with them"
     else:
         fate = "keep such suspects; if they are errors, take the column without them"

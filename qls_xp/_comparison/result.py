@@ -24,12 +24,12 @@ from .._common.interval import ConfidenceInterval, tail_of
 from .._common.saved import saved_as
 from .._data.covariance.ecdf import INDEPENDENT
 from .._data.summary import Summary
-from .._distribution.distribution import Distribution, Stage
+from .._distribution.distribution import Distribution, Stage, law_in, recording_of, status_of
 from .._distribution.law import LOWER, Law
 from .._distribution.mixtures import Choice, Mixture
-from .._fit.result import Fit
+from .._fit.result import Fit, deviations_for, working_fit
 from .._fit.uncertainty import ppf_interval
-from .._present.batch import Index
+from .._present.batch import Index, columns_of, core_of, host_columns, labels_in, shape_of
 from .._present.document import Document, Paragraph
 from .._splice.building import splice_of
 from .._splice.gaps import Gaps
@@ -37,7 +37,17 @@ from .._splice.ladder import Ladder
 from .._splice.outline import Outline
 from .._splice.result import Splice
 from .averaging import DEVIATIONS, pooled, pooling_weights
-from .row import ComparisonRow, table_of
+from .row import (
+    ComparisonRow,
+    best_fit,
+    body_fits,
+    body_misfit,
+    body_pvalue,
+    is_wild,
+    table_of,
+    tails_hold,
+    trusted_level,
+)
 from .verdict import batch_verdict, verdict
 
 NEGLIGIBLE = 1e-3  # A family with less weight is left out of the average.
@@ -65,30 +75,30 @@ class Comparison(Distribution):
     @property
     def best(self) -> Any:
         """The first family's `Fit`, with gross outliers set aside. A batch has an array."""
-        if not self._shape():
-            return self.rows[0]._best
-        fits = np.empty(self._shape(), object)
-        for index, winner in np.ndenumerate(self._winners()):
-            fits[index] = self.rows[winner]._best[index]
+        if not shape_of(self):
+            return best_fit(self.rows[0])
+        fits = np.empty(shape_of(self), object)
+        for index, winner in np.ndenumerate(winners_of(self)):
+            fits[index] = best_fit(self.rows[winner])[index]
         return fits
 
     @property
     def adequate(self) -> Any:
         """False if the best family is rejected and visibly off, in its body or in a tail."""
-        verdicts = self._of_winners(lambda row: row._body_fits & row._tails_hold)
-        return verdicts if self._shape() else bool(verdicts)
+        verdicts = self._of_winners(lambda row: body_fits(row) & tails_hold(row))
+        return verdicts if shape_of(self) else bool(verdicts)
 
     @property
     def trusted(self) -> tuple[Any, Any]:
         """The levels between which the data bear the best family out; NaN if its body is off."""
-        low = self._of_winners(lambda row: row._trusted(0))
-        high = self._of_winners(lambda row: row._trusted(1))
+        low = self._of_winners(lambda row: trusted_level(row, 0))
+        high = self._of_winners(lambda row: trusted_level(row, 1))
         return low[()], high[()]
 
     @property
     def verdict(self) -> str:
         """Which family, how clearly, how far out it fits, and how many values were set aside."""
-        if not self._shape():
+        if not shape_of(self):
             return verdict(self.rows, self._tried_all)
         return batch_verdict(self._names().ravel().tolist(), int(np.sum(~self.adequate)))
 
@@ -98,25 +108,27 @@ class Comparison(Distribution):
         lib, _ = self._operands(p)
         with lib.scope(), np.errstate(all="ignore"):
             fits, weights = self._weighted(lib, True)
-        steps = DEVIATIONS * fits[0]._deviations(confidence_level) / INDEPENDENT.deviations(tail)
+        steps = (
+            DEVIATIONS * deviations_for(fits[0], confidence_level) / INDEPENDENT.deviations(tail)
+        )
 
         def parts(lib: ArrayLibrary) -> tuple[object, ...]:
-            return [fit._working(lib) for fit in fits], weights, lib.work(steps)
+            return [working_fit(fit, lib) for fit in fits], weights, lib.work(steps)
 
         formula = bind(_pooled_ends, tail)
         return self._ends(formula, p, law_of=parts)
 
     def __getitem__(self, index: Any) -> Any:
-        return super().__getitem__(index) if self._shape() else self.rows[index]
+        return super().__getitem__(index) if shape_of(self) else self.rows[index]
 
     def __iter__(self) -> Iterator[Any]:
         return (self[index] for index in range(len(self)))
 
     def __len__(self) -> int:
-        return self._shape()[0] if self._shape() else len(self.rows)
+        return shape_of(self)[0] if shape_of(self) else len(self.rows)
 
     def _document(self) -> Document:
-        if self._shape():
+        if shape_of(self):
             return super()._document()
         return [[self._heading()], [table_of(self.rows)]]
 
@@ -125,13 +137,13 @@ class Comparison(Distribution):
 
     def to_pandas(self) -> Any:
         """Return a row for each sample, with its best family; for one sample, for each family."""
-        if self._shape():
+        if shape_of(self):
             return super().to_pandas()
         import pandas as pd
 
         records = [
             {"score": float(row.score), "weight": float(row.weight)}
-            | {name: values[()] for name, values in row.out_of_sample._host_columns().items()}
+            | {name: values[()] for name, values in host_columns(row.out_of_sample).items()}
             for row in self.rows
         ]
         return pd.DataFrame(records, pd.Index([row.family for row in self.rows], name="family"))
@@ -143,23 +155,6 @@ class Comparison(Distribution):
     def _core(self) -> Fit:
         return self.rows[0].fit
 
-    @property
-    def _splice(self) -> Splice | None:
-        """That of the same sample, on the host, which plots show beside the families."""
-        if self._extremes is None:
-            return None
-        fit, extremes = map_arrays(lambda a: library_of(a).to_host(a), (self._core, self._extremes))
-        status = 0 * fit._status + np.isnan(extremes[0].y[..., 0, 0])
-        sampling = fit._working(NUMPY).sampling
-        summary = Summary(
-            NUMPY, NUMPY, fit.levels, fit.quantiles, fit.n, status, sampling, fit._labels
-        )
-        ladder, gaps = extremes
-        is_whole = np.zeros_like(gaps.rung, bool)
-        return splice_of(
-            Outline(summary._replace(recorded=fit._recording), ladder, ladder, is_whole), gaps
-        )
-
     def _weighted(self, lib: ArrayLibrary, for_intervals: bool) -> tuple[list[Fit], list[Array]]:
         """Return the fits that count, and their weights."""
         xp = lib.xp
@@ -167,10 +162,10 @@ class Comparison(Distribution):
         if for_intervals:
             scores = xp.stack([to_device(row.score, lib) for row in self.rows])
             sizes = np.reshape(
-                [len(row._best.parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
+                [len(best_fit(row).parameters) for row in self.rows], (-1, *[1] * (scores.ndim - 1))
             )
             weights = pooling_weights(lib, scores, lib.work(sizes), to_device(self._core.n, lib))
-        wild = xp.stack([to_device(row._is_wild, lib) + 0 * weights[0, ...] for row in self.rows])
+        wild = xp.stack([to_device(is_wild(row), lib) + 0 * weights[0, ...] for row in self.rows])
         weights = xp.where((weights >= NEGLIGIBLE) & (wild == 0), weights, 0.0)
         weights = xp.concat(
             [weights[:1, ...] + lib.work(xp.all(weights == 0, axis=0)), weights[1:, ...]]
@@ -179,7 +174,7 @@ class Comparison(Distribution):
             self.rows, xp.unstack((weights / xp.sum(weights, axis=0))[..., None]), strict=True
         )
         kept = [
-            (row._best, w)
+            (best_fit(row), w)
             for row, w in pairs
             if lib.is_traced(w) or xp.any(w > 0) or row is self.rows[0]
         ]
@@ -188,50 +183,33 @@ class Comparison(Distribution):
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
         xp = lib.xp
         fits, weights = self._weighted(lib, normals is not None)
-        laws = tuple(fit._law(lib, stage, normals) for fit in fits)
+        laws = tuple(law_in(fit, lib, stage, normals) for fit in fits)
         if normals is None:
             return Mixture(laws, tuple(weights))
         ends = xp.cumulative_sum(xp.stack(weights), axis=0, include_initial=True)[..., None]
         is_past = lib.work(lib.special("ndtr", normals[..., :1]) >= ends)
         return Choice(laws, tuple(xp.unstack(is_past[:-1, ...] - is_past[1:, ...])))
 
-    def _best_quantiles(self, p: NDArray, stage: Stage) -> NDArray:
-        """Return the quantiles of each sample's best family, on the host."""
-        winners = self._winners()
-        quantiles = np.array(math.nan)
-        for index in np.unique(winners):
-            with np.errstate(all="ignore"):
-                quantile = (
-                    self.rows[index]
-                    ._best._law(NUMPY, stage)
-                    .tail_quantile(NUMPY, p[..., None], LOWER)
-                )
-            quantiles = np.where(winners == index, quantile[..., 0], quantiles)
-        return quantiles
-
-    def _winners(self) -> NDArray[np.intp]:
-        return np.argmax([to_device(row.score, NUMPY) for row in self.rows], axis=0)
-
     def _winning_rows(self) -> list[ComparisonRow]:
-        return [self.rows[index] for index in np.unique(self._winners()).tolist() or [0]]
+        return [self.rows[index] for index in np.unique(winners_of(self)).tolist() or [0]]
 
     def _of_winners(self, of_row: Callable[[ComparisonRow], Array]) -> NDArray:
         """Return a figure of each sample's best family. No other family is looked at."""
         figures = map(of_row, self._winning_rows())
-        each = [np.broadcast_to(library_of(one).to_host(one), self._shape()) for one in figures]
-        places = np.unique(self._winners(), return_inverse=True)[1].reshape(1, *self._shape())
+        each = [np.broadcast_to(library_of(one).to_host(one), shape_of(self)) for one in figures]
+        places = np.unique(winners_of(self), return_inverse=True)[1].reshape(1, *shape_of(self))
         return np.take_along_axis(np.stack(each), places, 0)[0]
 
     def _names(self) -> NDArray:
         return self._of_winners(
-            lambda row: np.where(to_device(row._best.converged, NUMPY), row.family, "")
+            lambda row: np.where(to_device(best_fit(row).converged, NUMPY), row.family, "")
         )
 
     def _columns(self) -> dict[str, Array]:
         """Return each sample's best family, with its estimates and its verdict."""
         each = {
-            row: row._best._columns()
-            | {"pvalue": row._trimmed_pvalue, "misfit": row._trimmed_misfit}
+            row: columns_of(best_fit(row))
+            | {"pvalue": body_pvalue(row), "misfit": body_misfit(row)}
             for row in self._winning_rows()
         }
 
@@ -242,13 +220,50 @@ class Comparison(Distribution):
             "family": self._names(),
             "weight": self._of_winners(lambda row: row.weight),
             "adequate": self.adequate,
-            "tails": np.where(self._of_winners(lambda row: row._tails_hold), "agree", "differ"),
+            "tails": np.where(self._of_winners(lambda row: tails_hold(row)), "agree", "differ"),
             "trusted_to": self.trusted[1],
         } | {name: column(name) for columns in each.values() for name in columns}
 
     def _take(self, index: Index) -> "Comparison":
         part = super()._take(index)
         return part._replace(rows=ranked(list(part.rows)))
+
+
+def winners_of(comparison: Comparison) -> NDArray[np.intp]:
+    """Return the place of each sample's best row."""
+    return np.argmax([to_device(row.score, NUMPY) for row in comparison.rows], axis=0)
+
+
+def best_quantiles(comparison: Comparison, p: NDArray, stage: Stage) -> NDArray:
+    """Return the quantiles of each sample's best family, on the host."""
+    winners = winners_of(comparison)
+    quantiles = np.array(math.nan)
+    for index in np.unique(winners):
+        with np.errstate(all="ignore"):
+            quantile = law_in(best_fit(comparison.rows[index]), NUMPY, stage).tail_quantile(
+                NUMPY, p[..., None], LOWER
+            )
+        quantiles = np.where(winners == index, quantile[..., 0], quantiles)
+    return quantiles
+
+
+def splice_beside(comparison: Comparison) -> Splice | None:
+    """That of the same sample, on the host, which plots show beside the families."""
+    if comparison._extremes is None:
+        return None
+    fit, extremes = map_arrays(
+        lambda a: library_of(a).to_host(a), (core_of(comparison), comparison._extremes)
+    )
+    status = 0 * status_of(fit) + np.isnan(extremes[0].y[..., 0, 0])
+    sampling = working_fit(fit, NUMPY).sampling
+    summary = Summary(
+        NUMPY, NUMPY, fit.levels, fit.quantiles, fit.n, status, sampling, labels_in(fit)
+    )
+    ladder, gaps = extremes
+    is_whole = np.zeros_like(gaps.rung, bool)
+    return splice_of(
+        Outline(summary._replace(recorded=recording_of(fit)), ladder, ladder, is_whole), gaps
+    )
 
 
 def _pooled_ends(tail: float, lib: ArrayLibrary, parts: Any, p: Array) -> Array:

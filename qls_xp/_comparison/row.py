@@ -10,7 +10,8 @@ from qls_backends import NUMPY, Array, Deferred, Record, to_device
 
 from .._common.saved import saved_as
 from .._fit.result import Fit
-from .._inference.goodness_result import GoodnessOfFit
+from .._inference.goodness_result import GoodnessOfFit, null_of
+from .._present.batch import shape_of
 from .._present.document import Table, as_text
 from .._present.text import show
 from .tail_check import TailCheck
@@ -48,7 +49,7 @@ class ComparisonRow(Record):
 
     @property
     def family(self) -> str:
-        return self._best.family
+        return best_fit(self).family
 
     @property
     def statistic(self) -> Array:
@@ -62,46 +63,49 @@ class ComparisonRow(Record):
     def misfit(self) -> Array:
         return self.out_of_sample.misfit
 
-    @property
-    def _best(self) -> Fit:
-        return self._trimmed or self.fit
-
-    @property
-    def _tails_hold(self) -> NDArray[np.bool_]:
-        return to_device(self._tails.holds, NUMPY).all(axis=-1) if self._tails else np.array(True)
-
-    @property
-    def _body_fits(self) -> NDArray[np.bool_]:
-        """Whether the family fits between its levels, once the outliers are aside."""
-        figures = self._trimmed_pvalue, self._trimmed_misfit
-        if self._trimmed is None:
-            figures = self.in_sample.pvalue, self.in_sample.misfit
-        pvalue, misfit = (to_device(figure, NUMPY) for figure in figures)
-        is_rejected = pvalue < REJECTED_BELOW
-        null = self.in_sample._null
-        if null and (null.replicates.shape[-1] + 1) * REJECTED_BELOW <= 1:
-            # So few replicates give no such p-value. Then W must be far beyond them all.
-            largest = np.fmax.reduce(to_device(self.in_sample.null_distribution, NUMPY), axis=-1)
-            is_rejected = misfit**2 * to_device(self.fit.n, NUMPY) > largest
-        is_off = is_rejected & (misfit > VISIBLE_MISFIT)
-        return ~is_off & (to_device(self._best.converged, NUMPY) > 0)
-
-    def _trusted(self, side: int) -> NDArray:
-        """Return the outermost level on one side at which the data bear the family out."""
-        if self._tails is None:
-            return np.array(math.nan)
-        share = to_device(self._tails.share, NUMPY)[..., side]
-        mass = self._best.point_mass
-        if mass:  # The shares are among the other values.
-            value, mass_share = (to_device(part, NUMPY) for part in mass)
-            is_outside = (2 * side - 1) * (
-                value - to_device(self._best.quantiles, NUMPY)[..., -side]
-            ) > 0
-            share = share * (1 - mass_share) + mass_share * is_outside
-        return np.where(self._body_fits, 1 - share if side else share, math.nan)
-
     def __repr__(self) -> str:
-        return repr(self.out_of_sample) if self.fit._shape() else as_text([[table_of((self,))]])
+        return repr(self.out_of_sample) if shape_of(self.fit) else as_text([[table_of((self,))]])
+
+
+def best_fit(row: ComparisonRow) -> Fit:
+    """Return the family's fit with gross outliers set aside."""
+    return row._trimmed or row.fit
+
+
+def tails_hold(row: ComparisonRow) -> NDArray[np.bool_]:
+    """Whether neither tail is known to contradict the data."""
+    return to_device(row._tails.holds, NUMPY).all(axis=-1) if row._tails else np.array(True)
+
+
+def body_fits(row: ComparisonRow) -> NDArray[np.bool_]:
+    """Whether the family fits between its levels, once the outliers are aside."""
+    figures = row._trimmed_pvalue, row._trimmed_misfit
+    if row._trimmed is None:
+        figures = row.in_sample.pvalue, row.in_sample.misfit
+    pvalue, misfit = (to_device(figure, NUMPY) for figure in figures)
+    is_rejected = pvalue < REJECTED_BELOW
+    null = null_of(row.in_sample)
+    if null and (null.replicates.shape[-1] + 1) * REJECTED_BELOW <= 1:
+        # So few replicates give no such p-value. Then W must be far beyond them all.
+        largest = np.fmax.reduce(to_device(row.in_sample.null_distribution, NUMPY), axis=-1)
+        is_rejected = misfit**2 * to_device(row.fit.n, NUMPY) > largest
+    is_off = is_rejected & (misfit > VISIBLE_MISFIT)
+    return ~is_off & (to_device(best_fit(row).converged, NUMPY) > 0)
+
+
+def trusted_level(row: ComparisonRow, side: int) -> NDArray:
+    """Return the outermost level on one side at which the data bear the family out."""
+    if row._tails is None:
+        return np.array(math.nan)
+    share = to_device(row._tails.share, NUMPY)[..., side]
+    mass = best_fit(row).point_mass
+    if mass:  # The shares are among the other values.
+        value, mass_share = (to_device(part, NUMPY) for part in mass)
+        is_outside = (2 * side - 1) * (
+            value - to_device(best_fit(row).quantiles, NUMPY)[..., -side]
+        ) > 0
+        share = share * (1 - mass_share) + mass_share * is_outside
+    return np.where(body_fits(row), 1 - share if side else share, math.nan)
 
 
 def table_of(rows: tuple[ComparisonRow, ...]) -> Table:
@@ -125,3 +129,24 @@ def _cells(row: ComparisonRow) -> dict[str, str]:
         "p_out": show(row.pvalue, 3),
         "misfit": show(row.misfit, 3),
     }
+
+
+def tail_check_of(row: ComparisonRow) -> TailCheck | None:
+    return row._tails
+
+
+def trimmed_fit(row: ComparisonRow) -> Fit | None:
+    """It is None only in a comparison that version 0.1.0 stored."""
+    return row._trimmed
+
+
+def body_pvalue(row: ComparisonRow) -> Array:
+    return row._trimmed_pvalue
+
+
+def body_misfit(row: ComparisonRow) -> Array:
+    return row._trimmed_misfit
+
+
+def is_wild(row: ComparisonRow) -> Array:
+    return row._is_wild

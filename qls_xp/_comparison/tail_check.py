@@ -14,7 +14,7 @@ from qls_backends import NUMPY, map_arrays, to_device
 from .._common.saved import saved_as
 from .._distribution.law import LOWER, UPPER
 from .._fit.design import observed_law, whole_levels
-from .._fit.result import Fit
+from .._fit.result import Fit, model_of, working_fit
 from .._fit.uncertainty import model_quantile, quantile_error
 from .._splice.ladder import SIGNS, Ladder, soft_count
 
@@ -43,9 +43,9 @@ class TailCheck(NamedTuple):
 @np.errstate(all="ignore")
 def check_tails(fit: Fit, ladder: Ladder, suspects: NDArray) -> TailCheck:
     """``ladder`` is on the host. The fit's outliers are left out, and the values beyond a gap."""
-    model = fit._model
-    fitted = fit._working(NUMPY)
-    transform = fit._model.family.transform
+    model = model_of(fit)
+    fitted = working_fit(fit, NUMPY)
+    transform = model_of(fit).family.transform
     middle = ladder.y[..., :1]
     rises = ladder.steps(NUMPY)[0]
     rungs = np.flatnonzero((rises > 0).reshape(-1, rises.shape[-1]).any(axis=0))

@@ -7,7 +7,18 @@ from collections.abc import Sequence
 from qls_backends import NUMPY, Cure, plain, to_device, worded
 
 from .._present.text import figure
-from .row import REJECTED_BELOW, ComparisonRow
+from .row import (
+    REJECTED_BELOW,
+    ComparisonRow,
+    best_fit,
+    body_fits,
+    body_misfit,
+    body_pvalue,
+    tail_check_of,
+    tails_hold,
+    trimmed_fit,
+    trusted_level,
+)
 
 # Odds against the next family.
 CLEAR = 20.0
@@ -27,14 +38,14 @@ def verdict(rows: Sequence[ComparisonRow], tried_all: bool) -> str:
     """Return the findings, and what to try next. ``rows`` are those of one sample, best first."""
     first = rows[0]
     advice = ""
-    if first._trimmed and first._trimmed.converged and not first._body_fits:
+    if trimmed_fit(first) and trimmed_fit(first).converged and not body_fits(first):
         recording = worded("qls.Sample", "--censored, --truncated, --rounded or --point-mass")
         advice = "" if tried_all else f" Try {Cure('families', 'auto')}."
         advice += (
             f" If the data mix several populations, split them with {Cure('by')}; if they are "
             f"capped, truncated, rounded or piled at one value, say so with {recording}."
         )
-    elif not first._tails_hold:
+    elif not tails_hold(first):
         advice = f" For the tails, use {worded('qls.splice', 'report')}."
     return findings(rows) + advice
 
@@ -47,17 +58,17 @@ def spelled_out(family: str) -> str:
 def findings(rows: Sequence[ComparisonRow]) -> str:
     """Say which family is best, how well it fits, and what was set aside for it."""
     first = rows[0]
-    fit = rows[0]._trimmed
+    fit = trimmed_fit(rows[0])
     if fit is None:
         return "This comparison has no scores, and is in the order of its p-values."
     if not fit.converged:
         return "No family could be fitted."
     name = spelled_out(first.family)
     sentences = []
-    if not first._body_fits:
+    if not body_fits(first):
         sentences.append(
             f"None of these families fits. The closest is {name}, which is rejected and visibly "
-            f"off (misfit {float(first._trimmed_misfit):.2f})."
+            f"off (misfit {float(body_misfit(first)):.2f})."
         )
     else:
         sentences += [_against_next(rows), _how_well(first), *_tails(first)]
@@ -89,7 +100,7 @@ def batch_verdict(names: Sequence[str], inadequate: int) -> str:
 def _against_next(rows: Sequence[ComparisonRow]) -> str:
     """Say how clearly the best family beats the next."""
     name = spelled_out(rows[0].family)
-    if len(rows) == 1 or not rows[1]._best.converged:
+    if len(rows) == 1 or not best_fit(rows[1]).converged:
         return f"Only {name} could be considered."
     gap = float(rows[0].score) - float(rows[1].score)
     runner_up = spelled_out(rows[1].family)
@@ -102,24 +113,24 @@ def _against_next(rows: Sequence[ComparisonRow]) -> str:
 
 
 def _how_well(row: ComparisonRow) -> str:
-    pvalue = float(row._trimmed_pvalue)
-    if not row._tails_hold:
+    pvalue = float(body_pvalue(row))
+    if not tails_hold(row):
         return "It describes the body of the data, but not all of it."
     if pvalue >= REJECTED_BELOW:
         return "It fits." if int(row.fit.n) >= TESTABLE else "So few values can hardly test it."
     if pvalue < REJECTED_BELOW:
-        misfit = float(row._trimmed_misfit)
+        misfit = float(body_misfit(row))
         return f"A test can tell that it is not exact, but it is close (misfit {misfit:.2g})."
     return "Its fit could not be tested."
 
 
 def _tails(row: ComparisonRow) -> list[str]:
     """Say which tail is off, and between which points the family can be trusted."""
-    if row._tails is None:
+    if tail_check_of(row) is None:
         return []
-    holds, _, ratios, bounds = (to_device(part, NUMPY) for part in row._tails)
+    holds, _, ratios, bounds = (to_device(part, NUMPY) for part in tail_check_of(row))
     sentences = []
-    low, high = (_point(float(row._trusted(side))) for side in (0, 1))
+    low, high = (_point(float(trusted_level(row, side))) for side in (0, 1))
     for side, name in enumerate(("lower", "upper")):
         if not math.isnan(bounds[side]):
             sentences.append(f"The data reach beyond its {name} bound, {figure(bounds[side])}.")

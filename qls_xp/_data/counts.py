@@ -1,31 +1,22 @@
 """Counts are values that were rounded to whole numbers, from zero on."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from qls_backends import NUMPY, Data, as_array, is_streamed, side_by_side, to_device
 
-from ..families._family import ArrayFamily
-from .reader import Reader
-from .sample import Limits, Sample, as_sample
+from .sample import Limits, Sample, as_sample, tabulation_of
 from .summary import Layout, Summary
 
 SMALL = 100  # Whole numbers with a larger median are seldom counts.
 CHUNK = 1 << 20
 
 
-def reader_for(x: Data, layout: Layout, families: Sequence[ArrayFamily]) -> Reader:
-    if any(family.is_discrete for family in families):
-        x = as_counts(x, layout)
-    return Reader(x, layout, all(family.transform.absolute for family in families))
-
-
 def as_counts(x: Data, layout: Layout) -> Sample:
     """Refuse what is no count. A limit of truncation takes in the whole bin of a count on it."""
     sample = Sample(x)
-    if sample._edges is not None or sample._cells:
+    if _is_in_bins(sample):
         return sample
     if (value := _first_non_count(sample, layout)) is not None:
         raise ValueError(f"x holds {value:.10g}, and a count is a whole number from zero on")
@@ -43,11 +34,13 @@ def look_like_counts(x: Data, layout: Layout, summary: Summary) -> bool:
     y = y[~np.isnan(y).any(axis=-1)] + 0.5 * (sample.rounded == 1)
     is_small = y.size and np.all((y >= 0) & (y % 1 == 0)) and np.median(y) <= SMALL
     return (
-        bool(is_small)
-        and sample._edges is None
-        and not sample._cells
-        and _first_non_count(Sample(x), layout) is None
+        bool(is_small) and not _is_in_bins(sample) and _first_non_count(Sample(x), layout) is None
     )
+
+
+def _is_in_bins(sample: Sample) -> bool:
+    table = tabulation_of(sample)
+    return table.edges is not None or table.cells is not None
 
 
 def _first_non_count(sample: Sample, layout: Layout) -> float | None:

@@ -13,7 +13,15 @@ from .._qls.levels import LevelsLike, as_levels
 from ..warnings import PrecisionWarning
 from .reader import Reader
 from .recording.binned import Bins
-from .sample import PLAIN, Sample, as_sample
+from .sample import (
+    PLAIN,
+    Sample,
+    as_sample,
+    bins_of,
+    tabulation_of,
+    values_to_read,
+    without_options,
+)
 from .sketch.cells import coarse_cells
 from .summary import Layout, QuantileRequest, Summary
 
@@ -57,16 +65,17 @@ def quantiles(
     layout = Layout(axis, dim, by, nan_policy, strategy)
     request = QuantileRequest(levels, levels)
     sample = as_sample(x)
-    bins = sample._cells or (None if sample._edges is None else sample._bins)
-    if sample._edges is not None:
-        x = Sample(sample._values(layout, False), sample.counts, sample.weights)
+    table = tabulation_of(sample)
+    bins = table.cells or (None if table.edges is None else bins_of(sample))
+    if table.edges is not None:
+        x = Sample(values_to_read(sample, layout, False), sample.counts, sample.weights)
     elif sample is not PLAIN:  # These options change no quantile.
-        x = sample._without("rounded", "point_mass", "blocks", "_cells")
+        x = without_options(sample, "rounded", "point_mass", "blocks", "_cells")
     reader = Reader(x, layout)
     summary = (reader.unmetered() if bins else reader).summary(request)
     y = _interpolated(reader, summary, bins) if bins else summary.y
-    if sample._cells and not summary.lib.is_traced(y):
-        emit_warnings(coarse_cells(sample._cells))
+    if table.cells and not summary.lib.is_traced(y):
+        emit_warnings(coarse_cells(table.cells))
     rounding = _rounded_integers(summary) if reader.observed.source.holds_integers else ()
     emit_warnings(causes(summary.lib, summary.status) + summary.diagnostics + rounding)
     return summary.to_input_device(y)

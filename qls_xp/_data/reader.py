@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
@@ -30,6 +31,9 @@ from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.patterns import piles_in
 from .._diagnostics.status import EMPTY, any_if_concrete
 from .._diagnostics.ties import piles, ties
+from .._present.batch import anchor_of, labels_in
+from ..families._family import ArrayFamily
+from .counts import as_counts
 from .covariance.meters import ByBlock, ByWeight, CovarianceMeter
 from .own_limits import followed
 from .recording.binned import Binning, Bins
@@ -38,13 +42,27 @@ from .recording.observation import Exact, Observation
 from .recording.point_mass import PointMass
 from .recording.trimmed import Trimmed
 from .recording.truncated import Truncation
-from .sample import NO_LIMITS, PLAIN, as_sample
+from .sample import (
+    NO_LIMITS,
+    PLAIN,
+    are_exact,
+    as_its_class_observes,
+    as_sample,
+    as_stored,
+    bins_of,
+    has_own_limits,
+    is_weighted,
+    options_of,
+    tabulation_of,
+    values_to_read,
+)
 from .selection import query_for
 from .sketch.cells import coarse_cells
 from .summary import NAN_POLICIES, Layout, QuantileRequest, Summary
 
 # The least share of a pile that is worth a word. A fit ignores what lies beyond its levels.
 PILE_SHARES = {"fit": 0.04, "test": 0.02}
+PLAIN_TABLE = tabulation_of(PLAIN)
 
 
 class Reader:
@@ -57,11 +75,12 @@ class Reader:
         """Open the source, and wrap it in an observation for each way in which it was recorded."""
         one_of("nan_policy", layout.nan_policy, NAN_POLICIES)
         self.sample = sample = PLAIN if type(x) is np.ndarray else as_sample(x)
-        if layout.by is not None and sample._has_own_limits:  # Their values lose their labels.
+        self._table = PLAIN_TABLE if sample is PLAIN else tabulation_of(sample)
+        if layout.by is not None and has_own_limits(sample):  # Their values lose their labels.
             layout = layout._replace(
                 by=aligned_keys(sample.values, layout.by, layout.axis, layout.dim)
             )
-        if sample._sketch is not None:
+        if self._table.sketch is not None:
             if layout.by is not None or layout.dim is not None:
                 raise ValueError("a sketch has its samples already; give by or dim to qls.sketch")
             layout = layout._replace(axis=-1)
@@ -73,7 +92,7 @@ class Reader:
             self._exact: Observation = Exact(self._opened(x), layout.nan_policy)
             self.observed: Observation = self._exact
         else:
-            self._exact = self._product_limit() if sample._has_own_limits else self._described()
+            self._exact = self._product_limit() if has_own_limits(sample) else self._described()
             self.observed = self._limited(self._exact)
 
     @property
@@ -82,7 +101,7 @@ class Reader:
 
     @property
     def bins(self) -> Bins:
-        return self.sample._bins
+        return bins_of(self.sample)
 
     def within(self, low: Array, high: Array) -> "Reader":
         """Return a reader that leaves out the values beyond each sample's cuts."""
@@ -120,7 +139,9 @@ class Reader:
         )
         if sample is not PLAIN:
             request = request._replace(
-                probes=None if sample._is_weighted or sample._bins.have_width else request.probes,
+                probes=None
+                if is_weighted(sample) or bins_of(sample).have_width
+                else request.probes,
                 extremes=request.extremes or bool(sample.truncated and not source.traced),
                 windows=request.windows and self._can_resample(),
                 counts_next=False,  # Only plain values are counted from what is remembered.
@@ -128,13 +149,13 @@ class Reader:
         summary = self.observed.summarise(request, query_for(request, self._layout))
         if sample is not PLAIN:
             name = "counts" if sample.weights is None else "weights"
-            is_empty = summary.mass is None and not source.batch and name in sample._given()
+            is_empty = summary.mass is None and not source.batch and name in options_of(sample)
             if is_empty and any_if_concrete(summary.lib, summary.status == EMPTY):
                 raise ValueError(f"{name} are all zero, so there is no sample")
             summary = self.with_covariance(summary)
         diagnostics = self._diagnostics(summary, asked) if asked.probes else ()
-        if sample._cells and not source.traced:
-            diagnostics += coarse_cells(sample._cells)
+        if self._table.cells and not source.traced:
+            diagnostics += coarse_cells(self._table.cells)
         return (
             summary._replace(diagnostics=summary.diagnostics + diagnostics)
             if diagnostics
@@ -191,7 +212,7 @@ class Reader:
         """Return some of the values whose recording is not described yet."""
         values = np.concatenate([np.empty(0), *(runs[-1].astype(np.float64) for runs in stretches)])
         values = np.abs(values) if self._absolute else values
-        return values[np.isfinite(values) & self.sample._are_exact(values, self.observed.source)]
+        return values[np.isfinite(values) & are_exact(self.sample, values, self.observed.source)]
 
     def _diagnostics(self, summary: Summary, request: QuantileRequest) -> Diagnostics:
         """Look for the ties, piles and dependence that the sample was not said to have."""
@@ -199,7 +220,7 @@ class Reader:
         source = self.observed.source
         purpose = str(request.probes)
         has_ties = summary.probes is not None and summary.probes.show_ties()
-        if sample._has_own_limits or not (has_ties or request.thorough or sample.rounded):
+        if not (has_ties or request.thorough or sample.rounded) or has_own_limits(sample):
             return ()
         levels = request.probed or request.levels
         y = summary.probes.y if summary.probes else summary.lib.to_host(summary.at(levels)[0])
@@ -229,21 +250,21 @@ class Reader:
     def _described(self) -> Observation:
         """Open the values with their counts or weights, and choose what measures their noise."""
         sample = self.sample
-        x = self.sample._values(self._layout, self._absolute)
+        x = values_to_read(self.sample, self._layout, self._absolute)
         sizes = None
         counts = sample.counts
         weights = sample.weights
         if weights is None:
             source = self._opened(x, counts, "counts")
         elif (
-            sample._size is not None
+            self._table.size is not None
         ):  # A histogram of rates, whose noise is that of so many values.
             source = self._opened(x, weights)
-            self.meter = sample._meter
+            self.meter = self._table.meter
             sizes = (
-                np.broadcast_to(sample._size, source.batch).copy()
+                np.broadcast_to(self._table.size, source.batch).copy()
                 if source.batch
-                else int(sample._size)
+                else int(self._table.size)
             )
         elif counts is None:
             source = self._opened(x, weights)
@@ -253,10 +274,10 @@ class Reader:
                 )
         else:
             source, sizes = self._weighted_repeats(x)
-        if sample._sketch is not None:
-            source.labels = sample._sketch._labels
+        if self._table.sketch is not None:
+            source.labels = labels_in(self._table.sketch)
             if not source.traced:
-                source.home = library_of(sample._sketch._held)
+                source.home = library_of(anchor_of(self._table.sketch))
         if sample.blocks:
             self.meter = ByBlock(source, sample.blocks)
         return Exact(source, self._layout.nan_policy, sizes)
@@ -300,13 +321,13 @@ class Reader:
         """Wrap an observation in the truncation, point mass, censoring and bins, in that order."""
         sample = self.sample
         truncated, censored = self._limits
-        stored = partial(sample._as_stored, source=observed.source)
+        stored = partial(as_stored, source=observed.source)
         if truncated:
             observed = Truncation(
-                observed, stored(truncated[0]), stored(truncated[1]), sample._bins
+                observed, stored(truncated[0]), stored(truncated[1]), bins_of(sample)
             )
         if sample.point_mass is not None:
-            observed = PointMass(observed, stored(sample.point_mass), sample._bins)
+            observed = PointMass(observed, stored(sample.point_mass), bins_of(sample))
         if self._is_unbinned and (ends := self.bins.finite_range) != NO_LIMITS:
             low, high = censored or NO_LIMITS
             margins = None if censored else (0.0, 0.0)
@@ -315,15 +336,22 @@ class Reader:
             observed = Censoring(observed, *map(stored, censored))
         if self.bins.have_width and not self._is_unbinned:
             observed = Binning(observed, self.bins)
-        return sample._observed(observed)
+        return as_its_class_observes(sample, observed)
 
     def _can_resample(self) -> bool:
         """Only repeats can, and only if every rank that a bootstrap may need can be selected."""
         source = self.observed.source
-        given = self.sample._given()
+        given = options_of(self.sample)
         if given != ["counts"] or self.bins.have_width or source.traced:
             return not given
         return bool(np.max(_total(source)) < 2**31)
+
+
+def reader_for(x: Data, layout: Layout, families: Sequence[ArrayFamily]) -> Reader:
+    """Open x as some families need it: as counts, as absolute values, or as it is."""
+    if any(family.is_discrete for family in families):
+        x = as_counts(x, layout)
+    return Reader(x, layout, all(family.transform.absolute for family in families))
 
 
 def _total(source: Source) -> Array:

@@ -30,13 +30,14 @@ from .._common.checks import whole_number
 from .._common.saved import saved_as
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import any_if_concrete
+from .._present.batch import shape_of
 from ..warnings import FlagsWarning, PrecisionWarning
 from .covariance.meters import CovarianceMeter
 from .recording.binned import Bins, Histogram, Steps
 from .recording.intervals import turnbull
 from .recording.observation import Observation
 from .sketch.cells import SketchBins, as_bins
-from .sketch.result import Sketch
+from .sketch.result import Sketch, state_for_formulas
 from .summary import Layout
 
 OPTIONS = ("counts", "weights", "censored", "truncated", "rounded", "point_mass", "blocks")
@@ -100,11 +101,12 @@ class Sample:
 
     __module__ = "qls_xp"  # For pickles.
     values: Data
+    # The fields of `Tabulation`.
     _edges: NDArray | None = None
-    _meter: CovarianceMeter | None = None  # If a histogram's shares are estimates.
+    _meter: CovarianceMeter | None = None
     _sketch: Sketch | None = None
-    _cells: SketchBins | None = None  # Of a sketch that is not exact.
-    _size: Sizes = None  # Of a histogram whose counts are shares.
+    _cells: SketchBins | None = None
+    _size: Sizes = None
 
     def __init__(
         self,
@@ -213,16 +215,8 @@ class Sample:
         return sample
 
     def __repr__(self) -> str:
-        given = ["histogram"] if self._edges is not None else self._given()
+        given = ["histogram"] if self._edges is not None else options_of(self)
         return f"<Sample of {type(self.values).__name__}: {', '.join(given) or 'plain'}>"
-
-    def _given(self) -> list[str]:
-        return [name for name in OPTIONS if getattr(self, name) is not None]
-
-    def _without(self, *names: str) -> "Sample":
-        plainer = copy.copy(self)
-        vars(plainer).update(dict.fromkeys(names))
-        return plainer
 
     def _observed(self, observed: Observation) -> Observation:
         """A subclass wraps ``observed`` in its own kind of observation."""
@@ -238,60 +232,6 @@ class Sample:
             else self.counts
         )
 
-    @property
-    def _has_own_limits(self) -> bool:
-        return any(not pair.are_fixed for pair in (self.censored, self.truncated) if pair)
-
-    @property
-    def _is_weighted(self) -> bool:
-        return self.weights is not None or self._has_own_limits
-
-    @property
-    def _bins(self) -> Bins:
-        if self._cells is not None:
-            return self._cells
-        if self._edges is not None:
-            return Histogram(self._edges)
-        return Steps(self.rounded) if self.rounded else Bins()
-
-    def _values(self, layout: Layout, absolute: bool) -> Data:
-        """For a histogram, return a point inside each count's bin."""
-        if absolute and self._cells and any_if_concrete(library_of(self.values), self.values < 0):
-            raise ValueError("a folded family needs a sketch of |x|")
-        if self._edges is None:
-            return self.values
-        if layout.by is not None or layout.dim is not None:
-            raise ValueError("histograms take axis=, with a row of counts for each; not by or dim")
-        if absolute and self._edges[0] < 0:
-            raise ValueError("a folded family needs a histogram of |x|, whose edges start at zero")
-        lib, counts = as_array(self._held)
-        axis = layout.axis or 0
-        edges = self._edges
-        inner = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
-        reach = 1 + np.abs(inner).max()
-        edges = np.clip(edges, inner[0] - reach, inner[-1] + reach)
-        points = edges[:-1] / 2 + edges[1:] / 2
-        if axis not in range(-counts.ndim, counts.ndim) or counts.shape[axis] != points.size:
-            raise ValueError(
-                f"counts must have one entry fewer than the {edges.size} edges along axis "
-                f"{axis}, got shape {tuple(counts.shape)}"
-            )
-        shape = [points.size if at == axis % counts.ndim else 1 for at in range(counts.ndim)]
-        return lib.xp.broadcast_to(lib.work(points.reshape(shape)), counts.shape)
-
-    def _as_stored(self, limit: Array, source: Source) -> Array:
-        """In single precision, a value that was set to a limit is not equal to it."""
-        is_single = "32" in str(source.dtype) and not source.holds_integers
-        if not (isinstance(limit, float) and is_single and abs(limit) < 1e38):
-            return limit
-        return float(np.float32(limit))
-
-    def _are_exact(self, values: NDArray, source: Source) -> NDArray[np.bool_]:
-        low, high = (self._as_stored(end, source) for end in self.censored or NO_LIMITS)
-        return (
-            (values > low) & (values < high) & (values != self._as_stored(self.point_mass, source))
-        )
-
     def _inherit(self, inner: "Sample") -> None:
         """Take over the values and the options of a sample that this one wraps."""
         self.values = inner.values
@@ -300,7 +240,7 @@ class Sample:
         self._meter = inner._meter
         self._sketch = inner._sketch
         self._cells = inner._cells
-        for name in inner._given():
+        for name in options_of(inner):
             if getattr(self, name) is not None:
                 raise ValueError(f"x already says that it is {name}; give that only once")
             setattr(self, name, getattr(inner, name))
@@ -308,7 +248,7 @@ class Sample:
     def _check(self) -> None:
         """Refuse options that contradict each other."""
         if self._sketch is not None and (
-            self.weights is not None or self.blocks or self._has_own_limits
+            self.weights is not None or self.blocks or has_own_limits(self)
         ):
             raise ValueError(
                 "a sketch has no single values, nor their order: it takes no weights, "
@@ -318,7 +258,7 @@ class Sample:
             for name, reason in NOT_FOR_HISTOGRAMS.items():
                 if getattr(self, name) is not None and (name != "weights" or self._size is None):
                     raise ValueError(f"a histogram cannot be combined with {name}: {reason}")
-            if self._has_own_limits:
+            if has_own_limits(self):
                 raise ValueError("a histogram has no single values to give limits to")
         if self.rounded is not None and self.rounded <= 0:
             raise ValueError(f"rounded must be a step above zero, got {self.rounded}")
@@ -349,6 +289,93 @@ class Sample:
             )
 
 
+def options_of(sample: Sample) -> list[str]:
+    """Return the names of the options that were given."""
+    return [name for name in OPTIONS if getattr(sample, name) is not None]
+
+
+def without_options(sample: Sample, *names: str) -> Sample:
+    plainer = copy.copy(sample)
+    vars(plainer).update(dict.fromkeys(names))
+    return plainer
+
+
+def has_own_limits(sample: Sample) -> bool:
+    """Whether a limit has an entry for each value."""
+    return any(not pair.are_fixed for pair in (sample.censored, sample.truncated) if pair)
+
+
+def is_weighted(sample: Sample) -> bool:
+    return sample.weights is not None or has_own_limits(sample)
+
+
+def bins_of(sample: Sample) -> Bins:
+    """Return the bins in which the values were recorded, which may have no width."""
+    if sample._cells is not None:
+        return sample._cells
+    if sample._edges is not None:
+        return Histogram(sample._edges)
+    return Steps(sample.rounded) if sample.rounded else Bins()
+
+
+def values_to_read(sample: Sample, layout: Layout, absolute: bool) -> Data:
+    """For a histogram, return a point inside each count's bin."""
+    if absolute and sample._cells and any_if_concrete(library_of(sample.values), sample.values < 0):
+        raise ValueError("a folded family needs a sketch of |x|")
+    if sample._edges is None:
+        return sample.values
+    if layout.by is not None or layout.dim is not None:
+        raise ValueError("histograms take axis=, with a row of counts for each; not by or dim")
+    if absolute and sample._edges[0] < 0:
+        raise ValueError("a folded family needs a histogram of |x|, whose edges start at zero")
+    lib, counts = as_array(sample._held)
+    axis = layout.axis or 0
+    edges = sample._edges
+    inner = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+    reach = 1 + np.abs(inner).max()
+    edges = np.clip(edges, inner[0] - reach, inner[-1] + reach)
+    points = edges[:-1] / 2 + edges[1:] / 2
+    if axis not in range(-counts.ndim, counts.ndim) or counts.shape[axis] != points.size:
+        raise ValueError(
+            f"counts must have one entry fewer than the {edges.size} edges along axis "
+            f"{axis}, got shape {tuple(counts.shape)}"
+        )
+    shape = [points.size if at == axis % counts.ndim else 1 for at in range(counts.ndim)]
+    return lib.xp.broadcast_to(lib.work(points.reshape(shape)), counts.shape)
+
+
+def are_exact(sample: Sample, values: NDArray, source: Source) -> NDArray[np.bool_]:
+    """Return which values are neither censored nor at the point mass."""
+    low, high = (as_stored(end, source) for end in sample.censored or NO_LIMITS)
+    return (values > low) & (values < high) & (values != as_stored(sample.point_mass, source))
+
+
+class Tabulation(NamedTuple):
+    """What stands in for the single values of a histogram or a sketch. For others all are None."""
+
+    edges: NDArray | None
+    meter: CovarianceMeter | None  # If a histogram's shares are estimates.
+    size: Sizes  # Of a histogram whose counts are shares.
+    sketch: Sketch | None
+    cells: SketchBins | None  # Of a sketch that is not exact.
+
+
+def tabulation_of(sample: Sample) -> Tabulation:
+    return Tabulation(sample._edges, sample._meter, sample._size, sample._sketch, sample._cells)
+
+
+def as_stored(limit: Array, source: Source) -> Array:
+    """Round a limit as the values were. Else a value that was set to it would not equal it."""
+    is_single = "32" in str(source.dtype) and not source.holds_integers
+    if not (isinstance(limit, float) and is_single and abs(limit) < 1e38):
+        return limit
+    return float(np.float32(limit))
+
+
+def as_its_class_observes(sample: Sample, observed: Observation) -> Observation:
+    return sample._observed(observed)
+
+
 NO_LIMITS = Limits(-math.inf, math.inf)
 
 
@@ -361,9 +388,9 @@ def as_sample(x: Data) -> Sample:
 
 def _of_sketch(sketch: Sketch) -> Sample:
     """Return a point for each cell, and NaN, with their counts, on the last axis."""
-    lib, state = sketch._for_formulas()
+    lib, state = state_for_formulas(sketch)
     bins = as_bins(lib, state, sketch.center)
-    if not sketch._shape() and any_if_concrete(lib, state.total + state.tallies[..., 2] == 0):
+    if not shape_of(sketch) and any_if_concrete(lib, state.total + state.tallies[..., 2] == 0):
         raise ValueError("the sketch is empty: a sample needs at least one value")
     points = lib.xp.concat([bins.points, math.nan + bins.points[..., :1]], axis=-1)
     sample = Sample(points, lib.xp.concat([bins.counts, state.tallies[..., 2:]], axis=-1))

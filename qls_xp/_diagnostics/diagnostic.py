@@ -92,3 +92,7 @@ def emit_warnings(diagnostics: Iterable[Diagnostic]) -> None:
         messages.setdefault(diagnostic.category, []).append(diagnostic.message)
     for category, texts in messages.items():
         warn(". Also, ".join(texts), category)
+
+
+def prefixed(diagnostic: Diagnostic, words: str) -> Diagnostic:
+    return diagnostic._replace(_text=words + diagnostic._text)

@@ -64,7 +64,7 @@ class Counted(Member):
 
     def _shapes(self, lib: ArrayLibrary) -> tuple[Any, list[Array]]:
         if isinstance(self.family, Fixed):
-            return self.family.base, self.family._all(self.shapes, lib)
+            return self.family.base, self.family.base_shapes(self.shapes, lib)
         return self.family, list(self.shapes)
 
 

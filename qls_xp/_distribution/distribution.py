@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from enum import IntEnum
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,7 +36,16 @@ from .._common.checks import one_of, whole_number
 from .._common.interval import ConfidenceInterval, percentiles, tail_of
 from .._common.saved import saved_as
 from .._diagnostics.status import any_if_concrete
-from .._present.batch import Batch
+from .._present.batch import (
+    Batch,
+    anchor_of,
+    columns_of,
+    core_of,
+    document_of,
+    labels_in,
+    shape_of,
+    title_of,
+)
 from .._present.document import Document, line
 from ..warnings import NoMeanWarning, PrecisionWarning
 from . import measures
@@ -164,7 +173,7 @@ class Distribution(Batch):
         batch = self._independent_samples()
 
         def result_of(law: Law, alone: bool) -> Data:
-            return function(_Drawn(law, self._anchor, alone, _labels=self._core._labels))
+            return function(_Drawn(law, self._anchor, alone, _labels=labels_in(self)))
 
         def values_at(start: int, stop: int, alone: bool = False) -> Array:
             with home.scope(), np.errstate(all="ignore"):
@@ -201,14 +210,14 @@ class Distribution(Batch):
 
     def _independent_samples(self) -> tuple[int, ...]:
         """Return the shape of the batch, if its samples' errors are independent."""
-        return self._shape()
+        return shape_of(self)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Array:
         """Return ``size`` draws for each sample, on the first axes, and on the device of ``rng``.
 
         As in SciPy, a tuple that ends in the batch's shape is the shape of the whole.
         """
-        batch = self._shape()
+        batch = shape_of(self)
         library = library_of(self._anchor)
         shape = () if size is None else size if isinstance(size, tuple) else (size,)
         shape = tuple(map(operator.index, shape))
@@ -241,7 +250,7 @@ class Distribution(Batch):
 
     def _in_unit(self, value: Data, is_difference: bool = False) -> Data:
         return in_unit(
-            value, self._core._labels and self._core._labels.unit, "the argument", is_difference
+            value, labels_in(self) and labels_in(self).unit, "the argument", is_difference
         )
 
     def _computed(
@@ -313,7 +322,7 @@ class Recorded(Distribution):
 
     @property
     def _core(self) -> Batch:
-        return self._modelled._core
+        return core_of(self._modelled)
 
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
         return self._modelled._law(
@@ -324,13 +333,13 @@ class Recorded(Distribution):
         return self._modelled._independent_samples()
 
     def _title(self) -> str:
-        return f"{self._modelled._title()}, as recorded"
+        return f"{title_of(self._modelled)}, as recorded"
 
     def _columns(self) -> dict[str, Array]:
-        return self._modelled._columns()
+        return columns_of(self._modelled)
 
     def _document(self) -> Document:
-        *sections, last = self._modelled._document()
+        *sections, last = document_of(self._modelled)
         return [*sections, [*last, line("as recorded")]]
 
 
@@ -397,7 +406,36 @@ class Pooling(NamedTuple):
 
 def credibility_in(result: Distribution, pooling: Pooling | None) -> Array:
     """Return each sample's credibility, which is one if it was not pooled."""
-    lib = library_of(result._anchor)
+    lib = library_of(anchor_of(result))
     with lib.scope():
-        shares = pooling.credibility if pooling else lib.xp.ones_like(result._anchor)
-        return lib.output(shares, result._anchor.dtype)
+        shares = pooling.credibility if pooling else lib.xp.ones_like(anchor_of(result))
+        return lib.output(shares, anchor_of(result).dtype)
+
+
+def law_in(
+    result: Distribution, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None
+) -> Law:
+    """Return a distribution's law in a library; or with rows of ``normals``, draws of it."""
+    return result._law(lib, stage, normals)
+
+
+class Fitted(Protocol):
+    """What a fit and a splice both have."""
+
+    @property
+    def _status(self) -> Array: ...
+
+    @property
+    def _recording(self) -> tuple[Wrapper, ...]: ...
+
+
+def status_of(result: Fitted) -> Array:
+    return result._status
+
+
+def recording_of(result: Fitted) -> tuple[Wrapper, ...]:
+    return result._recording
+
+
+def pooling_of(result: Any) -> Pooling | None:
+    return getattr(result, "_pooling", None)

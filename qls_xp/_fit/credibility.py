@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from qls_backends import library_of, quoted, worded
 
 from .._diagnostics.diagnostic import Diagnostics, diagnose
-from .._present.batch import Batch
+from .._present.batch import Batch, anchor_of
 from ..warnings import FewGroupsWarning, UnlikeGroupWarning
 
 FEWEST_GROUPS = 5
@@ -100,5 +100,5 @@ def unlike_groups(is_unlike: NDArray, names: NDArray) -> Diagnostics:
 
 
 def check_not_traced(result: Batch) -> None:
-    if library_of(result._anchor).is_traced(result._anchor):
+    if library_of(anchor_of(result)).is_traced(anchor_of(result)):
         raise TypeError("pool=True needs to see the groups, which are being traced")

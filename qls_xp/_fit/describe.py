@@ -25,7 +25,7 @@ from .._data.summary import Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import emit_warnings
 from .._diagnostics.status import INFINITE, OK, causes, flag
 from .._distribution.distribution import Distribution
-from .._present.batch import Batch, size_of
+from .._present.batch import Batch, labels_in, shape_of, size_of
 from .._present.document import Document, Table
 from .._present.text import show
 from .._qls.estimator import Design, design_of
@@ -52,7 +52,7 @@ class Description(Batch):
     n: Sizes
 
     def _document(self) -> Document:
-        if self._shape():
+        if shape_of(self):
             return super()._document()
         rows = [
             (name, show(getattr(self, name)), show(self.standard_error[at], 3))
@@ -117,9 +117,9 @@ def describe(
     """
     ppf = getattr(x, "ppf", None) or getattr(x, "icdf", None)
     if callable(ppf):
-        shape = x._shape() if isinstance(x, Distribution) else np.shape(ppf(0.5))
+        shape = shape_of(x) if isinstance(x, Distribution) else np.shape(ppf(0.5))
         lib, y = as_array(ppf(np.reshape(DEFAULT_LEVELS, (-1, *[1] * len(shape)))))
-        labels = x._core._labels if isinstance(x, Distribution) else None
+        labels = labels_in(x) if isinstance(x, Distribution) else None
         figures = [*of_quantiles(lib, lib.xp.moveaxis(y, 0, -1)), None]
         return Description(*figures)._replace(_labels=labels)
     summary = Reader(x, Layout(axis, dim, by, nan_policy)).summary(QuantileRequest(DESCRIBED))

@@ -8,7 +8,7 @@ import numpy as np
 from qls_backends import Axis, Data, Dims, Keys, Sizes, as_array, library_of, on_its_device
 
 from .._common.checks import NanPolicy, OutlierPolicy
-from .._data.counts import reader_for
+from .._data.reader import reader_for
 from .._data.sampling_design import SamplingDesign
 from .._data.summary import NAN_POLICIES, Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import emit_warnings
@@ -17,7 +17,7 @@ from .._qls.levels import LevelsLike, as_levels
 from .._qls.model import Method, make_model
 from ..families._lookup import FamilyLike
 from .from_summary import as_result, fit_summary, omits_outliers
-from .planned import planned_fit
+from .planned import SHORT, planned_fit
 from .pooling import pooled_fit
 from .prior import PriorLike, model_with_prior
 from .result import Fit
@@ -92,9 +92,10 @@ def fit(
     model = make_model(family, levels, method, loc, scale, shapes)
     is_usual = type(x) is np.ndarray and type(axis) is int and dim is by is prior is None
     is_usual = is_usual and nan_policy in NAN_POLICIES and outlier_policy == "keep" and not pool
+    is_usual = is_usual and (x.ndim == 1 or x.size <= SHORT)
     if is_usual and (planned := planned_fit(x, cast(int, axis), model, loc, scale)) is not None:
         return planned
-    model = model_with_prior(model, prior)
+    model = model if prior is None else model_with_prior(model, prior)
     omit = omits_outliers(outlier_policy)
     given = None if levels is None else model.levels
     reader = reader_for(x, Layout(axis, dim, by, nan_policy), [model.family])
@@ -104,12 +105,13 @@ def fit(
     counter = reader if omit else None
     del reader  # Its source may hold a copy of the data, in groups.
     working = fit_summary(summary, model, loc, scale, counter)
-    if not pool and (weak := weak_shapes(summary, working)):
+    if model.family.free_shapes and not pool and (weak := weak_shapes(summary, working)):
         summary = summary._replace(diagnostics=summary.diagnostics + weak)
     result = as_result(summary, working)
     if pool:
         result = pooled_fit(summary, working, result)
-    emit_warnings(result.diagnostics)
+    if diagnostics := result.diagnostics:
+        emit_warnings(diagnostics)
     return summary.to_input_device(result)
 
 

@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 
 
 def planned_fit(x: NDArray, axis: int, model: Model, loc: Data, scale: Data) -> Fit | None:
-    """Fit a vector, or a small matrix, by a cached plan. Return None if that cannot serve."""
+    """Fit a vector, or a `SHORT` matrix, by a cached plan. Return None if that cannot serve."""
     rows = _as_rows(x, axis)
     if rows is None or not _are_plain(model, loc, scale):
         return None
@@ -79,7 +79,7 @@ def _as_rows(x: NDArray, axis: int) -> NDArray | None:
     if not (x.size and x.ndim <= 2 and -x.ndim <= axis < x.ndim):
         return None
     if x.size > SHORT:
-        return x if is_float and x.ndim == 1 and not _shows_ties_or_nan(x) else None
+        return x if is_float and not _shows_ties_or_nan(x) else None
     if not is_float and x.dtype.kind not in "iu":
         return None
     rows = x if axis in (-1, x.ndim - 1) else x.T

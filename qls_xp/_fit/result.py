@@ -28,9 +28,10 @@ from .._data.sampling_design import SamplingDesign
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import AT_BOUNDARY, CAUSES, causes
 from .._distribution.counts import member_of
-from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in
+from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in, pooling_of
 from .._distribution.law import Law
 from .._distribution.wrappers import WithMass, Wrapper, prepared, wrapped
+from .._present.batch import shape_of
 from .._present.document import Document, Table, line
 from .._present.text import show
 from .._qls.levels import Levels
@@ -172,7 +173,7 @@ class Fit(Distribution):
 
         In small samples they are too narrow, most of all with shapes: prefer `bootstrap` there.
         """
-        deviations = self._deviations(confidence_level)
+        deviations = deviations_for(self, confidence_level)
         ends = self._derive(uncertainty.interval, -deviations, deviations)
         return ConfidenceInterval(ends[0, ...], ends[1, ...])
 
@@ -183,8 +184,8 @@ class Fit(Distribution):
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf` without resampling. It assumes that the family is right."""
         formula = bind(uncertainty.ppf_interval)
-        deviations = self._deviations(confidence_level)
-        return self._ends(formula, p, deviations, law_of=self._working)
+        deviations = deviations_for(self, confidence_level)
+        return self._ends(formula, p, deviations, law_of=partial(working_fit, self))
 
     def to_scipy(self) -> Any:
         """Return the fitted distribution as a frozen SciPy distribution."""
@@ -199,10 +200,10 @@ class Fit(Distribution):
 
     def _document(self) -> Document:
         """Return the estimates with their errors, and remarks on how to read them."""
-        if not self._is_whole():
+        if not is_whole(self):
             return [[line(f"{self._name()}, n = {show(self.n)}")]]
         is_traced = library_of(self.loc).is_traced(self.loc)
-        if self._shape() and not is_traced:
+        if shape_of(self) and not is_traced:
             return super()._document()
         errors = self.standard_error
         rows = [("", "estimate", "std. error")]
@@ -240,12 +241,6 @@ class Fit(Distribution):
             )
         return lines
 
-    def _is_whole(self) -> bool:
-        """False if a pytree transformation has replaced the arrays."""
-        return hasattr(self.quantiles, "dtype") and self.quantiles.shape[-1:] == (
-            len(self._model.levels),
-        )
-
     @property
     def _anchor(self) -> Array:
         return self.loc
@@ -255,8 +250,8 @@ class Fit(Distribution):
         fits_together = (
             len(self._shapes) == len(self._model.family.free_shapes)
             and {part.shape for part in (self.scale, self._status, *self._shapes)}
-            == {self._shape()}
-            and self.quantiles.shape == (*self._shape(), len(self._model.levels))
+            == {shape_of(self)}
+            and self.quantiles.shape == (*shape_of(self), len(self._model.levels))
             and np.isin(self._status, [0, *CAUSES]).all()
             and self._model.method in ("gqls", "oqls")
         )
@@ -265,8 +260,8 @@ class Fit(Distribution):
         super()._check()
 
     def _title(self) -> str:
-        size = np.prod(self._shape())
-        count = f", {size:,} {'sample' if size == 1 else 'samples'}" if self._shape() else ""
+        size = np.prod(shape_of(self))
+        count = f", {size:,} {'sample' if size == 1 else 'samples'}" if shape_of(self) else ""
         return f"{self._name()}{count}, {span(self.levels)}"
 
     def _columns(self) -> dict[str, Array]:
@@ -286,11 +281,6 @@ class Fit(Distribution):
     def _has_unit(self, column: str) -> bool:
         return self._model.family.transform is not LOGARITHM and super()._has_unit(column)
 
-    def _deviations(self, confidence_level: float) -> float:
-        return (self._sampling or SamplingDesign(1)).covariance.deviations(
-            tail_of(confidence_level)
-        )
-
     def _wrappers(self, stage: Stage) -> tuple[Wrapper, ...]:
         if stage is Stage.MODELLED or not self._recording:
             return (self._mass,) if self._mass else ()
@@ -306,28 +296,39 @@ class Fit(Distribution):
             )
             return wrapped(member_of(family, loc, scale, tuple(shapes)), wrappers)
         normals = normals * (
-            self._deviations(0.95) / SamplingDesign(1).covariance.deviations(0.025)
+            deviations_for(self, 0.95) / SamplingDesign(1).covariance.deviations(0.025)
         )
         formula = bind(uncertainty.drawn_member, lib)
-        return wrapped(lib.call(formula, self._working(lib), normals), wrappers)
-
-    def _working(self, lib: ArrayLibrary) -> WorkingFit:
-        """Return the fit as the formulas take it, in a library's working precision."""
-        loc, scale, *shapes = (
-            to_device(value, lib) for value in (self.loc, self.scale, *self._shapes)
-        )
-        coordinates = coordinates_at(lib, self._model.family, shapes)
-        wrappers = tuple(prepared(lib, self._wrappers(Stage.MODELLED), None))
-        sampling = (self._sampling or SamplingDesign(self.n)).on(lib)
-        estimate = Estimate(loc[..., None], scale[..., None], coordinates)
-        borrowed = map_arrays(
-            partial(to_device, target=lib), self._pooling.errors if self._pooling else ()
-        )
-        return WorkingFit(self._model, estimate, sampling, wrappers, borrowed=borrowed)
+        return wrapped(lib.call(formula, working_fit(self, lib), normals), wrappers)
 
     def _derive(self, formula: Callable[..., Array], *arguments: Data) -> Array:
         """Evaluate a formula whose arguments and result have no spare last axis."""
-        return self._evaluate(bind(_unpadded, formula), *arguments, law_of=self._working)
+        return self._evaluate(
+            bind(_unpadded, formula), *arguments, law_of=partial(working_fit, self)
+        )
+
+
+def working_fit(fit: Fit, lib: ArrayLibrary) -> WorkingFit:
+    """Return the fit as the formulas take it, in a library's working precision."""
+    loc, scale, *shapes = (to_device(value, lib) for value in (fit.loc, fit.scale, *fit._shapes))
+    coordinates = coordinates_at(lib, fit._model.family, shapes)
+    wrappers = tuple(prepared(lib, fit._wrappers(Stage.MODELLED), None))
+    sampling = (fit._sampling or SamplingDesign(fit.n)).on(lib)
+    estimate = Estimate(loc[..., None], scale[..., None], coordinates)
+    borrowed = map_arrays(
+        partial(to_device, target=lib), pooling_of(fit).errors if pooling_of(fit) else ()
+    )
+    return WorkingFit(fit._model, estimate, sampling, wrappers, borrowed=borrowed)
+
+
+def is_whole(fit: Fit) -> bool:
+    """False if a pytree transformation has replaced the arrays."""
+    return hasattr(fit.quantiles, "dtype") and fit.quantiles.shape[-1:] == (len(fit._model.levels),)
+
+
+def deviations_for(fit: Fit, confidence_level: float) -> float:
+    """Return how many standard errors an interval reaches to each side."""
+    return (fit._sampling or SamplingDesign(1)).covariance.deviations(tail_of(confidence_level))
 
 
 def _unpadded(
@@ -347,3 +348,12 @@ def moved_levels(asked: Levels, shares: Array) -> Levels:
         if np.allclose(moved, asked, 1e-12, 0) or not np.all((moved > 0) & (moved < 1))
         else Levels(map(Fraction, moved))
     )
+
+
+def model_of(fit: Fit) -> Model:
+    return fit._model
+
+
+def sampling_of(fit: Fit) -> SamplingDesign | None:
+    """Return what the estimator used, unless the sample was plain."""
+    return fit._sampling

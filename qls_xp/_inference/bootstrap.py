@@ -25,7 +25,7 @@ from qls_backends import (
 
 from .._common.checks import NanPolicy, OutlierPolicy, one_of, probability
 from .._common.interval import ConfidenceInterval
-from .._data.counts import reader_for
+from .._data.reader import reader_for
 from .._data.summary import Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import diagnose, emit_warnings
 from .._diagnostics.status import known

@@ -9,8 +9,8 @@ from qls_backends import STATIC, Array, Data, as_array, bind, library_of, to_dev
 
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
-from .._fit.result import Fit
-from .._present.batch import Batch
+from .._fit.result import Fit, deviations_for, working_fit
+from .._present.batch import Batch, columns_of, shape_of
 from .._present.document import Document, Table, line
 from .._present.text import show
 from .intervals import quantile_interval, sample_blocks
@@ -45,15 +45,15 @@ class Bootstrap(Batch):
         """
         replicates = self.bootstrap_distribution
         fit = self.fit
-        batch = self._shape()
+        batch = shape_of(self)
         (p,), labelled = self._placed([p])
         lib = library_of(replicates)
         level = self.confidence_level
-        formula = bind(quantile_interval, lib, level, self._studentised, fit._deviations(level))
+        formula = bind(quantile_interval, lib, level, self._studentised, deviations_for(fit, level))
         with lib.scope(), np.errstate(all="ignore"):
             xp = lib.xp
             p = to_device(as_array(p)[1], lib)
-            fitted = fit._working(lib)
+            fitted = working_fit(fit, lib)
             shape = np.broadcast_shapes(p.shape, batch)
             if not batch or shape[len(shape) - len(batch) :] != batch:
                 ends = lib.call(formula, lib.work(replicates), fitted, p)
@@ -79,7 +79,7 @@ class Bootstrap(Batch):
         if getattr(self.standard_error, "shape", ())[-1:] != (len(self.fit.parameters),):
             # A pytree transformation has replaced the arrays.
             return [[line(f"bootstrap of a {self.fit!r}")]]
-        if self._shape() and not library_of(self.standard_error).is_traced(self.standard_error):
+        if shape_of(self) and not library_of(self.standard_error).is_traced(self.standard_error):
             return super()._document()
         estimates = {"loc": self.fit.loc, "scale": self.fit.scale, **self.fit.shapes}
         rows: list[tuple[str, ...]] = [("", "estimate", "std. error", "low", "high")]
@@ -101,7 +101,7 @@ class Bootstrap(Batch):
         return self.fit
 
     def _columns(self) -> dict[str, Array]:
-        columns = self.fit._columns()
+        columns = columns_of(self.fit)
         low, high = self.confidence_interval
         for index, name in enumerate(self.fit.parameters):
             columns[f"{name}_se"] = self.standard_error[..., index]

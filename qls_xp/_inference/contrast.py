@@ -37,6 +37,7 @@ from .._data.covariance.ecdf import INDEPENDENT
 from .._data.sketch.result import Sketch
 from .._diagnostics.diagnostic import distinct
 from .._distribution.distribution import Distribution
+from .._present.batch import anchor_of, labels_in, shape_of
 from .._qls.estimator import cell_shares
 from .._splice.building import SplicePolicy
 from .._splice.splice import splice
@@ -126,18 +127,18 @@ def contrast_of(
     a: Distribution, b: Distribution, levels: tuple[float, ...], confidence_level: float
 ) -> Contrast:
     """Compare two distributions whose samples are in the same order."""
-    batch = np.broadcast_shapes(a._shape(), b._shape())
-    home = first_device_library(a._anchor, b._anchor)
+    batch = np.broadcast_shapes(shape_of(a), shape_of(b))
+    home = first_device_library(anchor_of(a), anchor_of(b))
     # On a device the intervals would take thousands of launches, each with little to do.
     sides = on_host_if_free((a, b)) if math.prod(batch) <= HOST_BATCH else (a, b)
-    lib = first_device_library(*(side._anchor for side in sides))
+    lib = first_device_library(*(anchor_of(side) for side in sides))
     with lib.scope():
         figures = _figures(lib, sides, levels, confidence_level, len(batch))
-    dtype = home.dtype_like(a._anchor)
+    dtype = home.dtype_like(anchor_of(a))
     with home.scope():
         columns, overall = map_arrays(lambda a: home.output(to_device(a, home), dtype), figures)
     diagnostics = distinct(
-        one for side in (a, b) if side._shape() == batch for one in side.diagnostics
+        one for side in (a, b) if shape_of(side) == batch for one in side.diagnostics
     )
     return Contrast(columns, overall, a, b, levels, confidence_level, _diagnostics=diagnostics)
 
@@ -247,14 +248,14 @@ def _combined(
 
 def _paired(a: Distribution, b: Distribution) -> tuple[Distribution, Distribution, Labels | None]:
     """Put the samples of ``b`` in the order of those of ``a``, and return their labels."""
-    ours = a._core._labels
-    theirs = b._core._labels
+    ours = labels_in(a)
+    theirs = labels_in(b)
     units = [labels.unit for labels in (ours, theirs) if labels and labels.unit]
     if len(set(units)) > 1:
         raise ValueError(f"a is in {units[0]}, and b in {units[1]}; convert one of them")
-    if not (a._shape() and b._shape()):
-        return a, b, theirs if b._shape() else ours
-    labels, _, places = matched(ours, a._shape(), theirs, b._shape(), "a and b")
+    if not (shape_of(a) and shape_of(b)):
+        return a, b, theirs if shape_of(b) else ours
+    labels, _, places = matched(ours, shape_of(a), theirs, shape_of(b), "a and b")
     if places is None or np.array_equal(places.ravel(), np.arange(places.size)):
         return a, b, labels
     if places.ndim > 1:

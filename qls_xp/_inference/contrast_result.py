@@ -13,7 +13,7 @@ from qls_backends import NUMPY, STATIC, Array, library_of, to_device
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
 from .._distribution.distribution import Distribution
-from .._present.batch import Batch, Index
+from .._present.batch import Batch, Index, shape_of
 from .._present.document import Document, Paragraph, Table, line
 from .._present.text import figure, percent, point_name
 
@@ -93,11 +93,11 @@ class Contrast(Batch):
 
     def to_pandas(self) -> Any:
         """Return a row for each level; for a batch, a row for each sample."""
-        if self._shape():
+        if shape_of(self):
             return super().to_pandas()
         import pandas as pd
 
-        return pd.DataFrame(self._on_host()._asdict(), pd.Index(self._levels, name="level"))
+        return pd.DataFrame(figures_on_host(self)._asdict(), pd.Index(self._levels, name="level"))
 
     def _figure(self, name: str) -> Array:
         values = getattr(self._figures, name)
@@ -108,15 +108,12 @@ class Contrast(Batch):
     def _interval(self, name: str) -> ConfidenceInterval:
         return ConfidenceInterval(self._figure(f"{name}_low"), self._figure(f"{name}_high"))
 
-    def _on_host(self) -> Figures:
-        return Figures(*(to_device(part, NUMPY) for part in self._figures))
-
     @property
     def _anchor(self) -> Array:
         return self.overall_pvalue
 
     def _take(self, index: Index) -> "Contrast":
-        a, b = (side._take(index) if side._shape() else side for side in (self._a, self._b))
+        a, b = (side._take(index) if shape_of(side) else side for side in (self._a, self._b))
         return Batch._take(self._replace(_a=None, _b=None), index)._replace(_a=a, _b=b)
 
     def _title(self) -> str:
@@ -138,12 +135,12 @@ class Contrast(Batch):
         """Return a row for each level and one sentence; or for a batch, a row for each sample."""
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):
             return [[line(self._title())]]
-        if self._shape():
+        if shape_of(self):
             changed = np.count_nonzero(
                 to_device(self.overall_pvalue, NUMPY) < 1 - self._confidence_level
             )
             sentence = (
-                f"A change is found in {changed:,} of {math.prod(self._shape()):,} samples, "
+                f"A change is found in {changed:,} of {math.prod(shape_of(self)):,} samples, "
                 "each tested alone."
             )
             return [[*super()._document()[0], Paragraph(sentence)]]
@@ -151,7 +148,7 @@ class Contrast(Batch):
         rows = [["point", "a", "b", "difference", interval, "ratio", interval, "p"]]
         for level, row in zip(
             self._levels,
-            itertools.starmap(Figures, zip(*self._on_host(), strict=True)),
+            itertools.starmap(Figures, zip(*figures_on_host(self), strict=True)),
             strict=True,
         ):
             differences = f"{figure(row.difference_low)} to {figure(row.difference_high)}"
@@ -169,42 +166,60 @@ class Contrast(Batch):
                     f"{row.pvalue:.2g}",
                 ]
             )
-        return [[Table(rows), Paragraph(self._sentence())]]
+        return [[Table(rows), Paragraph(verdict_of(self))]]
 
-    def _sentence(self) -> str:
-        """Speak of the clearest change; or without one, of the largest that could be hidden."""
-        figures = self._on_host()
-        if np.isnan(figures.difference).any():
-            return "The two cannot be compared, as one could not be fitted."
-        is_changed = float(self.overall_pvalue) < 1 - self._confidence_level
-        widths = figures.difference_band_high - figures.difference_band_low
-        at = int(np.argmin(figures.pvalue) if is_changed else np.argmax(widths))
-        row = Figures(*(part[at] for part in figures))
-        point = (
-            "the median" if self._levels[at] == 0.5 else f"the {percent(self._levels[at])} point"
+
+def figures_on_host(change: Contrast) -> Figures:
+    return Figures(*(to_device(part, NUMPY) for part in change._figures))
+
+
+def verdict_of(change: Contrast) -> str:
+    """Speak of the clearest change; or without one, of the largest that could be hidden."""
+    figures = figures_on_host(change)
+    if np.isnan(figures.difference).any():
+        return "The two cannot be compared, as one could not be fitted."
+    is_changed = float(change.overall_pvalue) < 1 - change._confidence_level
+    widths = figures.difference_band_high - figures.difference_band_low
+    at = int(np.argmin(figures.pvalue) if is_changed else np.argmax(widths))
+    row = Figures(*(part[at] for part in figures))
+    point = (
+        "the median" if change._levels[at] == 0.5 else f"the {percent(change._levels[at])} point"
+    )
+    if row.a > 0 and math.isfinite(row.ratio_band_high):
+        size, low, high = (
+            format(100 * (ratio - 1), "+.3g" if ratio < 10 else "+,.0f") + "%"
+            for ratio in (row.ratio, row.ratio_band_low, row.ratio_band_high)
         )
-        if row.a > 0 and math.isfinite(row.ratio_band_high):
-            size, low, high = (
-                format(100 * (ratio - 1), "+.3g" if ratio < 10 else "+,.0f") + "%"
-                for ratio in (row.ratio, row.ratio_band_low, row.ratio_band_high)
-            )
-        else:
-            size, low, high = (
-                f"{value:+.4g}"
-                for value in (row.difference, row.difference_band_low, row.difference_band_high)
-            )
-        test = f"p = {float(self.overall_pvalue):.2g}" + " for all the levels at once" * (
-            len(self._levels) > 1
+    else:
+        size, low, high = (
+            f"{value:+.4g}"
+            for value in (row.difference, row.difference_band_low, row.difference_band_high)
         )
-        if not (is_changed or widths[at]):
-            return f"No change is found ({test}): so many values are tied that {point} is the same."
-        if not is_changed:
-            return (
-                f"No change is found ({test}), but one of {low} to {high} in {point} could have "
-                "been missed."
-            )
-        direction = "higher" if row.difference > 0 else "lower"
+    test = f"p = {float(change.overall_pvalue):.2g}" + " for all the levels at once" * (
+        len(change._levels) > 1
+    )
+    if not (is_changed or widths[at]):
+        return f"No change is found ({test}): so many values are tied that {point} is the same."
+    if not is_changed:
         return (
-            f"{point.capitalize()} of b is {direction} than that of a, by {size[1:]}: the change "
-            f"is between {low} and {high} ({test})."
+            f"No change is found ({test}), but one of {low} to {high} in {point} could have "
+            "been missed."
         )
+    direction = "higher" if row.difference > 0 else "lower"
+    return (
+        f"{point.capitalize()} of b is {direction} than that of a, by {size[1:]}: the change "
+        f"is between {low} and {high} ({test})."
+    )
+
+
+class Question(NamedTuple):
+    """What a contrast was asked."""
+
+    a: Distribution
+    b: Distribution
+    levels: tuple[float, ...]
+    confidence_level: float
+
+
+def question_of(change: Contrast) -> Question:
+    return Question(change._a, change._b, change._levels, change._confidence_level)

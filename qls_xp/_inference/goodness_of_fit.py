@@ -19,7 +19,7 @@ from qls_backends import (
 )
 
 from .._common.checks import NanPolicy, OutlierPolicy, Test, one_of
-from .._data.counts import reader_for
+from .._data.reader import reader_for
 from .._data.sampling_design import SamplingDesign, rises
 from .._data.summary import Layout, QuantileRequest, Summary
 from .._diagnostics.diagnostic import diagnose, emit_warnings
@@ -116,7 +116,7 @@ def goodness_of_fit(
     if null == "simulated":
         lib, (replicates,) = nulls_for(summary, [working], (tested,), count, rng)
     result = gof_test(lib, summary, working, fit, test, tested, replicates)
-    diagnostics = fit.diagnostics + result._diagnostics + beyond_support(summary, fit)
+    diagnostics = fit.diagnostics + result.diagnostics + beyond_support(summary, fit)
     emit_warnings(diagnostics)
     return summary.to_input_device(result._replace(_diagnostics=diagnostics))
 

@@ -6,8 +6,8 @@ from qls_backends import STATIC, Array, library_of
 
 from .._common.checks import Test
 from .._common.saved import saved_as
-from .._fit.result import Fit
-from .._present.batch import Batch, Index, taken
+from .._fit.result import Fit, is_whole
+from .._present.batch import Batch, Index, columns_of, document_of, shape_of, taken, title_of
 from .._present.document import Document, line
 from .._present.text import show
 from .._qls.levels import Levels
@@ -56,8 +56,8 @@ class GoodnessOfFit(Batch):
     def _document(self) -> Document:
         """Return the fit, and a line with the statistic, the p-value and the misfit."""
         if (
-            self.fit._is_whole()
-            and self._shape()
+            is_whole(self.fit)
+            and shape_of(self)
             and not library_of(self.pvalue).is_traced(self.pvalue)
         ):
             return super()._document()
@@ -65,17 +65,17 @@ class GoodnessOfFit(Batch):
             f"{NAMES[self.test]} W = {show(self.statistic, 4)}, "
             f"p = {show(self.pvalue, 3)}, misfit = {show(self.misfit, 3)}"
         )
-        return [[*self.fit._document()[0], line(figures)]]
+        return [[*document_of(self.fit)[0], line(figures)]]
 
     def _title(self) -> str:
-        return f"{self.fit._title()}; {NAMES[self.test]} test"
+        return f"{title_of(self.fit)}; {NAMES[self.test]} test"
 
     @property
     def _core(self) -> Fit:
         return self.fit
 
     def _columns(self) -> dict[str, Array]:
-        return self.fit._columns() | {
+        return columns_of(self.fit) | {
             "statistic": self.statistic,
             "pvalue": self.pvalue,
             "misfit": self.misfit,
@@ -88,3 +88,7 @@ class GoodnessOfFit(Batch):
         elif null and null.replicates.ndim > 1:
             null = taken(null, index)
         return Batch._take(self._replace(_null=None), index)._replace(_null=null)
+
+
+def null_of(test: GoodnessOfFit) -> Null | None:
+    return test._null

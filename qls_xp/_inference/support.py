@@ -6,7 +6,7 @@ from qls_backends import NUMPY, Array, ArrayLibrary, Cure, bind, to_device
 
 from .._data.summary import Summary
 from .._diagnostics.diagnostic import Diagnostics, diagnose
-from .._fit.result import Fit
+from .._fit.result import Fit, model_of, working_fit
 from .._fit.solve import WorkingFit
 from .._fit.uncertainty import model_quantile, quantile_error
 from .._qls.model import Model
@@ -19,10 +19,10 @@ def beyond_support(summary: Summary, fit: Fit, among: Array = True) -> Diagnosti
     """Warn if the sample has values that the fitted family could not produce."""
     lib = summary.lib
     diagnostics: Diagnostics = ()
-    if summary.extremes is None or lib.is_traced(fit.loc) or not _may_end(fit._model):
+    if summary.extremes is None or lib.is_traced(fit.loc) or not _may_end(model_of(fit)):
         return ()
     with np.errstate(all="ignore"):
-        figures = lib.call(bind(_excluded, lib), fit._working(lib), summary.extremes)
+        figures = lib.call(bind(_excluded, lib), working_fit(fit, lib), summary.extremes)
     excluded, ends, extremes = (to_device(part, NUMPY) for part in (*figures, summary.extremes))
     for side, name in enumerate(("below", "above")):
         holds = among & (excluded[..., side] > 0) & (to_device(fit.n_outliers[side], NUMPY) == 0)

@@ -5,7 +5,7 @@ import operator
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import field
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,7 @@ SHOWN_ROWS = 10
 IN_UNIT = re.compile(r"(loc|location|scale|median|upper_scale|\w+_threshold|q[\d.e-]+)(_\w+)?")
 
 Index = tuple[Any, ...]  # An integer, a slice or an array for each of the first axes.
+Result = TypeVar("Result", bound="Batch")
 
 
 class Batch(Record):
@@ -71,9 +72,6 @@ class Batch(Record):
         """An array of the batch's shape, in the result's library and dtype."""
         return self._core._anchor
 
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(self._anchor.shape)
-
     def _check(self) -> None:
         """Raise if the parts that were loaded do not belong together."""
         repr(self)
@@ -93,7 +91,7 @@ class Batch(Record):
         labels = self._labels and self._known_labels().take(index)
         if vars(part).get("n") is not None:
             part = part._replace(
-                n=size_of(library_of(self._anchor), vars(part)["n"], part._shape())
+                n=size_of(library_of(self._anchor), vars(part)["n"], shape_of(part))
             )
         return part._replace(_labels=labels, _diagnostics=of_samples(self._diagnostics, index))
 
@@ -118,7 +116,7 @@ class Batch(Record):
 
     def __getitem__(self, index: Any) -> Self:
         """Return some samples' result: by position, as in an array, or by a label that is text."""
-        shape = self._shape()
+        shape = shape_of(self)
         parts = index if isinstance(index, tuple) else (index,)
         if len(parts) > len(shape):
             problem = f"a batch of shape {shape}" if shape else "of one sample, not a batch"
@@ -142,7 +140,7 @@ class Batch(Record):
             )  # Tuples give levels.
             index = index if index.nlevels > 1 else index.rename(name)
         return pd.DataFrame(
-            {name: values.ravel() for name, values in self._host_columns().items()}, index
+            {name: values.ravel() for name, values in host_columns(self).items()}, index
         )
 
     def to_xarray(self) -> Any:
@@ -153,7 +151,7 @@ class Batch(Record):
         unit = {"units": str(labels.unit)} if labels.unit else None
         variables = {
             name: (labels.dims, values, unit if self._has_unit(name) else None)
-            for name, values in self._host_columns().items()
+            for name, values in host_columns(self).items()
         }
         # A key or a coordinate may be called what one of our columns is.
         taken = {name for name in variables if name in labels.coordinates or name in labels.dims}
@@ -173,13 +171,13 @@ class Batch(Record):
 
     def _text_rows(self, most: int | None) -> list[list[str]]:
         """Return the table as text, without its middle rows if there are more than ``most``."""
-        size = math.prod(self._shape())
+        size = math.prod(shape_of(self))
         keys = self._row_labels()
         cut = most is not None and size > most
         shown = np.r_[: most // 2, size - most // 2 : size] if most and cut else np.arange(size)
         columns = [
             *keys.items(),
-            *((name, values.ravel()) for name, values in self._host_columns().items()),
+            *((name, values.ravel()) for name, values in host_columns(self).items()),
         ]
         texts = [[cell_text(value, name) for value in values[shown]] for name, values in columns]
         rows = [list(row) for row in zip(*texts, strict=True)]
@@ -187,17 +185,10 @@ class Batch(Record):
             rows.insert(len(rows) // 2, ["..."] + [""] * (len(columns) - 1))
         return [[shortened(name) for name, _ in columns], *rows]
 
-    def _host_columns(self, *options: Any) -> dict[str, NDArray]:
-        named = self._columns(*options).items()
-        return {
-            name: np.broadcast_to(library_of(v).to_host(v), self._shape()).copy()
-            for name, v in named
-        }
-
     def _known_labels(self) -> Labels:
         """A pytree transformation may have changed the batch under its labels."""
         labels = self._core._labels
-        shape = self._shape()
+        shape = shape_of(self)
         if labels and len(labels.dims) == len(shape):
             sizes = dict(zip(labels.dims, shape, strict=True))
             if all(
@@ -212,14 +203,14 @@ class Batch(Record):
             hasattr(argument, "iloc") or hasattr(argument, "dims") for argument in arguments
         ):
             return list(arguments), lambda values: values
-        if self._shape() and not self._core._labels:  # Only positions can be matched.
+        if shape_of(self) and not self._core._labels:  # Only positions can be matched.
             return list(arguments), lambda values: values
         return for_batch(self._known_labels(), arguments, "the argument")
 
     def _row_labels(self) -> dict[str, NDArray]:
         """Return the labels of the samples in C order: one array for each dimension or key."""
         labels = self._known_labels()
-        shape = self._shape()
+        shape = shape_of(self)
         row_labels = {}
         for axis, dim in enumerate(labels.dims):
             names = [name for name in labels.keys if labels.coordinates[name][0] == (dim,)] or [dim]
@@ -233,14 +224,9 @@ class Batch(Record):
                 row_labels[name] = np.broadcast_to(values.reshape(spread), shape).ravel()
         return row_labels
 
-    def _sample_names(self) -> NDArray:
-        """Return a name for each sample, in C order."""
-        keys = zip(*self._row_labels().values(), strict=True)
-        return np.array([", ".join(map(str, key)) for key in keys], object)
-
     def _place(self, part: Any, axis: int) -> Any:
         """Return the positions on one axis that a label, a slice, an array or a number selects."""
-        size = self._shape()[axis]
+        size = shape_of(self)[axis]
         if isinstance(part, str):
             labels = self._known_labels()
             names = labels.coordinates.get(labels.dims[axis], ((), np.empty(0)))[1].tolist()
@@ -252,6 +238,26 @@ class Batch(Record):
         if np.ndim(part):
             return np.arange(size)[library_of(part).to_host(part)]
         return range(size)[operator.index(part)]
+
+
+def shape_of(result: Batch) -> tuple[int, ...]:
+    """Return the shape of a result's batch."""
+    return tuple(result._anchor.shape)
+
+
+def host_columns(result: Batch, *options: Any) -> dict[str, NDArray]:
+    """Return a result's columns on the host, each with the batch's shape."""
+    named = result._columns(*options).items()
+    return {
+        name: np.broadcast_to(library_of(v).to_host(v), shape_of(result)).copy()
+        for name, v in named
+    }
+
+
+def sample_names(result: Batch) -> NDArray:
+    """Return a name for each sample, in C order."""
+    keys = zip(*result._row_labels().values(), strict=True)
+    return np.array([", ".join(map(str, key)) for key in keys], object)
 
 
 def taken(tree: Any, index: Index) -> Any:
@@ -282,3 +288,43 @@ def cell_text(value: object, name: str) -> str:
     if isinstance(value, np.floating):
         return f"{value:.{3 if name.endswith(('_se', 'pvalue', 'misfit', 'weight')) else 6}g}"
     return f"{value:,}" if name == "n" and isinstance(value, np.integer) else shortened(str(value))
+
+
+# What other modules may ask of a result. These are functions, since methods would be public.
+
+
+def labels_in(result: Batch) -> Labels | None:
+    return result._core._labels
+
+
+def core_of(result: Batch) -> Any:
+    return result._core
+
+
+def anchor_of(result: Batch) -> Array:
+    return result._anchor
+
+
+def document_of(result: Batch, *options: Any) -> Document:
+    return result._document(*options)
+
+
+def heading_of(result: Batch) -> Paragraph:
+    return result._heading()
+
+
+def title_of(result: Batch) -> str:
+    return result._title()
+
+
+def columns_of(result: Batch) -> dict[str, Array]:
+    return result._columns()
+
+
+def check_loaded(result: Batch) -> None:
+    result._check()
+
+
+def with_diagnostics(result: Result, more: Diagnostics) -> Result:
+    """Return a result that has more diagnostics, after its own."""
+    return result._replace(_diagnostics=result._diagnostics + more)

@@ -9,9 +9,9 @@ from qls_backends import STATIC, Array, ArrayLibrary, Data, as_array, library_of
 
 from .._common.interval import ConfidenceInterval
 from .._common.saved import saved_as
-from .._distribution.distribution import Distribution, Stage
+from .._distribution.distribution import Distribution, Stage, law_in
 from .._distribution.law import Law, Member
-from .._present.batch import Index
+from .._present.batch import Index, shape_of
 from .._present.document import Document, line
 from .._present.text import show
 from .._qls.model import Model, shapes_at
@@ -60,13 +60,13 @@ class Prediction(Distribution):
     _unit: Array = None
 
     def _document(self) -> Document:
-        if self._shape():
+        if shape_of(self):
             return super()._document()
         return [[line(f"{self._title()}: loc {show(self.loc)}, scale {show(self.scale)}")]]
 
     def ppf_interval(self, p: Data, confidence_level: float = 0.95) -> ConfidenceInterval:
         """Return an interval for `ppf`. The draws are held for only a few rows at a time."""
-        rows = math.prod(self._shape())
+        rows = math.prod(shape_of(self))
         if rows <= ROWS_AT_ONCE or library_of(self.loc).is_traced(self.loc):
             return super().ppf_interval(p, confidence_level)
         (p,), labelled = self._placed([p])
@@ -122,7 +122,7 @@ class Prediction(Distribution):
             return Member(
                 loc, scale, tuple(shapes_at(lib, family, inside)), family, family.transform
             )
-        residual = self._residuals._law(lib, stage, normals)
+        residual = law_in(self._residuals, lib, stage, normals)
         return Rescaled(
             loc, scale / to_device(self._unit, lib), (), family, family.transform, residual=residual
         )

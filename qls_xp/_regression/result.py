@@ -28,6 +28,7 @@ from .._common.interval import ConfidenceInterval, tail_of
 from .._common.saved import saved_as
 from .._data.sampling_design import SamplingDesign
 from .._data.summary import Summary
+from .._distribution.distribution import status_of
 from .._fit.from_summary import as_result, fit_summary
 from .._inference.goodness_of_fit import gof_test, nulls_for
 from .._inference.goodness_result import GoodnessOfFit
@@ -187,7 +188,7 @@ class Regression(Batch):
         lib = library_of(self.coef)
         with lib.scope():
             levels = union(self._model.levels, DEFAULT_OUT_LEVELS)
-            summary = Summary(lib, lib, levels, y, self.n, self.residuals._status, sampling)
+            summary = Summary(lib, lib, levels, y, self.n, status_of(self.residuals), sampling)
             working = fit_summary(summary, self._model)
             lib, (null,) = nulls_for(
                 summary, [working], (DEFAULT_OUT_LEVELS,), resample_count(n_resamples), rng
@@ -200,7 +201,7 @@ class Regression(Batch):
         """Return a row for each coefficient."""
         import pandas as pd
 
-        return pd.DataFrame(self._table(), pd.Index(self._row_names(), name="term"))
+        return pd.DataFrame(coefficient_table(self), pd.Index(term_names(self), name="term"))
 
     def to_xarray(self) -> Any:
         """Return a Dataset along the dimension ``term``."""
@@ -243,24 +244,9 @@ class Regression(Batch):
         of_log = ", of log y" if self._model.family.transform.floor == 0 else ""
         return f"{plain(self.family)} regression{of_log}, n = {show(self.n)}"
 
-    def _row_names(self) -> list[str]:
-        location, scale = (("constant", *names) for names in self._names)
-        return [*location, *(f"log scale: {name}" for name in scale)]
-
-    def _table(self) -> dict[str, Array]:
-        estimates = np.concatenate(
-            [to_device(part, NUMPY) for part in (self.coef, self.scale_coef)]
-        )
-        others = (
-            to_device(part, NUMPY) for part in (self.standard_error, *self.confidence_interval())
-        )
-        return dict(
-            zip(("estimate", "std. error", "low", "high"), (estimates, *others), strict=True)
-        )
-
     def _text_rows(self, most: int | None) -> list[list[str]]:
-        columns = self._table()
-        rows = zip(self._row_names(), *columns.values(), strict=True)
+        columns = coefficient_table(self)
+        rows = zip(term_names(self), *columns.values(), strict=True)
         return [
             ["", *columns],
             *([plain(name), *(f"{v:.5g}" for v in values)] for name, *values in rows),
@@ -323,3 +309,16 @@ class Regression(Batch):
             for u, a in spans
         ]
         return square_root(lib, xp.stack(rows, axis=1))
+
+
+def term_names(model: Regression) -> list[str]:
+    location, scale = (("constant", *names) for names in model._names)
+    return [*location, *(f"log scale: {name}" for name in scale)]
+
+
+def coefficient_table(model: Regression) -> dict[str, Array]:
+    estimates = np.concatenate([to_device(part, NUMPY) for part in (model.coef, model.scale_coef)])
+    others = (
+        to_device(part, NUMPY) for part in (model.standard_error, *model.confidence_interval())
+    )
+    return dict(zip(("estimate", "std. error", "low", "high"), (estimates, *others), strict=True))

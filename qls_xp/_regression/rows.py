@@ -23,7 +23,7 @@ from qls_backends import (
 )
 
 from .._common.checks import NanPolicy
-from .._data.sample import NO_LIMITS, Sample
+from .._data.sample import NO_LIMITS, Sample, has_own_limits, options_of, tabulation_of
 from .._diagnostics.status import any_if_concrete
 from ..families._transform import Transform
 
@@ -47,11 +47,12 @@ class Rows:
         self, sample: Sample, x: Data, z: Data, transform: Transform, nan_policy: NanPolicy
     ) -> None:
         """Match the response, the covariates and the weights to each other, and check them."""
-        if sample._sketch is not None or sample._edges is not None:
+        table = tabulation_of(sample)
+        if table.sketch is not None or table.edges is not None:
             raise ValueError("regress needs each row's y, which a sketch or a histogram has lost")
-        if other := set(sample._given()) - {"weights", "counts", "censored"}:
+        if other := set(options_of(sample)) - {"weights", "counts", "censored"}:
             raise ValueError(f"regress takes weights, counts and censored, but not {other.pop()}")
-        if sample._has_own_limits or (sample.counts is not None and sample.weights is not None):
+        if has_own_limits(sample) or (sample.counts is not None and sample.weights is not None):
             raise ValueError("regress takes fixed limits only, and counts or weights but not both")
         y = sample.values
         weights = sample.weights if sample.counts is None else sample.counts

@@ -18,7 +18,7 @@ from .gaps import Gaps, find_gaps, first_gap
 from .knots import knots_of, without_repeats
 from .ladder import RUNGS, SIGNS, Ladder
 from .outline import Outline, read_outline
-from .result import Splice, Tail
+from .result import Splice, Tail, sides_omitted
 from .tails import Tails, fit_tails
 
 SplicePolicy = Literal["auto", "keep", "omit"]
@@ -118,7 +118,7 @@ def gap_diagnostics(splices: Splices) -> Diagnostics:
     diagnostics: Diagnostics = ()
     for side, level in enumerate(SHOWN):
         counts = to_device(splices.kept.n_suspect[side], NUMPY)
-        is_left_out = to_device(splices.chosen._omitted, NUMPY)[..., side] > 0
+        is_left_out = to_device(sides_omitted(splices.chosen), NUMPY)[..., side] > 0
         for holds, fate, policy in (
             (is_left_out, "They look like errors, and are left out. If they are genuine", "keep"),
             (~is_left_out & (counts > 0), "They are kept. If they are errors", "omit"),

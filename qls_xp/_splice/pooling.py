@@ -29,6 +29,7 @@ from .._fit.credibility import (
     unlike_groups,
     unlike_the_rest,
 )
+from .._present.batch import anchor_of, sample_names, shape_of, with_diagnostics
 from .building import splice_of
 from .gaps import Gaps
 from .knots import (
@@ -45,7 +46,7 @@ from .knots import (
 from .ladder import RUNGS, soft_count
 from .law import POOLED_DEPTHS, Parts
 from .outline import read_outline
-from .result import Splice
+from .result import Splice, parts_of, stored_parts
 from .tails import Tails
 
 # Credibility is given at the 99% point.
@@ -61,10 +62,10 @@ GROWTH_VALUES = 256
 def pooled_splice(splice: Splice) -> Splice:
     """Return a batch of splices after they have borrowed from each other."""
     check_not_traced(splice)
-    batch = splice._shape()
+    batch = shape_of(splice)
     groups = math.prod(batch)
     parts = map_arrays(
-        lambda part: part.reshape(groups, *part.shape[len(batch) :]), splice._parts(NUMPY)
+        lambda part: part.reshape(groups, *part.shape[len(batch) :]), parts_of(splice, NUMPY)
     )
     n = np.broadcast_to(to_device(splice.n, NUMPY), batch).ravel()
     with np.errstate(all="ignore"):
@@ -77,7 +78,7 @@ def pooled_splice(splice: Splice) -> Splice:
         # A side that ends at a pile has no tail, and one that is nearly all a pile has no spread.
         is_used = np.isfinite(curves[..., QUOTED:]).all(axis=-1) & ~parts.knots.is_closed[..., 0]
         if (usable := is_used.sum(axis=0)).max() < FEWEST_GROUPS:
-            return splice._replace(_diagnostics=splice._diagnostics + too_few_groups(usable.max()))
+            return with_diagnostics(splice, too_few_groups(usable.max()))
         # At the median, and in a pile that holds it, the curve is minus infinity.
         nearest = np.min(curves, axis=-1, keepdims=True, initial=np.inf, where=np.isfinite(curves))
         curves = np.fmax(curves, nearest - 3)
@@ -97,18 +98,18 @@ def pooled_splice(splice: Splice) -> Splice:
         knots = _moved(parts, sample, moves)
         tails = _with_far_shape(parts, moves)
     credibility = shares[:, int(usable[1] >= FEWEST_GROUPS), QUOTED]
-    lib = library_of(splice._anchor)
+    lib = library_of(anchor_of(splice))
 
     def as_stored(part: NDArray) -> Array:
         return to_device(part.reshape(*batch, *part.shape[1:]), lib)
 
-    return splice._replace(
-        _knots=splice._knots._replace(x=as_stored(knots.x)),
-        _tails=splice._tails._replace(taper=as_stored(tails.taper)),
+    stored = stored_parts(splice)
+    pooled = splice._replace(
+        _knots=stored.knots._replace(x=as_stored(knots.x)),
+        _tails=stored.tails._replace(taper=as_stored(tails.taper)),
         _pooling=Pooling(as_stored(errors), as_stored(credibility), splice),
-        _diagnostics=splice._diagnostics
-        + unlike_groups(is_unlike.reshape(batch), splice._sample_names()),
     )
+    return with_diagnostics(pooled, unlike_groups(is_unlike.reshape(batch), sample_names(splice)))
 
 
 def _borrow(

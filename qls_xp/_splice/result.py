@@ -23,11 +23,12 @@ from .._common.saved import saved_as
 from .._data.covariance.ecdf import INDEPENDENT, EcdfCovariance
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import causes
-from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in
+from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in, pooling_of
 from .._distribution.lattice import Lattice
 from .._distribution.law import Law
 from .._distribution.measures import valid_level
 from .._distribution.wrappers import Capped, Holed, Truncated, Wrapper, prepared, wrapped
+from .._present.batch import shape_of
 from .._present.document import Document, Table, line
 from .._present.text import show
 from .knots import Knots
@@ -89,14 +90,14 @@ class Splice(Distribution):
         """Return an interval for `ppf`: from order statistics, and further out from the tail."""
         deviations = self._covariance.deviations(tail_of(confidence_level))
         return self._ends(
-            _interval, p, deviations, law_of=lambda lib: (self._parts(lib), self._wrappers(lib))
+            _interval, p, deviations, law_of=lambda lib: (parts_of(self, lib), self._wrappers(lib))
         )
 
     def _document(self) -> Document:
         """Return the two tails' parameters, and remarks on how to read them."""
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):
             return [[line(f"splice, n = {show(self.n)}")]]
-        if self._shape():
+        if shape_of(self):
             return super()._document()
         rows: list[tuple[str, ...]] = [("tail", "threshold", "scale", "shape")]
         remarks = []
@@ -135,16 +136,6 @@ class Splice(Distribution):
             "high_suspect": self.n_suspect[1],
         } | ({"credibility": self.credibility} if self._pooling else {})
 
-    def _parts(self, lib: ArrayLibrary) -> Parts:
-        stored = Parts(self._ladder, self._tails, self._knots, self._bins)
-        ladder, tails, knots, bins, _ = map_arrays(partial(to_device, target=lib), stored)
-        rung = lib.xp.astype(tails.rung, lib.index_dtype)
-        tails = tails._replace(rung=rung, is_log=tails.is_log > 0, has_gap=tails.has_gap > 0)
-        knots = knots._replace(is_closed=knots.is_closed > 0, is_whole=knots.is_whole > 0)
-        return Parts(
-            ladder, tails, knots, bins, self._pooling and to_device(self._pooling.errors, lib)
-        )
-
     def _wrappers(
         self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None
     ) -> list[Wrapper]:
@@ -162,9 +153,21 @@ class Splice(Distribution):
     def _law(self, lib: ArrayLibrary, stage: Stage = Stage.MODELLED, normals: Array = None) -> Law:
         wrappers = self._wrappers(lib, stage, normals)
         if normals is None:
-            return wrapped(lib.call(bind(law_of, lib), self._parts(lib)), wrappers)
+            return wrapped(lib.call(bind(law_of, lib), parts_of(self, lib)), wrappers)
         normals = normals * (self._covariance.deviations(0.025) / INDEPENDENT.deviations(0.025))
-        return wrapped(lib.call(bind(drawn_law, lib), self._parts(lib), normals), wrappers)
+        return wrapped(lib.call(bind(drawn_law, lib), parts_of(self, lib), normals), wrappers)
+
+
+def parts_of(splice: Splice, lib: ArrayLibrary) -> Parts:
+    """Return all that formulas need of a splice, in a library's working precision."""
+    stored = Parts(splice._ladder, splice._tails, splice._knots, splice._bins)
+    ladder, tails, knots, bins, _ = map_arrays(partial(to_device, target=lib), stored)
+    rung = lib.xp.astype(tails.rung, lib.index_dtype)
+    tails = tails._replace(rung=rung, is_log=tails.is_log > 0, has_gap=tails.has_gap > 0)
+    knots = knots._replace(is_closed=knots.is_closed > 0, is_whole=knots.is_whole > 0)
+    return Parts(
+        ladder, tails, knots, bins, pooling_of(splice) and to_device(pooling_of(splice).errors, lib)
+    )
 
 
 def _interval(
@@ -174,3 +177,13 @@ def _interval(
     law = wrapped(law_of(lib, parts), wrappers)
     of_base = partial(quantile_ends, lib, parts, deviations)
     return lib.xp.stack(law.interval(lib, valid_level(lib, p), of_base, deviations))
+
+
+def sides_omitted(splice: Splice) -> Array:
+    """Return whether the suspects were left out, with a last axis for the two sides."""
+    return splice._omitted
+
+
+def stored_parts(splice: Splice) -> Parts:
+    """Return the parts as a splice holds them, in its own library, and without pooled errors."""
+    return Parts(splice._ladder, splice._tails, splice._knots, splice._bins)

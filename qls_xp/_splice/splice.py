@@ -8,6 +8,7 @@ from .._common.checks import NanPolicy, one_of
 from .._data.reader import Reader
 from .._data.summary import Layout
 from .._diagnostics.diagnostic import emit_warnings
+from .._present.batch import with_diagnostics
 from .building import SplicePolicy, gap_diagnostics, splices_of
 from .outline import read_outline
 from .pooling import pooled_splice
@@ -63,7 +64,7 @@ def splice(
     splices = splices_of(reader, outline, outlier_policy)
     result = splices.chosen
     if outlier_policy != "omit" and not reader.lib.is_traced(outline.ladder.y):
-        result = result._replace(_diagnostics=result._diagnostics + gap_diagnostics(splices))
+        result = with_diagnostics(result, gap_diagnostics(splices))
     if pool:
         result = pooled_splice(result)
     emit_warnings(result.diagnostics)

@@ -196,30 +196,30 @@ class Derived(ArrayFamily):
     def tail_depth(self) -> float:
         return self.base.tail_depth
 
-    def _all(self, free: tuple[Any, ...], lib: ArrayLibrary | None = None) -> list[Any]:
+    def base_shapes(self, free: tuple[Any, ...], lib: ArrayLibrary | None = None) -> list[Any]:
         """Return the base's shapes."""
         return list(free)
 
     def quantile(self, lib: ArrayLibrary, u: Array, *shapes: Array) -> Array:
-        return self.base.quantile(lib, u, *self._all(shapes, lib))
+        return self.base.quantile(lib, u, *self.base_shapes(shapes, lib))
 
     def upper_quantile(self, lib: ArrayLibrary, tail: Array, *shapes: Array) -> Array:
-        return self.base.upper_quantile(lib, tail, *self._all(shapes, lib))
+        return self.base.upper_quantile(lib, tail, *self.base_shapes(shapes, lib))
 
     def density(self, lib: ArrayLibrary, u: Array, z: Array, *shapes: Array) -> Array:
-        return self.base.density(lib, u, z, *self._all(shapes, lib))
+        return self.base.density(lib, u, z, *self.base_shapes(shapes, lib))
 
     def density_at(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        return self.base.density_at(lib, z, *self._all(shapes, lib))
+        return self.base.density_at(lib, z, *self.base_shapes(shapes, lib))
 
     def probability(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        return self.base.probability(lib, z, *self._all(shapes, lib))
+        return self.base.probability(lib, z, *self.base_shapes(shapes, lib))
 
     def survival(self, lib: ArrayLibrary, z: Array, *shapes: Array) -> Array:
-        return self.base.survival(lib, z, *self._all(shapes, lib))
+        return self.base.survival(lib, z, *self.base_shapes(shapes, lib))
 
     def information(self, *shapes: float) -> Information | None:
-        return self.base.information(*self._all(shapes))
+        return self.base.information(*self.base_shapes(shapes))
 
 
 @dataclass(frozen=True, repr=False)
@@ -244,15 +244,15 @@ class Fixed(Derived):
     def is_discrete(self) -> bool:
         return self.base.is_discrete
 
-    def _all(self, free: tuple[Any, ...], lib: ArrayLibrary | None = None) -> list[Any]:
+    def base_shapes(self, free: tuple[Any, ...], lib: ArrayLibrary | None = None) -> list[Any]:
         rest = iter(free)
         return [next(rest) if v is None else lib.work(v) if lib else v for v in self.values]
 
     def familiar(self, loc: Array, scale: Array, *shapes: Array) -> dict[str, Any]:
-        return self.base.familiar(loc, scale, *self._all(shapes))
+        return self.base.familiar(loc, scale, *self.base_shapes(shapes))
 
     def scipy_frozen(self, stats: Any, loc: Array, scale: Array, *shapes: Array) -> Any:
-        return self.base.scipy_frozen(stats, loc, scale, *self._all(shapes))
+        return self.base.scipy_frozen(stats, loc, scale, *self.base_shapes(shapes))
 
 
 def shape_values(family: ArrayFamily, given: Mapping[str, Any] | None) -> tuple[float | None, ...]:

@@ -8,7 +8,9 @@ from scipy import special
 
 from .. import Comparison, Report
 from .._common.checks import one_of, probability, whole_number
+from .._comparison.row import best_fit
 from .._comparison.verdict import spelled_out
+from .._fit.result import model_of
 from ..families._transform import LOGARITHM
 from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, scale_axis
 from ._view import Result, View, host
@@ -127,8 +129,8 @@ def overlay(comparison: Comparison | Report, *, count: int = 4, ax: Axes | None 
         raise TypeError(f"overlay takes the result of compare, got {type(comparison).__name__}")
     view = View.of(comparison)
     count = whole_number("count", count, 1 + len(OTHERS))
-    rows = [row for row in comparison.rows[:count] if row._best.converged]
-    views = [view._replace(fit=row._best) for row in rows]
+    rows = [row for row in comparison.rows[:count] if best_fit(row).converged]
+    views = [view._replace(fit=best_fit(row)) for row in rows]
     names = [f"{spelled_out(row.family)}: {float(row.weight):.2f}" for row in rows]
     return _densities(axes(ax), view, views, names, "The best families, with their weights")
 
@@ -164,7 +166,9 @@ def residuals(
     if against == "quantile":
         y = host(fit.quantiles)
         residual = host(fit.residuals)
-        places = y * np.exp(-residual) if fit._model.family.transform is LOGARITHM else y - residual
+        places = (
+            y * np.exp(-residual) if model_of(fit).family.transform is LOGARITHM else y - residual
+        )
         scale_axis(ax, "x", view, places)
     ax.axhspan(-1.96, 1.96, color=BAND)
     ax.axhline(0, color=MODEL, linewidth=1)

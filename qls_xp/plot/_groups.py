@@ -6,9 +6,11 @@ from scipy import special
 from qls_backends import shortened
 
 from .._comparison.report_result import Report
+from .._distribution.distribution import pooling_of
 from .._fit.result import Fit
 from .._inference.contrast import contrast_of
-from .._inference.contrast_result import Contrast
+from .._inference.contrast_result import Contrast, figures_on_host, question_of
+from .._present.batch import core_of, sample_names, shape_of
 from .._present.text import percent
 from .._splice.result import Splice
 from ._style import BAND, DATA, MODEL, Axes, axes, labelled, value_axis
@@ -40,12 +42,12 @@ def contrast(change: Contrast, *, ax: Axes | None = None) -> Axes:
     if not isinstance(change, Contrast):
         raise TypeError(f"contrast takes the result of qls.contrast, got {type(change).__name__}")
     alone(change)
-    asked = np.array(change._levels)
+    a, b, levels, level = question_of(change)
+    asked = np.array(levels)
     ends = special.logit([min(0.01, *asked), max(0.99, *asked)])
     p = special.expit(np.linspace(ends[0], ends[1], 80))
-    level = change._confidence_level
-    curve = contrast_of(change._a, change._b, tuple(p.tolist()), level)._on_host()
-    points = change._on_host()
+    curve = figures_on_host(contrast_of(a, b, tuple(p.tolist()), level))
+    points = figures_on_host(change)
     ax = axes(ax)
     ax.fill_between(
         p,
@@ -90,8 +92,8 @@ def pooling(result: Splice | Report | Fit, *, p: float = 0.99, ax: Axes | None =
     >>> x = np.random.default_rng(0).gumbel(size=(50, 12))
     >>> ax = qls.plot.pooling(qls.splice(x, pool=True))
     """
-    borrowed = getattr(result._core, "_pooling", None)
-    if borrowed is None or not result._shape():
+    borrowed = pooling_of(core_of(result))
+    if borrowed is None or not shape_of(result):
         raise ValueError("pooling takes a batch that was pooled, by pool=True")
     before, after, low, high = (
         host(part).ravel()
@@ -107,7 +109,7 @@ def pooling(result: Splice | Report | Fit, *, p: float = 0.99, ax: Axes | None =
         before[shown], rows, "o", color=DATA, markerfacecolor="white", markersize=4, label="alone"
     )
     ax.plot(after[shown], rows, "o", color=MODEL, markersize=4, label="pooled")
-    names = [shortened(name) for name in result._sample_names()[shown]]
+    names = [shortened(name) for name in sample_names(result)[shown]]
     ax.set_yticks(
         rows, names, fontsize="small" if shown.size < 25 else "xx-small", parse_math=False
     )

@@ -9,7 +9,9 @@ from qls_backends import NUMPY, Data
 
 from .. import Report, describe
 from .._common.interval import tail_of
+from .._comparison.report_result import description_in
 from .._fit.describe import Description, of_quantiles
+from .._present.batch import shape_of
 from .._qls.levels import DEFAULT_LEVELS
 from ..families._lookup import NAMED
 from ._style import DATA, Axes, axes, labelled
@@ -50,7 +52,7 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
     >>> ax = qls.plot.shapes(x)
     """
     description = (
-        x._description
+        description_in(x)
         if isinstance(x, Report)
         else x
         if isinstance(x, Description)
@@ -67,7 +69,7 @@ def shapes(x: Data, *, confidence_level: float = 0.95, ax: Axes | None = None) -
             *_of_family(name), marker, color="0.3", markersize=4, markerfacecolor="none", label=name
         )
     shown = np.vstack([[[-0.5, -1.5], [2.2, 2.5]], centres])
-    if not description._shape() and np.isfinite(centres).all():
+    if not shape_of(description) and np.isfinite(centres).all():
         angles = np.linspace(0, 2 * np.pi, 100)
         sizes, directions = np.linalg.eigh(host(description.cov)[2:, 2:])
         radii = np.sqrt(-2 * np.log(2 * tail_of(confidence_level)) * sizes.clip(0))

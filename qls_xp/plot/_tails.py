@@ -9,13 +9,17 @@ from qls_backends import NUMPY
 
 from .. import Comparison, Distribution, Fit, Report, Splice
 from .._common.checks import one_of
+from .._comparison.report_result import splices_in
+from .._comparison.result import splice_beside
 from .._comparison.verdict import spelled_out
-from .._distribution.distribution import Recorded, Stage
+from .._distribution.distribution import Recorded, Stage, law_in, recording_of, status_of
 from .._distribution.law import LOWER, UPPER
 from .._distribution.wrappers import WithMass
+from .._fit.result import sampling_of
 from .._present.text import figure
 from .._splice.knots import END_DEPTH
 from .._splice.ladder import RUNGS, Ladder
+from .._splice.result import parts_of, sides_omitted, stored_parts
 from .._splice.tails import FEWEST, fit_beyond
 from ._style import BAND, DATA, DOTS, MODEL, OTHERS, Axes, axes, labelled, log_axis, value_axis
 from ._view import Result, View, alone, host, named
@@ -40,32 +44,33 @@ class Extremes(NamedTuple):
         splice = _splice_in(result)
         if splice is None:
             view = View.of(cast(Result, result))
-            is_truncated = view.fit._sampling and view.fit._sampling.truncation
+            is_truncated = sampling_of(view.fit) and sampling_of(view.fit).truncation
             model = Recorded(view.fit) if is_truncated else view.fit
             shown = np.flatnonzero(side * view.p >= min(side * 0.5, (side * view.p).max()))[::side]
             beyond = model.sf if side == UPPER else model.cdf
             shares = host(beyond(view.model_quantile(view.p[shown])))
             return cls(view.y[shown], shares, model, view.fit.family, None, "", side)
         place = int(side == UPPER)
-        knots = splice._parts(NUMPY).knots
-        ladder = splice._parts(NUMPY).ladder
+        knots = parts_of(splice, NUMPY).knots
+        ladder = parts_of(splice, NUMPY).ladder
         depth = ladder.depth[place]
         y = side * ladder.y[place]
-        if splice._bins is not None:  # Only the edges of bins are known.
+        if stored_parts(splice).bins is not None:  # Only the edges of bins are known.
             depth = knots.sample_depth[place]
             y = side * knots.sample_x[place]
         is_new = (np.diff(depth, prepend=-1) > 0) & (depth < END_DEPTH - 1)
         shares = np.exp(-depth[is_new])
-        for part in splice._recording:  # The ladder's shares are among the values beside a mass.
+        for part in recording_of(splice):  # The ladder's shares are among the values beside a mass.
             if isinstance(part, WithMass):
                 is_beyond = side * host(part.value) > side * y[is_new]
                 shares = shares * (1 - host(part.share)) + host(part.share) * is_beyond
         ranking = getattr(result, "comparison", result)
         best = ranking.best if isinstance(ranking, Comparison) and ranking.best.converged else None
-        count = int(splice.n_suspect[place]) if splice._omitted[place] else 0
+        count = int(splice.n_suspect[place]) if sides_omitted(splice)[place] else 0
         note = f"left out: {count:,} beyond a gap" if count else ""
         if count and isinstance(result, Report):
-            note += f", out to {figure(side * host(result._kept._ladder.y)[place, -1])}"
+            extremes = host(stored_parts(splices_in(result).kept).ladder.y)[:, -1]
+            note += f", out to {figure(side * extremes[place])}"
         if isinstance(result, Report):
             return cls(y[is_new], shares, result, "the report's estimate", best, note, side)
         return cls(y[is_new], shares, splice, "splice", best, note, side)
@@ -81,7 +86,7 @@ class Extremes(NamedTuple):
         return (
             q,
             quantiles,
-            self.family._law(NUMPY, Stage.TRUNCATED).tail_quantile(NUMPY, q, self.side),
+            law_in(self.family, NUMPY, Stage.TRUNCATED).tail_quantile(NUMPY, q, self.side),
         )
 
 
@@ -200,7 +205,7 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
         raise TypeError(
             f"tail_shape takes a report, a comparison or a splice, got {type(result).__name__}"
         )
-    ladder = splice._parts(NUMPY)[0]
+    ladder = parts_of(splice, NUMPY)[0]
     ax = axes(ax)
     rungs = np.flatnonzero(np.diff(ladder.depth[1], prepend=-1) > 0)
     rungs = rungs[: max(1, len(rungs) - FEWEST - 1)]
@@ -228,10 +233,11 @@ def tail_shape(result: Report | Comparison | Splice, *, ax: Axes | None = None) 
 
 
 def _splice_in(result: object) -> Splice | None:
-    splice = result._spliced if isinstance(result, Report) else getattr(result, "_splice", result)
+    splice = splices_in(result).chosen if isinstance(result, Report) else result
+    splice = splice_beside(splice) if isinstance(splice, Comparison) else splice
     if not isinstance(splice, Splice):
         return None
     alone(splice)
-    if int(splice._status):
+    if int(status_of(splice)):
         raise ValueError("the fit failed, so there is nothing to plot")
     return splice

@@ -10,7 +10,8 @@ from qls_backends import NUMPY, Array, to_device
 from .. import Bootstrap, Comparison, Fit, GoodnessOfFit, Report
 from .._distribution.law import LOWER, Law
 from .._fit.design import observed_law
-from .._present.batch import Batch
+from .._fit.result import model_of, sampling_of, working_fit
+from .._present.batch import Batch, labels_in, shape_of
 from .._regression.result import Regression
 from ..families._transform import LOGARITHM
 
@@ -25,7 +26,7 @@ def host(array: Array) -> NDArray[np.float64]:
 
 
 def alone(result: Batch) -> None:
-    if shape := result._shape():
+    if shape := shape_of(result):
         raise ValueError(f"plots show one fit, but this is a batch of shape {shape}; index it")
 
 
@@ -35,7 +36,7 @@ def tested(result: Any) -> Any:
 
 
 def named(result: Batch, label: str) -> str:
-    unit = result._core._labels and result._core._labels.unit
+    unit = labels_in(result) and labels_in(result).unit
     return f"{label} ({unit})" if unit else label
 
 
@@ -65,48 +66,48 @@ class View(NamedTuple):
             points = result if isinstance(result, GoodnessOfFit) else fit
         if not fit.converged:
             raise ValueError(f"the {fit.family} fit failed, so there is nothing to plot")
-        n = float(fit._sampling.n if fit._sampling else fit.n)
+        n = float(sampling_of(fit).n if sampling_of(fit) else fit.n)
         low, high = map(float, fit.n_outliers)
         p = (np.array(points.levels) * (n + low + high) - low) / n
         y = host(points.quantiles)
         usable = (p * n > 0.499 * bool(low)) & ((1 - p) * n > 0.499 * bool(high)) & np.isfinite(y)
         usable &= (np.diff(p, prepend=-1) > 0) & (
-            (y > 0) | (fit._model.family.transform is not LOGARITHM)
+            (y > 0) | (model_of(fit).family.transform is not LOGARITHM)
         )
         return cls(fit, p[usable], y[usable], n)._on_the_page()
 
     @property
     def is_log(self) -> bool:
         """Whether to use a log axis: for a log family, or positive values with a long tail."""
-        if self.fit._model.family.transform is LOGARITHM:
+        if model_of(self.fit).family.transform is LOGARITHM:
             return True
         low, middle, high = np.interp([0, 0.5, 1], self.p, self.y)
         return bool(low > 0 and high - middle > 8 * (middle - low) and high > 10 * low)
 
     @property
     def effective_n(self) -> float:
-        sampling = self.fit._working(NUMPY).sampling
+        sampling = working_fit(self.fit, NUMPY).sampling
         return self.n / float(
             sampling.covariance.smooth_effect(NUMPY, sampling.p, sampling.n[..., None])
         )
 
     @np.errstate(all="ignore")
     def model_quantile(self, p: NDArray) -> NDArray:
-        return self.fit._model.family.transform.inverse(
+        return model_of(self.fit).family.transform.inverse(
             NUMPY, self._law.tail_quantile(NUMPY, p, LOWER)
         )
 
     @np.errstate(all="ignore")
     def model_probability(self, x: NDArray) -> NDArray:
         return self._law.tail_probability(
-            NUMPY, self.fit._model.family.transform.forward(NUMPY, x), LOWER
+            NUMPY, model_of(self.fit).family.transform.forward(NUMPY, x), LOWER
         )
 
     @property
     def _law(self) -> Law:
         """That of the values that were fitted, so after any truncation."""
-        fitted = self.fit._working(NUMPY)
-        return observed_law(NUMPY, self.fit._model, fitted.sampling, fitted.estimate)
+        fitted = working_fit(self.fit, NUMPY)
+        return observed_law(NUMPY, model_of(self.fit), fitted.sampling, fitted.estimate)
 
     def named(self, label: str) -> str:
         return named(self.fit, label)
@@ -121,7 +122,7 @@ class View(NamedTuple):
     def _on_the_page(self) -> "View":
         """Drop the points that lie so far out that they would squeeze the others."""
         levels = np.array(self.fit.levels)
-        warp = np.log if self.fit._model.family.transform is LOGARITHM else np.asarray
+        warp = np.log if model_of(self.fit).family.transform is LOGARITHM else np.asarray
         low, high = warp(host(self.fit.quantiles)[[0, -1]])
         y = warp(self.y)
         with np.errstate(all="ignore"):

@@ -2,8 +2,10 @@
 
 import ast
 import graphlib
+import importlib
 import inspect
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -99,6 +101,44 @@ def test_the_statistics_name_no_array_library():
         text = " ".join([*names, *imports_of(path)]).lower()
         assert not re.findall("|".join(LIBRARIES), text), path
         assert not re.findall("matplotlib|pyarrow", " ".join(imports_of(path))), path
+
+
+# What the standard library names so, and what other libraries offer in no other way.
+NOT_OURS = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_shape_info", "_callback"}
+NOT_OURS |= {"_uncensored", "_left", "_right", "_interval", "_name", "_meta", "_C", "_functorch"}
+
+
+def test_a_private_attribute_is_used_only_where_its_class_is():
+    """Or where a subclass is. Other modules go through the functions beside the class."""
+    for path in MODULES.values():
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        classes = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+        module = importlib.import_module(name_of(path)) if classes and FRONT in path.parents else 0
+        kinds = [getattr(module, name, None) for name in classes]
+        own = {name for kind in kinds for name in (*dir(kind), *dataclass_fields(kind))}
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own |= {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        private = {node.attr for node in attributes if re.fullmatch(r"_[^_].*", node.attr)}
+        assert not private - own - NOT_OURS, path
+
+
+def dataclass_fields(kind):
+    return getattr(kind, "__dataclass_fields__", ())
+
+
+def test_a_general_fit_runs_through_at_most_thirty_files(rng):
+    x = rng.standard_normal((3000, 100))
+    qls.fit(x)
+    files = set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        qls.fit(x)
+    finally:
+        sys.setprofile(None)
+    ours = [name for name in files if re.search(r"[/\\]qls_(xp|backends)[/\\]", name)]
+    assert any(name.endswith("solve.py") for name in ours)
+    assert len(ours) <= 30
 
 
 @pytest.mark.parametrize("module", [qls, qls.families, qls.plot])

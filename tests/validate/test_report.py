@@ -12,6 +12,7 @@ from scipy import signal, stats
 import qls_xp as qls
 from benchmarks import averaging
 from qls_xp._comparison import judging
+from qls_xp._comparison.row import best_fit
 
 FEW = ["lognormal", "gamma", "normal", "gev"]
 FAST = {"n_resamples": 199, "rng": 0}
@@ -48,7 +49,7 @@ def test_a_bound_below_an_observed_value_is_inadequate():
 
 def test_a_comparison_is_its_families_averaged(rng):
     table = qls.compare(rng.gamma(5, size=40), FEW, **FAST)
-    mixed = sum(row.weight * row._best.cdf([3, 9]) for row in table)
+    mixed = sum(row.weight * best_fit(row).cdf([3, 9]) for row in table)
     assert_allclose(table.cdf([3, 9]), mixed, atol=2e-3)
     one = qls.compare(rng.gamma(5, size=400), ["gamma"], **FAST)
     assert_allclose(one.ppf_interval([0.1, 0.99]), one.best.ppf_interval([0.1, 0.99]), rtol=2e-3)

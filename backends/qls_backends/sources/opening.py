@@ -58,9 +58,10 @@ def open_source(
 ) -> Source:
     """Open ``x`` as the first of `KINDS` that it is, ready to select from."""
     is_plain = type(x) is np.ndarray and dim is None and by is None and weights is None
-    if is_plain and x.ndim == 1 and x.dtype.char in "df" and strategy == "auto":
-        return memory_source(x, sample_axes(axis, x.shape))
-    source = _opened(x, Arguments(axis, dim, by, weights, strategy))
+    if is_plain and x.dtype.char in "df":
+        source = _of_array(x, sample_axes(axis, x.shape), None, None, strategy)
+    else:
+        source = _opened(x, Arguments(axis, dim, by, weights, strategy))
     source.prepare()
     return source
 

@@ -25,7 +25,7 @@ from qls_backends import (
 )
 
 from ..._common.checks import NanPolicy, one_of
-from ..sample import Sample
+from ..sample import Sample, bins_of, options_of
 from .result import SIZE, Sketch, checked_center, checked_size
 
 GATHERED = 1 << 16
@@ -91,7 +91,7 @@ def sketch(
     if isinstance(x, Sketch):
         return x + Sketch.empty(size, center or x.center)
     if isinstance(x, Sample):
-        if x._bins.have_width or set(x._given()) - {"counts"}:
+        if bins_of(x).have_width or set(options_of(x)) - {"counts"}:
             raise ValueError(
                 "a sketch holds only values and their counts; sketch those, and then say how they "
                 "were recorded, as in qls.Sample(sketch, censored=...)"

@@ -30,7 +30,7 @@ from ..._common.checks import whole_number
 from ..._common.saved import saved_as
 from ..._diagnostics.status import any_if_concrete
 from ..._distribution.piecewise_gpd import looked_up
-from ..._present.batch import Batch, size_of
+from ..._present.batch import Batch, shape_of, size_of
 from ..._present.document import Document, line
 from ..._qls.levels import as_levels, ranks
 from .cells import with_extremes
@@ -96,7 +96,7 @@ class Sketch(Batch):
         lib = library_of(self._state.counts)
         counts = self._checked(lib).counts
         with lib.scope():
-            return size_of(lib, lib.xp.sum(counts, axis=-1, dtype=counts.dtype), self._shape())
+            return size_of(lib, lib.xp.sum(counts, axis=-1, dtype=counts.dtype), shape_of(self))
 
     @property
     def min(self) -> Array:
@@ -114,7 +114,7 @@ class Sketch(Batch):
         The levels come last, after the batch's axes, as in `quantiles`.
         """
         home = library_of(self._state.counts)
-        lib, state = self._for_formulas()
+        lib, state = state_for_formulas(self)
         xp = lib.xp
         given = np.asarray(p, np.float64 if isinstance(p, list | tuple) else None)
         distinct, places = np.unique(given, return_inverse=True)
@@ -132,7 +132,7 @@ class Sketch(Batch):
         )
         with home.scope():
             shaped = (
-                to_device(xp.reshape(end, (*self._shape(), *given.shape)), home) for end in ends
+                to_device(xp.reshape(end, (*shape_of(self), *given.shape)), home) for end in ends
             )
             return Bounds(*(home.output(end, end.dtype) for end in shaped))
 
@@ -179,8 +179,8 @@ class Sketch(Batch):
     def _beside(self, other: "Sketch") -> tuple[PrefixCounts, PrefixCounts, Labels | None]:
         """Return the two states with their samples matched, and the labels of the sum."""
         for one, another in ((self, other), (other, self)):
-            if another._is_blank() and (one._shape() or one._labels):
-                return one._state, no_counts(another.size, one._shape()), one._labels
+            if another._is_blank() and (shape_of(one) or one._labels):
+                return one._state, no_counts(another.size, shape_of(one)), one._labels
         ours = self._labels
         theirs = other._labels
         units = [labels and labels.unit for labels in (ours, theirs)]
@@ -189,10 +189,10 @@ class Sketch(Batch):
             raise ValueError(
                 f"sketches in {named} cannot be merged; convert the values to one unit"
             )
-        if not (self._shape() or other._shape()):
+        if not (shape_of(self) or shape_of(other)):
             return self._state, other._state, ours or theirs
         labels, places, other_places = matched(
-            ours, self._shape(), theirs, other._shape(), "the two sketches", True
+            ours, shape_of(self), theirs, shape_of(other), "the two sketches", True
         )
         return self._rows(places), other._rows(other_places), labels
 
@@ -202,7 +202,7 @@ class Sketch(Batch):
             return self._state
         lib = library_of(self._state.counts)
         xp = lib.xp
-        count = math.prod(self._shape())
+        count = math.prod(shape_of(self))
         with lib.scope():
             index = lib.asarray(np.where(places < 0, count, places).ravel())
             rows = []
@@ -216,7 +216,7 @@ class Sketch(Batch):
     def _is_blank(self) -> bool:
         """Whether it is known to be a lone sketch of nothing, which merges with any other."""
         state = self._state
-        if self._shape() or self._labels or library_of(state.total) is not NUMPY:
+        if shape_of(self) or self._labels or library_of(state.total) is not NUMPY:
             return False
         return not (state.total or state.tallies[2])
 
@@ -240,15 +240,6 @@ class Sketch(Batch):
 
     def _on_host(self) -> PrefixCounts:
         return _in(NUMPY, self._checked(library_of(self._state.counts)))
-
-    def _for_formulas(self) -> tuple[ArrayLibrary, PrefixCounts]:
-        """A sketch is small, so unless it is traced it is worked on by the host."""
-        lib = library_of(self._state.counts)
-        return (
-            (lib, self._checked(lib))
-            if lib.is_traced(self._state.counts)
-            else (NUMPY, self._on_host())
-        )
 
     def _extreme(self, side: int) -> Array:
         extremes = self._state.extremes
@@ -289,6 +280,16 @@ class Sketch(Batch):
         if not hasattr(self._anchor, "dtype") or library_of(self._anchor).is_traced(self._anchor):
             return [[line("sketch")]]
         return super()._document()
+
+
+def state_for_formulas(sketch: Sketch) -> tuple[ArrayLibrary, PrefixCounts]:
+    """A sketch is small, so unless it is traced it is worked on by the host."""
+    lib = library_of(sketch._state.counts)
+    return (
+        (lib, sketch._checked(lib))
+        if lib.is_traced(sketch._state.counts)
+        else (NUMPY, sketch._on_host())
+    )
 
 
 def checked_size(size: int) -> int:
