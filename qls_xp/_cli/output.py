@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 import qls_xp as qls
 from qls_backends import NUMPY, Array, Sizes, to_device
 
-from .._comparison.row import trimmed_fit
+from .._comparison.row import best_fit
 from .._distribution.distribution import pooling_of
 from .._present.batch import cell_text, host_columns
 from .._present.document import Table
@@ -158,7 +158,7 @@ def _add_rankings(records: list[dict[str, Any]], result: Any, shows_best: bool) 
                 for estimate, merit, a, b in entries
             ]
         )
-    shown = [_estimates(trimmed_fit(row) if shows_best else row.fit) for row in result.rows]
+    shown = [_estimates(best_fit(row) if shows_best else row.fit) for row in result.rows]
     orders = np.argsort([-host(row.score) for row in result.rows], axis=0, kind="stable").T
     for sample, (record, order, adequate) in enumerate(
         zip(records, orders, np.ravel(result.adequate), strict=True)

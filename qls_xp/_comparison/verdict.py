@@ -38,7 +38,7 @@ def verdict(rows: Sequence[ComparisonRow], tried_all: bool) -> str:
     """Return the findings, and what to try next. ``rows`` are those of one sample, best first."""
     first = rows[0]
     advice = ""
-    if trimmed_fit(first) and trimmed_fit(first).converged and not body_fits(first):
+    if (fit := trimmed_fit(first)) and fit.converged and not body_fits(first):
         recording = worded("qls.Sample", "--censored, --truncated, --rounded or --point-mass")
         advice = "" if tried_all else f" Try {Cure('families', 'auto')}."
         advice += (
@@ -126,9 +126,9 @@ def _how_well(row: ComparisonRow) -> str:
 
 def _tails(row: ComparisonRow) -> list[str]:
     """Say which tail is off, and between which points the family can be trusted."""
-    if tail_check_of(row) is None:
+    if (check := tail_check_of(row)) is None:
         return []
-    holds, _, ratios, bounds = (to_device(part, NUMPY) for part in tail_check_of(row))
+    holds, _, ratios, bounds = (to_device(part, NUMPY) for part in check)
     sentences = []
     low, high = (_point(float(trusted_level(row, side))) for side in (0, 1))
     for side, name in enumerate(("lower", "upper")):

@@ -329,7 +329,7 @@ def values_to_read(sample: Sample, layout: Layout, absolute: bool) -> Data:
     if absolute and sample._edges[0] < 0:
         raise ValueError("a folded family needs a histogram of |x|, whose edges start at zero")
     lib, counts = as_array(sample._held)
-    axis = layout.axis or 0
+    axis: Any = layout.axis or 0
     edges = sample._edges
     inner = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
     reach = 1 + np.abs(inner).max()

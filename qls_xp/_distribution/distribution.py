@@ -45,6 +45,7 @@ from .._present.batch import (
     labels_in,
     shape_of,
     title_of,
+    unit_in,
 )
 from .._present.document import Document, line
 from ..warnings import NoMeanWarning, PrecisionWarning
@@ -249,9 +250,7 @@ class Distribution(Batch):
         return ConfidenceInterval(labelled(ends[0, ...]), labelled(ends[1, ...]))
 
     def _in_unit(self, value: Data, is_difference: bool = False) -> Data:
-        return in_unit(
-            value, labels_in(self) and labels_in(self).unit, "the argument", is_difference
-        )
+        return in_unit(value, unit_in(self), "the argument", is_difference)
 
     def _computed(
         self, formula: Callable[..., Array], arguments: Sequence[Data], law_of: Any

@@ -63,9 +63,9 @@ def shortfall(side: int, lib: ArrayLibrary, law: Law, p: Array) -> Array:
     start = point(LOWER, lib, law, p)
     share = 1 - p if side == UPPER else p
     far = xp.full_like(start, side * math.inf)
-    ends = (start, far) if side == UPPER else (far, start)
+    low, high = (start, far) if side == UPPER else (far, start)
     mean_beyond = xp.where(
-        share == 0, start, start + side * law.partial_expectation(lib, *ends, side) / share
+        share == 0, start, start + side * law.partial_expectation(lib, low, high, side) / share
     )
     if lib.surely_none(share == 1):
         return mean_beyond

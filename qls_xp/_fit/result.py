@@ -28,7 +28,7 @@ from .._data.sampling_design import SamplingDesign
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import AT_BOUNDARY, CAUSES, causes
 from .._distribution.counts import member_of
-from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in, pooling_of
+from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in
 from .._distribution.law import Law
 from .._distribution.wrappers import WithMass, Wrapper, prepared, wrapped
 from .._present.batch import shape_of
@@ -316,7 +316,7 @@ def working_fit(fit: Fit, lib: ArrayLibrary) -> WorkingFit:
     sampling = (fit._sampling or SamplingDesign(fit.n)).on(lib)
     estimate = Estimate(loc[..., None], scale[..., None], coordinates)
     borrowed = map_arrays(
-        partial(to_device, target=lib), pooling_of(fit).errors if pooling_of(fit) else ()
+        partial(to_device, target=lib), fit._pooling.errors if fit._pooling else ()
     )
     return WorkingFit(fit._model, estimate, sampling, wrappers, borrowed=borrowed)
 

@@ -297,6 +297,11 @@ def labels_in(result: Batch) -> Labels | None:
     return result._core._labels
 
 
+def unit_in(result: Batch) -> str | None:
+    labels = labels_in(result)
+    return labels.unit if labels else None
+
+
 def core_of(result: Batch) -> Any:
     return result._core
 

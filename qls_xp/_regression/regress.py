@@ -211,7 +211,7 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
         lib.output(to_device(xp.round(xp.where(status == OK, part, 0.0)), lib), lib.index_dtype)
         for part in xp.unstack(outliers)
     )
-    parts = map_arrays(
+    coordinates, cov, centres = map_arrays(
         lambda a: to_device(a, lib), (at.coordinates + blank, cov + blank, tuple(survey.centres))
     )
     size = n if rows.is_traced else round(float(np.nan_to_num(n)))
@@ -223,7 +223,9 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
         (low, high),
         converged,
         splice,
-        *parts,
+        coordinates,
+        cov,
+        centres,
         tested,
         model,
         names,

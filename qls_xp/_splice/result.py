@@ -23,7 +23,7 @@ from .._common.saved import saved_as
 from .._data.covariance.ecdf import INDEPENDENT, EcdfCovariance
 from .._diagnostics.diagnostic import Diagnostics
 from .._diagnostics.status import causes
-from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in, pooling_of
+from .._distribution.distribution import Distribution, Pooling, Stage, credibility_in
 from .._distribution.lattice import Lattice
 from .._distribution.law import Law
 from .._distribution.measures import valid_level
@@ -166,7 +166,7 @@ def parts_of(splice: Splice, lib: ArrayLibrary) -> Parts:
     tails = tails._replace(rung=rung, is_log=tails.is_log > 0, has_gap=tails.has_gap > 0)
     knots = knots._replace(is_closed=knots.is_closed > 0, is_whole=knots.is_whole > 0)
     return Parts(
-        ladder, tails, knots, bins, pooling_of(splice) and to_device(pooling_of(splice).errors, lib)
+        ladder, tails, knots, bins, splice._pooling and to_device(splice._pooling.errors, lib)
     )
 
 

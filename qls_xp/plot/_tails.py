@@ -44,7 +44,8 @@ class Extremes(NamedTuple):
         splice = _splice_in(result)
         if splice is None:
             view = View.of(cast(Result, result))
-            is_truncated = sampling_of(view.fit) and sampling_of(view.fit).truncation
+            sampling = sampling_of(view.fit)
+            is_truncated = sampling and sampling.truncation
             model = Recorded(view.fit) if is_truncated else view.fit
             shown = np.flatnonzero(side * view.p >= min(side * 0.5, (side * view.p).max()))[::side]
             beyond = model.sf if side == UPPER else model.cdf

@@ -11,7 +11,7 @@ from .. import Bootstrap, Comparison, Fit, GoodnessOfFit, Report
 from .._distribution.law import LOWER, Law
 from .._fit.design import observed_law
 from .._fit.result import model_of, sampling_of, working_fit
-from .._present.batch import Batch, labels_in, shape_of
+from .._present.batch import Batch, shape_of, unit_in
 from .._regression.result import Regression
 from ..families._transform import LOGARITHM
 
@@ -36,7 +36,7 @@ def tested(result: Any) -> Any:
 
 
 def named(result: Batch, label: str) -> str:
-    unit = labels_in(result) and labels_in(result).unit
+    unit = unit_in(result)
     return f"{label} ({unit})" if unit else label
 
 
@@ -66,7 +66,7 @@ class View(NamedTuple):
             points = result if isinstance(result, GoodnessOfFit) else fit
         if not fit.converged:
             raise ValueError(f"the {fit.family} fit failed, so there is nothing to plot")
-        n = float(sampling_of(fit).n if sampling_of(fit) else fit.n)
+        n = float((sampling_of(fit) or fit).n)
         low, high = map(float, fit.n_outliers)
         p = (np.array(points.levels) * (n + low + high) - low) / n
         y = host(points.quantiles)

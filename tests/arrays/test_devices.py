@@ -112,7 +112,8 @@ def test_only_counts_and_kept_keys_leave_a_chunk(cupy, counting, ties, rng):
 
 
 def test_every_function_on_shards(jax):
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    four = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    flags = {"XLA_FLAGS": four, "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-m", "support.shards"]
     folder = stand_in.HERE.parents[1]
     done = subprocess.run(command, env=os.environ | flags, cwd=folder, capture_output=True)

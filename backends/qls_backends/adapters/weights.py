@@ -24,7 +24,7 @@ def checked_weights(library: ArrayLibrary, weights: Array, name: str) -> Array:
         weights = np.ma.filled(weights.astype(np.float64), math.nan)
     real = library.work(weights)
     integer = library.index_dtype
-    if not library.is_traced(real) and math.prod(real.shape):
+    if not library.is_traced(real) and 0 not in real.shape:
         lowest = float(xp.min(real))
         total = float(xp.sum(real))
         if not lowest >= 0:

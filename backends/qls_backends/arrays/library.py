@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..runtime.errors import not_real
 from ..runtime.partial import Partial
 from ..runtime.records import Nested
-from ..runtime.types import Array, DType
+from ..runtime.types import Array, DType, Namespace
 from .normal_quantile import normal_quantile
 from .replicates import Replicates, ResampleRanks
 
@@ -23,7 +23,7 @@ State = tuple[Array, ...]
 class ArrayLibrary:
     """An array library and a device."""
 
-    xp: Any
+    xp: Namespace
     device: Any = None
     drawn_on_host: ClassVar[float] = np.inf  # NumPy makes up to so many replicates in its place.
 

@@ -1,11 +1,14 @@
-"""Names for types that Python cannot check, because each array library has its own."""
+"""Names for the types of arrays, and of what users pass."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-Array: TypeAlias = Any  # Of any array library.
+from .protocols import LibraryArray, StandardNamespace
+
+# With `| Any`, each use is checked against the protocol, but a number or None may be passed too.
+Array: TypeAlias = LibraryArray | Any
+Namespace: TypeAlias = StandardNamespace | Any
 DType: TypeAlias = Any
-Namespace: TypeAlias = Any  # A library's functions, as the Array API standard names them.
 Data: TypeAlias = Any  # What users pass for an array: also a list, a frame, a quantity or a scan.
 Seed: TypeAlias = Any  # None, an integer, a NumPy or CuPy generator, or a JAX key.
 Sizes: TypeAlias = Any  # One number for all the samples of a batch, or an array of them.
