@@ -65,7 +65,7 @@ const u64* stand_in_exchange(u32 members, u64 value) {
 
 static void become(u32 thread) {
   machine.thread = thread, machine.leaves_trail = machine.is_metered && (thread < 32 || !is_long());
-  machine.is_watching = machine.leaves_trail || machine.checks_races || machine.watched_size;
+  machine.is_watching = machine.leaves_trail || machine.checks_races;
   for (int axis = 0; axis < 3; thread /= machine.ntid[axis++]) machine.tid[axis] = thread % machine.ntid[axis];
 }
 

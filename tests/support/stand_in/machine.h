@@ -38,10 +38,10 @@ static __attribute__((noinline)) void leave(u64 what, u32 site, int size, int ho
 
 #define ENTER(...) { static const struct Stretch own = {__VA_ARGS__}; if (machine.leaves_trail) leave((u64)&own, 0, 0, 0); }
 #define at(address, size, how) ({ u64 a_ = address; a_ & size - 1 | machine.is_watching ? touched(a_, size, how, __COUNTER__ + 1) : (void*)a_; })
+#define watched_at(address, size, how) ({ u64 w_ = address; if (w_ - machine.watched < machine.watched_size) machine.watched_reads += size; at(w_, size, how); })
 
 static __attribute__((noinline)) void* touched(u64 address, int size, int how, u32 site) {
   if (address & size - 1) abort();
-  if (how == READ && address - machine.watched < machine.watched_size) machine.watched_reads += size;
   if (machine.checks_races) stand_in_touch(address, size, how);
   if (machine.leaves_trail) leave(address, site, size, how);
   return (void*)address;

@@ -366,7 +366,8 @@ def memory(name, options, kind, operands):
     raw = kind if kind[0] == "s" else f"u{bits(kind)}"
     parts = operands[name == "st"].strip("{}").split(",")
     how = {"ld": "READ", "st": "WRITE"}.get(name, "ATOMIC")
-    pointer = f"at({address(place, options)}, {size * len(parts)}, {how})"
+    access = "watched_at" if name == "ld" and "shared" not in options else "at"
+    pointer = f"{access}({address(place, options)}, {size * len(parts)}, {how})"
     if {"param", "local", "const"} & set(options):
         pointer = f"(void*){address(place, options)}"
     if name == "ld":
