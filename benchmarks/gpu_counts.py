@@ -26,7 +26,7 @@ from .gpu_model import CARDS, stand_in
 
 # A sample of the first size is read twice.
 SIZE = 1 << 24
-SIZES = {"fit": 1 << 28}
+SIZES = {"fit": 1 << 28, "bootstrap_batch": 1 << 22}
 CALLS: dict[str, Callable[[Any], Any]] = {
     "fit": qls.fit,
     "gev": lambda x: qls.fit(x, "gev"),
@@ -35,7 +35,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     "batch_1024": lambda x: qls.fit(x.reshape(1024, -1), axis=1),
     "gev_batch": lambda x: qls.fit(x.reshape(256, -1), "gev", axis=1),
     "bootstrap": lambda x: qls.bootstrap(x, rng=0),
-    "bootstrap_batch": lambda x: qls.bootstrap(x.reshape(16, -1), rng=0, axis=1),
+    "bootstrap_batch": lambda x: qls.bootstrap(x.reshape(4, -1), rng=0, axis=1),
     "compare": lambda x: qls.compare(x, rng=0).best,
 }
 SHOWN = "passes", "launches", "syncs", "to_host", "to_device"

@@ -212,7 +212,7 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
         for part in xp.unstack(outliers)
     )
     coordinates, cov, centres = map_arrays(
-        lambda a: to_device(a, lib), (at.coordinates + blank, cov + blank, tuple(survey.centres))
+        lambda a: to_device(a, lib), (at.coordinates + blank, cov + blank, survey.centres)
     )
     size = n if rows.is_traced else round(float(np.nan_to_num(n)))
     converged = lib.output(to_device(status, lib) == OK, lib.xp.bool)
@@ -225,7 +225,7 @@ def _fitted(rows: Rows, model: Model, survey: Survey, omit: bool, names: Any) ->
         splice,
         coordinates,
         cov,
-        centres,
+        (centres[0], centres[1]),
         tested,
         model,
         names,

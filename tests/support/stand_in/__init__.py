@@ -175,10 +175,19 @@ def _compiled(source, *flags):
     return str(path)
 
 
+def _optimisation(ptx):
+    """Our kernels are long to compile, and only those for float32 and float64 get much to do."""
+    if "entry sweep" not in ptx:
+        return "-Og"
+    infinities = np.float32("inf").view("i4"), np.float64("inf").view("i8")
+    return "-O1" if any(str(bits) in ptx for bits in infinities) else "-O0"
+
+
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)
 def _load_module(ptx):
     try:
-        return ctypes.CDLL(_compiled(translate(ptx.decode()), "-Og"))._handle
+        text = ptx.decode()
+        return ctypes.CDLL(_compiled(translate(text), _optimisation(text)))._handle
     except Exception:  # It cannot pass through C.
         traceback.print_exc()
         return None
