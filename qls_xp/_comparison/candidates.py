@@ -102,6 +102,7 @@ def _teams(summary: Summary, models: Sequence[Model]) -> list[list[Model]]:
 
 
 def _fitted(summary: Summary, team: list[Model]) -> WorkingFit:
+    """Fit one family, or several without shapes at once, along a new first axis."""
     if len(team) == 1:
         return fit_summary(summary, team[0])
     if summary.sampling.is_plain:

@@ -302,6 +302,7 @@ class Reader:
         return source, sizes if source.batch or source.traced else int(sizes)
 
     def _product_limit(self) -> Observation:
+        """Observe values that have their own limits, weighted as Kaplan and Meier weight them."""
         sample = self.sample
         layout = self._layout
         plain = self._opened(sample.values)

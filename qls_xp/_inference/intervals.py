@@ -87,6 +87,7 @@ def quantile_interval(
         return percentiles(lib, xp.moveaxis(values, 0, -1), *tails)
 
     def of_base(at: Array) -> Ends:
+        """Studentise the quantile of the family itself, before truncation, caps or a point mass."""
         excess = model_quantile(lib, model, drawn.estimate, at) - model_quantile(
             lib, model, fit.estimate, at
         )

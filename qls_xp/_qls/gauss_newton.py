@@ -50,6 +50,7 @@ def descend(
     low, high = _bounds(lib, problem)
 
     def step(state: State) -> State:
+        """Move the shapes once, within their bounds."""
         _, t, last_move, last_direction, gain, *operands = state
         direction, looseness = _direction(lib, problem, t, *operands)
         # Reweighting makes the direction over- or undershoot; the secant says by how much.

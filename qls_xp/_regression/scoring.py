@@ -364,6 +364,7 @@ def sandwich(
     squares = weights if are_counts else weights**2
 
     def matrix(entry: Callable[[int, int], Array]) -> Array:
+        """Return the matrix whose block (a, b) sums the regressors' products times the entry."""
         each = list(enumerate(regressors))
         return xp.concat(
             [

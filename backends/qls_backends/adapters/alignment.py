@@ -30,6 +30,7 @@ def split_columns(
     named = columns if columns is not None else list(getattr(x, "coords", ()))
 
     def resolved(column: Any, argument: str) -> Any:
+        """Return the column of x that an argument names, or the argument if it is no name."""
         if not isinstance(column, str):
             return column
         is_derived = columns is None and column.partition(".")[0] in named  # As in time.month.

@@ -115,6 +115,7 @@ def differenced(function: Callable[..., Array]) -> Callable[..., Array]:
     wrapped = jax.custom_jvp(lambda *arrays: function(*arrays))
 
     def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        """Take a central difference in each argument that varies."""
         value = wrapped(*primals)
         total = jnp.zeros_like(value)
         for index, (array, tangent) in enumerate(zip(primals, tangents, strict=True)):

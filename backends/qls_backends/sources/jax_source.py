@@ -137,6 +137,7 @@ def _order_statistics(job: Job, x: Array, ranks: Array) -> tuple[Array, Array]:
 
 
 def _select_from(job: Job, source: Source, ranks: np.ndarray) -> tuple[Array, Array]:
+    """Select with our own kernels, from a source that views the program's buffer."""
     source.absolute = job.absolute
     table = ranks.astype(np.int64)
     runs_for = (lambda valid: np.array(job.runs)) if job.runs else None
@@ -238,6 +239,7 @@ def _moves(job: Job, counter: Any, primals: Any, tangents: Any) -> Any:
     ties = jnp.maximum(below[..., size:] - below[..., :size], 1).astype(job.dtype)
 
     def one(x: Array, dx: Array, values: Array) -> Array:
+        """Sum the tangents of the elements that equal each value, in one sample."""
         x = x.astype(job.dtype)
         dx = dx.astype(job.dtype)
         if job.absolute:

@@ -75,6 +75,7 @@ def radix_select(
         return Digits(prefixes, shift, left, nans, missed, ~key_type.type(0) | high)
 
     def next_digit(state: Digits) -> Digits:
+        """Count the keys that share each rank's prefix, and lengthen that prefix by a digit."""
         table = _perfect_hash(state.prefixes)
         step = jnp.minimum(state.shift, bits)
         shift = state.shift - step
