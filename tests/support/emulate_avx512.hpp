@@ -12,11 +12,13 @@
 
 #include <immintrin.h>
 
+#include <algorithm>
 #include <bit>
 #include <cstdint>
 #include <cstring>
 
 #define __AVX512F__ 1
+#define __AVX512BW__ 1
 
 namespace emulated {
 
@@ -25,10 +27,14 @@ using Lanes [[gnu::vector_size(BYTES)]] = T;
 using Words = Lanes<std::uint32_t>;
 using Signed = Lanes<std::int32_t>;
 using Longs = Lanes<std::uint64_t>;
+using Shorts = Lanes<std::int16_t>;
+using UnsignedShorts = Lanes<std::uint16_t>;
 
-inline __mmask16 mask_of(Signed truths) {
-  __mmask16 mask = 0;
-  for (int lane = 0; lane < 16; ++lane) mask |= (truths[lane] & 1) << lane;
+template <class Truths>
+std::uint32_t mask_of(Truths truths) {
+  std::uint32_t mask = 0;
+  for (unsigned lane = 0; lane < 64 / sizeof truths[0]; ++lane)
+    mask |= std::uint32_t(truths[lane] & 1) << lane;
   return mask;
 }
 
@@ -63,6 +69,37 @@ inline __m512i shift_left(__mmask16 mask, __m512i words, __m512i counts) {
   });
 }
 
+inline __m512i shift_shorts_left(__m512i shorts, __m512i counts) {
+  const auto places = UnsignedShorts(counts);
+  return __m512i(places < 16 ? UnsignedShorts(shorts) << (places & 15) : 0);
+}
+
+// Takes `chosen` where the mask is set.
+inline __m512i blend_shorts(__m512i others, __mmask32 mask, __m512i chosen) {
+  auto shorts = Shorts(others);
+  for (int lane = 0; lane < 32; ++lane)
+    if (mask >> lane & 1) shorts[lane] = Shorts(chosen)[lane];
+  return __m512i(shorts);
+}
+
+// Saturates to 16 bits, and takes four lanes from each in turn.
+inline __m512i pack(__m512i first, __m512i second) {
+  Shorts shorts;
+  for (int lane = 0; lane < 32; ++lane) {
+    const int value = Signed(lane & 4 ? second : first)[lane / 8 * 4 + lane % 4];
+    shorts[lane] = std::int16_t(std::clamp(value, INT16_MIN, INT16_MAX));
+  }
+  return __m512i(shorts);
+}
+
+inline __m512i least_shorts(__m512i a, __m512i b) {
+  return __m512i(Shorts(a) < Shorts(b) ? Shorts(a) : Shorts(b));
+}
+
+inline __m512i greatest_shorts(__m512i a, __m512i b) {
+  return __m512i(Shorts(a) > Shorts(b) ? Shorts(a) : Shorts(b));
+}
+
 inline __m512i leading_zeros(__m512i words) {
   return each([&](int lane) { return std::countl_zero(Words(words)[lane]); });
 }
@@ -87,7 +124,9 @@ To convert(Vector vector) {
 }  // namespace emulated
 
 #undef _mm512_cmpgt_epi32_mask
+#undef _mm512_cmple_epi16_mask
 #undef _mm512_cmple_epi32_mask
+#undef _mm512_setr_epi64
 #undef _mm512_ternarylogic_epi32
 #define _mm512_cmpgt_epi32_mask(a, b) emulated::mask_of(emulated::Signed(a) > emulated::Signed(b))
 #define _mm512_cmple_epi32_mask(a, b) emulated::mask_of(emulated::Signed(a) <= emulated::Signed(b))
@@ -111,6 +150,24 @@ To convert(Vector vector) {
 #define _mm512_permutexvar_epi32(at, table) emulated::permute<emulated::Words>(table, at, table)
 #define _mm512_permutexvar_epi64(at, table) emulated::permute<emulated::Longs>(table, at, table)
 #define _mm512_set1_epi32(value) __m512i(emulated::Signed{} + (value))
+#define _mm512_setr_epi64(...) \
+  __m512i { __VA_ARGS__ }
 #define _mm512_ternarylogic_epi32 emulated::logic
+
+#define _mm512_cmple_epi16_mask(a, b) emulated::mask_of(emulated::Shorts(a) <= emulated::Shorts(b))
+#define _mm512_test_epi16_mask(a, b) emulated::mask_of(emulated::Shorts((a) & (b)) != 0)
+#define _mm512_movepi16_mask(a) emulated::mask_of(emulated::Shorts(a) < 0)
+#define _mm512_mask_mov_epi16 emulated::blend_shorts
+#define _mm512_mask_sub_epi16(others, mask, a, b) \
+  emulated::blend_shorts(others, mask,            \
+                         __m512i(emulated::UnsignedShorts(a) - emulated::UnsignedShorts(b)))
+#define _mm512_maskz_max_epi16(mask, a, b) \
+  emulated::blend_shorts(__m512i{}, mask, emulated::greatest_shorts(a, b))
+#define _mm512_min_epi16 emulated::least_shorts
+#define _mm512_packs_epi32 emulated::pack
+#define _mm512_permutex2var_epi16 emulated::permute<emulated::Shorts>
+#define _mm512_permutexvar_epi16(at, table) emulated::permute<emulated::Shorts>(table, at, table)
+#define _mm512_set1_epi16(value) __m512i(emulated::Shorts{} + std::int16_t(value))
+#define _mm512_sllv_epi16 emulated::shift_shorts_left
 
 #endif

@@ -41,7 +41,8 @@ class ManyLabelCounts {
     for (size_t at = 0; at < BLOCK / sizeof(Bytes); ++at) {
       if (at * sizeof(Bytes) % 64 == 0) meanwhile();
       // With the lower first they use half of the table, which spares the first-level cache.
-      const auto both = Vector<uint16_t>(labels[at] + 1), one = both & 0xFF, other = both >> 8;
+      const auto both = Vector<uint16_t>(Vector<std::uint8_t>(labels[at]) + 1);
+      const auto one = both & 0xFF, other = both >> 8;
       store(pairs_ + at * LANES<uint16_t>,
             (one < other ? one : other) * uint16_t(SIDE) + (one < other ? other : one));
     }

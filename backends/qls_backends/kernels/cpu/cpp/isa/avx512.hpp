@@ -35,13 +35,11 @@ template <size_t SIZE, class T>
 QLS_INLINE Vector<T> lookup(const T* table, Vector<T> index) {
   if constexpr (SIZE == 1) {
     return Vector<T>{} + table[0];
-#ifdef __AVX512BW__
   } else if constexpr (sizeof(T) == 2 && SIZE <= LANES<T>) {
     return Shorts(_mm512_permutexvar_epi16(__m512i(index), __m512i(load(table))));
   } else if constexpr (sizeof(T) == 2 && SIZE == 2 * LANES<T>) {
     const auto low = __m512i(load(table)), high = __m512i(load(table + LANES<T>));
     return Shorts(_mm512_permutex2var_epi16(low, __m512i(index), high));
-#endif
   } else if constexpr (SIZE <= LANES<T>) {
     const auto at = __m512i(index), entries = __m512i(load(table));
     return Vector<T>(sizeof(T) == 4 ? _mm512_permutexvar_epi32(at, entries)
@@ -64,7 +62,7 @@ QLS_INLINE uint32_t at_most(Vector<int32_t> a, Vector<int32_t> b) {
 
 template <class T>
 QLS_INLINE void set_where_at_least(Vector<T>& bits, T bit, Vector<T> a, Vector<T> b) {
-#ifdef __AVX512BW__                // The tests' emulation lacks it.
+#ifdef __AVX512VL__                // The tests' emulation lacks it.
   if constexpr (sizeof(T) == 4) {  // The compiler would copy the register, and reorder the work.
     const __mmask16 mask = _mm512_cmpge_epi32_mask(__m512i(a), __m512i(b));
     asm volatile("vpord %2, %0, %0%{%1%}" : "+v"(bits) : "Yk"(mask), "v"(Vector<T>{} + bit));
