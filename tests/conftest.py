@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -14,6 +15,8 @@ XLA_FLAGS = "--xla_backend_optimization_level=0"
 if any(jaxlib.version.startswith("0.10.") for jaxlib in distributions(name="jaxlib")):
     XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"  # An XLA without this flag would abort.
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
+# For the workers, which have a core each. An idle BLAS thread would spin on another's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Something from every folder, without what JAX or CuPy must compile and the long simulations.
 QUICK = re.compile(
@@ -30,6 +33,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if QUICK.search(item.nodeid) and not SLOW.search(item.nodeid):
             item.add_marker("quick")
+
+
+def pytest_collection_finish():
+    """What is imported by now lasts to the end, so the collector need not keep visiting it."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
 
 
 @pytest.fixture

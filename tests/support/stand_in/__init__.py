@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .ptx import translate
+from .ptx import definitions_of, translate
 
 HERE = Path(__file__).parent
 CACHE = Path(
@@ -83,8 +83,8 @@ def install():
         CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(CACHE / "cupy")
     )
     library = driver()
-    ctypes.c_void_p.in_dll(library, "load_module").value = ctypes.cast(
-        _load_module, ctypes.c_void_p
+    ctypes.c_void_p.in_dll(library, "load_kernel").value = ctypes.cast(
+        _load_kernel, ctypes.c_void_p
     ).value
     import cupy
     from cupy_backends.cuda.api import runtime
@@ -100,10 +100,9 @@ def install():
 
 @functools.cache
 def driver():
-    return ctypes.CDLL(
-        _compiled((HERE / "driver.c").read_text(), "-O2", "-Wl,-soname,libcuda.so.1"),
-        ctypes.RTLD_GLOBAL,
-    )
+    source = HERE / "driver.c"
+    path = _compiled("driver", source.read_text, "-O2", "-Wl,-soname,libcuda.so.1")
+    return ctypes.CDLL(path, ctypes.RTLD_GLOBAL)
 
 
 def counts():
@@ -162,15 +161,21 @@ def taping(mode):
         tape()[0] = 0
 
 
-def _compiled(source, *flags):
-    headers = "".join(path.read_text() for path in sorted(HERE.glob("*.h")))
-    digest = hashlib.sha256((source + headers + str(flags)).encode()).hexdigest()
+@functools.cache
+def _own_digest():
+    sources = sorted(HERE.glob("*.[chp]*"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _compiled(key, make_source, *flags):
+    """Return the path of a library. The key and this folder's files must decide its source."""
+    digest = hashlib.sha256(str((_own_digest(), key, flags)).encode()).hexdigest()
     path = CACHE / f"{digest[:32]}.so"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True, mode=0o700)
         draft = path.with_suffix(f".{os.getpid()}")
         command = ["cc", *C_OPTIONS, *flags, f"-I{HERE}", "-xc", "-", "-lm", "-o", draft]
-        subprocess.run(command, input=source, text=True, check=True)
+        subprocess.run(command, input=make_source(), text=True, check=True)
         draft.replace(path)
     return str(path)
 
@@ -183,11 +188,14 @@ def _optimisation(ptx):
     return "-O1" if any(str(bits) in ptx for bits in infinities) else "-O0"
 
 
-@ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)
-def _load_module(ptx):
+@ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p)
+def _load_kernel(ptx, name):
+    """A kernel is compiled when it is first asked for, and alone: most edits leave it as it was."""
     try:
         text = ptx.decode()
-        return ctypes.CDLL(_compiled(translate(text), _optimisation(text)))._handle
+        definitions = definitions_of(text, name.decode())
+        path = _compiled(definitions, lambda: translate(definitions), _optimisation(text))
+        return ctypes.CDLL(path)._handle
     except Exception:  # It cannot pass through C.
         traceback.print_exc()
         return None

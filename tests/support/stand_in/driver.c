@@ -14,7 +14,7 @@ typedef void Kernel(void** arguments);
 
 struct Machine machine = {.processors = 4};
 struct { u64 launches, syncs, to_host, to_device, races, wrong_device, modules; } counts;
-void* (*load_module)(const char* ptx);
+void* (*load_kernel)(const char* ptx, const char* name);
 static __thread int device;
 static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;  // Host threads take turns at the machine.
 
@@ -125,8 +125,10 @@ int cuLaunchKernel(struct Function* function, u32 gx, u32 gy, u32 gz, u32 bx, u3
   return pthread_mutex_unlock(&turn);
 }
 
-int cuModuleLoadData(void** module, const char* ptx) { return ++counts.modules, (*module = load_module(ptx)) ? 0 : 218; }
-int cuModuleGetFunction(struct Function** function, void* module, const char* name) {
+int cuModuleLoadData(void** module, const char* ptx) { return ++counts.modules, *module = strdup(ptx), 0; }
+int cuModuleGetFunction(struct Function** function, void* ptx, const char* name) {
+  void* module = load_kernel(ptx, name);
+  if (!module) return 218;
   char flag[4096];
   snprintf(flag, sizeof flag, "%s_needs", name);
   if (!dlsym(module, flag)) return 500;

@@ -1,5 +1,6 @@
 """Translates the PTX that NVRTC writes to C. Every register is a 64-bit word."""
 
+import functools
 import re
 
 from .flow import parsed, stretches
@@ -57,20 +58,35 @@ DEFINITION = re.compile(
 )
 
 
-def translate(ptx):
+def definitions_of(ptx, kernel):
+    """Return the definitions that one kernel needs. Equal kernels of two modules get equal ones."""
+    found = _definitions(ptx)
+    code = [one[0] for one in found if one[1] == "func" or one[3] == kernel]
+    words = set(re.findall(r"\w+", "".join(code)))
+    variables = [one[0] for one in found if not one[1]]
+    used = [text for text in variables if ".shared" in text or VARIABLE.search(text)[3] in words]
+    return used + code
+
+
+@functools.lru_cache(4)
+def _definitions(ptx):
     ptx = re.sub(
         r"//.*|^\s*\.(version|target|address_size|pragma|loc|file|maxntid|minnctapersm)\b.*",
         "",
         ptx,
         flags=re.M,
     )
-    ptx = ptx.replace("$", "S_")
-    module = Module(bool(re.search(r"\b(bar|barrier|shfl|vote)\.", ptx)))
-    for found in DEFINITION.finditer(ptx):
+    return list(DEFINITION.finditer(ptx.replace("$", "S_")))
+
+
+def translate(definitions):
+    module = Module(any(re.search(r"\b(bar|barrier|shfl|vote)\.", text) for text in definitions))
+    for text in definitions:
+        found = DEFINITION.match(text)
         if found[1]:
             module.add_function(*found.groups())
         else:
-            module.lines.append(module.declared(found[0][:-1]))
+            module.lines.append(module.declared(text[:-1]))
     return '#include "machine.h"\n' + "\n".join(module.lines)
 
 
@@ -79,7 +95,6 @@ class Module:
         self.lines = []
         self.has_barriers = has_barriers
         self.shared = 0
-        self.common = None  # The end of the shared variables that are outside any kernel.
 
     def declared(self, text):
         space, kind, name, count, value = VARIABLE.search(text).groups()
@@ -100,7 +115,6 @@ class Module:
             if (found := VARIABLE.search(part))
         ]
         if kind == "entry":
-            self.shared = self.common = self.shared if self.common is None else self.common
             self.lines.append(f"void {name}(void** arguments) {{")
             self.lines += [f"void* {own} = arguments[{at}];" for at, own in enumerate(names)]
         else:
