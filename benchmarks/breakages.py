@@ -30,7 +30,7 @@ BREAKAGES = [
     ("_splice/errors.py", "(is_code | is_leap", "(is_leap"),
     ("_comparison/score.py", "xp.log(sampling.n / effect) / 2", "xp.log(sampling.n / effect)"),
     ("_comparison/score.py", "sampling.lead) - 1, 0.0)", "sampling.lead), 0.0)"),
-    ("_comparison/ranking.py", "CONTRADICTED = 4.0", "CONTRADICTED = 0.0"),
+    ("_comparison/judging.py", "CONTRADICTED = 4.0", "CONTRADICTED = 0.0"),
     ("_comparison/averaging.py", "scores + parameters", "scores - parameters"),
     ("_comparison/averaging.py", "TEMPER = 1.4", "TEMPER = 1.0"),
     ("_comparison/averaging.py", "weight * cells", "cells"),

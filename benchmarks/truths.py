@@ -133,7 +133,7 @@ def interval_coverage(family: str, n: int, runs: int, resamples: int = 399) -> l
     rng = np.random.default_rng(0)
     point = law.ppf(0.99)
     covered = []
-    for _ in range(runs // 50):  # A batch shares its draws, so the batches are small.
+    for _ in range(runs // 50):
         x = law.rvs(size=(n, 50), random_state=rng)
         with warnings.catch_warnings(action="ignore"):
             boot = qls.bootstrap(x, family, kind="parametric", n_resamples=resamples, rng=rng)
