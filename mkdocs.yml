@@ -1,6 +1,7 @@
 site_name: qls-xp
 strict: true
 theme: readthedocs
+extra_css: [site.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -19,7 +20,7 @@ nav:
       - families.md
       - large-data.md
       - backends.md
-  - Reference:
+  - Look up:
       - api.md
       - reference.md
       - glossary.md

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import json
 import os
 import pkgutil
 import re
@@ -68,6 +69,15 @@ def test_examples(page, tmp_path):
 def test_links(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_recipe_for_googles_prices(data_folder):
+    page = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+    (arguments,) = re.findall(r"^qls-xp (compare goog.*)", page, re.M)
+    command = [Path(sys.executable).parent / "qls-xp", *arguments.split(), "--json"]
+    best = json.loads(subprocess.check_output(command, cwd=data_folder))
+    assert best["family"] == "logistic"
+    assert (best["loc"], best["scale"]) == pytest.approx((0.12, 0.91), abs=0.005)
 
 
 def test_the_recipe_for_a_file_format(tmp_path, monkeypatch):
