@@ -15,7 +15,7 @@ XLA_FLAGS = "--xla_backend_optimization_level=0"
 if any(jaxlib.version.startswith("0.10.") for jaxlib in distributions(name="jaxlib")):
     XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"  # An XLA without this flag would abort.
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
-# For the workers, which have a core each. An idle BLAS thread would spin on another's.
+# Each pytest worker has one core, so further BLAS threads would only take time from the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Something from every folder, without what JAX or CuPy must compile and the long simulations.

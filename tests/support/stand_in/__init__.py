@@ -163,7 +163,7 @@ def taping(mode):
 
 @functools.cache
 def _own_digest():
-    sources = sorted(HERE.glob("*.[chp]*"))
+    sources = sorted(path for path in HERE.iterdir() if path.is_file())
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -184,6 +184,7 @@ def _optimisation(ptx):
     """Our kernels are long to compile, and only those for float32 and float64 get much to do."""
     if "entry sweep" not in ptx:
         return "-Og"
+    # Such a module is known by its constant INFINITE_BITS, which the PTX gives in decimal.
     infinities = np.float32("inf").view("i4"), np.float64("inf").view("i8")
     return "-O1" if any(str(bits) in ptx for bits in infinities) else "-O0"
 
